@@ -1,0 +1,1 @@
+"""Datasets: one reader per file format, one DataModule per kind of dataset."""

@@ -1,0 +1,45 @@
+"""Dividing a collection into training, validation and test parts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsketch.errors import InputError
+
+# More validation matrices than this cost an exact decomposition each and do not change which sketch is kept.
+MAX_VALIDATION = 32
+
+
+class Parts(NamedTuple):
+    """Indices into a collection, each list in ascending order."""
+
+    train: list[int]
+    val: list[int]
+    test: list[int]
+
+
+def split_indices(
+    count: int, split: str, test_fraction: float, val_fraction: float, max_train: int | None, seed: int
+) -> Parts:
+    """Split range(count). A part with a positive fraction gets at least one matrix."""
+    if split not in ("random", "ordered"):
+        raise InputError(f"data.split is {split!r}; use 'random' or 'ordered'.")
+    for name, fraction in (("test_fraction", test_fraction), ("val_fraction", val_fraction)):
+        if not 0 <= fraction < 1:
+            raise InputError(f"data.{name} is {fraction}; it must be at least 0 and below 1.")
+    if max_train is not None and max_train < 1:
+        raise InputError(f"data.max_train is {max_train}; it must be at least 1, or null for all.")
+    if seed < 0:
+        raise InputError(f"data.split_seed is {seed}; it must be at least 0.")
+
+    tests = max(round(count * test_fraction), test_fraction > 0)
+    vals = min(max(round((count - tests) * val_fraction), val_fraction > 0), MAX_VALIDATION)
+    trains = count - tests - vals
+    if trains < 1:
+        raise InputError(
+            f"Too few matrices (frames, bands, groups): found {count}, but {tests} for testing, {vals} for validation "
+            "and at least 1 for training are needed. Give more data, or lower data.test_fraction or data.val_fraction."
+        )
+    order = np.random.default_rng(seed).permutation(count) if split == "random" else np.arange(count)
+    train, val, test = (part.tolist() for part in np.split(order, [trains, trains + vals]))
+    return Parts(sorted(train[-(max_train or trains) :]), sorted(val), sorted(test))
