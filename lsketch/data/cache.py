@@ -1,0 +1,134 @@
+"""Decoding a dataset once, into a file that later runs memory-map.
+
+An entry is the matrices one after another, then a JSON index, then a trailer with the index's length and a CRC-32 of
+everything before it. The index comes last because the number of frames is only known once they are all decoded.
+"""
+
+import contextlib
+import hashlib
+import json
+import mmap
+import os
+import struct
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsketch.data.collection import Collection
+from lsketch.data.readers.failures import reading
+from lsketch.errors import InputError, WriteError
+from lsketch.files import atomic_writer
+
+# Part of every key. Raise it when the layout changes, or a reader gives other matrices for the same file.
+_VERSION = 1
+_TRAILER = struct.Struct("<QI")
+_ALIGNMENT = 64  # a cache line; also keeps matrices of different dtypes aligned
+
+
+class Item(NamedTuple):
+    """A matrix, its name, and the file that it came from."""
+
+    name: str
+    matrix: Any
+    file: Path
+
+
+Decoder = Callable[[list[str]], Iterable[Item]]
+
+
+def cache_folder() -> Path:
+    """$LSKETCH_CACHE, else $XDG_CACHE_HOME/lsketch, else ~/.cache/lsketch."""
+    if folder := os.environ.get("LSKETCH_CACHE"):
+        return Path(folder).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lsketch"
+
+
+def cached(
+    files: Sequence[Path], settings: Mapping[str, Any], decode: Decoder, *, source: str, channels: int = 0
+) -> Collection:
+    """The dense matrices that `decode` yields, as read-only, C-contiguous, native-endian views of a cache entry.
+
+    `decode` runs only if there is no sound entry for the names and contents of `files` and for `settings`. It gets a
+    list for its notes, which are kept with the entry. One matrix is in memory at a time.
+    """
+    entry = cache_folder() / f"{_key(files, settings)}.matrices"
+    found = _load(entry)
+    if found is None:
+        with _sole_writer(entry):
+            found = _load(entry)
+            if found is None:
+                _store(entry, decode)
+                found = _load(entry)
+    if found is None:
+        raise WriteError(f"Could not read back the cache file {entry}. Set LSKETCH_CACHE to a folder on another disk.")
+    matrices, index = found
+    return Collection(matrices, index["names"], source, channels, index["notes"])
+
+
+def of_one_shape(items: Iterable[Item], fix: str = "All matrices must have one shape.") -> Iterator[Item]:
+    """Pass `items` on, stopping at the first whose shape is not that of the first."""
+    first = None
+    for item in items:
+        first = first or (item.file, item.matrix.shape)
+        if item.matrix.shape != first[1]:
+            this, that = ("×".join(map(str, shape)) for shape in (item.matrix.shape, first[1]))
+            raise InputError(f"{item.file} gives a matrix of shape {this}, but {first[0]} gives {that}. {fix}")
+        yield item
+
+
+def _key(files: Sequence[Path], settings: Mapping[str, Any]) -> str:
+    contents = []
+    for file in files:
+        with reading(file, "a file"), open(file, "rb") as stream:
+            contents.append((file.name, hashlib.file_digest(stream, "sha256").hexdigest()))
+    return hashlib.sha256(json.dumps([_VERSION, settings, contents], sort_keys=True).encode()).hexdigest()[:32]
+
+
+@contextlib.contextmanager
+def _sole_writer(entry: Path) -> Iterator[None]:
+    """Make other processes wait instead of decoding too. Without a lock, the atomic write still keeps them safe."""
+    from filelock import FileLock
+
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(entry.with_suffix(".lock")))
+            for abandoned in entry.parent.glob(f".{entry.name}.*"):  # by a writer that was killed
+                abandoned.unlink()
+        yield
+
+
+def _store(entry: Path, decode: Decoder) -> None:
+    index: dict[str, list[Any]] = {"names": [], "notes": [], "layout": []}
+    checksum = 0
+    try:
+        with atomic_writer(entry) as stream:
+            for name, matrix, _ in of_one_shape(decode(index["notes"])):
+                array = np.ascontiguousarray(matrix, matrix.dtype.newbyteorder("="))
+                index["names"].append(name)
+                index["layout"].append((array.shape, array.dtype.str, stream.tell()))
+                for block in (array.view(np.uint8).data, bytes(-array.nbytes % _ALIGNMENT)):
+                    stream.write(block)
+                    checksum = zlib.crc32(block, checksum)
+            encoded = json.dumps(index).encode()
+            stream.write(encoded + _TRAILER.pack(len(encoded), zlib.crc32(encoded, checksum)))
+    except WriteError as error:
+        raise WriteError(f"{error} The environment variable LSKETCH_CACHE chooses the cache folder.") from error
+
+
+def _load(entry: Path) -> tuple[list[np.ndarray], dict[str, Any]] | None:
+    """The entry's matrices and index, or None if it is missing or damaged."""
+    try:
+        with open(entry, "rb") as stream:
+            content = memoryview(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
+        body = content[: -_TRAILER.size]
+        length, checksum = _TRAILER.unpack(content[-_TRAILER.size :])
+        if zlib.crc32(body) != checksum:
+            return None
+        index = json.loads(bytes(body[-length:]))
+    except (OSError, ValueError, struct.error):
+        return None
+    return [np.ndarray(shape, dtype, body, offset) for shape, dtype, offset in index["layout"]], index

@@ -1,0 +1,109 @@
+"""Video frames, decoded by PyAV."""
+
+from collections.abc import Generator, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lsketch.data.readers.failures import reading
+from lsketch.data.readers.limits import MAX_PIXELS, check_picture
+from lsketch.errors import InputError
+
+if TYPE_CHECKING:
+    from av import VideoFrame
+    from av.container import InputContainer
+
+_EXTENSIONS = "3gp avi dv flv gif h264 hevc ivf m2ts m4v mkv mov mp4 mpeg mpg mts mxf nut ogv ts webm wmv y4m"
+SUFFIXES = frozenset(f".{extension}" for extension in _EXTENSIONS.split())
+# Containers that hold their own frames. FFmpeg's other demuxers draw text files as pictures, or follow playlists.
+_DEMUXERS = (
+    "asf,av1,avi,dv,flv,gif,h264,hevc,ivf,m4v,matroska,mov,mpeg,mpegts,mpegvideo,mxf,nut,obu,ogg,rm,yuv4mpegpipe"
+)
+_DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS)}
+_FIX = "Give a video file such as .mp4, .mkv or .avi (not text, sound or a playlist); if it is cut off, copy it again."
+
+
+class Picture(NamedTuple):
+    """A decoded frame or image, and the anticlockwise quarter turns that put it upright."""
+
+    frame: "VideoFrame"
+    turns: int = 0
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Width and height when upright."""
+        return (self.frame.height, self.frame.width) if self.turns % 2 else (self.frame.width, self.frame.height)
+
+    def pixels(self, size: tuple[int, int]) -> np.ndarray:
+        """The upright (H, W, 3) RGB picture scaled to `size`: uint16 if the source has over 8 bits, else uint8."""
+        width, height = size[::-1] if self.turns % 2 else size
+        deep = max(component.bits for component in self.frame.format.components) > 8
+        scaled = self.frame.reformat(width, height, "rgb48le" if deep else "rgb24")
+        return np.rot90(scaled.to_ndarray(), self.turns)
+
+
+def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
+    """Every frame that decodes, in order. If the file is damaged or ends early, `notes` gets what was read."""
+    import av
+
+    # FFmpeg gets an open file and no protocols, so nothing in the file can make it open anything else.
+    options = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"}
+    with reading(path, "a video", _FIX), open(path, "rb") as file:
+        try:
+            container = av.open(
+                file, "r", container_options=options, options=_DECODER_OPTIONS, metadata_errors="ignore"
+            )
+        except (av.FFmpegError, OSError) as error:
+            raise InputError(f"{path} is not a video that can be read. {_FIX}") from error
+        with container:
+            yield from _decode(path, container, notes)
+
+
+def _decode(path: Path, container: "InputContainer", notes: list[str]) -> Iterator[Picture]:
+    import av
+
+    cover_art = av.stream.Disposition.attached_pic
+    stream = next((video for video in container.streams.video if not video.disposition & cover_art), None)
+    if stream is None or stream.codec_context is None:
+        raise InputError(f"{path} is not a video: it has no pictures that FFmpeg can decode. {_FIX}")
+    check_picture(path, stream.width, stream.height)
+    stream.codec_context.options = dict(_DECODER_OPTIONS)
+
+    count, damaged, reached = 0, False, 0.0
+
+    def packets() -> Iterator[av.Packet | None]:
+        nonlocal damaged, reached
+        try:
+            for packet in container.demux():
+                start = packet.dts if packet.pts is None else packet.pts
+                if start is not None and packet.time_base:
+                    reached = max(reached, float((start + (packet.duration or 0)) * packet.time_base))
+                if packet.size and packet.stream.index == stream.index:
+                    damaged |= packet.is_corrupt
+                    if not packet.is_corrupt:
+                        yield packet
+        except av.FFmpegError:
+            damaged = True
+        yield None  # makes the decoder give up the frames it still holds
+
+    for packet in packets():
+        try:
+            frames = stream.codec_context.decode(packet)
+        except av.FFmpegError:
+            damaged = True
+            continue
+        for frame in frames:
+            damaged |= frame.is_corrupt
+            count += 1
+            yield Picture(frame, round(frame.rotation / 90))
+
+    if count == 0:
+        raise InputError(
+            f"No frame of {path} can be decoded: it is damaged, or its frames exceed the size limit. {_FIX}"
+        )
+    rate = float(stream.average_rate or stream.guessed_rate or 25)
+    # FFmpeg shortens the duration of a cut-off AVI file to fit, but leaves its frame count.
+    promised = stream.frames / rate if container.format.name == "avi" else (container.duration or 0) / av.time_base
+    if damaged or reached < promised - 1.5 / rate:
+        notes.append(f"{path.name} is cut off or damaged: read the {count} frames that decode.")

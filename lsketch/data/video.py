@@ -1,0 +1,91 @@
+"""Frames of videos and images: the paper's Friends and Logo datasets."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import ClassVar
+
+from lsketch.data import samples
+from lsketch.data.base import MatrixData
+from lsketch.data.cache import Item, cached, of_one_shape
+from lsketch.data.collection import Collection
+from lsketch.data.readers import images, video
+from lsketch.data.readers.failures import reading, require_positive
+from lsketch.data.readers.folders import existing_path, list_files, short_names
+from lsketch.data.readers.limits import check_picture
+
+SAMPLE_SIZE = (640, 360)
+
+Size = tuple[int | None, int | None]
+
+
+@dataclass(eq=False, kw_only=True)
+class VideoData(MatrixData):
+    """A video, an image, or a folder of either. Without a path, the bundled Big Buck Bunny clip at 640×360.
+
+    A W×H frame becomes a (3W, H) matrix whose row 3x + c is colour c of pixel column x.
+
+    Args:
+        width: Scale frames to this width. Null keeps the frame's own, or its proportions if a height is given.
+        height: Scale frames to this height. Null keeps the frame's own, or its proportions if a width is given.
+        max_frames: Stop after keeping this many frames. Null reads to the end.
+        stride: Keep every stride-th frame, starting with the first.
+    """
+
+    kind: ClassVar[str] = "video"
+
+    width: int | None = None
+    height: int | None = None
+    max_frames: int | None = None
+    stride: int = 1
+
+    def read(self) -> Collection:
+        require_positive(width=self.width, height=self.height, max_frames=self.max_frames, stride=self.stride)
+        path = samples.CLIP if self.path is None else existing_path(self.path)
+        found = list_files(path, video.SUFFIXES | images.SUFFIXES)
+        files = [file for file in found if file.suffix.lower() not in images.SUFFIXES] or found
+
+        size: Size = tuple(self.fitted.get("frame_size", (self.width, self.height)))
+        if self.path is None and not any(size):
+            size = SAMPLE_SIZE
+        fix = "Set data.width and data.height to scale all frames to one size."
+        collection = cached(
+            files,
+            {"kind": self.kind, "size": size, "max_frames": self.max_frames, "stride": self.stride},
+            lambda notes: of_one_shape(self._decode(files, size, notes), fix),
+            source=samples.CLIP_SOURCE if self.path is None else str(path),
+            channels=3,
+        )
+        if any(size):
+            self.fitted["frame_size"] = [collection.shape[0] // 3, collection.shape[1]]
+        if len(files) < len(found):
+            collection.notes.append(f"Read the videos in {path} and skipped its {len(found) - len(files)} image(s).")
+        return collection
+
+    def _decode(self, files: list[Path], size: Size, notes: list[str]) -> Iterator[Item]:
+        stop = None if self.max_frames is None else (self.max_frames - 1) * self.stride + 1
+        for name, picture, file in islice(_pictures(files, notes), 0, stop, self.stride):
+            width, height = _resolve(size, picture.size)
+            if any(size):
+                check_picture("data.width or data.height", width, height)
+                size = width, height
+            with reading(file, f"frames of {width}×{height}", "Choose another data.width or data.height."):
+                pixels = picture.pixels((width, height))
+            yield Item(name, pixels.reshape(height, 3 * width).T, file)
+
+
+def _pictures(files: list[Path], notes: list[str]) -> Iterator[tuple[str, video.Picture, Path]]:
+    for file, name in zip(files, short_names(files), strict=True):
+        still = file.suffix.lower() in images.SUFFIXES
+        with closing(images.read_image(file) if still else video.read_video(file, notes)) as pictures:
+            for number, picture in enumerate(pictures):
+                yield name if still and number == 0 else f"{name}-frame{number:05d}", picture, file
+
+
+def _resolve(wanted: Size, native: tuple[int, int]) -> tuple[int, int]:
+    """Fill in a missing width or height from the frame's proportions."""
+    width, height = wanted
+    scale = width / native[0] if width else height / native[1] if height else 1
+    return width or max(1, round(native[0] * scale)), height or max(1, round(native[1] * scale))
