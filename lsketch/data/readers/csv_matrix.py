@@ -36,7 +36,9 @@ def read_csv_matrix(
     start = next((index for index, row in enumerate(rows) if not _is_heading(row.cells, width)), len(rows))
     above, rows = rows[:start], rows[start:]
     names = next((row.cells for row in reversed(above) if len(row.cells) in (width, width - 1) and row.cells[1:]), None)
-    if names is None and rows and (_has_numeric_header(path, rows, width) if header is None else header):
+    # A title can pass for names in words, so the numbers that pandas calls its columns are looked for under those too.
+    open_question = bool(rows) and (names is None or _counts_from_zero([cell for cell in rows[0].cells if cell]))
+    if open_question and (_has_numeric_header(path, rows, width) if header is None else header):
         names, rows = rows[0].cells, rows[1:]
     if not rows:
         raise InputError(f"{path} has no rows of numbers. Check the file, data.delimiter and data.header.")
@@ -70,7 +72,7 @@ def _has_numeric_header(path: Path, rows: list[Row], width: int) -> bool:
     first = rows[0].cells
     second = rows[1].cells if rows[1:] else []
     # Under a corner that is left out, empty or called "id", rising whole numbers are column names.
-    if len(first) == width - 1 and _whole_numbers(first) == list(range(width - 1)):
+    if len(first) == width - 1 and _counts_from_zero(first):
         return True
     if _INDEX_NAME.fullmatch(first[0]) and _rising(first[1:]):
         corner_is_a_gap = not first[0] and not _could_be_index([row.cells[0] for row in rows[1:]])
@@ -108,6 +110,10 @@ def _whole_numbers(cells: list[str]) -> list[int]:
     return [int(cell) for cell in cells] if all(cell.isdecimal() and len(cell) < 19 for cell in cells) else []
 
 
+def _counts_from_zero(cells: list[str]) -> bool:
+    return len(cells) >= 2 and _whole_numbers(cells) == list(range(len(cells)))
+
+
 def _rising(cells: list[str]) -> bool:
     values = _whole_numbers(cells)
     return bool(values) and bool((np.diff(values) > 0).all())
@@ -119,9 +125,9 @@ def _could_be_index(cells: list[str]) -> bool:
 
 def _may_be_numbering(cells: list[str], neighbours: list[str]) -> bool:
     """Whether an outer row or column counts from 0, or rises like years or wavelengths while the next does not."""
-    values = _whole_numbers(cells)
-    if len(values) >= 2 and values == list(range(len(values))):
+    if _counts_from_zero(cells):
         return True
+    values = _whole_numbers(cells)
     if len(values) < 3 or not _rising(cells) or _rising(neighbours):
         return False
     fractions = not all(cell.lstrip("-").isdecimal() for cell in neighbours)

@@ -15,6 +15,9 @@ from lsketch.errors import InputError
 
 _TOKEN = re.compile(r'[^\s,;|"]+')
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d+", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+.\dE]*\d", re.IGNORECASE)
+_MISSING = frozenset({"nan", "NaN", "NA", "n/a", "N/A", "null", "NULL", "#N/A", "#REF!", "#VALUE!", "#DIV/0!"})
+_TARGET_NAME = re.compile(r"(target|dst|to|followee)_?(node)?_?(id)?", re.IGNORECASE)
 _COLUMN_NAME = re.compile(r"((source|target|src|dst|from|to|node|id|follower|followee)[_\d]*)+", re.IGNORECASE)
 _MAX_TITLE_LINES = 5
 
@@ -29,14 +32,15 @@ def read_edges(path: Path, encoding: str | None, notes: list[str]) -> scipy.spar
     start = _first_edge(head)
     # pandas and R write an index column, and leave its name empty.
     indexed = 0 < start < len(head) and head[start - 1][1].lstrip('"')[0] in ",;\t" and len(head[start][2]) == 3
+    step = -1 if start and _TARGET_NAME.fullmatch(head[start - 1][2][0]) else 1  # a header may say "target,source"
 
     nodes: dict[str, int] = {}
     ends = array("i")
     for pair in _pairs(path, chain(head[start:], rows), indexed, notes):
-        ends.extend(nodes.setdefault(node.removesuffix(".0"), len(nodes)) for node in pair)
-    if ends and start == 0 and _may_be_header(head[0], ends):
+        ends.extend(nodes.setdefault(node.removesuffix(".0"), len(nodes)) for node in pair[::step])
+    if ends and not indexed and _may_be_header(head[start], ends):
         notes.append(
-            f"Read {quoted(head[0][1].strip())} in {path.name} as an edge. If it is a header, put # before it."
+            f"Read {quoted(head[start][1].strip())} in {path.name} as an edge. If it is a header, put # before it."
         )
 
     rank = np.empty(len(nodes), np.int32)
@@ -48,24 +52,27 @@ def read_edges(path: Path, encoding: str | None, notes: list[str]) -> scipy.spar
 
 def _first_edge(head: list[Row]) -> int:
     """How many rows of titles and column names come first."""
-    leading = [tokens for _, _, tokens in head[:_MAX_TITLE_LINES]]
+    numeric_ids = all(token.isdigit() for _, _, tokens in head[-1:] + head[_MAX_TITLE_LINES:] for token in tokens)
     for index, (_, line, tokens) in enumerate(head[:_MAX_TITLE_LINES]):
-        named = len(tokens) == 2 and all(_COLUMN_NAME.fullmatch(token) for token in tokens)
-        if named or (tokens == ["0", "1"] and line.lstrip('"')[0] in ",;"):
-            return index + 1
-    numeric = [all(token.isdigit() for token in tokens) for _, _, tokens in head]
-    if True in numeric[:_MAX_TITLE_LINES] and all(numeric[numeric.index(True) :]):
-        return numeric.index(True)
-    return next((index for index, tokens in enumerate(leading) if len(tokens) == 2), 0)
+        words = sum(not _NUMBER.fullmatch(token) for token in tokens)
+        if len(tokens) == 2:
+            pandas_names = tokens == ["0", "1"] and line.lstrip('"')[0] in ",;"
+            heading = pandas_names or all(map(_COLUMN_NAME.fullmatch, tokens)) or (numeric_ids and words == 2)
+        else:
+            heading = 2 * words > len(tokens)
+        if not heading:
+            return index
+    return 0 if len(head) > 1 else len(head)
 
 
 def _may_be_header(first: Row, ends: array) -> bool:
-    """Whether the first edge is pandas' "0,1", or two words that never come up again."""
+    """Whether the first edge is pandas' "0,1", or has words for ids that never come up again."""
     _, line, tokens = first
-    lone = ends.count(0) == ends.count(1) == 1
+    once = [ends.count(node) == 1 for node in ends[:2]]
     if tokens == ["0", "1"]:
-        return lone or " " not in line
-    return lone and not any(token.isdigit() for token in tokens)
+        return all(once) or " " not in line
+    words = [not _NUMBER.fullmatch(token) for token in tokens]
+    return any(words) and once == words
 
 
 def _pairs(path: Path, rows: Iterator[Row], indexed: bool, notes: list[str]) -> Iterator[list[str]]:
@@ -76,7 +83,7 @@ def _pairs(path: Path, rows: Iterator[Row], indexed: bool, notes: list[str]) -> 
                 f"{path}, line {number}: a spreadsheet has rounded the ids in {quoted(line.strip())}. "
                 "Export them as text, or use the original file."
             )
-        if len(pair) == 2:
+        if len(pair) == 2 and _MISSING.isdisjoint(pair):
             yield pair
         elif len(pair) < 2 and count and next(rows, None) is None:
             notes.append(f"{path.name} is cut off at line {number}: read the {count:,} edges before it.")

@@ -36,14 +36,14 @@ def read_reviews(path: Path, fields: tuple[str, str], encoding: str, notes: list
     if count == 0:
         raise InputError(f"{path} has no complete review with both a group and a text. {_OPTIONS}")
     if cut_off:
-        notes.append(f"{path.name} is cut off at line {cut_off[0]}: read the {count:,} reviews before it.")
+        notes.append(f"{path.name} is cut off in the record at line {cut_off[0]}: read {count:,} reviews before it.")
     if incomplete:
         notes.append(f"Skipped {incomplete:,} review(s) in {path.name} without a group or a text.")
 
 
 def _records(path: Path, head: list[tuple[int, str]], rest: Lines, fields: tuple[str, str], cut: list[int]) -> Records:
     """Find where the data starts, and in which format."""
-    wanted = [field.strip().casefold() for field in fields]
+    wanted = [_column_name(field) for field in fields]
     for index, (_, line) in enumerate(head):
         if line.lstrip().startswith("{"):
             return _json_records(path, chain(head[index:], rest), fields, cut)
@@ -51,7 +51,7 @@ def _records(path: Path, head: list[tuple[int, str]], rest: Lines, fields: tuple
             raise InputError(f"{path} is one JSON array. Save it as JSON lines, with one review on each line.")
         for delimiter in ",;\t|":
             cells = next(csv.reader([line[:10_000].lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])
-            header = [cell.strip().casefold() for cell in cells]
+            header = [_column_name(cell) for cell in cells]
             if all(field in header for field in wanted):
                 if any(header.count(field) > 1 for field in wanted):
                     raise InputError(f"{path} has several columns named {fields[0]!r} or {fields[1]!r}. Rename one.")
@@ -63,16 +63,21 @@ def _records(path: Path, head: list[tuple[int, str]], rest: Lines, fields: tuple
     )
 
 
+def _column_name(cell: str) -> str:
+    return cell.strip().casefold().replace(" ", "_")
+
+
 def _json_records(path: Path, lines: Lines, fields: tuple[str, str], cut: list[int]) -> Records:
     decode = json.JSONDecoder(strict=False).decode
     seen: set[str] = set()
     for number, line in lines:
         try:
-            record = decode(line)
+            record = decode(line.rstrip().removesuffix(","))
         except (ValueError, RecursionError) as error:
             if is_filler(line):
                 continue
-            if line.lstrip().startswith("{") and all(is_filler(later) for _, later in lines):
+            unfinished = line.lstrip().startswith("{") and not line.rstrip().endswith("}")
+            if unfinished and all(is_filler(later) for _, later in lines):
                 cut.append(number)
                 break
             raise InputError(
@@ -106,7 +111,7 @@ def _csv_records(
         except csv.Error as error:
             problem, unfinished = str(error), "end of data" in str(error)
         if problem is None:
-            if [cells[group].strip().casefold(), cells[text].strip().casefold()] != wanted:  # a header again
+            if [_column_name(cells[group]), _column_name(cells[text])] != wanted:  # a header again
                 yield number, cells[group], cells[text]
         elif unfinished and all(is_filler(later) for _, later in lines):
             cut.append(number)

@@ -17,6 +17,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_ARCHIVE_MARKS = (b"PK\x03\x04", b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")  # zip and xlsx, gzip, xz, zstd
 _SAMPLE_BYTES = 1 << 16
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _UNDECODED = re.compile(r"[\udc80-\udcff]")
@@ -71,12 +72,17 @@ def detect_encoding(path: Path, encoding: str | None = None) -> Encoding:
             except (LookupError, ValueError):
                 raise InputError(f"data.encoding is {encoding!r}; use a name such as utf-8 or cp1252.") from None
             return Encoding(encoding)
+        if head.startswith(_ARCHIVE_MARKS):
+            raise InputError(f"{path} is an archive or a workbook, not text. Unpack it, or export it as text.")
         if b"\0" in head:
-            return Encoding(_wide_encoding(path, head))
+            if wide := _wide_encoding(head):
+                return Encoding(wide)
+            if 20 * len(_CONTROL.findall(head.decode("latin-1"))) > len(head):  # text can have a stray NUL or two
+                raise InputError(f"{path} is not a text file: it holds binary data. Unpack it, or export it as text.")
         return _narrow_encoding(path)
 
 
-def _wide_encoding(path: Path, head: bytes) -> str:
+def _wide_encoding(head: bytes) -> str | None:
     """UTF-16 or UTF-32 without a mark: in the right one, digits, spaces and line ends come out as themselves."""
     scores = {}
     for _, name in _MARKS[:4]:
@@ -84,11 +90,10 @@ def _wide_encoding(path: Path, head: bytes) -> str:
             text = codecs.getincrementaldecoder(name)().decode(head)
         except UnicodeDecodeError:
             continue
-        if not _CONTROL.search(text):
-            scores[name] = len(text.encode("ascii", "ignore"))
-    if not any(scores.values()):
-        raise InputError(f"{path} is not a text file: it holds binary data. Unpack it, or export it as text.")
-    return max(scores, key=scores.__getitem__)
+        plain = len(text.encode("ascii", "ignore"))
+        if not _CONTROL.search(text) and 10 * plain > len(text):
+            scores[name] = plain
+    return max(scores, key=scores.__getitem__, default=None)
 
 
 def _narrow_encoding(path: Path) -> Encoding:

@@ -23,6 +23,8 @@ def read_tiff(path: Path) -> Iterator[tuple[np.ndarray, int | None]]:
     with reading(path, "a TIFF file"), _logged_errors() as errors, tifffile.TiffFile(path) as tiff:
         pages = [page.aspage() for page in tiff.pages]
         pages = [page for page in pages if not (page.is_reduced or page.is_mask)]
+        # ImageJ describes only the first page of a large stack.
+        undescribed = len(pages) == 1 and tiff.series[0].is_truncated
         if errors or not pages:
             raise InputError(f"{path} is cut off or damaged after {len(pages)} page(s). Copy or save it again.")
         for page in pages:
@@ -30,7 +32,7 @@ def read_tiff(path: Path) -> Iterator[tuple[np.ndarray, int | None]]:
             check_shape(path, page.shape)
             stored = page.size * page.bitspersample // 8 if page.compression == 1 else sum(page.databytecounts)
             check_stored(path, stored, path.stat().st_size)
-        if len(pages) == 1 and tiff.series[0].is_truncated:  # ImageJ describes only the first page of a large stack
+        if undescribed:
             arrays = iter(tifffile.memmap(path, mode="r").reshape(-1, *pages[0].shape))
             yield from ((array, _sample_axis(pages[0])) for array in arrays)
         else:

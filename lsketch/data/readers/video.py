@@ -105,5 +105,7 @@ def _decode(path: Path, container: "InputContainer", notes: list[str]) -> Iterat
     rate = float(stream.average_rate or stream.guessed_rate or 25)
     # FFmpeg shortens the duration of a cut-off AVI file to fit, but leaves its frame count.
     promised = stream.frames / rate if container.format.name == "avi" else (container.duration or 0) / av.time_base
+    if container.format.name == "mpegts":  # records no length, but consists of packets of one of three sizes
+        damaged |= all(path.stat().st_size % size for size in (188, 192, 204))
     if damaged or reached < promised - 1.5 / rate:
         notes.append(f"{path.name} is cut off or damaged: read the {count} frames that decode.")
