@@ -1,0 +1,90 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from lsketch.data.cache import Item, cache_folder, cached
+from lsketch.errors import InputError, WriteError
+
+MATRICES = [np.arange(15, dtype=">u2").reshape(3, 5).T, np.linspace(0, 1, 15).reshape(5, 3)]
+
+
+class Source:
+    def __init__(self, folder):
+        self.file = folder / "source.bin"
+        self.file.write_bytes(b"one")
+        self.decoded = 0
+
+    def decode(self, notes):
+        self.decoded += 1
+        yield from (Item(str(index), matrix, self.file) for index, matrix in enumerate(MATRICES))
+        notes.append("cut off")
+
+    def read(self, **settings):
+        collection = cached([self.file], settings, self.decode, source="test")
+        np.testing.assert_array_equal(collection.matrices, MATRICES)
+        assert (collection.names, collection.notes) == (["0", "1"], ["cut off"])
+        return collection
+
+
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    monkeypatch.setenv("LSKETCH_CACHE", str(tmp_path / "cache"))
+    return Source(tmp_path)
+
+
+def test_matrices_keep_their_dtype_and_become_native_and_contiguous(source):
+    matrices = source.read().matrices
+    assert [matrix.dtype for matrix in matrices] == [np.uint16, np.float64]
+    assert all(matrix.flags.c_contiguous and matrix.flags.aligned and not matrix.flags.writeable for matrix in matrices)
+
+
+def test_only_new_content_or_settings_decode_again(source):
+    source.read()
+    source.file.touch()
+    source.read()
+    assert source.decoded == 1
+    source.read(width=3)
+    source.file.write_bytes(b"two")
+    source.read()
+    assert source.decoded == 3
+
+
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-5], lambda data: b"\xff" + data[1:]])
+def test_a_damaged_entry_is_rebuilt(source, damage):
+    source.read()
+    (entry,) = cache_folder().glob("*.matrices")
+    entry.write_bytes(damage(entry.read_bytes()))
+    source.read()
+    assert source.decoded == 2
+
+
+def test_simultaneous_readers_decode_once(source):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: source.read(), range(4)))
+    assert source.decoded == 1
+
+
+def test_a_failed_decode_leaves_no_entry(source):
+    def fail(notes):
+        yield from source.decode(notes)
+        raise InputError("damaged")
+
+    with pytest.raises(InputError, match="damaged"):
+        cached([source.file], {}, fail, source="test")
+    assert [file for file in cache_folder().iterdir() if file.suffix != ".lock"] == []
+
+
+def test_an_unwritable_cache_names_its_variable(source, monkeypatch):
+    monkeypatch.setenv("LSKETCH_CACHE", str(source.file / "below-a-file"))
+    with pytest.raises(WriteError, match="LSKETCH_CACHE"):
+        source.read()
+
+
+def test_the_folder_follows_the_environment(tmp_path, monkeypatch):
+    monkeypatch.delenv("LSKETCH_CACHE")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache_folder() == tmp_path / "lsketch"
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert cache_folder() == tmp_path / ".cache" / "lsketch"
