@@ -1,0 +1,40 @@
+"""Learned CountSketch matrices for fast low-rank approximation and k-means."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from lsketch.errors import LsketchError, LsketchWarning
+from lsketch.model import SketchModel, load
+from lsketch.sketch.countsketch import CountSketch
+
+if TYPE_CHECKING:
+    from lsketch.training.fit import fit
+    from lsketch.training.learner import ValueLearner
+    from lsketch.training.refinement import Refinement
+    from lsketch.training.search import PositionSearch
+
+__version__ = "0.1.0"
+__all__ = [
+    "CountSketch",
+    "LsketchError",
+    "LsketchWarning",
+    "PositionSearch",
+    "Refinement",
+    "SketchModel",
+    "ValueLearner",
+    "fit",
+    "load",
+]
+
+# These need Lightning, which takes seconds to import and which inference does without.
+_TRAINING = {"fit": "fit", "ValueLearner": "learner", "Refinement": "refinement", "PositionSearch": "search"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _TRAINING:
+        raise AttributeError(f"module 'lsketch' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"lsketch.training.{_TRAINING[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

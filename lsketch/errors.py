@@ -1,5 +1,7 @@
 """The errors and warnings that lsketch raises on purpose. The commands print them without a traceback."""
 
+from numbers import Integral
+
 
 class LsketchError(Exception):
     """Base of every error whose message names a cause and its fix."""
@@ -23,3 +25,13 @@ class WriteError(LsketchError, OSError):
 
 class LsketchWarning(UserWarning):
     """Something the user should know that does not stop the work."""
+
+
+def require_integer(name: str, value: object, least: int, most: int | None = None, why: str = "") -> int:
+    """`value` as an int, or an error that names the option and its range. `why` explains the upper end."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= least and (most is None or number <= most):
+            return number
+    bounds = f"of at least {least}" if most is None else f"from {least} to {most}{why}"
+    raise InputError(f"{name} is {value!r}; it must be an integer {bounds}.")

@@ -1,13 +1,18 @@
 """The DataModule that every kind of dataset builds on."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
+import numpy as np
 from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader
 
 from lsketch.data.collection import Collection
-from lsketch.data.split import Parts, split_indices
+from lsketch.data.examples import Example, Examples
+from lsketch.data.loading import Sampling, sharded_loader, training_loader
+from lsketch.data.split import MAX_VALIDATION, Parts, split_indices
 
 
 @dataclass(eq=False, kw_only=True)
@@ -27,6 +32,8 @@ class MatrixData(LightningDataModule):
     """
 
     kind: ClassVar[str]
+    # Options that pick some of the input's matrices, with the values that pick them all.
+    selects_all: ClassVar[dict[str, Any]] = {}
 
     path: str | None = None
     split: Literal["random", "ordered"] = "random"
@@ -40,6 +47,7 @@ class MatrixData(LightningDataModule):
         # Preprocessing that `read` settles on, such as a vocabulary: plain values only. A checkpoint stores it,
         # and it is put back before `read` runs on new data.
         self.fitted: dict[str, Any] = {}
+        self.sampling = Sampling()
 
     def read(self) -> Collection:
         """Load every matrix, using the entries of `self.fitted` that are there and filling in those that are not."""
@@ -52,3 +60,60 @@ class MatrixData(LightningDataModule):
     def split_of(self, count: int) -> Parts:
         """The parts that a collection of `count` matrices is split into."""
         return split_indices(count, self.split, self.test_fraction, self.val_fraction, self.max_train, self.split_seed)
+
+    @cached_property
+    def parts(self) -> Parts:
+        return self.split_of(len(self.collection))
+
+    @cached_property
+    def examples(self) -> Examples:
+        """Every matrix of the collection, checked and scaled."""
+        return Examples(self.collection)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.examples.shape
+
+    @property
+    def validation(self) -> list[int]:
+        """The matrices that choose the kept sketch: training matrices, if none are held out for that."""
+        return self.parts.val or self.parts.train[:MAX_VALIDATION]
+
+    def draw(self, count: int, rng: np.random.Generator) -> list[Example]:
+        """Up to `count` different training matrices."""
+        return [self.examples[int(index)] for index in rng.permutation(self.parts.train)[:count]]
+
+    def describe(self) -> dict[str, Any]:
+        """What a checkpoint and a run's results record about the data, as plain values."""
+        options = {field.name: getattr(self, field.name) for field in fields(self)}
+        options["path"] = self.path and os.path.abspath(os.path.expanduser(self.path))
+        return {
+            "kind": self.kind,
+            "source": self.collection.source,
+            "shape": list(self.shape),
+            "counts": {name: len(part) for name, part in self.parts._asdict().items()},
+            "notes": self.collection.notes,
+            "options": options,
+            "fitted": self.fitted,
+            "fingerprint": self.fingerprint,
+        }
+
+    @cached_property
+    def fingerprint(self) -> str | None:
+        return self.collection.fingerprint()
+
+    def setup(self, stage: str) -> None:
+        """Read and check the data now, so that a fault shows before any work starts."""
+        _ = self.parts, self.examples
+
+    def train_dataloader(self) -> DataLoader:
+        return training_loader(self.examples, self.parts.train, self.sampling, *self._rank_and_world())
+
+    def val_dataloader(self) -> DataLoader:
+        return sharded_loader(self.examples, self.validation, *self._rank_and_world())
+
+    def test_dataloader(self) -> DataLoader:
+        return sharded_loader(self.examples, self.parts.test, *self._rank_and_world())
+
+    def _rank_and_world(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

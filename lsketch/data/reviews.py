@@ -5,7 +5,7 @@ from array import array
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -42,6 +42,7 @@ class ReviewData(MatrixData):
     """
 
     kind: ClassVar[str] = "reviews"
+    selects_all: ClassVar[dict[str, Any]] = {"groups": None, "min_reviews": 1}
 
     terms: int = 7000
     documents: int = 800

@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from lsketch.data import samples
 from lsketch.data.base import MatrixData
@@ -35,6 +35,7 @@ class VideoData(MatrixData):
     """
 
     kind: ClassVar[str] = "video"
+    selects_all: ClassVar[dict[str, Any]] = {"max_frames": None, "stride": 1}
 
     width: int | None = None
     height: int | None = None

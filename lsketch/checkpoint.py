@@ -1,0 +1,127 @@
+"""The checkpoint format: a `torch.save` archive of tensors and plain values, which can neither run nor import code.
+
+The entry "lsketch" holds the model and the format version. A training checkpoint has Lightning's entries beside it.
+"""
+
+import io
+import json
+import os
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from lsketch.errors import CheckpointError, MissingFileError, require_integer
+from lsketch.files import write_atomically
+from lsketch.sketch.base import DenseSketch, Sketch
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.solvers.one_pass import Sketches
+
+# A change of layout raises this, adds a migration to `read`, and adds a fixture under tests/fixtures.
+FORMAT_VERSION = 1
+MAX_SKETCH_ROWS = 10_000_000
+
+FilePath = str | os.PathLike[str]
+
+
+class Record(NamedTuple):
+    """What a checkpoint says about its model. `info` is JSON: the recipe, the data and the validation errors."""
+
+    sketches: Sketches
+    rank: int
+    seed: int
+    info: dict[str, Any]
+
+
+def encode(record: Record) -> dict[str, Any]:
+    """The checkpoint's "lsketch" entry."""
+    sketches = {name: _encode_sketch(sketch) for name, sketch in vars(record.sketches).items() if sketch is not None}
+    return {
+        "format_version": FORMAT_VERSION,
+        "sketches": sketches,
+        "rank": record.rank,
+        "seed": record.seed,
+        "info": json.dumps(record.info),
+    }
+
+
+def decode(content: dict[str, Any], path: FilePath) -> Record:
+    """The model in what `read` returned for `path`."""
+    entry = content["lsketch"]
+    try:
+        sketches = Sketches(**{name: _decode_sketch(fields) for name, fields in entry["sketches"].items()})
+        rank, seed = require_integer("rank", entry["rank"], 1, min(sketches.shape)), entry["seed"]
+        return Record(sketches, rank, require_integer("seed", seed, 0), dict(json.loads(entry["info"])))
+    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise CheckpointError(f"{path} is damaged ({error}). Restore it from a copy, or train again.") from error
+
+
+def write(path: FilePath, content: dict[str, Any]) -> None:
+    """Replace `path` atomically."""
+    buffer = io.BytesIO()  # torch reports a full disk as an unreadable assertion, so it does not get the file
+    torch.save(content, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def read(path: FilePath) -> dict[str, Any]:
+    """The whole content of a checkpoint, on the CPU, once its checksums and version are known to be good."""
+    if Path(path).is_dir():
+        raise CheckpointError(f"{path} is a folder. Give the checkpoint itself, such as {Path(path, 'best.ckpt')}.")
+    foreign = CheckpointError(f"{path} is not an lsketch checkpoint. Give a run's best.ckpt or a file from model.save.")
+    try:
+        stored = io.BytesIO(Path(path).read_bytes())
+    except FileNotFoundError:
+        raise MissingFileError(f"The checkpoint {path} does not exist. Check the path.") from None
+    except OSError as error:
+        raise CheckpointError(f"Could not read the checkpoint {path}: {error.strerror}.") from error
+    if not b"PK\x03\x04".startswith(stored.read(4)):
+        raise foreign
+    try:
+        with zipfile.ZipFile(stored) as archive:
+            plain = all(member.compress_type == zipfile.ZIP_STORED for member in archive.infolist())
+            intact = not plain or archive.testzip() is None
+    except Exception:  # zipfile raises half a dozen types for a damaged directory
+        intact = False
+    if not intact:
+        raise CheckpointError(f"{path} is truncated or damaged. Restore it from a copy, or train again.")
+    if not plain:  # torch never compresses, and compressed members could unpack to any size
+        raise foreign
+    try:
+        stored.seek(0)
+        with warnings.catch_warnings(action="ignore"):
+            content = torch.load(stored, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise CheckpointError(f"{foreign} It holds more than tensors and plain values, and was not loaded.") from error
+
+    entry = content.get("lsketch") if isinstance(content, dict) else None
+    version = entry.get("format_version") if isinstance(entry, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise foreign
+    if version > FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has format version {version}, which is newer than this lsketch reads ({FORMAT_VERSION}). "
+            "Upgrade lsketch."
+        )
+    return content
+
+
+def _encode_sketch(sketch: Sketch) -> dict[str, Any]:
+    def stored(tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+
+    if isinstance(sketch, CountSketch):
+        return {"positions": stored(sketch.positions), "values": stored(sketch.values), "size": sketch.shape[0]}
+    return {"entries": stored(sketch.to_dense())}
+
+
+def _decode_sketch(fields: dict[str, Any]) -> Sketch:
+    for name, tensor in fields.items():
+        # Contiguity first: a view with zero strides can claim any size.
+        if name != "size" and not (tensor.is_contiguous() and tensor.isfinite().all()):
+            raise ValueError(f"a sketch's {name} are not a plain, finite tensor")
+    if "entries" in fields and fields["entries"].ndim == 2:
+        return DenseSketch(fields["entries"])
+    size = require_integer("a sketch's size", fields["size"], 1, MAX_SKETCH_ROWS)
+    return CountSketch(fields["positions"], fields["values"], size)

@@ -1,0 +1,102 @@
+"""Matrices as training and evaluation see them: checked, and scaled to a top singular value of 100."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from lsketch.data.collection import Collection
+from lsketch.errors import InputError
+from lsketch.sketch.convert import as_matrix, finite_peak
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.matrix import Dense, Matrix, Sparse, unit_scale
+from lsketch.solvers.multi_pass import multi_pass_svd
+from lsketch.solvers.spectrum import top_energies
+
+TOP_SINGULAR_VALUE = 100.0
+
+
+class Optimum(NamedTuple):
+    """From an exact decomposition: ‖A‖²_F, ‖A − A_k‖²_F and σ₁."""
+
+    energy: float
+    residual: float
+    top: float
+
+
+class Example:
+    """One matrix, with σ₁ close to 100 (`Optimum.top` has the exact figure), its name, and `energy` = ‖A‖²_F."""
+
+    def __init__(self, matrix: Matrix, energy: float, index: int, owner: "Examples") -> None:
+        self.matrix, self.energy, self.index, self.owner = matrix, energy, index, owner
+        self.name = owner.collection.names[index]
+
+    def to(self, device: torch.device) -> "Example":
+        return Example(self.matrix.to(device), self.energy, self.index, self.owner)
+
+    def optimum(self, rank: int) -> Optimum:
+        """The exact decomposition runs once per matrix, whichever method or rank asks."""
+        spectra = self.owner.spectra
+        if self.index not in spectra or len(spectra[self.index][1]) < rank:
+            energy = float(self.matrix.row_energies(exact=True).sum())
+            spectra[self.index] = energy, top_energies(self.matrix, rank).cpu().numpy()
+        energy, energies = spectra[self.index]
+        return Optimum(energy, max(energy - float(energies[:rank].sum()), 0.0), math.sqrt(energies[0]))
+
+
+class Examples(torch.utils.data.Dataset):
+    """A collection's matrices by index. Creating it checks every one of them."""
+
+    def __init__(self, collection: Collection) -> None:
+        self.collection = collection
+        self.shape = self._open(0).shape
+        self._units = [self._check(index) for index in range(len(collection))]
+        self._scales: dict[int, tuple[float, float]] = {}
+        self._sparse: dict[int, Sparse] = {}  # small, and dear to transpose again
+        self.spectra: dict[int, tuple[float, np.ndarray]] = {}
+
+    def __len__(self) -> int:
+        return len(self.collection)
+
+    def __getitem__(self, index: int) -> Example:
+        if index in self._sparse:
+            return Example(self._sparse[index], self._scales[index][1], index, self)
+        matrix = self._open(index)
+        if index not in self._scales:
+            factor, energy = _scale_and_energy(matrix.scaled(self._units[index]).loaded())
+            self._scales[index] = factor * self._units[index], energy
+        factor, energy = self._scales[index]
+        matrix = matrix.scaled(factor)
+        if isinstance(matrix, Sparse):
+            self._sparse[index] = matrix
+        return Example(matrix, energy, index, self)
+
+    def _label(self, index: int) -> str:
+        return f"Matrix {self.collection.names[index]} of {self.collection.source}"
+
+    def _open(self, index: int) -> Matrix:
+        return as_matrix(self.collection[index], self._label(index))
+
+    def _check(self, index: int) -> float:
+        """A factor that makes the matrix's entries moderate, or an error that names the matrix."""
+        matrix = self._open(index)
+        if matrix.shape != self.shape:
+            raise InputError(
+                f"{self._label(index)} has shape {matrix.shape}, but the first has shape {self.shape}. "
+                "All matrices must have one shape: crop, pad or resize them."
+            )
+        if isinstance(matrix, Dense) and matrix.source.dtype == torch.uint8:
+            return 1.0
+        return unit_scale(finite_peak(matrix, self._label(index)))
+
+
+def _scale_and_energy(A: Matrix) -> tuple[float, float]:
+    """The factor that takes σ₁ to about 100, and the energy after it. Training needs no exact decomposition."""
+    energy = float(A.row_energies().sum())
+    if energy == 0:
+        return 1.0, 0.0
+    n, rng = A.shape[0], np.random.default_rng(0)
+    probe = CountSketch(rng.integers(8, size=n), rng.standard_normal(n), 8)  # signs alone could cancel a constant A
+    factor = TOP_SINGULAR_VALUE / float(multi_pass_svd(probe, A, 1, passes=3).s[0])
+    return factor, energy * factor**2

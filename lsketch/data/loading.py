@@ -1,0 +1,58 @@
+"""Batches for training and evaluation, divided between processes without repeating or padding a matrix."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, Sampler
+
+from lsketch.data.examples import Examples
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """An epoch is `steps` batches, however many matrices there are. `batch_size` counts all processes together."""
+
+    steps: int = 16
+    batch_size: int = 4
+    seed: int = 0
+
+
+class EpochSampler(Sampler[int]):
+    """This process's part of each batch. The order depends only on the seed and the epoch, so a resume repeats it."""
+
+    def __init__(self, indices: list[int], sampling: Sampling, rank: int, world: int) -> None:
+        self.indices, self.sampling, self.rank, self.world = indices, sampling, rank, world
+        self.per_process = math.ceil(sampling.batch_size / world)
+        self.epoch = 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.sampling.steps * self.per_process
+
+    def __iter__(self) -> Iterator[int]:
+        # A generator, so that the epoch is read late: Lightning makes a resumed run's iterator before it sets that.
+        rng = np.random.default_rng([self.sampling.seed, self.epoch, *b"batches"])
+        count = len(self) * self.world
+        shuffles = [rng.permutation(self.indices) for _ in range(math.ceil(count / len(self.indices)))]
+        yield from np.concatenate(shuffles)[self.rank : count : self.world].tolist()
+
+
+def training_loader(examples: Examples, indices: list[int], sampling: Sampling, rank: int, world: int) -> DataLoader:
+    sampler = EpochSampler(indices, sampling, rank, world)
+    return DataLoader(examples, sampler.per_process, sampler=sampler, collate_fn=list, generator=_private_generator())
+
+
+def sharded_loader(examples: Examples, indices: list[int], rank: int, world: int) -> DataLoader:
+    """One matrix a batch. Every process gets equally many batches, some of them empty, so that means are unbiased."""
+    batches = [indices[at : at + 1] for at in range(rank, math.ceil(len(indices) / world) * world, world)]
+    return DataLoader(examples, batch_sampler=batches, collate_fn=list, generator=_private_generator())
+
+
+def _private_generator() -> torch.Generator:
+    """Without its own generator a DataLoader draws a worker seed from the caller's random state."""
+    return torch.Generator(device="cpu")

@@ -1,0 +1,1 @@
+"""Measuring a sketch: metrics, the results record and the report."""

@@ -1,0 +1,1 @@
+"""Building a sketch from data: greedy placement, refinement and the baselines' rules."""

@@ -1,0 +1,65 @@
+"""Placement by clustering: rows that point the same way in the training matrices share a bin."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.placement.team import SOLO, Team
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.matrix import Matrix, product
+from lsketch.solvers.multi_pass import multi_pass_svd
+
+_ITERATIONS = 12
+_CHUNK = 8192  # rows compared with every line at a time
+
+
+def row_features(matrices: Sequence[Matrix], rank: int, rng: np.random.Generator, team: Team = SOLO) -> Tensor:
+    """(n, T·k): each matrix's top k left singular vectors, scaled by the square roots of their singular values."""
+    n, d = matrices[0].shape
+    rank = min(rank, n, d)
+    probe = CountSketch.embedding(rank + 10, n, rng)
+    mine = team.share(matrices)
+    features = torch.zeros(len(mine), n, rank, dtype=torch.float32, device=team.device)
+    for t, A in enumerate(mine):
+        U, s, _ = multi_pass_svd(probe, A.to(team.device).loaded(), rank, passes=4)
+        features[t] = U * s.sqrt()
+    return team.gather(features, len(matrices)).transpose(0, 1).reshape(n, -1)
+
+
+def nearest_lines(points: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:
+    """For each point, the unit vector in `lines` with the largest |inner product|, and that inner product."""
+    labels, coordinates = [], []
+    for chunk in points.split(_CHUNK):
+        inner = product(chunk, lines.T)
+        labels.append(inner.abs().argmax(dim=1))
+        coordinates.append(inner.gather(1, labels[-1][:, None])[:, 0])
+    return torch.cat(labels), torch.cat(coordinates)
+
+
+def cluster_placement(features: Tensor, size: int, rng: np.random.Generator) -> CountSketch:
+    """Fit `size` lines through the origin to the rows of `features`: a row's line is its bin, its coordinate its value.
+
+    A row that no line sees keeps a random bin and sign, so that new data in it is not lost.
+    """
+    n = len(features)
+    if size >= n:
+        return CountSketch(np.arange(n), np.ones(n, np.float32), size)
+    energies = (features**2).sum(dim=1)
+    keys = np.log(energies.double().cpu().numpy() + 1e-300) + rng.gumbel(size=n)
+    lines = features[torch.from_numpy(np.argsort(-keys)[:size]).to(features.device)]
+    for _ in range(_ITERATIONS):
+        labels, coordinates = nearest_lines(features, torch.nn.functional.normalize(lines, dim=1))
+        lines = CountSketch(labels, coordinates, size) @ features  # one power step towards each bin's best line
+    return fill_blind_rows(CountSketch(labels, coordinates, size), rng)
+
+
+def fill_blind_rows(sketch: CountSketch, rng: np.random.Generator) -> CountSketch:
+    """Normalise the bins, and give each row whose value is nil a random bin and sign. The result is on the CPU."""
+    sketch = sketch.to(torch.device("cpu"))
+    blind = sketch.values.abs() <= 1e-6 * sketch.values.abs().max()
+    random = CountSketch.random(*sketch.shape, rng)
+    positions = torch.where(blind, random.positions, sketch.positions)
+    seen = CountSketch(positions, sketch.values.float(), sketch.shape[0]).normalised()
+    return CountSketch(positions, torch.where(blind, random.values, seen.values), sketch.shape[0])

@@ -1,0 +1,88 @@
+"""The published rules that lsketch is compared with. Each builds S; give it transposes to build R."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.placement.cluster import fill_blind_rows, nearest_lines
+from lsketch.sketch.base import DenseSketch
+from lsketch.sketch.basis import row_basis
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.matrix import Dense, Matrix
+from lsketch.solvers.spectrum import exact_svd
+
+_PCA_SWEEPS = 30
+_PCA_TOLERANCE = 1e-4  # stop once a sweep gains less than this share of the energy that is left out
+
+
+def exact_svd_sketch(A: Matrix, size: int) -> DenseSketch:
+    """The top m left singular vectors of one matrix (all of them, if it has fewer)."""
+    return DenseSketch(exact_svd(A, min(size, *A.shape)).U.T.float().contiguous())
+
+
+def column_sampling_sketch(A: Matrix, size: int, rng: np.random.Generator) -> CountSketch:
+    """m distinct rows of one matrix, drawn in proportion to their norms and weighted by the inverse."""
+    norms = A.row_energies().sqrt().cpu().numpy()
+    drawn = _draw(norms, size, rng)
+    positions, values = np.zeros(len(norms), np.int64), np.zeros(len(norms), np.float32)
+    positions[drawn], values[drawn] = np.arange(len(drawn)), 1 / np.where(norms[drawn] > 0, norms[drawn], 1)
+    return CountSketch(positions, values, size)
+
+
+def one_shot_sketch(A: Matrix, size: int, rng: np.random.Generator) -> CountSketch:
+    """1Shot1Vec (Indyk, Wagner and Woodruff, 2021): random bins, each with its block's top left singular vector."""
+    positions = CountSketch.random(size, A.shape[0], rng).positions
+    return _top_vectors(A, positions, size, rng)
+
+
+def inner_product_sketch(matrices: Sequence[Matrix], rank: int, size: int, rng: np.random.Generator) -> CountSketch:
+    """The start of Li, Lin, Liu, Vakilian and Woodruff (2023), on the mean training matrix.
+
+    m rows are drawn by ridge leverage score, every row joins the drawn row with the largest |cosine|, and each bin
+    starts at its block's top left singular vector.
+    """
+    first = matrices[0]
+    mean = torch.zeros(first.shape, dtype=torch.float32, device=first.device)
+    for A in matrices:
+        mean += A.rows(slice(None), torch.float32) / len(matrices)
+    U, s, _ = torch.linalg.svd(mean.double(), full_matrices=False)
+    ridge = ((s[rank:] ** 2).sum() / rank).clamp_min(1e-12)
+    scores = U**2 @ (s**2 / (s**2 + ridge))
+    drawn = torch.from_numpy(_draw(scores.cpu().numpy(), size, rng)).to(mean.device)
+    positions, _ = nearest_lines(mean, torch.nn.functional.normalize(mean[drawn], dim=1))
+    positions[drawn] = torch.arange(len(drawn), device=mean.device)
+    return _top_vectors(Dense(mean), positions.cpu(), size, rng)
+
+
+def dense_pca_sketch(matrices: Sequence[Matrix], size: int, rng: np.random.Generator) -> DenseSketch:
+    """The top m left singular vectors of [A_1 | … | A_N], by subspace iteration on 3m vectors until it settles."""
+    n, device = matrices[0].shape[0], matrices[0].device
+    energy = sum(float(A.row_energies().sum()) for A in matrices)
+    image, captured = torch.from_numpy(rng.standard_normal((n, min(3 * size, n)))).to(device), 0.0
+    for _ in range(_PCA_SWEEPS):
+        basis = torch.linalg.qr(image).Q
+        image = torch.zeros_like(basis)
+        for matrix in matrices:
+            A = matrix.loaded()
+            image += A.times(A.T.times(basis))
+        values, vectors = torch.linalg.eigh(basis.T @ image)
+        previous, captured = captured, float(values[-size:].sum())
+        if captured - previous <= _PCA_TOLERANCE * (energy - captured):
+            break
+    return DenseSketch(row_basis((basis @ vectors[:, -size:]).T).rows.float())
+
+
+def _draw(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` distinct indices, drawn in proportion to `weights`; those of weight zero come last."""
+    return np.argsort(-np.log(weights + 1e-300) - rng.gumbel(size=len(weights)))[:count]
+
+
+def _top_vectors(A: Matrix, positions: Tensor, size: int, rng: np.random.Generator) -> CountSketch:
+    values = torch.zeros(len(positions), dtype=torch.float32, device=positions.device)
+    for j in positions.unique():
+        rows = torch.nonzero(positions == j)[:, 0]
+        U, s, _ = exact_svd(Dense(A.rows(rows.to(A.device), torch.float64)), 1)
+        values[rows] = (U[:, 0] * (s[0] > 0)).float().cpu()
+    return fill_blind_rows(CountSketch(positions, values, size), rng)

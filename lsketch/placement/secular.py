@@ -1,0 +1,98 @@
+"""Scoring every candidate for a row from one eigendecomposition. Imports Numba, so import it on first use."""
+
+import numpy as np
+from numba import prange
+from numpy import ndarray as Array
+
+from lsketch.sketch.jit import kernel, run, thread_count, threaded_kernel
+
+_EDGE = 1e-14  # iterates stay this share of the gap away from both poles
+_STEP = 1e-6  # convergence is quadratic, so the step after one this small would be rounding error
+_MAX_STEPS = 40
+
+
+@kernel
+def _add_poles(poles: Array, weights: Array, first: int, last: int, x: Array, total: Array, slope: Array) -> None:
+    """Σ w / (pole − x) over poles first to last, and its derivative, for all candidates at once."""
+    total[:] = 0
+    slope[:] = 0
+    for i in range(first, last):
+        pole, w = poles[i], weights[i]
+        for c in range(len(x)):
+            inverse = 1 / (pole - x[c])
+            term = w[c] * inverse
+            total[c] += term
+            slope[c] += term * inverse
+
+
+@kernel
+def _add_shortfalls(values: Array, weights: Array, rank: int, out: Array) -> None:
+    """Add Σ (λ_l − μ_l) over the top `rank` roots μ of Σ_i weights[i, c] / (λ_i − μ) = 0 to out[c]; λ ascends.
+
+    Each step replaces the poles above and below the root by the nearest one on that side plus a constant, matching
+    value and slope, and solves the resulting quadratic. Its root always lies between the two poles.
+    """
+    size, count = weights.shape
+    poles = np.empty(size)
+    scratch = np.empty((5, count))
+    x, above, above_slope, below, below_slope = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    for upper in range(max(size - rank, 1), size):
+        gap = values[upper] - values[upper - 1]
+        if gap <= _EDGE * values[-1]:
+            continue
+        for i in range(size):  # the root's interval becomes (−1, 0)
+            poles[i] = (values[i] - values[upper]) / gap
+        poles[upper - 1] = -1.0
+        x[:] = -0.5
+        for _ in range(_MAX_STEPS):
+            _add_poles(poles, weights, upper, size, x, above, above_slope)
+            _add_poles(poles, weights, 0, upper, x, below, below_slope)
+            moving = 0
+            for c in range(count):
+                up, down = -x[c], 1 + x[c]
+                a, b = above_slope[c] * up * up, below_slope[c] * down * down
+                constant = above[c] - above_slope[c] * up + below[c] + below_slope[c] * down
+                linear = a + b - constant  # constant + a / t − b / (1 − t) = 0, with t = −x
+                root = np.sqrt(max(linear * linear + 4 * constant * a, 0.0))
+                t = 2 * a / (linear + root) if linear > 0 else (root - linear) / (2 * constant)
+                t = min(max(t, _EDGE), 1 - _EDGE)
+                moving += abs(t - up) > _STEP
+                x[c] = -t
+            if moving == 0:
+                break
+        for c in range(count):
+            out[c] -= gap * x[c]
+
+
+@kernel
+def _score_part(part: int, parts: int, values: Array, Z: Array, rank: int, out: Array) -> None:
+    m = Z.shape[1] - 1
+    weights = np.empty((m + 1, 2 * m))
+    for t in range(part, len(values), parts):
+        for i in range(m + 1):
+            for j in range(m):
+                weights[i, j] = (Z[t, m, i] - Z[t, j, i]) ** 2
+                weights[i, m + j] = (Z[t, m, i] + Z[t, j, i]) ** 2
+        _add_shortfalls(values[t], weights, rank, out[t])
+
+
+@threaded_kernel
+def _score(parts: int, values: Array, Z: Array, rank: int, out: Array) -> None:
+    for part in prange(parts):
+        _score_part(np.int64(part), parts, values, Z, rank, out)
+
+
+def shortfalls(values: Array, Z: Array, rank: int) -> Array:
+    """How much less energy each candidate captures than if the row had a bin of its own, summed over T matrices.
+
+    Args:
+        values: (T, m + 1), the ascending generalised eigenvalues for the m bins and the row.
+        Z: (T, m + 1, m + 1), their eigenvectors in columns.
+        rank: k.
+
+    Returns:
+        (2m,): bins 0 to m − 1 with value +1, then with value −1.
+    """
+    out = np.zeros((len(values), 2 * (Z.shape[1] - 1)))
+    run(_score_part, _score, min(thread_count(), len(values)), values, np.ascontiguousarray(Z), rank, out)
+    return out.sum(axis=0)

@@ -1,0 +1,1 @@
+"""CountSketch, its kernels and the proxy loss."""

@@ -1,0 +1,87 @@
+"""What the solvers need from a sketch, and the two kinds that are not a CountSketch."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.sketch.convert import as_matrix, like
+from lsketch.sketch.matrix import Dense, Matrix
+
+
+class Sketch(ABC):
+    """A wide (m, n) matrix that compresses the n rows of a data matrix into m."""
+
+    shape: tuple[int, int]
+    __array_ufunc__ = None  # makes `array @ sketch` a TypeError instead of an object array
+
+    @abstractmethod
+    def apply(self, A: Matrix) -> Tensor:
+        """S A, of shape (m, d), in A's precision and on its device."""
+
+    @abstractmethod
+    def columns(self, start: int, stop: int) -> Sketch:
+        """The part that meets rows start to stop of the data."""
+
+    @abstractmethod
+    def to_dense(self) -> Tensor:
+        """The (m, n) tensor."""
+
+    def mismatch(self, A: Matrix) -> InputError:
+        return InputError(f"A sketch of shape {self.shape} needs a matrix with {self.shape[1]} rows, not {A.shape}.")
+
+    def __matmul__(self, A: Any) -> Any:
+        """S A for a vector, a dense or sparse matrix, or a stack. The result is dense, in A's library."""
+        dimensions = A.ndim if hasattr(A, "ndim") else np.ndim(A)
+        if dimensions == 1:
+            return (self @ (A if isinstance(A, Tensor) else np.asarray(A))[:, None])[:, 0]
+        if dimensions == 3 and len(A):
+            products = [self @ matrix for matrix in A]
+            return torch.stack(products) if isinstance(products[0], Tensor) else np.stack(products)
+        matrix = as_matrix(A)
+        if isinstance(A, Tensor) and A.requires_grad and isinstance(matrix, Dense):
+            matrix = Dense(A.to(matrix.dtype))
+        with torch.autocast(matrix.device.type, enabled=False):
+            SA = self.apply(matrix)
+        return like(SA if isinstance(A, Tensor) else SA.detach(), A)
+
+
+class DenseSketch(Sketch):
+    """An arbitrary (m, n) matrix, for the dense baselines: m times a CountSketch's work to apply."""
+
+    def __init__(self, entries: Tensor) -> None:
+        self.entries = entries
+        self.shape = (entries.shape[0], entries.shape[1])
+
+    def apply(self, A: Matrix) -> Tensor:
+        if A.shape[0] != self.shape[1]:
+            raise self.mismatch(A)
+        return A.T.times(self.entries.to(A.device).T).T
+
+    def columns(self, start: int, stop: int) -> DenseSketch:
+        return DenseSketch(self.entries[:, start:stop])
+
+    def to_dense(self) -> Tensor:
+        return self.entries
+
+
+class StackedSketch(Sketch):
+    """Sketches of one width on top of each other: the paper's MixedSketch."""
+
+    def __init__(self, *parts: Sketch) -> None:
+        self.parts = parts
+        self.shape = (sum(part.shape[0] for part in parts), parts[0].shape[1])
+
+    def apply(self, A: Matrix) -> Tensor:
+        return torch.cat([part.apply(A) for part in self.parts])
+
+    def columns(self, start: int, stop: int) -> StackedSketch:
+        return StackedSketch(*(part.columns(start, stop) for part in self.parts))
+
+    def to_dense(self) -> Tensor:
+        return torch.cat([part.to_dense() for part in self.parts])

@@ -1,0 +1,105 @@
+"""Taking matrices as users hold them (NumPy, SciPy, torch) without changing or needlessly copying them."""
+
+import math
+import sys
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.sketch.matrix import Dense, Matrix, Sparse
+
+_NEEDS_FLOAT64 = (torch.float64, torch.int32, torch.int64, torch.uint32, torch.uint64)
+
+
+def is_scipy_sparse(A: Any) -> bool:
+    """Whether A is a SciPy sparse matrix, without importing SciPy for those who do not use it."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(A)
+
+
+def as_matrix(A: Any, name: str = "The matrix") -> Matrix:
+    """Wrap one 2-D array. Float32 and float64 are kept; other types become the smaller of the two that holds them."""
+    if isinstance(A, Dense | Sparse):
+        return A
+    if not isinstance(A, Tensor) and not is_scipy_sparse(A):
+        A = _as_array(A, name)
+    if len(A.shape) != 2 or 0 in A.shape:
+        raise InputError(f"{name} has shape {tuple(A.shape)}, but a matrix needs two dimensions, neither of them 0.")
+    if isinstance(A, Tensor):
+        return _from_torch(A.detach(), name)
+    if isinstance(A, np.ndarray):
+        dtype = A.dtype if A.dtype == np.uint8 else _float_type(A.dtype, name)
+        if not (A.dtype == dtype and A.flags.aligned and A.flags.forc and min(A.strides) > 0):
+            A = np.array(A, dtype=dtype, order="F" if A.flags.f_contiguous else "C")
+        return Dense(_share(A))
+    dtype = _float_type(A.dtype, name)
+    csr = A.tocsr()
+    if not csr.has_canonical_format:
+        csr = csr.astype(dtype, copy=True)
+        csr.sum_duplicates()
+    starts = csr.indptr.astype(csr.indices.dtype, copy=False)
+    parts = (starts, csr.indices[: csr.nnz], csr.data[: csr.nnz].astype(dtype, copy=False))
+    starts, columns, data = (_share(np.ascontiguousarray(part)) for part in parts)
+    return Sparse(starts, columns, data, A.shape[1])
+
+
+def like(result: Tensor, original: Any) -> Any:
+    """`result` as a tensor if the user gave torch, else as a NumPy array."""
+    return result if isinstance(original, Tensor | Dense | Sparse) else result.cpu().numpy()
+
+
+def finite_peak(A: Matrix, name: str = "The matrix") -> float:
+    """A's largest magnitude, or an error if it is not finite."""
+    peak = A.peak()
+    if not math.isfinite(peak):
+        raise InputError(f"{name} contains NaN or infinity. Replace those entries, for example with numpy.nan_to_num.")
+    return peak
+
+
+def _as_array(A: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(A):
+        raise InputError(f"{name} has masked entries. Fill them first, for example with A.filled(0).")
+    try:
+        return np.asarray(A)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+
+
+def _complex_error(name: str) -> InputError:
+    return InputError(f"{name} has complex values, and lsketch works on real ones. Pass its real part or magnitude.")
+
+
+def _float_type(dtype: np.dtype, name: str) -> type:
+    if dtype.kind == "c":
+        raise _complex_error(name)
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name} has dtype {dtype}; it must hold numbers (float, integer or boolean).")
+    return np.float32 if np.result_type(dtype, np.float32) == np.float32 else np.float64
+
+
+def _share(array: np.ndarray) -> Tensor:
+    """A tensor on the array's own memory. torch warns about read-only memory, which lsketch never writes to."""
+    if not array.flags.writeable:
+        interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+    return torch.from_numpy(array)
+
+
+def _from_torch(A: Tensor, name: str) -> Matrix:
+    if A.is_complex():
+        raise _complex_error(name)
+    dtype = torch.float64 if A.dtype in _NEEDS_FLOAT64 else torch.float32
+    if A.layout == torch.strided:
+        A = A.resolve_neg() if A.dtype == torch.uint8 else A.resolve_neg().to(dtype)
+        return Dense(A if A.T.is_contiguous() else A.contiguous())
+    if A.layout == torch.sparse_csr:
+        return Sparse(A.crow_indices(), A.col_indices(), A.values().to(dtype), A.shape[1])
+    coo = A.to_sparse_coo().to(dtype).coalesce()
+    if coo.dense_dim():
+        raise InputError(f"{name} is a hybrid sparse tensor. Make both of its dimensions sparse, or both dense.")
+    rows, columns = coo.indices()
+    return Sparse.from_sorted(rows.contiguous(), columns.contiguous(), coo.values(), (A.shape[0], A.shape[1]))

@@ -1,0 +1,155 @@
+"""The CountSketch matrix: one non-zero in each column."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from lsketch.errors import InputError
+from lsketch.sketch.base import Sketch
+from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+    from lsketch.sketch.kernels import Bins
+
+
+class CountSketch(Sketch):
+    """An (m, n) matrix whose column i holds values[i] in row positions[i], and zeros elsewhere.
+
+    `S @ A` takes one read of A and never forms S. With torch input it is differentiable in the values and in a dense A.
+
+    Args:
+        positions: n integers in [0, m).
+        values: n real numbers.
+        size: m, the number of rows (bins).
+    """
+
+    def __init__(self, positions: Any, values: Any, size: int) -> None:
+        self.positions: Tensor = _as_tensor(positions)
+        self.values: Tensor = _as_tensor(values)
+        if self.positions.ndim != 1 or self.positions.shape != self.values.shape or len(self.positions) == 0:
+            raise InputError(
+                "positions and values must be vectors of one length, one entry per column; "
+                f"got shapes {tuple(self.positions.shape)} and {tuple(self.values.shape)}."
+            )
+        if self.positions.is_floating_point() or self.positions.is_complex() or self.values.is_complex():
+            raise InputError("positions must be integers and values must be real numbers.")
+        self.positions = self.positions.long()
+        if not self.values.is_floating_point():
+            self.values = self.values.float()
+        self.shape = (int(size), len(self.positions))
+        self.check_positions()
+        self._sorted: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def check_positions(self) -> None:
+        low, high = torch.aminmax(self.positions)
+        if low < 0 or high >= self.shape[0]:
+            raise InputError(f"positions must lie in [0, {self.shape[0]}), but range from {int(low)} to {int(high)}.")
+
+    @classmethod
+    def random(cls, size: int, width: int, rng: np.random.Generator) -> CountSketch:
+        """The classical sketch: uniformly random positions and signs."""
+        return cls(rng.integers(size, size=width), rng.choice(np.array([-1, 1], np.float32), size=width), size)
+
+    @classmethod
+    def embedding(cls, size: int, width: int, rng: np.random.Generator) -> CountSketch:
+        """A classical sketch, or the identity where that has no more rows."""
+        if size < width:
+            return cls.random(size, width, rng)
+        return cls(np.arange(width), np.ones(width, np.float32), width)
+
+    def __repr__(self) -> str:
+        return f"CountSketch(shape={self.shape})"
+
+    def to(self, device: torch.device) -> CountSketch:
+        if self.positions.device == self.values.device == device:
+            return self
+        return CountSketch(self.positions.to(device), self.values.to(device), self.shape[0])
+
+    def columns(self, start: int, stop: int) -> CountSketch:
+        return CountSketch(self.positions[start:stop], self.values[start:stop], self.shape[0])
+
+    def normalised(self) -> CountSketch:
+        """The sketch with each bin's values at unit root mean square, which leaves row(SA) as it is."""
+        return CountSketch(self.positions, self.values / self.bin_scales()[self.positions], self.shape[0])
+
+    def bin_scales(self) -> Tensor:
+        """The root mean square of each bin's values; 1 for a bin that holds nothing but zeros."""
+        squares = self.values.new_zeros(self.shape[0]).index_add_(0, self.positions, self.values**2)
+        counts = torch.bincount(self.positions, minlength=self.shape[0])
+        return torch.where(squares > 0, (squares / counts).sqrt(), 1)
+
+    def to_dense(self) -> Tensor:
+        """The (m, n) tensor."""
+        columns = torch.arange(self.shape[1], device=self.positions.device)
+        return self.values.new_zeros(self.shape).index_put((self.positions, columns), self.values)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The (m, n) matrix as a SciPy CSR array."""
+        import scipy.sparse
+
+        where = (self.positions.cpu().numpy(), np.arange(self.shape[1]))
+        return scipy.sparse.csr_array((self.values.detach().cpu().numpy(), where), shape=self.shape)
+
+    def _by_bin(self) -> tuple[Tensor, Tensor]:
+        """The columns sorted by bin, and the m + 1 offsets at which the bins start."""
+        if self._sorted is None or not torch.equal(self._sorted[0], self.positions):
+            self.check_positions()  # they may have been edited in place, and the kernels check no bounds
+            with torch.inference_mode(False):  # autograd may save what is cached here
+                bins, order = torch.sort(self.positions, stable=True)
+                starts = torch.searchsorted(bins, torch.arange(self.shape[0] + 1, device=bins.device))
+                self._sorted = (self.positions.clone(), order, starts)
+        return self._sorted[1], self._sorted[2]
+
+    def bins(self, dtype: torch.dtype) -> Bins:
+        """The form that the CPU kernels take."""
+        from lsketch.sketch.kernels import Bins
+
+        order, starts = (index.numpy() for index in self._by_bin())
+        return Bins(order.view(np.uint64), starts.view(np.uint64), self.values.detach().to(dtype).numpy()[order])
+
+    def apply(self, A: Matrix) -> Tensor:
+        if A.shape[0] != self.shape[1]:
+            raise self.mismatch(A)
+        sketch = self.to(A.device)
+        return sketch._apply_dense(A) if isinstance(A, Dense) else sketch._apply_sparse(A)
+
+    def _suits_kernel(self, entries: Tensor, least: int) -> bool:
+        tracked = torch.is_grad_enabled() and (self.values.requires_grad or entries.requires_grad)
+        return entries.is_cpu and entries.numel() >= least and not tracked
+
+    def _apply_dense(self, A: Dense) -> Tensor:
+        entries = A.tensor()
+        if self._suits_kernel(entries, KERNEL_ENTRIES):
+            from lsketch.sketch import kernels
+
+            bins, entries = self.bins(A.dtype), entries.detach()
+            if entries.T.is_contiguous():
+                return torch.from_numpy(kernels.right_product(entries.T.numpy(), bins)).T
+            return torch.from_numpy(kernels.left_product(entries.contiguous().numpy(), bins))
+        order, starts = self._by_bin()
+        weights = self.values.to(A.dtype)[order]
+        return embedding_bag(order, entries.contiguous(), starts[:-1], mode="sum", per_sample_weights=weights)
+
+    def _apply_sparse(self, A: Sparse) -> Tensor:
+        m, d = self.shape[0], A.shape[1]
+        out, values = A.data.new_zeros(m, d), self.values.to(A.dtype)
+        if self._suits_kernel(A.data, KERNEL_ENTRIES // 64):
+            from lsketch.sketch import kernels
+
+            self.check_positions()
+            parts = (A.starts, A.columns, A.data, self.positions, values.detach(), out)
+            kernels.add_sparse_product(*(part.contiguous().numpy() for part in parts))
+            return out
+        rows = A.entry_rows()
+        return out.view(-1).index_add(0, self.positions[rows] * d + A.columns, values[rows] * A.data).view(m, d)
+
+
+def _as_tensor(vector: Any) -> Tensor:
+    return vector if isinstance(vector, Tensor) else torch.from_numpy(np.array(vector))

@@ -1,0 +1,65 @@
+"""The paper's two worst-case guarantees, which pair the learned sketches with classical ones of the same sizes.
+
+MixedSketch ("mixed") solves once with both stacked. ApproxCheck ("check") solves with each and keeps the better.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.sketch.base import StackedSketch
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.matrix import Dense, Matrix
+from lsketch.solvers.factors import Factors
+from lsketch.solvers.one_pass import Sketches
+
+Guard = Literal["mixed", "check"]
+
+# The paper's 1/β². Each side then distorts a squared error by at most about √(2/512) = 6 %, and both candidates alike.
+_PROBE_SIZE = 512
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Classical sketches of both sides, which compare two solutions when A is no longer there."""
+
+    left: CountSketch
+    right: CountSketch
+
+    def measure(self, block: Matrix, start: int = 0) -> Tensor:
+        """What the rows of A from `start` on add to the sketched A."""
+        rows = self.left.columns(start, start + block.shape[0]).apply(block)
+        return self.right.apply(Dense(rows.T)).T
+
+    def error(self, factors: Factors, measured: Tensor) -> float:
+        """An estimate of ‖A − X‖_F."""
+        U, V = self.left.apply(Dense(factors.U)).double(), self.right.apply(Dense(factors.Vt.T)).double()
+        return float((measured - (U * factors.s) @ V.T).norm())
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The sketches to solve with, and for more than one the probe that chooses between their one-pass solutions."""
+
+    candidates: tuple[Sketches, ...]
+    probe: Probe | None = None
+
+
+def plan(learned: Sketches, guard: Guard | None, seed: int) -> Plan:
+    """What to solve with under `guard`. `seed` draws the classical sketches, which must be independent of A."""
+    if guard is None:
+        return Plan((learned,))
+    if guard not in ("mixed", "check"):
+        raise InputError(f"guard is {guard!r}; use None, 'mixed' or 'check'.")
+    rng = np.random.default_rng([seed, *b"guard"])
+    S, R, V, W = learned.S, learned.R, learned.V, learned.W
+    classical = Sketches.classical(learned.shape, S.shape[0], V.shape[0], W.shape[0] if W else None, rng)
+    if guard == "check":
+        left, right = (CountSketch.embedding(_PROBE_SIZE, width, rng) for width in learned.shape)
+        return Plan((learned, classical), Probe(left, right))
+    W = StackedSketch(W, classical.W) if W and classical.W else None
+    S, R, V = StackedSketch(S, classical.S), StackedSketch(R, classical.R), StackedSketch(V, classical.V)
+    return Plan((Sketches(S, R, V, W),))

@@ -1,0 +1,101 @@
+"""The paper's Algorithm 1. Choose it when A can be read only once: it is less accurate than two passes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.sketch.base import Sketch
+from lsketch.sketch.basis import NotFiniteError, row_basis
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, product
+from lsketch.solvers.factors import Factors, truncate
+
+
+@dataclass(frozen=True)
+class Sketches:
+    """S (m, n) and R (m, d) find the row and column spaces; V (m_V, n) and W (m_W, d) sketch the core between them.
+
+    W is None for the identity: VA is kept whole, so W saves no part of the pass and only adds error.
+    """
+
+    S: Sketch
+    R: Sketch
+    V: Sketch
+    W: Sketch | None = None
+
+    def __post_init__(self) -> None:
+        if self.V.shape[1] != self.S.shape[1] or (self.W is not None and self.W.shape[1] != self.R.shape[1]):
+            raise InputError("V must be as wide as S, and W as wide as R.")
+
+    @classmethod
+    def classical(
+        cls, shape: tuple[int, int], size: int, core_size: int, core_columns: int | None, rng: np.random.Generator
+    ) -> "Sketches":
+        """Random positions and signs throughout. V or W is the identity where that is no larger."""
+        n, d = shape
+        S, R = CountSketch.random(size, n, rng), CountSketch.random(size, d, rng)
+        V = CountSketch.embedding(core_size, n, rng)
+        return cls(S, R, V, None if core_columns is None else CountSketch.embedding(core_columns, d, rng))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The (n, d) of the matrices that these sketches fit."""
+        return self.S.shape[1], self.R.shape[1]
+
+    def columns(self, start: int, stop: int) -> "Sketches":
+        """The sketches for rows start to stop of A."""
+        return Sketches(self.S.columns(start, stop), self.R, self.V.columns(start, stop), self.W)
+
+
+class Products(NamedTuple):
+    """All that Algorithm 1 keeps of A."""
+
+    SA: Tensor
+    AR: Tensor
+    VA: Tensor
+
+
+def measure(sketches: Sketches, A: Matrix) -> Products:
+    """S A, A Rᵀ and V A. On the CPU a dense A that is stored by rows is read once, by one kernel."""
+    S, R, V = sketches.S, sketches.R, sketches.V
+    fits = isinstance(A, Dense) and A.source.is_cpu and A.source.is_contiguous() and A.source.numel() >= KERNEL_ENTRIES
+    if fits and isinstance(S, CountSketch) and isinstance(R, CountSketch) and isinstance(V, CountSketch):
+        return _fused(S.to(A.device), R.to(A.device), V.to(A.device), A.rows(slice(None), A.dtype))
+    return Products(S.apply(A), R.apply(A.T).T, V.apply(A))
+
+
+def _fused(S: CountSketch, R: CountSketch, V: CountSketch, A: Tensor) -> Products:
+    from lsketch.sketch.kernels import fused_products
+
+    S.check_positions()
+    positions, values = S.positions.contiguous().numpy(), S.values.detach().to(A.dtype).contiguous().numpy()
+    products = fused_products(A.numpy(), positions, values, S.shape[0], R.bins(A.dtype), V.bins(A.dtype))
+    return Products(*(torch.from_numpy(part) for part in products))
+
+
+def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:
+    """A Rᵀ Z S A for the rank-k Z that minimises ‖(V A Rᵀ) Z (S A Wᵀ) − V A Wᵀ‖_F.
+
+    With orthonormal bases U_C = (V A Rᵀ) T_C and U_D = (S A Wᵀ)ᵀ T_D, that is Z = T_C [U_Cᵀ V A Wᵀ U_D]_k T_Dᵀ. The
+    paper's step 3 has the two triangular factors swapped. The bases drop null directions, so any rank is allowed.
+    """
+    SA, AR, VA = products
+    dtype, W = SA.dtype, sketches.W
+    AR = AR.double()
+    left = row_basis(sketches.V.apply(Dense(AR)).T, dtype)
+    right = row_basis(SA if W is None else W.apply(Dense(SA.double().T)).T, dtype)
+    VAW = VA if W is None else W.apply(Dense(VA.T)).T
+    core = left.rows @ product(VAW, right.rows.T.to(dtype)).double()
+    if not core.isfinite().all():
+        raise NotFiniteError
+    P, s, Ot = torch.linalg.svd(core, full_matrices=False)
+    columns, rows = left.mix.T @ (P[:, :rank] * s[:rank]), Ot[:rank] @ right.rows
+    if W is not None:  # these rows were orthonormal only as W sees them
+        skewed = (Ot[:rank] @ right.mix) @ SA.double()
+        rows = row_basis(skewed).rows
+        columns = columns @ (skewed @ rows.T)
+    return truncate(AR @ columns, rows, rank, dtype)

@@ -1,0 +1,1 @@
+"""Learning a sketch with Lightning, and comparing it with the baselines."""

@@ -1,0 +1,260 @@
+"""The LightningModule that learns a sketch's values on the proxy loss."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule, Trainer
+from torch import Tensor, nn
+
+from lsketch import checkpoint
+from lsketch.data.base import MatrixData
+from lsketch.data.examples import Example
+from lsketch.data.loading import Sampling
+from lsketch.errors import CheckpointError, InputError, require_integer
+from lsketch.evaluation.metrics import PerMatrix, Summary, excess_error
+from lsketch.model import SketchModel
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.loss import SMOOTHING, proxy_loss
+from lsketch.sketch.matrix import Matrix
+from lsketch.solvers.one_pass import Sketches
+from lsketch.training.side import LearnedSide, StoredSketch
+
+MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
+CORE_ROWS_PER_BIN = 10
+
+
+class ValueLearner(LightningModule):
+    """Learns the values of S and R with Adam, and keeps for each the sketch with the lowest validation error.
+
+    The positions are random unless a `PositionSearch` places them, so on its own this is the IVY19 method.
+
+    Args:
+        rank: k, the rank of the approximations.
+        sketch_size: m, the rows of S and of R. Null is twice the rank.
+        sides: "both" learns S and R; "left" learns only S, which is all that two or more passes and k-means use.
+        learning_rate: Adam's first rate, which falls to 0 along a cosine. 0.1 suits a searched start and 0.3 a random
+            one.
+        batch_size: Matrices per step, over all processes together (rounded up to a multiple of their number).
+        steps_per_epoch: Steps between validations, however many matrices there are.
+        core_size: Rows of V, the one-pass solver's core sketch. Null is 10 times the sketch size.
+        core_columns: Rows of W, which sketches the core's columns as in the paper. Null keeps them all, which is more
+            accurate and no slower.
+        seed: Seeds every random choice.
+        shape: (n, d) of the matrices. Null takes it from the DataModule.
+    """
+
+    def __init__(
+        self,
+        rank: int = 20,
+        sketch_size: int | None = None,
+        sides: Literal["both", "left"] = "both",
+        learning_rate: float = 0.1,
+        batch_size: int = 4,
+        steps_per_epoch: int = 16,
+        core_size: int | None = None,
+        core_columns: int | None = None,
+        seed: int = 0,
+        shape: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__()
+        self.rank = require_integer("rank", rank, 1)
+        self.size = require_integer("sketch_size", 2 * rank if sketch_size is None else sketch_size, 1, MAX_SKETCH_SIZE)
+        if self.rank > self.size:
+            raise InputError(
+                f"The rank ({rank}) is above the sketch size ({self.size}), which bounds it. "
+                f"Lower rank, or raise sketch_size; {2 * rank} is a good choice."
+            )
+        if sides not in ("both", "left"):
+            raise InputError(f"sides is {sides!r}; use 'both' or 'left'.")
+        if not 0 < learning_rate < math.inf:
+            raise InputError(f"learning_rate is {learning_rate}; it must be a positive number.")
+        self.seed = require_integer("seed", seed, 0)
+        self.options: dict[str, Any] = {  # plain values only, or the checkpoint would need code to load
+            "rank": self.rank,
+            "sketch_size": self.size,
+            "sides": str(sides),
+            "learning_rate": float(learning_rate),
+            "batch_size": require_integer("batch_size", batch_size, 1),
+            "steps_per_epoch": require_integer("steps_per_epoch", steps_per_epoch, 1),
+            "core_size": None if core_size is None else require_integer("core_size", core_size, self.size),
+            "core_columns": None if core_columns is None else require_integer("core_columns", core_columns, self.size),
+            "seed": self.seed,
+        }
+        self.save_hyperparameters(dict(self.options))
+        self.restart_epoch = 0  # where the learning rate starts over; `Refinement` sets it
+        self.info: dict[str, Any] = {"history": [], "train_seconds": 0.0}
+        self.improved = False
+        self._sides = nn.ModuleDict()
+        self._errors = nn.ModuleDict()
+        self._clock = time.perf_counter()
+        if shape is not None:
+            self.build(shape)
+
+    def build(self, shape: Sequence[int]) -> None:
+        """Draw the classical sketches that learning starts from."""
+        n, d = (int(side) for side in shape)
+        if self.rank > min(n, d):
+            raise InputError(f"The rank ({self.rank}) is above the smaller dimension of the {n}×{d} matrices. Lower it.")
+        core_size = self.options["core_size"] or CORE_ROWS_PER_BIN * self.size
+        self.classical = Sketches.classical((n, d), self.size, core_size, self.options["core_columns"], self.rng("start"))
+        starts: dict[str, Any] = {"left": self.classical.S, "right": self.classical.R, "core": self.classical.V}
+        self.core = StoredSketch(starts["core"])
+        for name in ("left", "right") if self.options["sides"] == "both" else ("left",):
+            self._sides[name], self._errors[name] = LearnedSide(starts[name]), PerMatrix()
+        self.hparams["shape"] = [n, d]
+
+    def rng(self, purpose: str, *counters: int) -> np.random.Generator:
+        """A generator that depends on nothing but the seed and its arguments, so that a resumed run repeats it."""
+        return np.random.default_rng([self.seed, *counters, *purpose.encode()])
+
+    def sides(self) -> Iterator[tuple[str, LearnedSide]]:
+        return ((name, side) for name, side in self._sides.items() if isinstance(side, LearnedSide))
+
+    def to_model(self) -> SketchModel:
+        """The kept sketches, ready for inference."""
+        if not self._sides:
+            raise InputError("This ValueLearner has no sketch yet. Fit it, or give it the matrices' shape.")
+        sides = dict(self.sides())
+        S, R = sides["left"].kept.snapshot(), sides["right"].kept.snapshot() if "right" in sides else self.classical.R
+        errors = Summary(*sides["left"].kept_errors.tolist())
+        info = {**self.info, "history": list(self.info["history"]), "model": self.options}
+        info["validation"] = errors._asdict() if math.isfinite(errors.mean) else None
+        return SketchModel(Sketches(S, R, self.core.snapshot(), self.classical.W), self.rank, self.seed, info)
+
+    def forward(self, A: Any, **options: Any) -> tuple[Any, Any, Any]:
+        """`SketchModel.svd` with the kept sketches."""
+        return self.to_model().svd(A, **options)
+
+    def setup(self, stage: str) -> None:
+        data = data_of(self.trainer)
+        if not self._sides:
+            self.build(data.shape)
+        self.to_model().check_shape(data.shape, "The data")
+        data.sampling = Sampling(self.options["steps_per_epoch"], self.options["batch_size"], self.seed)
+        if stage == "fit":
+            self.info["data"] = data.describe()
+        for name in self._sides:
+            self._errors[name] = PerMatrix(shared=self.trainer.world_size > 1)
+        self._clock = time.perf_counter()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=self.options["learning_rate"])
+
+    def on_train_start(self) -> None:
+        if not self.info["history"]:  # the start competes too: on little data, learning can only make it worse
+            for batch in data_of(self.trainer).val_dataloader():
+                self.validation_step([example.to(self.device) for example in batch])
+            self._close_validation()
+
+    def on_train_batch_start(self, batch: list[Example], batch_idx: int) -> None:
+        epoch, restart, epochs = self.current_epoch, self.restart_epoch, self.trainer.max_epochs or 0
+        first, last = (0, restart) if epoch < restart else (restart, epochs if epochs > 0 else math.inf)
+        done = (epoch - first + batch_idx / self.options["steps_per_epoch"]) / (last - first)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.options["learning_rate"] * (1 + math.cos(math.pi * done)) / 2
+
+    def training_step(self, batch: list[Example], batch_idx: int) -> Tensor:
+        sketches = {name: side.current.sketch() for name, side in self.sides()}
+        losses = [loss for example in batch for loss in self._losses(sketches, example).values()]
+        return (torch.stack(losses) + SMOOTHING).sqrt().sum() / len(batch)  # the root matches the reported error
+
+    def validation_step(self, batch: list[Example], batch_idx: int = 0) -> None:
+        self._measure({name: side.current.sketch() for name, side in self.sides()}, batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self.log("val_error", self._close_validation(), prog_bar=True)
+
+    def test_step(self, batch: list[Example], batch_idx: int = 0) -> None:
+        self._measure({"left": dict(self.sides())["left"].kept.sketch()}, batch)
+
+    def on_test_epoch_end(self) -> None:
+        self.log("test_error", self._metric("left").summarise().mean)
+
+    def _losses(self, sketches: dict[str, CountSketch], example: Example) -> dict[str, Tensor]:
+        A = example.matrix.loaded()
+        return {name: proxy_loss(S, oriented(A, name), self.rank, example.energy) for name, S in sketches.items()}
+
+    @torch.no_grad()
+    def _measure(self, sketches: dict[str, CountSketch], batch: list[Example]) -> None:
+        for example in batch:
+            optimum = example.optimum(self.rank)
+            for name, loss in self._losses(sketches, example).items():
+                self._metric(name).update([excess_error(float(loss), optimum)])
+
+    def _metric(self, name: str) -> Any:
+        return self._errors[name]
+
+    def _close_validation(self) -> float:
+        """S's error. While fitting, it is also recorded, and each side that improved is kept."""
+        errors = {name: self._metric(name).summarise() for name in self._sides}
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self.improved = sum(side.keep_if_better(errors[name]) for name, side in self.sides()) > 0
+            self.info["history"].append(errors["left"].mean)
+            self.count_time()
+        return errors["left"].mean
+
+    def count_time(self) -> None:
+        """Add the time since the last call to the training time, which carries over a resume."""
+        last, self._clock = self._clock, time.perf_counter()
+        self.info["train_seconds"] += self._clock - last
+
+    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
+        content["lsketch"] = checkpoint.encode(self.to_model().record())
+
+    def on_load_checkpoint(self, content: dict[str, Any]) -> None:
+        stored = checkpoint.decode(content, "The checkpoint").info
+        trained_on, given = (info.get("data", {}).get("fingerprint") for info in (stored, self.info))
+        if given not in (None, trained_on) and self.trainer.state.fn == "fit":
+            raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
+        self.info = stored
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: checkpoint.FilePath, map_location: Any = None, **overrides: Any
+    ) -> Self:
+        """Open any lsketch checkpoint. Unlike Lightning's own method, this imports nothing that the file names."""
+        content = checkpoint.read(checkpoint_path)
+        sketches, rank, seed, info = checkpoint.decode(content, checkpoint_path)
+        overrides = {key: value for key, value in overrides.items() if key not in ("strict", "weights_only")}
+        try:
+            options = {"rank": rank, "sketch_size": sketches.S.shape[0], "seed": seed, **info.get("model", {})}
+            learner = cls(**{**options, "shape": sketches.shape, **overrides})
+            learner.info.update(info)
+            if "state_dict" in content:
+                learner.load_state_dict(content["state_dict"])
+            else:
+                learner._adopt(sketches, info.get("validation"))
+        except (TypeError, RuntimeError, AttributeError) as error:
+            raise CheckpointError(f"{checkpoint_path} does not fit this ValueLearner: {error}") from error
+        return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
+
+    def _adopt(self, sketches: Any, validation: dict[str, float] | None) -> None:
+        """Take over the sketches of a file from `model.save`, which has no training state."""
+        for name, side in self.sides():
+            side.start_from(sketches.S if name == "left" else sketches.R)
+            if name == "left" and validation:
+                side.keep_if_better(Summary(**validation))
+        self.core.assign(sketches.V)
+        self.core.placed.fill_(True)
+
+
+def oriented(A: Matrix, side: str) -> Matrix:
+    """The matrix whose rows that side's sketch compresses."""
+    return A.T if side == "right" else A
+
+
+def data_of(trainer: Trainer) -> MatrixData:
+    data = getattr(trainer, "datamodule", None)
+    if not isinstance(data, MatrixData):
+        raise InputError("Give the Trainer one of lsketch.data's DataModules: trainer.fit(learner, datamodule=data).")
+    return data
+
+
+def learner_of(module: LightningModule) -> ValueLearner:
+    if not isinstance(module, ValueLearner):
+        raise InputError(f"lsketch's callbacks work on a ValueLearner, not on a {type(module).__name__}.")
+    return module

@@ -1,0 +1,87 @@
+"""The callback that keeps moving a sketch's non-zeros while its values are learned."""
+
+from dataclasses import dataclass
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from lsketch.errors import InputError, require_integer
+from lsketch.placement.refine import refine
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.training.job import team_of
+from lsketch.training.learner import data_of, learner_of, oriented
+
+
+@dataclass(eq=False)
+class Refinement(Callback):
+    """Before each epoch in a window, offers every row of S and R a better bin.
+
+    The epochs before the window learn values to the end, so that validation can keep that sketch wherever moving rows
+    overfits. The callback has no state of its own, and under DDP the processes divide the matrices between them.
+
+    Args:
+        enabled: False keeps the positions that the search found, as the paper does.
+        start: Share of the epochs that pass before the first round.
+        stop: Share of the epochs after which no round starts.
+        matrices: Training matrices that each round sees.
+        damping: Reluctance to move a row in the last round. It grows from 0, so early rounds explore and late ones
+            settle.
+    """
+
+    enabled: bool = True
+    start: float = 0.17
+    stop: float = 0.8
+    matrices: int = 32
+    damping: float = 0.3
+
+    def __post_init__(self) -> None:
+        require_integer("refinement.matrices", self.matrices, 1)
+        if not 0 <= self.start <= self.stop <= 1:
+            raise InputError(f"Refinement needs 0 ≤ start ≤ stop ≤ 1, not start {self.start} and stop {self.stop}.")
+        if not 0 <= self.damping <= 100:
+            raise InputError(f"refinement.damping is {self.damping}; it must lie between 0 and 100.")
+
+    def window(self, trainer: Trainer) -> range:
+        """The epochs that begin with a round."""
+        epochs = trainer.max_epochs
+        if epochs is None or epochs < 0:
+            raise InputError("Refinement is scheduled by shares of the epochs. Give the Trainer max_epochs.")
+        return range(round(self.start * epochs), round(self.stop * epochs)) if self.enabled else range(0)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if window := self.window(trainer):
+            learner_of(pl_module).restart_epoch = window.start
+
+    @torch.no_grad()
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        window, epoch, learner = self.window(trainer), trainer.current_epoch, learner_of(pl_module)
+        if epoch not in window:
+            return
+        rng, team = learner.rng("refinement", epoch), team_of(trainer)
+        examples = data_of(trainer).draw(self.matrices, rng)
+        energies = [example.energy for example in examples]
+        damping = self.damping * (window.index(epoch) / len(window)) ** 2
+        for name, side in learner.sides():
+            before = side.current.snapshot()
+            matrices = [oriented(example.matrix, name) for example in examples]
+            after = refine(before.normalised(), matrices, energies, learner.rank, rng, damping=damping, team=team)
+            after = trainer.strategy.broadcast(after)  # machines may round differently
+            side.current.assign(after.normalised())
+            if state := trainer.optimizers[0].state.get(side.current.values):
+                scales = (before.bin_scales() * after.bin_scales())[after.positions]
+                carry_moments(state, before, after, scales)
+
+
+def carry_moments(state: dict[str, Tensor], before: CountSketch, after: CountSketch, scales: Tensor) -> None:
+    """Fit Adam's state to the refined sketch, each of whose values has been divided by its entry in `scales`.
+
+    A gradient grows by the factor that its value shrinks by. A row that moved loses its momentum, which pointed the way
+    in another bin, and takes at least its new bin's mean squared gradient, so that its first steps there are not large.
+    """
+    first, second = state["exp_avg"], state["exp_avg_sq"]
+    old, new = before.positions.to(first.device), after.positions.to(first.device)
+    size = before.shape[0]
+    typical = second.new_zeros(size).index_add_(0, old, second) / old.bincount(minlength=size).clamp_min(1)
+    second.copy_(torch.where(old == new, second, second.maximum(typical[new])) * scales.to(second) ** 2)
+    first.mul_((old == new) * scales.to(first))

@@ -1,0 +1,32 @@
+"""Writing checkpoints at the points that a run can resume from."""
+
+from pathlib import Path
+
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+
+from lsketch.training.learner import ValueLearner, learner_of
+
+
+class RunCheckpoints(Checkpoint):
+    """Writes `last` after each search and each epoch, and `best` (if given) whenever a kept sketch changes."""
+
+    def __init__(self, last: Path, best: Path | None) -> None:
+        self.last, self.best = last, best
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if learner_of(pl_module).improved:
+            self.save_best(trainer)
+        trainer.save_checkpoint(self.last, weights_only=False)
+
+    def save_best(self, trainer: Trainer) -> None:
+        if self.best is not None:
+            trainer.save_checkpoint(self.best, weights_only=True)
+
+
+def save_progress(trainer: Trainer, learner: ValueLearner) -> None:
+    """Record a finished search, if this Trainer writes a run's checkpoints."""
+    learner.count_time()
+    for callback in trainer.checkpoint_callbacks:
+        if isinstance(callback, RunCheckpoints):
+            trainer.save_checkpoint(callback.last, weights_only=False)

@@ -1,0 +1,102 @@
+"""The callback that places a sketch's non-zeros before its values are learned."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from lsketch.data.base import MatrixData
+from lsketch.errors import InputError, require_integer
+from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.model import SketchModel
+from lsketch.placement.cluster import cluster_placement, row_features
+from lsketch.placement.greedy import greedy_placement
+from lsketch.placement.rivals import inner_product_sketch
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.matrix import Matrix, Sparse
+from lsketch.training.job import progress_bar, team_of
+from lsketch.training.learner import ValueLearner, data_of, learner_of, oriented
+from lsketch.training.saving import save_progress
+
+# A sparse matrix says something about few of its rows, so the search needs more of them.
+_DENSE_MATRICES, _SPARSE_MATRICES = 16, 64
+_CORE_MATRICES = 8
+
+
+@dataclass(eq=False)
+class PositionSearch(Callback):
+    """Places the non-zeros of S and R when fitting starts. Under DDP the processes divide the matrices between them.
+
+    Args:
+        method: "greedy" is the paper's Algorithm 2. "cluster" groups similar rows, and is far quicker on large
+            matrices. "random" and "inner_product" are the baselines' starts.
+        order: The order in which "greedy" takes rows: "weighted" (random, in proportion to squared norm), "norm"
+            (decreasing, as in the paper's theory) or "random".
+        matrices: Training matrices that the search sees. Null is 16, or 64 if they are sparse.
+        weighting: A row's candidate values in "greedy" are ± its mean norm to this power. 0 is the paper's ±1.
+        core: Also place V, the one-pass solver's core sketch, by clustering, if validation prefers it to a random one.
+        progress: Show a progress bar.
+    """
+
+    method: Literal["greedy", "cluster", "random", "inner_product"] = "greedy"
+    order: Literal["weighted", "norm", "random"] = "weighted"
+    matrices: int | None = None
+    weighting: float = 0.5
+    core: bool = True
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if self.method not in ("greedy", "cluster", "random", "inner_product"):
+            raise InputError(f"The search is {self.method!r}; use 'greedy', 'cluster', 'random' or 'inner_product'.")
+        if self.matrices is not None:
+            require_integer("search.matrices", self.matrices, 1)
+        if not (math.isfinite(self.weighting) and 0 <= self.weighting <= 2):
+            raise InputError(f"search.weighting is {self.weighting}; it must lie between 0 and 2.")
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner = learner_of(pl_module)
+        for name, side in learner.sides():
+            if not side.current.placed:
+                sketch = side.current.snapshot() if self.method == "random" else self._place(trainer, learner, name)
+                # DDP has already broadcast the parameters: without this, rounding could split the processes for good.
+                side.start_from(trainer.strategy.broadcast(sketch.normalised()))
+                save_progress(trainer, learner)
+        if self.core and not learner.core.placed:
+            learner.core.assign(trainer.strategy.broadcast(_place_core(trainer, learner)))
+            learner.core.placed.fill_(True)
+            save_progress(trainer, learner)
+
+    def _place(self, trainer: Trainer, learner: ValueLearner, side: str) -> CountSketch:
+        data, team, rng = data_of(trainer), team_of(trainer), learner.rng(f"search {side}")
+        rank, size = learner.rank, learner.size
+        if self.method == "inner_product":
+            return inner_product_sketch(_draw(data, learner, len(data.parts.train), side), rank, size, rng)
+        sparse = isinstance(data.examples[data.parts.train[0]].matrix, Sparse)
+        matrices = _draw(data, learner, self.matrices or (_SPARSE_MATRICES if sparse else _DENSE_MATRICES), side)
+        if self.method == "cluster":
+            return cluster_placement(row_features(matrices, rank, rng, team), size, rng)
+        title, show = f"Placing {'S' if side == 'left' else 'R'}", self.progress and trainer.is_global_zero
+        with progress_bar(title, matrices[0].shape[0], "row", show) as bar:
+            return greedy_placement(
+                matrices, rank, size, rng, order=self.order, weighting=self.weighting, team=team, advance=bar.update
+            )
+
+
+def _draw(data: MatrixData, learner: ValueLearner, count: int, side: str) -> list[Matrix]:
+    return [oriented(example.matrix, side) for example in data.draw(count, learner.rng("search matrices"))]
+
+
+def _place_core(trainer: Trainer, learner: ValueLearner) -> CountSketch:
+    """V with similar rows in one bin, which nearly keeps their inner products, or the random V if that does better."""
+    data, team, rng = data_of(trainer), team_of(trainer), learner.rng("core")
+    model, random = learner.to_model(), learner.core.snapshot()
+    size, n = random.shape
+    if size == n:  # the identity
+        return random
+    features = row_features(_draw(data, learner, _CORE_MATRICES, "left"), learner.size, rng, team)
+    clustered = cluster_placement(features, size, rng)
+    # Orthonormal rows make VᵀV a projection, which weighs all of A's rows alike.
+    clustered.values /= clustered.positions.bincount()[clustered.positions].sqrt()
+    scorer = Scorer(data.examples, data.validation[:_CORE_MATRICES], Solver(passes=1), team)
+    return min((clustered, random), key=lambda V: scorer(SketchModel(replace(model.sketches, V=V), model.rank)).error)
