@@ -32,6 +32,7 @@ class MatrixData(LightningDataModule):
     """
 
     kind: ClassVar[str]
+    suffixes: ClassVar[frozenset[str]] = frozenset()  # of the files that it reads
     # Options that pick some of the input's matrices, with the values that pick them all.
     selects_all: ClassVar[dict[str, Any]] = {}
 
@@ -83,17 +84,17 @@ class MatrixData(LightningDataModule):
         """Up to `count` different training matrices."""
         return [self.examples[int(index)] for index in rng.permutation(self.parts.train)[:count]]
 
-    def describe(self) -> dict[str, Any]:
-        """What a checkpoint and a run's results record about the data, as plain values."""
+    def options(self) -> dict[str, Any]:
+        """The arguments that open this data again from any folder."""
         options = {field.name: getattr(self, field.name) for field in fields(self)}
-        options["path"] = self.path and os.path.abspath(os.path.expanduser(self.path))
+        return {**options, "path": self.path and os.path.abspath(os.path.expanduser(self.path))}
+
+    def describe(self) -> dict[str, Any]:
+        """What a checkpoint records about its data, as plain values."""
         return {
             "kind": self.kind,
             "source": self.collection.source,
-            "shape": list(self.shape),
-            "counts": {name: len(part) for name, part in self.parts._asdict().items()},
-            "notes": self.collection.notes,
-            "options": options,
+            "options": self.options(),
             "fitted": self.fitted,
             "fingerprint": self.fingerprint,
         }

@@ -29,6 +29,7 @@ class GraphData(MatrixData):
     """
 
     kind: ClassVar[str] = "graphs"
+    suffixes: ClassVar[frozenset[str]] = frozenset({".edges"})
 
     nodes: int | None = None
     directed: bool = True
@@ -42,7 +43,7 @@ class GraphData(MatrixData):
                 "or ego-Twitter.html, and give the path of the folder of .edges files to --data.path."
             )
         path = existing_path(self.path)
-        files = list_files(path, {".edges"})
+        files = list_files(path, self.suffixes)
         notes: list[str] = []
         graphs = {}
         for file, name in zip(files, short_names(files), strict=True):

@@ -38,6 +38,7 @@ class HyperData(MatrixData):
     """
 
     kind: ClassVar[str] = "hyper"
+    suffixes: ClassVar[frozenset[str]] = frozenset(_SELF_CONTAINED | {".hdr"})
 
     variable: str | None = None
     band_axis: int | None = None
@@ -50,7 +51,7 @@ class HyperData(MatrixData):
         if self.pixel_order not in (None, "row", "column"):
             raise InputError(f"data.pixel_order is {self.pixel_order!r}; use 'row' or 'column'.")
         path = samples.CUBE if self.path is None else existing_path(self.path)
-        files = list_files(path, _SELF_CONTAINED | {".hdr"})
+        files = list_files(path, self.suffixes)
 
         def decode(notes: list[str]) -> Iterator[Item]:
             for file, name in zip(files, short_names(files), strict=True):

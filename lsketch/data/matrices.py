@@ -44,6 +44,7 @@ class MatrixFiles(MatrixData):
     """
 
     kind: ClassVar[str] = "matrices"
+    suffixes: ClassVar[frozenset[str]] = _SUFFIXES
 
     variable: str | None = None
     stack_axis: int | None = None

@@ -42,6 +42,7 @@ class ReviewData(MatrixData):
     """
 
     kind: ClassVar[str] = "reviews"
+    suffixes: ClassVar[frozenset[str]] = frozenset({".csv", ".json", ".jsonl", ".ndjson", ".tsv"})
     selects_all: ClassVar[dict[str, Any]] = {"groups": None, "min_reviews": 1}
 
     terms: int = 7000

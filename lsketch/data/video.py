@@ -35,6 +35,7 @@ class VideoData(MatrixData):
     """
 
     kind: ClassVar[str] = "video"
+    suffixes: ClassVar[frozenset[str]] = video.SUFFIXES | images.SUFFIXES
     selects_all: ClassVar[dict[str, Any]] = {"max_frames": None, "stride": 1}
 
     width: int | None = None
@@ -45,7 +46,7 @@ class VideoData(MatrixData):
     def read(self) -> Collection:
         require_positive(width=self.width, height=self.height, max_frames=self.max_frames, stride=self.stride)
         path = samples.CLIP if self.path is None else existing_path(self.path)
-        found = list_files(path, video.SUFFIXES | images.SUFFIXES)
+        found = list_files(path, self.suffixes)
         files = [file for file in found if file.suffix.lower() not in images.SUFFIXES] or found
 
         size: Size = tuple(self.fitted.get("frame_size", (self.width, self.height)))

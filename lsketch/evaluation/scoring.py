@@ -96,7 +96,9 @@ class Scorer:
 def squared_error(A: Matrix, energy: float, factors: Factors) -> float:
     """‖A − U diag(s) Vt‖²_F in float64, given ‖A‖²_F. It trusts neither factor to be orthonormal."""
     left, right = factors.U.double() * factors.s.double(), factors.Vt.double().T
-    return energy - 2 * float((left * A.times_exactly(right)).sum()) + float(((left.T @ left) * (right.T @ right)).sum())
+    return (
+        energy - 2 * float((left * A.times_exactly(right)).sum()) + float(((left.T @ left) * (right.T @ right)).sum())
+    )
 
 
 def kmeans_cost(A: Matrix, labels: torch.Tensor, clusters: int) -> float:

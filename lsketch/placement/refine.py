@@ -26,11 +26,14 @@ _WEAKEST = 1e-6  # Ritz vectors whose singular value is below this share of the 
 class QuadraticModel:
     """The model around `sketch` for T matrices: P (T, k, m), E (T, k, d), and each matrix's Qᵀ and AQ."""
 
-    def __init__(self, sketch: CountSketch, rank: int, shape: tuple[int, int], count: int, device: torch.device) -> None:
+    def __init__(
+        self, sketch: CountSketch, rank: int, shape: tuple[int, int], count: int, device: torch.device
+    ) -> None:
         (n, d), m = shape, sketch.shape[0]
         self.sketch, self.rank = sketch, rank
         self.P, self.E, self.bases, self.images = (
-            torch.zeros(count, *size, dtype=torch.float32, device=device) for size in ((rank, m), (rank, d), (m, d), (n, m))
+            torch.zeros(count, *size, dtype=torch.float32, device=device)
+            for size in ((rank, m), (rank, d), (m, d), (n, m))
         )
         self.matrices: list[Matrix] = []
 
@@ -49,9 +52,9 @@ class QuadraticModel:
         self.E[t, :k] = weights * solution.pull(loaded) / s.clamp_min(_WEAKEST * s[-1])
         self.bases[t, :r], self.images[t, :, :r] = solution.basis, solution.image
 
-    def residuals(self, rows: Tensor) -> Tensor:
-        """(T, len(rows), d): those rows of each matrix's R."""
-        block = self.E.new_empty(len(self.E), len(rows), self.E.shape[2])
+    def residuals(self, rows: slice) -> Tensor:
+        """(T, b, d): those b rows of each matrix's R."""
+        block = self.E.new_empty(len(self.E), rows.stop - rows.start, self.E.shape[2])
         for t, A in enumerate(self.matrices):
             block[t] = A.rows(rows, torch.float32)
         return block.baddbmm_(self.images[:, rows], self.bases, alpha=-1)
@@ -82,14 +85,12 @@ def refine(
     W = P.mT @ P
 
     positions, values = sketch.positions.cpu().numpy().copy(), sketch.values.float().cpu().numpy().copy()
-    order = rng.permutation(len(positions))
-    for start in range(0, len(order), _BLOCK):
-        rows = order[start : start + _BLOCK]
-        R = model.residuals(torch.from_numpy(rows).to(team.device))
-        products = team.gather(R @ torch.cat([model.E, R], dim=1).mT, count).cpu()
-        F, K = (part.contiguous().numpy() for part in products.split([rank, len(rows)], dim=2))
-        block = positions[rows], values[rows]
-        changes = torch.from_numpy(move_rows(P.numpy(), W.numpy(), F, K, *block, damping))
-        positions[rows], values[rows] = block
+    for start in rng.permutation(np.arange(0, len(positions), _BLOCK)).tolist():
+        rows = slice(start, min(start + _BLOCK, len(positions)))
+        R = model.residuals(rows)
+        products = team.gather(torch.cat([R @ model.E.mT, R @ R.mT], dim=2), count).cpu()
+        order = rng.permutation(R.shape[1])
+        moves = move_rows(P.numpy(), W.numpy(), products.numpy(), order, positions[rows], values[rows], damping)
+        changes = torch.from_numpy(moves)
         model.E.baddbmm_(changes[mine].to(team.device).mT, R, alpha=-1)
     return CountSketch(positions, values, sketch.shape[0])

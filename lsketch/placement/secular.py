@@ -14,8 +14,8 @@ _MAX_STEPS = 40
 @kernel
 def _add_poles(poles: Array, weights: Array, first: int, last: int, x: Array, total: Array, slope: Array) -> None:
     """Σ w / (pole − x) over poles first to last, and its derivative, for all candidates at once."""
-    total[:] = 0
-    slope[:] = 0
+    total.fill(0)
+    slope.fill(0)
     for i in range(first, last):
         pole, w = poles[i], weights[i]
         for c in range(len(x)):
@@ -43,7 +43,7 @@ def _add_shortfalls(values: Array, weights: Array, rank: int, out: Array) -> Non
         for i in range(size):  # the root's interval becomes (−1, 0)
             poles[i] = (values[i] - values[upper]) / gap
         poles[upper - 1] = -1.0
-        x[:] = -0.5
+        x.fill(-0.5)
         for _ in range(_MAX_STEPS):
             _add_poles(poles, weights, upper, size, x, above, above_slope)
             _add_poles(poles, weights, 0, upper, x, below, below_slope)

@@ -16,7 +16,7 @@ from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
 if TYPE_CHECKING:
     import scipy.sparse
 
-    from lsketch.sketch.kernels import Bins
+    from lsketch.sketch.kernels import Arrays
 
 
 class CountSketch(Sketch):
@@ -44,10 +44,10 @@ class CountSketch(Sketch):
         if not self.values.is_floating_point():
             self.values = self.values.float()
         self.shape = (int(size), len(self.positions))
-        self.check_positions()
+        self._check_positions()
         self._sorted: tuple[Tensor, Tensor, Tensor] | None = None
 
-    def check_positions(self) -> None:
+    def _check_positions(self) -> None:
         low, high = torch.aminmax(self.positions)
         if low < 0 or high >= self.shape[0]:
             raise InputError(f"positions must lie in [0, {self.shape[0]}), but range from {int(low)} to {int(high)}.")
@@ -100,19 +100,19 @@ class CountSketch(Sketch):
     def _by_bin(self) -> tuple[Tensor, Tensor]:
         """The columns sorted by bin, and the m + 1 offsets at which the bins start."""
         if self._sorted is None or not torch.equal(self._sorted[0], self.positions):
-            self.check_positions()  # they may have been edited in place, and the kernels check no bounds
+            self._check_positions()  # they may have been edited in place, and the kernels check no bounds
             with torch.inference_mode(False):  # autograd may save what is cached here
                 bins, order = torch.sort(self.positions, stable=True)
                 starts = torch.searchsorted(bins, torch.arange(self.shape[0] + 1, device=bins.device))
                 self._sorted = (self.positions.clone(), order, starts)
         return self._sorted[1], self._sorted[2]
 
-    def bins(self, dtype: torch.dtype) -> Bins:
+    def arrays(self, dtype: torch.dtype) -> Arrays:
         """The form that the CPU kernels take."""
-        from lsketch.sketch.kernels import Bins
+        from lsketch.sketch.kernels import Arrays
 
-        order, starts = (index.numpy() for index in self._by_bin())
-        return Bins(order.view(np.uint64), starts.view(np.uint64), self.values.detach().to(dtype).numpy()[order])
+        parts = (self.positions, self.values.detach().to(dtype), *self._by_bin())
+        return Arrays(*(part.cpu().contiguous().numpy() for part in parts))
 
     def apply(self, A: Matrix) -> Tensor:
         if A.shape[0] != self.shape[1]:
@@ -129,25 +129,24 @@ class CountSketch(Sketch):
         if self._suits_kernel(entries, KERNEL_ENTRIES):
             from lsketch.sketch import kernels
 
-            bins, entries = self.bins(A.dtype), entries.detach()
+            arrays, entries = self.arrays(A.dtype), entries.detach()
             if entries.T.is_contiguous():
-                return torch.from_numpy(kernels.right_product(entries.T.numpy(), bins)).T
-            return torch.from_numpy(kernels.left_product(entries.contiguous().numpy(), bins))
+                return torch.from_numpy(kernels.right_product(entries.T.numpy(), arrays)).T
+            return torch.from_numpy(kernels.left_product(entries.contiguous().numpy(), arrays))
         order, starts = self._by_bin()
         weights = self.values.to(A.dtype)[order]
         return embedding_bag(order, entries.contiguous(), starts[:-1], mode="sum", per_sample_weights=weights)
 
     def _apply_sparse(self, A: Sparse) -> Tensor:
         m, d = self.shape[0], A.shape[1]
-        out, values = A.data.new_zeros(m, d), self.values.to(A.dtype)
+        out = A.data.new_zeros(m, d)
         if self._suits_kernel(A.data, KERNEL_ENTRIES // 64):
             from lsketch.sketch import kernels
 
-            self.check_positions()
-            parts = (A.starts, A.columns, A.data, self.positions, values.detach(), out)
-            kernels.add_sparse_product(*(part.contiguous().numpy() for part in parts))
+            csr = (part.contiguous().numpy() for part in (A.starts, A.columns, A.data))
+            kernels.add_sparse_product(*csr, self.arrays(A.dtype), out.numpy())
             return out
-        rows = A.entry_rows()
+        rows, values = A.entry_rows(), self.values.to(A.dtype)
         return out.view(-1).index_add(0, self.positions[rows] * d + A.columns, values[rows] * A.data).view(m, d)
 
 

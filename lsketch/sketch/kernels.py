@@ -1,7 +1,6 @@
 """CPU kernels for products with a CountSketch. Importing this module imports Numba, so import it on first use.
 
-A sketch arrives sorted by bin: `order` lists its columns bin by bin, bin j is order[starts[j]:starts[j + 1]], and
-`weights` holds the values in that order. Indices are unsigned, which spares Numba's test for negative ones.
+They check no bounds. They use plain loops throughout, since Numba takes seconds to compile a slice assignment.
 """
 
 from typing import NamedTuple
@@ -11,147 +10,136 @@ from numba import prange
 from numpy import ndarray as Array
 
 from lsketch.sketch.jit import kernel, run, thread_count, threaded_kernel
+from lsketch.sketch.tile import TILE, add_tile
 
 
-class Bins(NamedTuple):
-    """A CountSketch sorted by bin."""
+class Arrays(NamedTuple):
+    """A CountSketch as contiguous arrays. Bin j holds the columns order[starts[j]:starts[j + 1]]."""
 
+    positions: Array
+    values: Array
     order: Array
     starts: Array
-    weights: Array
 
 
 @kernel
-def _bins_of_part(starts: Array, part: int, parts: int) -> tuple[int, int]:
-    """A range of whole bins that holds about 1/parts of the entries."""
-    total = np.int64(starts[-1])
-    first = last = 0
-    for j in range(len(starts) - 1):
-        owner = min(np.int64(starts[j]) * parts // total, parts - 1)
-        first += owner < part
-        last += owner <= part
-    return first, last
+def _first_bin(starts: Array, part: int, parts: int) -> int:
+    """Where a part begins, if each is to have whole bins and about as many entries."""
+    j = 0
+    while j < len(starts) - 1 and (part == parts or starts[j] * parts < starts[-1] * part):
+        j += 1
+    return j
 
 
 @kernel
-def _add_row(out: Array, weight: float, row: Array) -> None:
-    for c in range(len(out)):
-        out[c] += weight * row[c]
-
-
-@kernel
-def _left_part(part: int, parts: int, A: Array, order: Array, starts: Array, weights: Array, out: Array) -> None:
-    first, last = _bins_of_part(starts, part, parts)
-    for j in range(first, last):
-        target = out[j]
-        target[:] = 0
-        at, stop = np.int64(starts[j]), np.int64(starts[j + 1])
+def _left_part(part: int, parts: int, A: Array, values: Array, order: Array, starts: Array, out: Array) -> None:
+    for j in range(_first_bin(starts, part, parts), _first_bin(starts, part + 1, parts)):
+        target, at, stop = out[j], starts[j], starts[j + 1]
+        target.fill(0)
         while at + 4 <= stop:  # four streams keep the prefetcher busy and store a quarter as often
-            a0, a1, a2, a3 = A[order[at]], A[order[at + 1]], A[order[at + 2]], A[order[at + 3]]
-            w0, w1, w2, w3 = weights[at], weights[at + 1], weights[at + 2], weights[at + 3]
+            i0, i1, i2, i3 = order[at], order[at + 1], order[at + 2], order[at + 3]
+            a0, a1, a2, a3, v0, v1, v2, v3 = A[i0], A[i1], A[i2], A[i3], values[i0], values[i1], values[i2], values[i3]
             for c in range(len(target)):
-                target[c] += w0 * a0[c] + w1 * a1[c] + w2 * a2[c] + w3 * a3[c]
+                target[c] += v0 * a0[c] + v1 * a1[c] + v2 * a2[c] + v3 * a3[c]
             at += 4
         for rest in range(at, stop):
-            _add_row(target, weights[rest], A[order[rest]])
+            row, value = A[order[rest]], values[order[rest]]
+            for c in range(len(target)):
+                target[c] += value * row[c]
 
 
 @threaded_kernel
-def _left(parts: int, A: Array, order: Array, starts: Array, weights: Array, out: Array) -> None:
+def _left(parts: int, A: Array, values: Array, order: Array, starts: Array, out: Array) -> None:
     for part in prange(parts):
-        _left_part(np.int64(part), parts, A, order, starts, weights, out)
+        _left_part(np.int64(part), parts, A, values, order, starts, out)
 
 
-def left_product(A: Array, S: Bins) -> Array:
+def left_product(A: Array, S: Arrays) -> Array:
     """S A, of shape (m, d), for a C-contiguous A."""
     out = np.empty((len(S.starts) - 1, A.shape[1]), A.dtype)
-    run(_left_part, _left, thread_count(), A, *S, out)
+    run(_left_part, _left, thread_count(), A, S.values, S.order, S.starts, out)
     return out
 
 
 @kernel
-def _sketch_four_rows(
-    A: Array, i0: int, i1: int, i2: int, i3: int, order: Array, starts: Array, weights: Array, out: Array
-) -> None:
-    """out[i] = R A[i] for four rows at once, which share every load of an index and a weight."""
-    a0, a1, a2, a3 = A[i0], A[i1], A[i2], A[i3]
-    for j in range(len(starts) - 1):
-        s0 = s1 = s2 = s3 = A.dtype.type(0)
-        for at in range(starts[j], starts[j + 1]):
-            c, w = order[at], weights[at]
-            s0 += w * a0[c]
-            s1 += w * a1[c]
-            s2 += w * a2[c]
-            s3 += w * a3[c]
-        out[i0, j], out[i1, j], out[i2, j], out[i3, j] = s0, s1, s2, s3
+def _sketch_rows(A: Array, rows: Array, R: Arrays, sums: Array, out: Array) -> None:
+    """out[i] = R A[i] for the TILE rows i in `rows`, which may repeat. `sums` is (m, TILE) scratch space."""
+    d = A.shape[1]
+    sums.fill(0)
+    for c in range(0, d - TILE + 1, TILE):
+        add_tile(A, rows, c, R.positions, R.values, sums)  # type: ignore[call-arg]
+    for r in range(TILE):
+        for c in range(d - d % TILE, d):
+            sums[R.positions[c], r] += R.values[c] * A[rows[r], c]
+        for j in range(len(sums)):
+            out[rows[r], j] = sums[j, r]
 
 
 @kernel
-def _right_part(part: int, parts: int, A: Array, order: Array, starts: Array, weights: Array, out: Array) -> None:
-    last = len(A) * (part + 1) // parts - 1
-    for i in range(len(A) * part // parts, last + 1, 4):
-        _sketch_four_rows(A, i, min(i + 1, last), min(i + 2, last), min(i + 3, last), order, starts, weights, out)
+def _right_part(part: int, parts: int, A: Array, R: Arrays, out: Array) -> None:
+    rows, sums = np.empty(TILE, np.int64), np.empty((out.shape[1], TILE), A.dtype)
+    stop = len(A) * (part + 1) // parts
+    for first in range(len(A) * part // parts, stop, TILE):
+        for r in range(TILE):
+            rows[r] = min(first + r, stop - 1)
+        _sketch_rows(A, rows, R, sums, out)
 
 
 @threaded_kernel
-def _right(parts: int, A: Array, order: Array, starts: Array, weights: Array, out: Array) -> None:
+def _right(parts: int, A: Array, R: Arrays, out: Array) -> None:
     for part in prange(parts):
-        _right_part(np.int64(part), parts, A, order, starts, weights, out)
+        _right_part(np.int64(part), parts, A, R, out)
 
 
-def right_product(A: Array, R: Bins) -> Array:
+def right_product(A: Array, R: Arrays) -> Array:
     """A Rᵀ, of shape (n, m), for a C-contiguous A."""
     out = np.empty((len(A), len(R.starts) - 1), A.dtype)
-    run(_right_part, _right, thread_count(), A, *R, out)
+    run(_right_part, _right, thread_count(), A, R, out)
     return out
 
 
 @kernel
 def _fused_part(
-    part: int, parts: int, A: Array, positions: Array, values: Array, R: Bins, V: Bins, SA: Array, AR: Array, VA: Array
+    part: int, parts: int, A: Array, S: Arrays, R: Arrays, V: Arrays, SA: Array, AR: Array, VA: Array
 ) -> None:
     """Walk this part's rows in V's order, so that it owns its rows of VA and AR; SA gets one partial sum per part."""
-    first, last = _bins_of_part(V.starts, part, parts)
-    begin, end = np.int64(V.starts[first]), np.int64(V.starts[last])
-    partial = SA[part]
-    for j in range(first, last):
-        target = VA[j]
-        target[:] = 0
-        for at in range(np.int64(V.starts[j]), np.int64(V.starts[j + 1])):
-            i = np.int64(V.order[at])
-            row, bin_of_S, v, s = A[i], partial[positions[i]], V.weights[at], values[i]
+    rows, sums = np.empty(TILE, np.int64), np.empty((AR.shape[1], TILE), A.dtype)
+    first_bin, last_bin = _first_bin(V.starts, part, parts), _first_bin(V.starts, part + 1, parts)
+    for j in range(first_bin, last_bin):
+        VA[j].fill(0)
+    stop = V.starts[last_bin]
+    for first in range(V.starts[first_bin], stop, TILE):
+        for r in range(TILE):
+            rows[r] = V.order[min(first + r, stop - 1)]
+        _sketch_rows(A, rows, R, sums, AR)
+        for i in rows[: stop - first]:  # these rows are now in the cache
+            row, bin_of_S, bin_of_V, s, v = A[i], SA[part, S.positions[i]], VA[V.positions[i]], S.values[i], V.values[i]
             for c in range(len(row)):
-                target[c] += v * row[c]
                 bin_of_S[c] += s * row[c]
-            if (at - begin) % 4 == 3 or at == end - 1:  # the last four rows are still in the cache
-                i1 = np.int64(V.order[max(at - 1, begin)])
-                i2 = np.int64(V.order[max(at - 2, begin)])
-                i3 = np.int64(V.order[max(at - 3, begin)])
-                _sketch_four_rows(A, i, i1, i2, i3, R.order, R.starts, R.weights, AR)
+                bin_of_V[c] += v * row[c]
 
 
 @threaded_kernel
-def _fused(parts: int, A: Array, positions: Array, values: Array, R: Bins, V: Bins, *outputs: Array) -> None:
-    SA, AR, VA = outputs
+def _fused(parts: int, A: Array, S: Arrays, R: Arrays, V: Arrays, SA: Array, AR: Array, VA: Array) -> None:
     for part in prange(parts):
-        _fused_part(np.int64(part), parts, A, positions, values, R, V, SA, AR, VA)
+        _fused_part(np.int64(part), parts, A, S, R, V, SA, AR, VA)
 
 
-def fused_products(A: Array, positions: Array, values: Array, m: int, R: Bins, V: Bins) -> tuple[Array, Array, Array]:
-    """S A, A Rᵀ and V A from a single read of a C-contiguous A. S is given unsorted, with its row count m."""
+def fused_products(A: Array, S: Arrays, R: Arrays, V: Arrays) -> tuple[Array, Array, Array]:
+    """S A, A Rᵀ and V A from a single read of a C-contiguous A."""
     (n, d), parts = A.shape, thread_count()
-    SA = np.zeros((parts, m, d), A.dtype)
+    SA = np.zeros((parts, len(S.starts) - 1, d), A.dtype)
     AR = np.empty((n, len(R.starts) - 1), A.dtype)
     VA = np.empty((len(V.starts) - 1, d), A.dtype)
-    run(_fused_part, _fused, parts, A, positions, values, R, V, SA, AR, VA)
+    run(_fused_part, _fused, parts, A, S, R, V, SA, AR, VA)
     with np.errstate(over="ignore", invalid="ignore"):  # the caller looks for non-finite results
         return SA.sum(axis=0), AR, VA
 
 
 @kernel
-def add_sparse_product(starts: Array, columns: Array, data: Array, positions: Array, values: Array, out: Array) -> None:
-    """out += S A for A in CSR form."""
-    for i in range(len(positions)):
-        target, value = out[positions[i]], values[i]
+def add_sparse_product(starts: Array, columns: Array, data: Array, S: Arrays, out: Array) -> None:
+    """out += S A for A in CSR form. Unsigned indices spare Numba's test for negative ones."""
+    for i in range(len(S.positions)):
+        target, value = out[S.positions[i]], S.values[i]
         for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             target[np.uint64(columns[at])] += value * data[at]

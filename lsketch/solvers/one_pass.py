@@ -64,17 +64,12 @@ def measure(sketches: Sketches, A: Matrix) -> Products:
     S, R, V = sketches.S, sketches.R, sketches.V
     fits = isinstance(A, Dense) and A.source.is_cpu and A.source.is_contiguous() and A.source.numel() >= KERNEL_ENTRIES
     if fits and isinstance(S, CountSketch) and isinstance(R, CountSketch) and isinstance(V, CountSketch):
-        return _fused(S.to(A.device), R.to(A.device), V.to(A.device), A.rows(slice(None), A.dtype))
+        from lsketch.sketch.kernels import fused_products
+
+        entries = A.rows(slice(None), A.dtype).numpy()
+        products = fused_products(entries, S.arrays(A.dtype), R.arrays(A.dtype), V.arrays(A.dtype))
+        return Products(*(torch.from_numpy(part) for part in products))
     return Products(S.apply(A), R.apply(A.T).T, V.apply(A))
-
-
-def _fused(S: CountSketch, R: CountSketch, V: CountSketch, A: Tensor) -> Products:
-    from lsketch.sketch.kernels import fused_products
-
-    S.check_positions()
-    positions, values = S.positions.contiguous().numpy(), S.values.detach().to(A.dtype).contiguous().numpy()
-    products = fused_products(A.numpy(), positions, values, S.shape[0], R.bins(A.dtype), V.bins(A.dtype))
-    return Products(*(torch.from_numpy(part) for part in products))
 
 
 def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:

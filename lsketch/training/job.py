@@ -65,7 +65,9 @@ class Job:
         devices, nodes = _launched_shape() or (gpus or 1, 1)
         devices = devices if options.devices == "auto" else options.devices
         self.devices = require_integer("trainer.devices", devices, 1, gpus or None, ", the number of GPUs")
-        self.nodes = require_integer("trainer.num_nodes", nodes if options.num_nodes == "auto" else options.num_nodes, 1)
+        self.nodes = require_integer(
+            "trainer.num_nodes", nodes if options.num_nodes == "auto" else options.num_nodes, 1
+        )
         self._lead = self.trainer(1, [], checkpoints=False)
 
     @property
@@ -146,7 +148,9 @@ def team_of(trainer: Trainer) -> Team:
         torch.distributed.all_reduce(shared)  # `strategy.reduce` adds a barrier, which doubles the latency
         return shared.to(tensor.device)
 
-    return Team(trainer.global_rank, trainer.world_size, total, device) if trainer.world_size > 1 else Team(device=device)
+    return (
+        Team(trainer.global_rank, trainer.world_size, total, device) if trainer.world_size > 1 else Team(device=device)
+    )
 
 
 def progress_bar(description: str, total: int, unit: str, show: bool, initial: int = 0) -> Any:

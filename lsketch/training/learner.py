@@ -98,9 +98,13 @@ class ValueLearner(LightningModule):
         """Draw the classical sketches that learning starts from."""
         n, d = (int(side) for side in shape)
         if self.rank > min(n, d):
-            raise InputError(f"The rank ({self.rank}) is above the smaller dimension of the {n}×{d} matrices. Lower it.")
+            raise InputError(
+                f"The rank ({self.rank}) is above the smaller dimension of the {n}×{d} matrices. Lower it."
+            )
         core_size = self.options["core_size"] or CORE_ROWS_PER_BIN * self.size
-        self.classical = Sketches.classical((n, d), self.size, core_size, self.options["core_columns"], self.rng("start"))
+        self.classical = Sketches.classical(
+            (n, d), self.size, core_size, self.options["core_columns"], self.rng("start")
+        )
         starts: dict[str, Any] = {"left": self.classical.S, "right": self.classical.R, "core": self.classical.V}
         self.core = StoredSketch(starts["core"])
         for name in ("left", "right") if self.options["sides"] == "both" else ("left",):
@@ -210,7 +214,7 @@ class ValueLearner(LightningModule):
         trained_on, given = (info.get("data", {}).get("fingerprint") for info in (stored, self.info))
         if given not in (None, trained_on) and self.trainer.state.fn == "fit":
             raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
-        self.info = stored
+        self.info = {**stored, **self.info, "history": stored["history"], "train_seconds": stored["train_seconds"]}
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

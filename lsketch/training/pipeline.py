@@ -68,17 +68,19 @@ def train_sketch(
     checkpoints: RunCheckpoints | None = None,
     report: Callable[[int, float], None] | None = None,
     callbacks: Sequence[Callback] = (),
+    info: dict[str, Any] | None = None,
 ) -> SketchModel:
     """Train on every process of `job`, going on from `checkpoints.last` if that exists.
 
-    `report` is given each epoch's number and validation error; epoch 0 is the sketch before any step.
+    `report` is given each epoch's number and validation error; epoch 0 is the sketch before any step. `info` goes
+    into the checkpoints.
     """
     watch = _Watch(f"Training {title}", job.shows_progress, report)
     resume = job.broadcast(checkpoints is not None and checkpoints.last.exists())
     # The caller may be anywhere: under no_grad, inference_mode or autocast.
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast(job.accelerator, enabled=False):
         learner, search, refinement = recipe.parts(seed, job.shows_progress)
-        learner.info["recipe"] = asdict(recipe)
+        learner.info.update(info or {}, recipe=asdict(recipe))
         callbacks = [search, refinement, watch, *callbacks, *([checkpoints] if checkpoints else [])]
         trainer = job.trainer(recipe.epochs, callbacks, checkpoints=checkpoints is not None)
         try:

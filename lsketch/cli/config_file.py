@@ -1,0 +1,99 @@
+"""Finding and reading a YAML config, strictly: a repeated key or a NaN is an error, not a silent choice."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lsketch.data.readers.text import read_text
+from lsketch.errors import InputError, MissingFileError
+
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 16
+MAX_VALUES = 100_000  # after aliases are expanded
+
+
+def packaged_folder() -> Path:
+    """lsketch/configs when installed from a wheel, configs beside the package in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+def packaged_names() -> list[str]:
+    return sorted(path.stem for path in packaged_folder().glob("*.yaml"))
+
+
+def find_config(name: str) -> Path:
+    """A file, or else the packaged config of that name."""
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path
+    if name.removesuffix(".yaml") in packaged_names():
+        return packaged_folder() / f"{name.removesuffix('.yaml')}.yaml"
+    raise MissingFileError(
+        f"There is no config file {name}. Give a YAML file, or one of: {', '.join(packaged_names())}."
+    )
+
+
+class _StrictLoader(yaml.SafeLoader):
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise yaml.YAMLError(f"it is nested more than {MAX_DEPTH} levels deep")
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        if isinstance(node, yaml.MappingNode):
+            keys = [key.value for key, _ in node.value]
+            for at, (key, _) in enumerate(node.value):
+                if key.value in keys[:at]:
+                    raise yaml.YAMLError(
+                        f"the key {key.value!r} is repeated on line {key.start_mark.line + 1}; keep one"
+                    )
+        return node
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The file's settings under dotted keys, such as "data.path"."""
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is larger than the limit for a config, {MAX_BYTES:,} bytes. Is it the right file?")
+    try:
+        loader = _StrictLoader(read_text(path))
+        node = loader.get_single_node()
+        _count_values(node, 0, [0])
+        content = {} if node is None else loader.construct_document(node)
+    except InputError as error:
+        raise InputError(f"{path} is not a text file that can be read as a config. Save it as UTF-8.") from error
+    except (yaml.YAMLError, ValueError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
+        cause = f"line {mark.line + 1}: {problem}" if mark else str(error).splitlines()[0]
+        raise InputError(f"{path} is not a valid config: {cause}.") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path} is not a config: it must hold `key: value` lines.")
+    return flatten(content, path)
+
+
+def _count_values(node: Any, depth: int, count: list[int]) -> None:
+    """Aliases can make a small file huge, or endless."""
+    count[0] += 1
+    if depth > MAX_DEPTH or count[0] > MAX_VALUES:
+        raise yaml.YAMLError(f"its aliases expand to more than {MAX_DEPTH} levels or {MAX_VALUES:,} values")
+    if isinstance(node, yaml.CollectionNode):
+        for child in node.value:
+            for part in child if isinstance(child, tuple) else (child,):
+                _count_values(part, depth + 1, count)
+
+
+def flatten(content: dict[Any, Any], source: object, prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in content.items():
+        name = f"{prefix}{key}"
+        if isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"{name} is {value} in {source}; give a finite number.")
+        entries = flatten(value, source, f"{name}.") if isinstance(value, dict) else {name: value}
+        if repeated := flat.keys() & entries.keys():
+            raise InputError(f"{source} sets {min(repeated)} twice; keep one.")
+        flat.update(entries)
+    return flat

@@ -1,0 +1,72 @@
+"""The entry point: picks a command, and turns expected failures into a message and an exit status."""
+
+import contextlib
+import importlib
+import io
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import lsketch
+from lsketch.errors import InputError, LsketchError, LsketchWarning
+
+_MODULES = {"train": "train", "eval": "evaluate", "apply": "apply"}
+_USAGE = """usage: lsketch COMMAND [options]
+
+Learns CountSketch matrices from related matrices, for fast low-rank approximation and k-means.
+
+  train   learn a sketch and compare it with the baselines    lsketch train --config friends_lra
+  eval    measure a checkpoint again, or on new data          lsketch eval --checkpoint DIR/best.ckpt
+  apply   factorise or cluster every matrix of an input       lsketch apply DIR/best.ckpt INPUT --out OUT
+
+`lsketch COMMAND --help` explains every option."""
+
+
+class _Terminated(BaseException):
+    """SIGTERM arrived."""
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 2 for bad input, 1 for a failed write and 128 + N for signal N."""
+    command, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(f"lsketch {lsketch.__version__}" if command == "--version" else _USAGE)
+        return 0
+    try:
+        if command not in _MODULES:
+            raise InputError(f"There is no command {command!r}; use train, eval or apply.")
+        with _console():
+            importlib.import_module(f"lsketch.cli.{_MODULES[command]}").run(rest)
+    except (LsketchError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except (KeyboardInterrupt, _Terminated) as stop:
+        print("\nInterrupted.", *getattr(stop, "__notes__", []), file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    return 0
+
+
+@contextlib.contextmanager
+def _console() -> Iterator[None]:
+    """Make SIGTERM unwind like Ctrl-C, print our warnings as one line, and survive a console without Unicode."""
+
+    def terminate(number: int, frame: Any) -> None:
+        raise _Terminated
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, LsketchWarning):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *where, **more)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace", line_buffering=True)
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, terminate))
+        stack.enter_context(warnings.catch_warnings())
+        show_others, warnings.showwarning = warnings.showwarning, show
+        yield

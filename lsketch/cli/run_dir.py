@@ -1,0 +1,54 @@
+"""Choosing the folder that a run writes to, without ever overwriting another run."""
+
+import itertools
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from lsketch.errors import InputError, WriteError
+
+RUNS = Path("runs")
+CONFIG, BEST, LAST, RESULTS, REPORT = "config.yaml", "best.ckpt", "last.ckpt", "results.json", "report.html"
+
+
+def holds_run(folder: Path) -> bool:
+    return any((folder / name).exists() for name in (CONFIG, BEST, LAST, RESULTS, REPORT))
+
+
+def new_folder(parent: Path, name: str) -> Path:
+    """Create parent/name, or parent/name-2 and so on. Two runs that start together get different folders."""
+    for number in itertools.count(1):
+        folder = parent / (name if number == 1 else f"{name}-{number}")
+        if make_folder(folder):
+            break
+    return folder
+
+
+def new_run(name: str) -> Path:
+    return new_folder(RUNS, f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+
+
+def make_folder(folder: Path) -> bool:
+    """Whether the folder is new."""
+    try:
+        folder.mkdir(parents=True)
+    except OSError as error:
+        if folder.is_dir():
+            return False
+        raise WriteError(f"Could not create the folder {folder}: {error.strerror}. Choose another one.") from error
+    return True
+
+
+def latest_run(name: str | None) -> Path:
+    """The training run under runs/ that started last, of those made from the config `name` if one is given."""
+    configs: Iterable[Path] = RUNS.glob(f"*/{CONFIG}")
+    configs = [path for path in configs if name is None or path.parent.name.startswith(f"{name}-")]
+    if not configs:
+        raise InputError(f"There is no run to resume under {RUNS}/. Name its folder with --run_dir, or drop --resume.")
+    return max(configs, key=lambda path: path.stat().st_mtime).parent
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Delete the half-written files of a run that was killed."""
+    for partial in (*folder.glob(".*.partial"), *folder.glob("*/.*.partial")):
+        partial.unlink(missing_ok=True)

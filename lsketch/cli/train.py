@@ -1,0 +1,145 @@
+"""`lsketch train`: learn a sketch, compare it with the baselines, and write a run directory."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lsketch.cli import run_dir
+from lsketch.cli.config_file import find_config, flatten, packaged_names, read_config
+from lsketch.cli.options import Options, Parser, declare_data, peek, wants_help
+from lsketch.cli.output import announce, publish, describe_test
+from lsketch.cli.run_dir import BEST, CONFIG, LAST
+from lsketch.data.base import MatrixData
+from lsketch.errors import InputError, require_integer
+from lsketch.evaluation.figures import validation_curves
+from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.files import write_atomically
+from lsketch.training.comparison import Comparison
+from lsketch.training.job import Job, TrainerOptions
+from lsketch.training.learner import ValueLearner
+from lsketch.training.methods import Baseline
+from lsketch.training.pipeline import Recipe, train_sketch
+from lsketch.training.refinement import Refinement
+from lsketch.training.saving import RunCheckpoints
+from lsketch.training.search import PositionSearch
+from lsketch.training.tracking import Tracker, WandbOptions
+
+_ABOUT = """--config CONFIG [options]
+
+Learn a sketch, compare it with the baselines and write a run directory. Every option but the first three is also a key
+of the config file, which the command line overrides."""
+
+# A resumed run must agree with the stored one in these; devices, logging and evaluation may change.
+_DECISIVE = ("seed", "data.", "model.", "search.", "refinement.", "trainer.max_epochs")
+
+
+def _declare(parser: Parser, kind: Any) -> None:
+    parser.add_argument("--config", help=f"A YAML file, or a packaged config: {', '.join(packaged_names())}.")
+    parser.add_argument("--run_dir", help="Folder to write to. By default a new one under runs/.")
+    parser.add_argument(
+        "--resume", action="store_true", help="Go on with the run in --run_dir, or else the latest under runs/."
+    )
+    parser.add_argument("--seed", type=int, default=0, help="Seeds the sketches. The split has data.split_seed.")
+    parser.add_argument("--baselines", type=list[Baseline], default=["ivy19", "classical"], help="Methods to compare.")
+    parser.add_argument("--trials", type=int, default=1, help="Times to train each method, with consecutive seeds.")
+    parser.add_class_arguments(Solver)
+    declare_data(parser, kind)
+    parser.add_class_arguments(ValueLearner, "model", skip={"seed", "shape"}, instantiate=False)
+    parser.add_class_arguments(PositionSearch, "search", skip={"progress"}, instantiate=False)
+    parser.add_class_arguments(Refinement, "refinement", instantiate=False)
+    parser.add_class_arguments(TrainerOptions, "trainer")
+    parser.add_class_arguments(WandbOptions, "wandb", instantiate=False)
+
+
+def run(args: Sequence[str]) -> None:
+    early = peek(args, "config", "run_dir", "resume", "data.kind")
+    file = None if early["config"] is None else find_config(early["config"])
+    settings = read_config(file) if file else {}
+    name, resume = file.stem if file else None, early["resume"] is not None or settings.get("resume") is True
+    chosen = early["run_dir"] or settings.get("run_dir")
+    folder = Path(str(chosen)).expanduser() if chosen else run_dir.latest_run(name) if resume else None
+    stored = read_config(folder / CONFIG) if resume and folder and (folder / CONFIG).is_file() else None
+    if file is None and stored is None and early["data.kind"] is None and not wants_help(args):
+        raise InputError(f"Give --config: a YAML file, or one of {', '.join(packaged_names())}.")
+    settings = settings if file or stored is None else stored
+
+    kind = early["data.kind"] or settings.get("data.kind", "video")
+    options = Options("train", _ABOUT, partial(_declare, kind=kind), settings, args)
+    data = options.data()
+    config = {key: value for key, value in options.plain().items() if key not in ("config", "run_dir", "resume")}
+    config["data"]["path"] = data.options()["path"]
+    if stored is not None:
+        _check_same_run(stored, flatten(config, "the options"), folder)
+
+    recipe = Recipe(config["model"], config["search"], config["refinement"], config["trainer"]["max_epochs"])
+    solver = Solver(**{field.name: config[field.name] for field in fields(Solver)})
+    learner = recipe.parts(config["seed"])[0]
+    require_integer("trials", config["trials"], 1)
+    job = Job(options.parser.instantiate_classes(options.config).trainer)
+    if job.leads and folder and not resume and run_dir.holds_run(folder):
+        raise InputError(f"{folder} already holds a run. Add --resume to go on with it, or choose another --run_dir.")
+
+    # Everything that can be wrong with the input shows here, before a folder is made or a process is started.
+    if not data.parts.test:
+        raise InputError("data.test_fraction is 0, which leaves no matrix to report an error on. Raise it.")
+    learner.build(data.shape)
+    solver.check(data.shape[0])
+    if job.leads:
+        announce(data)
+        folder = folder or run_dir.new_run(name or kind)
+        run_dir.make_folder(folder)
+        run_dir.remove_leftovers(folder)
+        write_atomically(folder / CONFIG, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        print(f"Run directory: {folder}")
+    try:
+        job.launch(lambda: _train(config, recipe, solver, data, job, Path(job.broadcast(str(folder)))))
+    except BaseException as stop:
+        if job.leads:
+            stop.add_note(f"To go on, run the command again with: --run_dir {shlex.quote(str(folder))} --resume")
+        raise
+
+
+def _check_same_run(stored: dict[str, Any], given: dict[str, Any], folder: Path | None) -> None:
+    changed = [key for key, value in stored.items() if key.startswith(_DECISIVE) and given.get(key) != value]
+    if changed:
+        changes = "; ".join(f"{key} was {stored[key]} and is now {given.get(key)}" for key in changed[:3])
+        raise InputError(
+            f"The run in {folder} cannot resume with other settings: {changes}. "
+            f"Resume with only `--run_dir {folder} --resume`, or start a new run."
+        )
+
+
+def _train(config: dict[str, Any], recipe: Recipe, solver: Solver, data: MatrixData, job: Job, folder: Path) -> None:
+    """The part that every process runs."""
+    tracker, seed, finished = Tracker(WandbOptions(**config["wandb"])), config["seed"], False
+    try:
+        if job.leads:
+            tracker.start(folder, config)
+        comparison = Comparison(
+            recipe, seed, data.shape, job, lambda: data, data.fingerprint, folder, report=tracker.epoch
+        )
+        comparison.models["learned", 0] = train_sketch(
+            recipe,
+            seed,
+            data,
+            job,
+            checkpoints=RunCheckpoints(folder / LAST, folder / BEST),
+            report=partial(tracker.epoch, "learned"),
+            callbacks=job.options.callbacks or (),
+            info={"evaluation": {**vars(solver), "baselines": config["baselines"], "trials": config["trials"]}},
+        )
+        scorer = Scorer(data.examples, data.parts.test, solver, job.team)
+        results = comparison.results(config["baselines"], config["trials"], scorer, describe_test(data))
+        if job.leads:
+            pictures = publish(folder, [results], comparison, scorer)
+            print(f"Checkpoint: {folder / BEST}")
+            curves = validation_curves({name: comparison.models[name, 0] for name in results["methods"]})
+            tracker.conclude(results, curves, pictures)
+        finished = True
+    finally:
+        tracker.finish(finished)

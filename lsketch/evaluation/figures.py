@@ -1,0 +1,115 @@
+"""A run's pictures, as PNG bytes for the report and for W&B."""
+
+import io
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from lsketch.data.examples import Example
+from lsketch.evaluation.scoring import Solver
+from lsketch.model import SketchModel
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.solvers.spectrum import exact_svd
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    png: bytes
+
+
+def run_pictures(models: Mapping[str, SketchModel], example: Example, solver: Solver) -> dict[str, Picture]:
+    """Every picture that applies; `example` is the test matrix to show if it is imagery."""
+    pictures = {}
+    if curves := validation_curves(models):
+        caption = "Two-pass error on the validation matrices. A dashed line is a sketch that is not trained."
+        pictures["curves"] = Picture("Learning curves", caption, _png(_curves(curves), dpi=110))
+    if isinstance(models["learned"].left, CountSketch):
+        caption = "One dot for each non-zero, coloured by its value. Bins are sorted by the middle of their rows."
+        pictures["positions"] = Picture("Learned positions", caption, _png(_positions(models["learned"]), dpi=110))
+    if example.owner.collection.channels:
+        caption = f"Test matrix {example.name}. The pictures of each column share one colour scale."
+        figure = _reconstructions(models, example, solver)
+        pictures["reconstructions"] = Picture("Reconstructions", caption, _png(figure, dpi=90))
+    return pictures
+
+
+def validation_curves(models: Mapping[str, SketchModel]) -> dict[str, list[float]]:
+    """Each method's validation error by epoch: a single figure for one that is not trained."""
+    return {name: model.info["history"] for name, model in models.items() if model.info.get("history")}
+
+
+def _png(figure: Figure, dpi: int) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=dpi)
+    return stream.getvalue()
+
+
+def _curves(curves: dict[str, list[float]]) -> Figure:
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    axes = figure.subplots()
+    for index, (name, errors) in enumerate(curves.items()):
+        if len(errors) > 1:
+            axes.plot(errors, label=name, color=f"C{index}", linewidth=2.5 if name == "learned" else 1.5)
+        else:
+            axes.axhline(errors[0], label=name, color=f"C{index}", linestyle="--", linewidth=1.2)
+    if min(min(errors) for errors in curves.values()) > 0:
+        axes.set_yscale("log")
+    axes.set(xlabel="epoch", ylabel="validation error")
+    axes.grid(alpha=0.25, which="both")
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def _positions(model: SketchModel) -> Figure:
+    sides = [(model.left, "S", "row of A"), (model.right, "R", "column of A")]
+    sides = sides[: 1 if model.info.get("model", {}).get("sides") == "left" else 2]
+    figure = Figure(figsize=(9, 2.7 * len(sides)), layout="constrained")
+    for axes, (sketch, name, label) in zip(figure.subplots(len(sides), squeeze=False)[:, 0], sides, strict=True):
+        positions, (m, n) = sketch.positions.numpy(), sketch.shape
+        middles = [np.median(rows) if len(rows := np.flatnonzero(positions == j)) else n for j in range(m)]
+        heights, colours = np.argsort(np.argsort(middles))[positions], sketch.normalised().values.numpy()
+        size = float(np.clip(8000 / n, 1, 24))
+        dots = axes.scatter(np.arange(n), heights, size, colours, cmap="coolwarm", vmin=-1.5, vmax=1.5, linewidths=0)
+        axes.set(xlabel=label, ylabel=f"bin of {name}", facecolor="#20242b")
+        figure.colorbar(dots, label="value", pad=0.01)
+    return figure
+
+
+def _reconstructions(models: Mapping[str, SketchModel], example: Example, solver: Solver) -> Figure:
+    A, colour = example.matrix.rows(slice(None), torch.float32).cpu(), example.owner.collection.channels == 3
+    U, s, Vt = exact_svd(example.matrix, models["learned"].rank)
+    best = ((U * s) @ Vt).float().cpu()
+    low, span = min(float(A.min()), 0.0) if colour else float(A.min()), float(A.max())
+
+    def approximate(model: SketchModel) -> torch.Tensor:
+        solution = solver(model, example.matrix)
+        return (
+            solution[1][solution[0]] if solver.task == "kmeans" else (solution[0] * solution[1]) @ solution[2]
+        ).cpu()
+
+    def pixels(matrix: torch.Tensor) -> np.ndarray:
+        return (matrix.T.reshape(matrix.shape[1], -1, 3) if colour else matrix[..., None]).float().numpy()
+
+    def photograph(matrix: torch.Tensor) -> np.ndarray:
+        return np.clip((pixels(matrix) - low) / (span - low or 1), 0, 1).repeat(1 if colour else 3, axis=2)
+
+    approximations = {name: approximate(model) for name, model in models.items()}
+    differences = {"residual |A − X|": A} if solver.task == "kmeans" else {"residual |A − X|": A, "|A_k − X|": best}
+    height, width = pixels(A).shape[:2]
+    rows, columns = len(models), 2 + len(differences)
+    figure = Figure(figsize=(3.2 * columns, rows * (3.2 * min(height / width, 1.5) + 0.3)), layout="constrained")
+    grid: Any = figure.subplots(rows, columns, squeeze=False, subplot_kw={"xticks": [], "yticks": []})
+    for row, (name, X) in zip(grid, approximations.items(), strict=True):
+        for axes, title, matrix in zip(row, ("original", name), (A, X), strict=False):
+            axes.imshow(photograph(matrix))
+            axes.set_title(title, fontsize=11)
+    for column, (title, reference) in zip(grid.T[2:], differences.items(), strict=True):
+        maps = [np.abs(pixels(reference - X)).mean(axis=2) for X in approximations.values()]
+        for axes, values in zip(column, maps, strict=True):
+            axes.imshow(values, cmap="magma", vmin=0, vmax=max(np.quantile(each, 0.99) for each in maps) or 1)
+            axes.set_title(title, fontsize=11)
+    return figure

@@ -1,0 +1,104 @@
+"""The record in results.json, and the tables made from it."""
+
+import csv
+import io
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from lsketch.evaluation.scoring import Score
+
+RESULTS_VERSION = 1
+
+Results = dict[str, Any]
+Table = list[list[str]]
+
+
+def method_entry(scores: Sequence[Score], train_seconds: Sequence[float]) -> dict[str, Any]:
+    """One method's figures over its trials. The deviation is between trials, so a single trial has none."""
+    errors = [score.error for score in scores]
+    relative = statistics.fmean(score.relative_excess for score in scores)
+    return {
+        "error": statistics.fmean(errors),
+        "error_std": statistics.stdev(errors) if len(errors) > 1 else None,
+        "errors": errors,
+        "relative_excess": None if math.isnan(relative) else relative,
+        "train_seconds": statistics.fmean(train_seconds),
+        "solve_seconds": statistics.fmean(score.solve_seconds for score in scores),
+    }
+
+
+def headline(results: Results) -> str:
+    """What was measured, in a sentence."""
+    solver, sizes, data = results["solver"], results["sizes"], results["data"]
+    if solver["task"] == "kmeans":
+        task = f"k-means with {sizes['clusters']} clusters"
+    else:
+        task = f"Rank {sizes['rank']} in {solver['passes']} {'pass' if solver['passes'] == 1 else 'passes'}"
+    guard = f", guard {solver['guard']}" if solver["guard"] else ""
+    trials = f", {results['trials']} trials" if results["trials"] > 1 else ""
+    part = "all of the new data" if data["split"] is None else f"{data['split']} split"
+    n, d = data["shape"]
+    matrices = f"{data['counts']['test']} test matrices of {n}×{d} ({part})"
+    return f"{task}, sketch size {sizes['sketch_size']}{guard}: {matrices}{trials}"
+
+
+def legend(results: Results) -> str:
+    if results["solver"]["task"] == "kmeans":
+        return "Cost ratio: the k-means cost over that of scikit-learn on the full matrix. Lower is better."
+    return "Error: mean ‖A − X‖ − ‖A − A_k‖ with σ₁ scaled to 100. Excess: mean ‖A − X‖² / ‖A − A_k‖² − 1."
+
+
+def table(results: Results) -> Table:
+    """A header and one row per method, as text."""
+    kmeans = results["solver"]["task"] == "kmeans"
+    learned = results["methods"]["learned"]["error"]
+    rows = [["method", "cost ratio" if kmeans else "error", "× learned", "excess", "offline s", "online ms"]]
+    for name, method in results["methods"].items():
+        error = f"{method['error']:.4f}" + ("" if method["error_std"] is None else f" ± {method['error_std']:.4f}")
+        ratio = f"{method['error'] / learned:.2f}" if learned > 1e-9 else "–"
+        excess = "–" if method["relative_excess"] is None else f"{method['relative_excess']:.2%}"
+        rows.append(
+            [name, error, ratio, excess, f"{method['train_seconds']:.1f}", f"{1e3 * method['solve_seconds']:.2f}"]
+        )
+    return rows
+
+
+def as_text(rows: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+
+
+def as_markdown(rows: Table) -> str:
+    rule = ["---", *["---:"] * (len(rows[0]) - 1)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
+
+
+def as_csv(rows: Iterable[Sequence[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(("\t", "\r")))
+        return f"'{cell}" if risky else cell
+
+    stream = io.StringIO()
+    csv.writer(stream).writerows([inert(cell) for cell in row] for row in rows)
+    return stream.getvalue()
+
+
+def grid_markdown(grid: Sequence[Results]) -> str:
+    sections = [f"## {headline(results)}\n\n{as_markdown(table(results))}" for results in grid]
+    return "\n".join([*sections, legend(grid[0]), ""])
+
+
+def grid_csv(grid: Sequence[Results]) -> str:
+    figures = ["error", "error_std", "relative_excess", "train_seconds", "solve_seconds"]
+    rows = [
+        [results["data"]["source"], results["sizes"]["rank"], results["sizes"]["sketch_size"], name]
+        + [method[figure] for figure in figures]
+        for results in grid
+        for name, method in results["methods"].items()
+    ]
+    return as_csv([["data", "rank", "sketch_size", "method", *figures], *rows])
