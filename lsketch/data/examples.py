@@ -10,11 +10,13 @@ from lsketch.data.collection import Collection
 from lsketch.errors import InputError
 from lsketch.sketch.convert import as_matrix, finite_peak
 from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.loss import narrowed
 from lsketch.sketch.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.solvers.multi_pass import multi_pass_svd
 from lsketch.solvers.spectrum import top_energies
 
 TOP_SINGULAR_VALUE = 100.0
+_STAND_IN_ENTRIES = 1 << 27  # half a gigabyte in float32, over the whole collection
 
 
 class Optimum(NamedTuple):
@@ -35,6 +37,20 @@ class Example:
     def to(self, device: torch.device) -> "Example":
         return Example(self.matrix.to(device), self.energy, self.index, self.owner)
 
+    def oriented(self, side: str) -> Matrix:
+        """The matrix whose rows the "left" or the "right" sketch compresses."""
+        return self.matrix.T if side == "right" else self.matrix
+
+    def for_loss(self, side: str) -> Matrix:
+        """`oriented(side)`, or where that is wide a cheaper matrix with the same proxy loss for every sketch."""
+        A, kept = self.oriented(side), self.owner.stand_ins
+        n, d = A.shape
+        if isinstance(A, Sparse) or 2 * n > d or len(self.owner) * n * n > _STAND_IN_ENTRIES:
+            return A
+        if self.index not in kept:
+            kept[self.index] = Dense(narrowed(A).source.to(A.dtype))
+        return kept[self.index].to(A.device)
+
     def optimum(self, rank: int) -> Optimum:
         """The exact decomposition runs once per matrix, whichever method or rank asks."""
         spectra = self.owner.spectra
@@ -54,6 +70,7 @@ class Examples(torch.utils.data.Dataset):
         self._units = [self._check(index) for index in range(len(collection))]
         self._scales: dict[int, tuple[float, float]] = {}
         self._sparse: dict[int, Sparse] = {}  # small, and dear to transpose again
+        self.stand_ins: dict[int, Dense] = {}
         self.spectra: dict[int, tuple[float, np.ndarray]] = {}
 
     def __len__(self) -> int:

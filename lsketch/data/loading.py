@@ -15,7 +15,7 @@ from lsketch.data.examples import Examples
 class Sampling:
     """An epoch is `steps` batches, however many matrices there are. `batch_size` counts all processes together."""
 
-    steps: int = 16
+    steps: int = 12
     batch_size: int = 4
     seed: int = 0
 

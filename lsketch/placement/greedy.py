@@ -12,16 +12,15 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.placement.pencil import solve_pencils
 from lsketch.placement.team import SOLO, Team
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import MAX_GRAM_SIDE, Dense, Matrix
+from lsketch.sketch.loss import narrowed
+from lsketch.sketch.matrix import MAX_GRAM_SIDE, Matrix
 
 RowOrder = Literal["weighted", "norm", "random"]
 
 _BLOCK = 64  # rows whose inner products are prepared by one matrix product
-# Added to B̃B̃ᵀ, relative to each bin's energy, so that dependent and empty bins need no special case. It biases
-# the scores by about this share of λ₁, and rounding gives a null direction about 1e-16 / _RIDGE of λ₁.
-_RIDGE = 1e-11
 _LEAST_NORM = 0.01  # added to a row's norm, as a share of the mean, so that no value is zero
 _TIE = 1e-10  # scores within this share of the captured energy are ties, which are broken at random
 
@@ -43,10 +42,7 @@ class _Progress:
 
     def __init__(self, A: Matrix, size: int) -> None:
         n, d = A.shape
-        if n < d and n <= MAX_GRAM_SIDE:  # the objective depends on A only through AAᵀ, so a square root will do
-            values, vectors = torch.linalg.eigh(A.T.gram())
-            A = Dense(vectors * values.clamp_min(0).sqrt() * (A.row_energies() > 0)[:, None])
-        self.A = A
+        self.A = A = narrowed(A) if n <= MAX_GRAM_SIDE < d else A
         self.gram = A.gram() if A.shape[1] <= MAX_GRAM_SIDE else None
         self.B = torch.zeros(size, A.shape[1], dtype=torch.float64, device=A.device)
         self.BG = torch.zeros_like(self.B)
@@ -80,13 +76,8 @@ def _score_row(grams: np.ndarray, bin_energies: np.ndarray, row: int, rank: int)
     pair[..., m, :m] = pair[..., :m, m] = grams[present, :, :m, row]
     pair[..., m, m] = grams[present, :, row, row]
     scale = energy[present, None] + np.pad(bin_energies[present], ((0, 0), (0, 1)))
-    pair[:, 0, np.arange(m + 1), np.arange(m + 1)] += _RIDGE * scale
-
-    plain, weighted = torch.from_numpy(pair).unbind(1)
-    L = torch.linalg.cholesky(plain)
-    inverse = torch.linalg.solve_triangular(L, torch.eye(m + 1, dtype=L.dtype, device=L.device), upper=False)
-    values, vectors = torch.linalg.eigh(inverse @ weighted @ inverse.mT)
-    scores = shortfalls(values.numpy(), (inverse.mT @ vectors).numpy(), rank)
+    values, Z = solve_pencils(*torch.from_numpy(pair).unbind(1), torch.from_numpy(scale))
+    scores = shortfalls(values.numpy(), Z.numpy(), rank)
     return np.append(scores, float(values[:, -rank:].sum()))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,11 +12,16 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Team:
-    """Process `rank` of `size`. `total` returns a tensor's sum over all of them, the same on each, on its device."""
+    """Process `rank` of `size`, working on `device`.
+
+    `total` returns a tensor's sum over all processes, on the tensor's device. `agree` returns the first process's
+    value: machines may round differently, and must not go on with different sketches.
+    """
 
     rank: int = 0
     size: int = 1
     total: Callable[[Tensor], Tensor] = lambda tensor: tensor
+    agree: Callable[[Any], Any] = lambda value: value
     device: torch.device = torch.device("cpu")
 
     def share(self, items: Sequence[Item]) -> list[Item]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.basis import row_basis
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Matrix
+from lsketch.sketch.matrix import Dense, Matrix
 
 # Added to the loss before its square root is taken, whose slope is infinite at 0. It is float32's rounding error in
 # the energy of a matrix with σ₁ = 100.
@@ -46,6 +46,14 @@ def ritz(sketch: Sketch, A: Matrix, rank: int) -> Ritz:
     values, vectors = torch.linalg.eigh(precise.T @ precise)
     values, vectors = values[-rank:].clamp_min(0), vectors[:, -rank:]
     return Ritz(basis, image, values, vectors, vectors.T @ mix)
+
+
+def narrowed(A: Matrix) -> Dense:
+    """An (n, n) float64 stand-in for a wide A. The loss depends on A only through AAᵀ, so a Cholesky factor will do."""
+    gram = A.T.gram()
+    energies = gram.diagonal().clone()
+    gram.diagonal().add_(torch.where(energies > 0, 1e-12 * energies, 1))  # dependent and zero rows have no pivot
+    return Dense(torch.linalg.cholesky(gram).mul_((energies > 0)[:, None]).contiguous())
 
 
 class _CapturedEnergy(torch.autograd.Function):

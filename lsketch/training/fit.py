@@ -33,7 +33,7 @@ def fit(
         seed: the same seed gives the same sketch, on the same machine with the same number of threads.
         search: how positions start. "cluster" is far quicker than "greedy" on matrices with many rows.
         refine: whether positions keep moving while the values are learned.
-        epochs: of 16 steps each, however many matrices there are.
+        epochs: of 12 steps each, however many matrices there are.
         accelerator: "auto" uses one GPU if there is any.
         progress: whether to show progress bars.
     """

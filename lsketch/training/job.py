@@ -24,7 +24,7 @@ from lsketch.errors import InputError, require_integer
 from lsketch.placement.team import Team
 
 Result = TypeVar("Result")
-DEFAULT_EPOCHS = 60
+DEFAULT_EPOCHS = 50
 
 
 @dataclass
@@ -148,9 +148,9 @@ def team_of(trainer: Trainer) -> Team:
         torch.distributed.all_reduce(shared)  # `strategy.reduce` adds a barrier, which doubles the latency
         return shared.to(tensor.device)
 
-    return (
-        Team(trainer.global_rank, trainer.world_size, total, device) if trainer.world_size > 1 else Team(device=device)
-    )
+    if trainer.world_size == 1:
+        return Team(device=device)
+    return Team(trainer.global_rank, trainer.world_size, total, trainer.strategy.broadcast, device)
 
 
 def progress_bar(description: str, total: int, unit: str, show: bool, initial: int = 0) -> Any:

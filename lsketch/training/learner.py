@@ -19,7 +19,6 @@ from lsketch.evaluation.metrics import PerMatrix, Summary, excess_error
 from lsketch.model import SketchModel
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, proxy_loss
-from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.one_pass import Sketches
 from lsketch.training.side import LearnedSide, StoredSketch
 
@@ -54,7 +53,7 @@ class ValueLearner(LightningModule):
         sides: Literal["both", "left"] = "both",
         learning_rate: float = 0.1,
         batch_size: int = 4,
-        steps_per_epoch: int = 16,
+        steps_per_epoch: int = 12,
         core_size: int | None = None,
         core_columns: int | None = None,
         seed: int = 0,
@@ -85,7 +84,7 @@ class ValueLearner(LightningModule):
             "seed": self.seed,
         }
         self.save_hyperparameters(dict(self.options))
-        self.restart_epoch = 0  # where the learning rate starts over; `Refinement` sets it
+        self.restarts: list[int] = []  # the epochs at which the learning rate starts over; `Refinement` sets them
         self.info: dict[str, Any] = {"history": [], "train_seconds": 0.0}
         self.improved = False
         self._sides = nn.ModuleDict()
@@ -155,8 +154,9 @@ class ValueLearner(LightningModule):
             self._close_validation()
 
     def on_train_batch_start(self, batch: list[Example], batch_idx: int) -> None:
-        epoch, restart, epochs = self.current_epoch, self.restart_epoch, self.trainer.max_epochs or 0
-        first, last = (0, restart) if epoch < restart else (restart, epochs if epochs > 0 else math.inf)
+        epoch, epochs = self.current_epoch, self.trainer.max_epochs or 0
+        first = max(start for start in [0, *self.restarts] if start <= epoch)
+        last = min(end for end in [*self.restarts, epochs, math.inf] if end > epoch)
         done = (epoch - first + batch_idx / self.options["steps_per_epoch"]) / (last - first)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.options["learning_rate"] * (1 + math.cos(math.pi * done)) / 2
@@ -179,8 +179,7 @@ class ValueLearner(LightningModule):
         self.log("test_error", self._metric("left").summarise().mean)
 
     def _losses(self, sketches: dict[str, CountSketch], example: Example) -> dict[str, Tensor]:
-        A = example.matrix.loaded()
-        return {name: proxy_loss(S, oriented(A, name), self.rank, example.energy) for name, S in sketches.items()}
+        return {name: proxy_loss(S, example.for_loss(name), self.rank, example.energy) for name, S in sketches.items()}
 
     @torch.no_grad()
     def _measure(self, sketches: dict[str, CountSketch], batch: list[Example]) -> None:
@@ -244,11 +243,6 @@ class ValueLearner(LightningModule):
                 side.keep_if_better(Summary(**validation))
         self.core.assign(sketches.V)
         self.core.placed.fill_(True)
-
-
-def oriented(A: Matrix, side: str) -> Matrix:
-    """The matrix whose rows that side's sketch compresses."""
-    return A.T if side == "right" else A
 
 
 def data_of(trainer: Trainer) -> MatrixData:

@@ -14,7 +14,7 @@ from lsketch.placement import rivals
 from lsketch.placement.team import Team
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.matrix import Matrix
-from lsketch.training.learner import ValueLearner, oriented
+from lsketch.training.learner import ValueLearner
 from lsketch.training.pipeline import Recipe
 
 Baseline = Literal[
@@ -61,7 +61,7 @@ def rule_model(name: str, recipe: Recipe, seed: int, data: MatrixData, team: Tea
             return classical
         examples = data.draw(len(data.parts.train) if name == "dense_pca" else 1, rng)
         sketches = {
-            letter: _RULES[name]([oriented(example.matrix, side) for example in examples], classical.sketch_size, rng)
+            letter: _RULES[name]([example.oriented(side) for example in examples], classical.sketch_size, rng)
             for letter, side in sides.items()
         }
         return SketchModel(replace(classical.sketches, **sketches), classical.rank, seed, classical.info)

@@ -8,9 +8,12 @@ from torch import Tensor
 
 from lsketch.errors import InputError, require_integer
 from lsketch.placement.refine import refine
+from lsketch.placement.regroup import regroup
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.training.job import team_of
-from lsketch.training.learner import data_of, learner_of, oriented
+from lsketch.training.learner import data_of, learner_of
+
+_REGROUP_MATRICES = 16
 
 
 @dataclass(eq=False)
@@ -27,16 +30,21 @@ class Refinement(Callback):
         matrices: Training matrices that each round sees.
         damping: Reluctance to move a row in the last round. It grows from 0, so early rounds explore and late ones
             settle.
+        regroup_every: In the first two thirds of the rounds, one in this many begins by splitting every bin and merging
+            the cheapest pairs. Null never does.
     """
 
     enabled: bool = True
-    start: float = 0.17
-    stop: float = 0.8
-    matrices: int = 32
-    damping: float = 0.3
+    start: float = 0.16
+    stop: float = 0.72
+    matrices: int = 24
+    damping: float = 0.15
+    regroup_every: int | None = 5
 
     def __post_init__(self) -> None:
         require_integer("refinement.matrices", self.matrices, 1)
+        if self.regroup_every is not None:
+            require_integer("refinement.regroup_every", self.regroup_every, 1)
         if not 0 <= self.start <= self.stop <= 1:
             raise InputError(f"Refinement needs 0 ≤ start ≤ stop ≤ 1, not start {self.start} and stop {self.stop}.")
         if not 0 <= self.damping <= 100:
@@ -51,7 +59,7 @@ class Refinement(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if window := self.window(trainer):
-            learner_of(pl_module).restart_epoch = window.start
+            learner_of(pl_module).restarts = [window.start, window.stop]
 
     @torch.no_grad()
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -62,14 +70,17 @@ class Refinement(Callback):
         examples = data_of(trainer).draw(self.matrices, rng)
         energies = [example.energy for example in examples]
         damping = self.damping * (window.index(epoch) / len(window)) ** 2
+        regroups = epoch in window[: len(window) * 2 // 3 : self.regroup_every] if self.regroup_every else False
         for name, side in learner.sides():
             before = side.current.snapshot()
-            matrices = [oriented(example.matrix, name) for example in examples]
-            after = refine(before.normalised(), matrices, energies, learner.rank, rng, damping=damping, team=team)
-            after = trainer.strategy.broadcast(after)  # machines may round differently
+            matrices = [example.for_loss(name) for example in examples]
+            after = before.normalised()
+            if regroups:
+                after = regroup(after, matrices[:_REGROUP_MATRICES], energies, learner.rank, rng, team)
+            after = team.agree(refine(after, matrices, energies, learner.rank, rng, damping=damping, team=team))
             side.current.assign(after.normalised())
             if state := trainer.optimizers[0].state.get(side.current.values):
-                scales = (before.bin_scales() * after.bin_scales())[after.positions]
+                scales = before.bin_scales()[before.positions] * after.bin_scales()[after.positions]
                 carry_moments(state, before, after, scales)
 
 

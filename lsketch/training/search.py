@@ -16,7 +16,7 @@ from lsketch.placement.rivals import inner_product_sketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix, Sparse
 from lsketch.training.job import progress_bar, team_of
-from lsketch.training.learner import ValueLearner, data_of, learner_of, oriented
+from lsketch.training.learner import ValueLearner, data_of, learner_of
 from lsketch.training.saving import save_progress
 
 # A sparse matrix says something about few of its rows, so the search needs more of them.
@@ -60,10 +60,10 @@ class PositionSearch(Callback):
             if not side.current.placed:
                 sketch = side.current.snapshot() if self.method == "random" else self._place(trainer, learner, name)
                 # DDP has already broadcast the parameters: without this, rounding could split the processes for good.
-                side.start_from(trainer.strategy.broadcast(sketch.normalised()))
+                side.start_from(team_of(trainer).agree(sketch.normalised()))
                 save_progress(trainer, learner)
         if self.core and not learner.core.placed:
-            learner.core.assign(trainer.strategy.broadcast(_place_core(trainer, learner)))
+            learner.core.assign(team_of(trainer).agree(_place_core(trainer, learner)))
             learner.core.placed.fill_(True)
             save_progress(trainer, learner)
 
@@ -71,7 +71,8 @@ class PositionSearch(Callback):
         data, team, rng = data_of(trainer), team_of(trainer), learner.rng(f"search {side}")
         rank, size = learner.rank, learner.size
         if self.method == "inner_product":
-            return inner_product_sketch(_draw(data, learner, len(data.parts.train), side), rank, size, rng)
+            everything = [data.examples[index].oriented(side) for index in data.parts.train]
+            return inner_product_sketch(everything, rank, size, rng)
         sparse = isinstance(data.examples[data.parts.train[0]].matrix, Sparse)
         matrices = _draw(data, learner, self.matrices or (_SPARSE_MATRICES if sparse else _DENSE_MATRICES), side)
         if self.method == "cluster":
@@ -84,7 +85,7 @@ class PositionSearch(Callback):
 
 
 def _draw(data: MatrixData, learner: ValueLearner, count: int, side: str) -> list[Matrix]:
-    return [oriented(example.matrix, side) for example in data.draw(count, learner.rng("search matrices"))]
+    return [example.for_loss(side) for example in data.draw(count, learner.rng("search matrices"))]
 
 
 def _place_core(trainer: Trainer, learner: ValueLearner) -> CountSketch:

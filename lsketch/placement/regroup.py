@@ -1,0 +1,115 @@
+"""Moving whole groups of rows: split every bin in two, then merge the cheapest pairs until m bins are left.
+
+Moving one row at a time cannot empty a bin that adds little, nor divide one that does two jobs. This can, and it takes
+refinement out of poor local minima, most of all where bins hold few rows.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.placement.pencil import solve_pencils
+from lsketch.placement.team import SOLO, Team
+from lsketch.sketch.basis import row_basis
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.loss import SMOOTHING, ritz
+from lsketch.sketch.matrix import Matrix
+
+# Two bins merge as cos θ times one plus sin θ times the other, for these θ.
+_ANGLES = [math.pi * step / 16 for step in range(1, 16) if step != 8]
+_MERGE_SHARE = 0.15  # of the surplus bins, merged between two decompositions
+
+
+def regroup(
+    sketch: CountSketch,
+    matrices: Sequence[Matrix],
+    energies: Sequence[float],
+    rank: int,
+    rng: np.random.Generator,
+    team: Team = SOLO,
+) -> CountSketch:
+    """A regrouped sketch on the CPU, with bins of unit RMS. Every process passes all the matrices."""
+    (m, n), mine = sketch.shape, team.share(range(len(matrices)))
+    sketch = sketch.to(team.device)
+    vectors = torch.zeros(len(mine), n, rank, dtype=torch.float32, device=team.device)
+    for slot, t in zip(vectors, mine, strict=True):
+        solution = ritz(sketch, matrices[t].to(team.device).loaded(), rank)
+        slot[:, : len(solution.values)] = solution.image.double() @ solution.vectors / (solution.values + SMOOTHING).sqrt()
+    features = team.gather(vectors, len(matrices)).transpose(0, 1).reshape(n, -1)
+    halves = team.agree(split_bins(sketch, features, rng))
+
+    size = halves.shape[0]
+    grams = torch.zeros(len(mine), 2, size, size, dtype=torch.float64, device=team.device)
+    for slot, t in zip(grams, mine, strict=True):
+        slot[:] = _grams(halves.to(team.device), matrices[t].to(team.device).loaded())
+    totals = torch.tensor([energies[t] for t in mine], dtype=torch.float64, device="cpu")
+    return merge_bins(halves, grams.cpu(), totals, rank, m, team)
+
+
+def split_bins(sketch: CountSketch, features: Tensor, rng: np.random.Generator) -> CountSketch:
+    """Divide each bin along the main direction in which its rows' features differ, dropping the bins left empty."""
+    (m, n), positions, values = sketch.shape, sketch.positions, sketch.values.float()
+
+    def sums(weights: Tensor) -> Tensor:
+        return CountSketch(positions, weights, m) @ features
+
+    def unit(x: Tensor) -> Tensor:
+        return x / x.new_zeros(m).index_add_(0, positions, x * x).sqrt().clamp_min(1e-30)[positions]
+
+    own, x = unit(values), torch.from_numpy(rng.standard_normal(n)).to(values)
+    for _ in range(12):  # power iteration in all bins at once, away from each bin's own values
+        x = (features * sums(x).index_select(0, positions)).sum(dim=1)
+        x = unit(x - own * x.new_zeros(m).index_add_(0, positions, own * x)[positions])
+    used, halves = torch.unique(positions + m * (x * own > 0), return_inverse=True)
+    return CountSketch(halves, values, len(used)).normalised().to(torch.device("cpu"))
+
+
+def _grams(sketch: CountSketch, A: Matrix) -> Tensor:
+    """B Bᵀ and B AᵀA Bᵀ for B = SA, formed in an orthonormal basis so that A's rounding errors are not amplified."""
+    B = sketch.apply(A)
+    basis = row_basis(B).rows
+    coordinates, image = B.double() @ basis.T, A.times(basis.T).double()
+    return torch.stack([coordinates @ coordinates.T, coordinates @ (image.T @ image) @ coordinates.T])
+
+
+def merge_bins(
+    sketch: CountSketch, grams: Tensor, energies: Tensor, rank: int, size: int, team: Team = SOLO
+) -> CountSketch:
+    """Merge bins down to `size`, given this process's Gram matrices (T, 2, m, m) and squared norms (T,)."""
+    positions, values = sketch.positions, sketch.values.double()
+    scales = grams[:, 0].diagonal(dim1=1, dim2=2).amax(dim=1, keepdim=True).clamp_min(SMOOTHING)
+    while (bins := grams.shape[-1]) > size:
+        first, second = torch.triu_indices(bins, bins, 1, device=grams.device)
+        costs = _merge_costs(*solve_pencils(*grams.unbind(1), scales.expand(-1, bins)), energies, rank, first, second)
+        costs, angles = team.total(costs).min(dim=1)
+        targets, weights, taken = np.arange(bins), np.ones(bins), set[int]()
+        for pair in costs.argsort(stable=True).tolist():
+            a, b, angle = int(first[pair]), int(second[pair]), _ANGLES[angles[pair]]
+            if not {a, b} & taken:
+                targets[b], weights[a], weights[b] = a, math.cos(angle), math.sin(angle)
+                taken |= {a, b}
+                if len(taken) >= 2 * _MERGE_SHARE * (bins - size):
+                    break
+        merge = CountSketch(np.unique(targets, return_inverse=True)[1], weights, bins - len(taken) // 2)
+        grams = merge.to_dense() @ grams @ merge.to_dense().T
+        positions, values = merge.positions[positions], merge.values[positions] * values
+    return CountSketch(positions, values.float(), size).normalised()
+
+
+def _merge_costs(values: Tensor, Z: Tensor, energies: Tensor, rank: int, first: Tensor, second: Tensor) -> Tensor:
+    """(pairs, angles): the error that each merge adds. A normal u loses about Σ_top λu² / Σu² of captured energy."""
+    cos, sin = Z.new_tensor(_ANGLES).cos(), Z.new_tensor(_ANGLES).sin()
+    terms = torch.stack([sin * sin, cos * cos, -2 * sin * cos])
+    costs = Z.new_zeros(len(first), len(_ANGLES))
+
+    def squared_norms(rows: Tensor) -> Tensor:
+        inner = rows @ rows.T
+        return torch.stack([inner[first, first], inner[second, second], inner[first, second]], dim=1) @ terms
+
+    for top, vectors, energy in zip(values[:, -rank:].clamp_min(0), Z, energies, strict=True):
+        error = ((energy - top.sum()).clamp_min(0) + SMOOTHING).sqrt()
+        costs += squared_norms(vectors[:, -rank:] * top.sqrt()) / squared_norms(vectors).clamp_min(1e-300) / error
+    return costs
