@@ -95,7 +95,9 @@ def run(args: Sequence[str]) -> None:
         baselines, trials = _methods(comparison_for(_own_recipe(model)), evaluation, config)
         indices = data.parts.test if familiar else list(range(len(data.collection)))
         scorer, comparisons = Scorer(data.examples, indices, solver, job.team), list(map(comparison_for, recipes))
-        grid = [each.results(baselines, trials, scorer, describe_test(data, whole=not familiar)) for each in comparisons]
+        grid = [
+            each.results(baselines, trials, scorer, describe_test(data, whole=not familiar)) for each in comparisons
+        ]
         if job.leads:
             drift = drift_warning(model, data.examples, indices)
             grid[0]["warnings"] += [drift] if drift else []

@@ -37,7 +37,9 @@ def regroup(
     vectors = torch.zeros(len(mine), n, rank, dtype=torch.float32, device=team.device)
     for slot, t in zip(vectors, mine, strict=True):
         solution = ritz(sketch, matrices[t].to(team.device).loaded(), rank)
-        slot[:, : len(solution.values)] = solution.image.double() @ solution.vectors / (solution.values + SMOOTHING).sqrt()
+        slot[:, : len(solution.values)] = (
+            solution.image.double() @ solution.vectors / (solution.values + SMOOTHING).sqrt()
+        )
     features = team.gather(vectors, len(matrices)).transpose(0, 1).reshape(n, -1)
     halves = team.agree(split_bins(sketch, features, rng))
 

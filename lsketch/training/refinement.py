@@ -37,8 +37,8 @@ class Refinement(Callback):
     enabled: bool = True
     start: float = 0.16
     stop: float = 0.72
-    matrices: int = 24
-    damping: float = 0.15
+    matrices: int = 32
+    damping: float = 0.4
     regroup_every: int | None = 5
 
     def __post_init__(self) -> None:

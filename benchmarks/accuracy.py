@@ -1,0 +1,161 @@
+"""Print the tables of docs/accuracy.md. Finished runs are kept in --out: delete that folder after changing the code."""
+
+import json
+import multiprocessing
+import os
+import statistics
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+
+from benchmarks.common import DATASETS, arguments, cpu_job, hardware, open_dataset, show, verdict
+from lsketch import CountSketch
+from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.files import write_atomically
+from lsketch.training.comparison import Comparison
+from lsketch.training.methods import Baseline, recipe_of
+from lsketch.training.pipeline import Recipe, train_sketch
+
+SEEDS = (0, 1, 2)
+METHODS = ("learned", *get_args(Baseline))
+COUNTS = (1, 4, 16, None)
+RATES = (0.03, 0.1, 0.3, 1.0)
+# The most that learned / ivy19 and learned / greedy may be on the random split.
+TARGETS = dict(zip(DATASETS, [(0.22, 0.7), (0.52, 0.85), (0.22, 0.7), (0.97, 1.02), (0.93, 1.02)], strict=True))
+
+
+class Run(NamedTuple):
+    part: str
+    dataset: str
+    split: str = "random"
+    seed: int = 0
+    max_train: int | None = None
+
+
+def measure(folder: Path, out: Path, run: Run) -> dict[str, Any]:
+    file = out / "accuracy" / f"{'-'.join(map(str, run))}.json"
+    if not file.exists():
+        write_atomically(file, json.dumps(_measure(folder, run)))
+    return json.loads(file.read_text())
+
+
+def _measure(folder: Path, run: Run) -> dict[str, Any]:
+    data, rank = open_dataset(run.dataset, folder, split=run.split, split_seed=run.seed, max_train=run.max_train)
+    # Two passes use only S, and S is learned the same with or without R and V.
+    both = run.part == "solvers"
+    recipe, job = Recipe({"rank": rank, "sides": "both" if both else "left"}, {"core": both}), cpu_job()
+    if run.part == "rates":
+        errors = {}
+        for name, rate in product(("ivy19", "inner_product"), RATES):
+            base = recipe_of(name, recipe) or recipe
+            model = train_sketch(replace(base, model={**base.model, "learning_rate": rate}), 0, data, job)
+            errors[f"{name} {rate}"] = model.info["validation"]["mean"]
+        return errors
+    comparison = Comparison(recipe, run.seed, data.shape, job, lambda: data, None)
+
+    def methods(solver: Solver, *baselines: str) -> dict[str, Any]:
+        return comparison.results(baselines, 1, Scorer(data.examples, data.parts.test, solver), {})["methods"]
+
+    if run.part != "solvers":
+        return methods(Solver(), *(METHODS if run.max_train is None else ["ivy19"]))
+    solvers = {"1 pass": Solver(passes=1), "1 pass, mixed": Solver(passes=1, guard="mixed")}
+    solvers |= {
+        "2 passes": Solver(),
+        "2 passes, mixed": Solver(guard="mixed"),
+        "2 passes, check": Solver(guard="check"),
+    }
+    solvers |= {"3 passes": Solver(passes=3), "4 passes": Solver(passes=4), "k-means cost ratio": Solver("kmeans")}
+    table = {name: methods(solver, "ivy19", "classical") for name, solver in solvers.items()}
+    n = data.shape[0]
+    for core, label in (
+        (comparison.model("classical").sketches.V, "random V"),
+        (CountSketch(range(n), [1.0] * n, n), "exact core"),
+    ):
+        for model in comparison.models.values():
+            model.sketches = replace(model.sketches, V=core)
+        table[f"1 pass, {label}"] = methods(Solver(passes=1), "ivy19", "classical")
+    return dict(sorted(table.items()))
+
+
+Results = Callable[..., list[dict[str, Any]]]
+
+
+def _mean(runs: list[dict[str, Any]], method: str, figure: str = "error") -> float:
+    return statistics.fmean(run[method][figure] for run in runs)
+
+
+def show_methods(results: Results) -> None:
+    for split in ("random", "ordered"):
+        columns = [results(name, split) for name in DATASETS]
+        rows = [["method", *DATASETS]]
+        for method in METHODS:
+            cells = []
+            for runs in columns:
+                spread = statistics.stdev(run[method]["error"] for run in runs)
+                text = f"{_mean(runs, method):.3f} ± {spread:.3f}"
+                cells.append(f"**{text}**" if method == min(METHODS, key=partial(_mean, runs)) else text)
+            rows.append([f"`{method}`", *cells])
+        show(f"Error, {split} split", rows)
+    times = [[f"`{m}`", *(f"{_mean(results(name), m, 'train_seconds'):.1f}" for name in DATASETS)] for m in METHODS]
+    show("Seconds to learn S, on one thread", [["method", *DATASETS], *times])
+
+    rows = [["data", "learned / ivy19", "by seed", "target", "learned / greedy", "by seed", "target"]]
+    for name, targets in TARGETS.items():
+        runs, row = results(name), [name]
+        for rival, target in zip(("ivy19", "greedy"), targets, strict=True):
+            ratio = _mean(runs, "learned") / _mean(runs, rival)
+            each = ", ".join(f"{run['learned']['error'] / run[rival]['error']:.2f}" for run in runs)
+            row += [f"{ratio:.3f}", each, f"≤ {target} {verdict(ratio <= target)}"]
+        rows.append(row)
+    show("Against the paper's method and IVY19, random split", rows)
+
+
+def show_counts(results: Results) -> None:
+    rows = [["data", "method", *(str(count or "all") for count in COUNTS)]]
+    for name, method in product(DATASETS, ("learned", "ivy19")):
+        rows.append(
+            [name, f"`{method}`", *(f"{_mean(results(name, 'random', count), method):.3f}" for count in COUNTS)]
+        )
+    show("Error against the number of training matrices", rows)
+
+
+def main() -> None:
+    parser = arguments(__doc__, ["rates", "methods", "counts", "solvers"])
+    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="runs at a time, of one thread each")
+    options = parser.parse_args()
+    sample = next(iter(DATASETS))
+    parts = {
+        "solvers": [Run("solvers", sample)],
+        "rates": [Run("rates", name) for name in DATASETS],
+        "methods": [Run("methods", *run) for run in product(DATASETS, ("random", "ordered"), SEEDS)],
+        "counts": [Run("methods", *run) for run in product(DATASETS, ["random"], SEEDS, COUNTS)],
+    }
+    runs = list(dict.fromkeys(run for part, some in parts.items() if part in options.only for run in some))
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        done = dict(zip(runs, pool.map(partial(measure, options.data, options.out), runs), strict=True))
+
+    def results(dataset: str, split: str = "random", count: int | None = None) -> list[dict[str, Any]]:
+        return [done[Run("methods", dataset, split, seed, count)] for seed in SEEDS]
+
+    print(hardware())
+    if "methods" in options.only:
+        show_methods(results)
+    if "counts" in options.only:
+        show_counts(results)
+    if "solvers" in options.only:
+        table, names = done[parts["solvers"][0]], ["learned", "ivy19", "classical"]
+        rows = [[solver, *(f"{table[solver][name]['error']:.4f}" for name in names)] for solver in table]
+        show(f"Solvers on {sample}, seed 0", [["solver", *(f"`{name}`" for name in names)], *rows])
+    if "rates" in options.only:
+        columns = [done[run] for run in parts["rates"]]
+        rows = [[key, *(f"{column[key]:.3f}" for column in columns)] for key in columns[0]]
+        show("Validation error of the trained baselines by learning rate", [["method and rate", *DATASETS], *rows])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+"""Print the tables of docs/speed.md. Leave the machine otherwise idle."""
+
+import torch
+
+from benchmarks import offline, online
+from benchmarks.common import arguments, hardware
+
+PARTS = {
+    "online": online.run,
+    "full_size": offline.full_size,
+    "sparse": offline.sparse,
+    "growth": offline.growth,
+    "ranks": offline.ranks,
+    "search": offline.search,
+    "startup": offline.startup,
+}
+
+if __name__ == "__main__":
+    options = arguments(__doc__, list(PARTS)).parse_args()
+    print(f"{hardware()}, {torch.get_num_threads()} threads")
+    for name in options.only:
+        PARTS[name](options.data, options.out)

@@ -1,0 +1,47 @@
+"""Training jobs that `offline` runs in processes of their own, so that each one's memory is its own."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+import lsketch
+from benchmarks.common import cpu_job, open_dataset, seconds
+from lsketch.training.pipeline import Recipe, train_sketch
+
+
+def full_size(folder: Path) -> float:
+    """The 400 frames that are not test frames, decoded beforehand."""
+    data, _ = open_dataset("Tears of Steel", folder, width=1920, height=1080)
+    assert len(data.parts.train) + len(data.parts.val) == 400
+    return seconds(train_sketch, Recipe({"rank": 30, "sketch_size": 60, "sides": "left"}), 0, data, cpu_job())
+
+
+def yelp_shape(folder: Path) -> float:
+    """Generated: 800 documents of 60 words each, drawn by Zipf's law from 7000 terms."""
+    rng, frequencies = np.random.default_rng(0), 1 / np.arange(10, 7010)
+    matrices = []
+    for _ in range(260):
+        topic = frequencies * rng.lognormal(size=7000)
+        where = (rng.choice(7000, 48_000, p=topic / topic.sum()), np.arange(48_000) % 800)
+        matrices.append(scipy.sparse.csr_array((np.ones(48_000, np.float32), where), shape=(7000, 800)))
+    return seconds(lambda: lsketch.fit(matrices, rank=30, accelerator="cpu"))
+
+
+def many_matrices(folder: Path, count: str) -> float:
+    frames = open_dataset("Tears of Steel", folder)[0].collection.matrices[: int(count)]
+    return seconds(lambda: lsketch.fit(frames, rank=20, sides="left", accelerator="cpu"))
+
+
+def many_rows(folder: Path, rows: str) -> float:
+    """The pixels of 20 full-size frames, refolded into rows of 60."""
+    frames = open_dataset("Big Buck Bunny", folder, width=1920, height=1080)[0].collection.matrices[:120:6]
+    matrices = [frame.reshape(-1, 60)[: int(rows)] for frame in frames]
+    return seconds(lambda: lsketch.fit(matrices, rank=5, accelerator="cpu"))
+
+
+if __name__ == "__main__":
+    name, folder, *rest = sys.argv[1:]
+    lsketch.fit(np.random.default_rng(0).random((3, 300, 300), np.float32), rank=2, epochs=1)  # loads the kernels
+    print(globals()[name](Path(folder), *rest))
