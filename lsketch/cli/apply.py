@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -43,14 +44,19 @@ def _declare(parser: Parser, kind: Any) -> None:
     declare_data(parser, kind, skip=("path", *SPLIT_OPTIONS))
 
 
-def _positionals(args: Sequence[str]) -> list[str]:
-    """The arguments that are neither an option nor its value. The checkpoint decides which options exist."""
-    takes_value = [False] + [arg.startswith("--") and "=" not in arg and arg not in _SWITCHES for arg in args]
-    return [arg for arg, is_value in zip(args, takes_value, strict=False) if not is_value and not arg.startswith("-")]
+def _separate(args: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The positional arguments, and the options with their values. The checkpoint decides which options exist."""
+    positionals: list[str] = []
+    flags: list[str] = []
+    for before, arg in pairwise(["", *args]):
+        is_value = before.startswith("--") and "=" not in before and before not in _SWITCHES
+        (flags if is_value or arg.startswith("-") else positionals).append(arg)
+    return positionals, flags
 
 
 def run(args: Sequence[str]) -> None:
-    checkpoint, source, *_ = [*_positionals(args), "", ""]
+    positionals, flags = _separate(args)
+    checkpoint, source, *_ = [*positionals, "", ""]
     early = peek(args, "out", "data.kind")
     if not (source and early["out"]) and not wants_help(args):
         raise InputError("Give a checkpoint, an input and a folder: lsketch apply CHECKPOINT INPUT --out DIR")
@@ -61,7 +67,7 @@ def run(args: Sequence[str]) -> None:
         settings |= {f"data.{key}": value for key, value in kind.selects_all.items()}
     evaluation = model.info.get("evaluation", {}) if model else {}
     settings |= {field.name: evaluation[field.name] for field in fields(Solver) if field.name in evaluation}
-    options = Options("apply", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, args)
+    options = Options("apply", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, positionals + flags)
     assert model is not None  # or the parser has shown the help and left
     config = options.plain()
     solver = Solver(**{field.name: config[field.name] for field in fields(Solver)})

@@ -9,7 +9,7 @@ from typing import Any
 
 from lsketch.cli import run_dir
 from lsketch.cli.options import Options, Parser, declare_data, peek, wants_help
-from lsketch.cli.output import announce, publish, describe_test, warn
+from lsketch.cli.output import announce, describe_test, publish, warn
 from lsketch.cli.stored_data import (
     SPLIT_OPTIONS,
     data_settings,

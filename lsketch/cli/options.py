@@ -69,7 +69,7 @@ class Options(LightningCLI):
         return self.plain()[name]
 
     def plain(self) -> dict[str, Any]:
-        return yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        return yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
 
     def data(self, **fixed: Any) -> MatrixData:
         options = self.section("data")

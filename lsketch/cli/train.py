@@ -12,7 +12,7 @@ import yaml
 from lsketch.cli import run_dir
 from lsketch.cli.config_file import find_config, flatten, packaged_names, read_config
 from lsketch.cli.options import Options, Parser, declare_data, peek, wants_help
-from lsketch.cli.output import announce, publish, describe_test
+from lsketch.cli.output import announce, describe_test, publish
 from lsketch.cli.run_dir import BEST, CONFIG, LAST
 from lsketch.data.base import MatrixData
 from lsketch.errors import InputError, require_integer
@@ -80,7 +80,7 @@ def run(args: Sequence[str]) -> None:
     solver = Solver(**{field.name: config[field.name] for field in fields(Solver)})
     learner = recipe.parts(config["seed"])[0]
     require_integer("trials", config["trials"], 1)
-    job = Job(options.parser.instantiate_classes(options.config).trainer)
+    job = Job(options.parser.instantiate(options.config).trainer)
     if job.leads and folder and not resume and run_dir.holds_run(folder):
         raise InputError(f"{folder} already holds a run. Add --resume to go on with it, or choose another --run_dir.")
 

@@ -1,7 +1,9 @@
 """The two distributions on which the paper proves that greedy positions beat random ones (Theorem 3.1)."""
 
+import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -63,16 +65,26 @@ def _generator(count: int, rows: int, columns: int, seed: int) -> np.random.Gene
     return np.random.default_rng(seed)
 
 
-def _generated(data: MatrixData, matrices: np.ndarray, source: str) -> Collection:
-    if data.path is not None:
-        raise InputError(
-            f"data.path is '{data.path}', but {data.kind} matrices are generated, not read. Leave it null."
-        )
-    return Collection(matrices, [f"{data.kind}{index:04d}" for index in range(len(matrices))], source)
+class _GeneratedData(MatrixData):
+    """Matrices that follow from their options alone."""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the options, because the matrices' last bits differ between processors."""
+        shared = {field.name for field in fields(MatrixData)}
+        own = sorted((key, value) for key, value in self.options().items() if key not in shared)
+        return hashlib.sha256(repr((self.kind, own)).encode()).hexdigest()
+
+    def _collect(self, matrices: np.ndarray, source: str) -> Collection:
+        if self.path is not None:
+            raise InputError(
+                f"data.path is '{self.path}', but {self.kind} matrices are generated, not read. Leave it null."
+            )
+        return Collection(matrices, [f"{self.kind}{index:04d}" for index in range(len(matrices))], source)
 
 
 @dataclass(eq=False, kw_only=True)
-class SpikedData(MatrixData):
+class SpikedData(_GeneratedData):
     """The paper's spiked covariance model: random unit rows, of which the same few are heavy in every matrix.
 
     Args:
@@ -102,11 +114,11 @@ class SpikedData(MatrixData):
             heavy_norm=self.heavy_norm,
             seed=self.seed,
         )
-        return _generated(self, matrices, f"generated spiked covariance matrices (seed {self.seed})")
+        return self._collect(matrices, f"generated spiked covariance matrices (seed {self.seed})")
 
 
 @dataclass(eq=False, kw_only=True)
-class ZipfData(MatrixData):
+class ZipfData(_GeneratedData):
     """The paper's Zipfian model: random orthogonal rows, each of the same norm in every matrix.
 
     Args:
@@ -126,4 +138,4 @@ class ZipfData(MatrixData):
 
     def read(self) -> Collection:
         matrices, _ = zipf_matrices(count=self.count, levels=self.levels, columns=self.columns, seed=self.seed)
-        return _generated(self, matrices, f"generated Zipfian matrices (seed {self.seed})")
+        return self._collect(matrices, f"generated Zipfian matrices (seed {self.seed})")

@@ -76,7 +76,8 @@ def _score_row(grams: np.ndarray, bin_energies: np.ndarray, row: int, rank: int)
     pair[..., m, :m] = pair[..., :m, m] = grams[present, :, :m, row]
     pair[..., m, m] = grams[present, :, row, row]
     scale = energy[present, None] + np.pad(bin_energies[present], ((0, 0), (0, 1)))
-    values, Z = solve_pencils(*torch.from_numpy(pair).unbind(1), torch.from_numpy(scale))
+    plain, weighted = torch.from_numpy(pair).unbind(1)
+    values, Z = solve_pencils(plain, weighted, torch.from_numpy(scale))
     scores = shortfalls(values.numpy(), Z.numpy(), rank)
     return np.append(scores, float(values[:, -rank:].sum()))
 

@@ -85,7 +85,8 @@ def merge_bins(
     scales = grams[:, 0].diagonal(dim1=1, dim2=2).amax(dim=1, keepdim=True).clamp_min(SMOOTHING)
     while (bins := grams.shape[-1]) > size:
         first, second = torch.triu_indices(bins, bins, 1, device=grams.device)
-        costs = _merge_costs(*solve_pencils(*grams.unbind(1), scales.expand(-1, bins)), energies, rank, first, second)
+        spectra, Z = solve_pencils(grams[:, 0], grams[:, 1], scales.expand(-1, bins))
+        costs = _merge_costs(spectra, Z, energies, rank, first, second)
         costs, angles = team.total(costs).min(dim=1)
         targets, weights, taken = np.arange(bins), np.ones(bins), set[int]()
         for pair in costs.argsort(stable=True).tolist():

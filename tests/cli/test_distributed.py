@@ -1,0 +1,63 @@
+import json
+import os
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import lsketch
+from tests.commands import errors, python, results, run, same_sketches, train_args
+
+
+def recorded(clip, folder, *more):
+    callback = {"class_path": "tests.cli.recording.Recording", "init_args": {"folder": str(folder)}}
+    return ["train.py", *train_args(clip, folder / "run", "--trainer.callbacks", json.dumps([callback]), *more)]
+
+
+def assert_ranks_agree(folder):
+    first, second = (torch.load(folder / f"rank{rank}.pt") for rank in (0, 1))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert results(folder / "run")["hardware"]["processes"] == 2
+
+
+@pytest.fixture(scope="module")
+def two_ranks(clip, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("two_ranks")
+    done = python(*recorded(clip, folder, "--trainer.devices", 2))
+    assert done.stdout.count("Run directory") == 1
+    assert "warn" not in done.stderr.lower()
+    return folder
+
+
+def test_two_ranks_end_with_one_sketch_whose_errors_are_a_single_processs(two_ranks):
+    assert_ranks_agree(two_ranks)
+    assert results(two_ranks / "run")["data"]["counts"]["test"] == 3
+    assert run("eval", "--checkpoint", two_ranks / "run/best.ckpt", "--run_dir", "eval") == 0
+    assert errors(results("eval")) == pytest.approx(errors(results(two_ranks / "run")), rel=1e-5)
+
+
+def test_sharing_the_work_learns_what_one_process_learns(two_ranks, trained):
+    shared, alone = (lsketch.load(folder / "best.ckpt") for folder in (two_ranks / "run", trained.folder))
+    assert torch.equal(shared.left.positions, alone.left.positions)
+    assert shared.info["history"] == pytest.approx(alone.info["history"], rel=1e-2)
+
+
+def test_two_ranks_resume_during_refinement_to_the_same_sketch(two_ranks):
+    python("train.py", "--run_dir", two_ranks / "halfway", "--resume", "--trainer.callbacks", "null")
+    assert same_sketches(two_ranks / "halfway/best.ckpt", two_ranks / "run/best.ckpt")
+
+
+def test_two_nodes_through_torchrun(two_ranks, clip, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = f"-m torch.distributed.run --nnodes 2 --nproc-per-node 1 --master-addr 127.0.0.1 --master-port {port}"
+
+    def node(rank):
+        command = [*launch.split(), "--node-rank", rank, *recorded(clip, tmp_path)]
+        return python(*command, env={**os.environ, "OMP_NUM_THREADS": "1"})
+
+    with ThreadPoolExecutor(2) as pool:
+        assert ["Results:" in done.stdout for done in pool.map(node, (0, 1))] == [True, False]
+    assert_ranks_agree(tmp_path)
+    assert errors(results(tmp_path / "run")) == pytest.approx(errors(results(two_ranks / "run")), rel=1e-2)

@@ -1,0 +1,56 @@
+"""Running the commands on tiny inputs, in this process or in a new one."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+import lsketch
+from lsketch.cli.main import main
+
+ROOT = Path(__file__).resolve().parents[1]
+TINY = ["--model.rank", 3, "--model.sketch_size", 6, "--model.steps_per_epoch", 2, "--trainer.max_epochs", 4]
+TINY += ["--trainer.accelerator", "cpu", "--wandb.mode", "disabled"]
+
+
+def run(*args):
+    return main([str(arg) for arg in args])
+
+
+def train_args(data, folder, *more, config="friends_lra"):
+    path = ["--data.path", data] if data else []
+    return [str(arg) for arg in ("--config", config, *path, "--run_dir", folder, *TINY, *more)]
+
+
+def train(data, folder, *more, config="friends_lra"):
+    assert run("train", *train_args(data, folder, *more, config=config)) == 0
+    return results(folder)
+
+
+def python(*args, status=0, executable=sys.executable, cwd=ROOT, **options):
+    command = [str(arg) for arg in (executable, *args)]
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=240, **options)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def results(folder):
+    return json.loads(Path(folder, "results.json").read_text())
+
+
+def errors(record):
+    return {name: method["error"] for name, method in record["methods"].items()}
+
+
+def same_sketches(first, second):
+    """Whether two models, or checkpoint files, have exactly the same S, R and V."""
+    a, b = (lsketch.load(model) if isinstance(model, Path) else model for model in (first, second))
+    return all(
+        torch.equal(getattr(a.sketches, name).to_dense(), getattr(b.sketches, name).to_dense()) for name in "SRV"
+    )
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
