@@ -75,15 +75,17 @@ def growth(folder: Path, out: Path) -> None:
 
 
 def ranks(folder: Path, out: Path) -> None:
-    took = []
-    for devices in (1, 2):
+    """The better of two runs each, taken in turn."""
+    times = []
+    for devices in (1, 2, 1, 2):
         with tempfile.TemporaryDirectory() as run:
             options = "--data.width 1280 --data.height 720 --model.sides left --baselines [] --wandb.mode disabled"
             command = f"-m lsketch train --config friends_lra {options} --trainer.accelerator cpu --trainer.devices"
             threads = {**os.environ, "OMP_NUM_THREADS": "1"}
             arguments = [sys.executable, *command.split(), str(devices), "--run_dir", run]
             subprocess.run(arguments, env=threads, check=True, capture_output=True)
-            took.append(json.loads(Path(run, "results.json").read_text())["methods"]["learned"]["train_seconds"])
+            times.append(json.loads(Path(run, "results.json").read_text())["methods"]["learned"]["train_seconds"])
+    took = min(times[::2]), min(times[1::2])
     measured = f"{took[0]:.0f} → {took[1]:.0f} s (×{took[0] / took[1]:.2f})"
     row = ["one → two ranks of one thread", measured, "≥ ×1.5", verdict(took[0] >= 1.5 * took[1])]
     show("DDP: learning S on the sample at 1280×720, k=20, m=40", [_HEADER, row])

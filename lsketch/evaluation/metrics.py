@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ class PerMatrix(Metric):
     full_state_update = False
 
     def __init__(self, shared: bool = False) -> None:
-        super().__init__(sync_on_compute=shared, compute_with_cache=False)
+        super().__init__(sync_on_compute=shared, compute_with_cache=False, dist_sync_fn=_gather_scalars)
         starts = {"total": (0, "sum"), "matrices": (0, "sum"), "low": (math.inf, "min"), "high": (-math.inf, "max")}
         for name, (start, reduction) in starts.items():
             self.add_state(name, torch.tensor(start, dtype=torch.float64, device="cpu"), dist_reduce_fx=reduction)
@@ -53,6 +53,13 @@ class PerMatrix(Metric):
         summary = Summary(*self.compute().tolist())
         self.reset()
         return summary
+
+
+def _gather_scalars(state: Tensor, group: Any = None) -> list[Tensor]:
+    """One exchange, where torchmetrics' own adds a barrier and an exchange of shapes."""
+    states = [torch.empty_like(state) for _ in range(torch.distributed.get_world_size(group))]
+    torch.distributed.all_gather(states, state, group)
+    return states
 
 
 def excess_error(squared_error: float, optimum: Optimum) -> float:

@@ -43,7 +43,7 @@ class _Progress:
     def __init__(self, A: Matrix, size: int) -> None:
         n, d = A.shape
         self.A = A = narrowed(A) if n <= MAX_GRAM_SIDE < d else A
-        self.gram = A.gram() if A.shape[1] <= MAX_GRAM_SIDE else None
+        self.gram = A.gram() if d < n and d <= MAX_GRAM_SIDE else None  # it saves work only if A is tall
         self.B = torch.zeros(size, A.shape[1], dtype=torch.float64, device=A.device)
         self.BG = torch.zeros_like(self.B)
 

@@ -1,5 +1,6 @@
 """How several processes share a placement: each holds some of the training matrices, and they add up their results."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -14,13 +15,13 @@ Item = TypeVar("Item")
 class Team:
     """Process `rank` of `size`, working on `device`.
 
-    `total` returns a tensor's sum over all processes, on the tensor's device. `agree` returns the first process's
+    `collect` stacks every process's tensor of one shape, on the tensor's device. `agree` returns the first process's
     value: machines may round differently, and must not go on with different sketches.
     """
 
     rank: int = 0
     size: int = 1
-    total: Callable[[Tensor], Tensor] = lambda tensor: tensor
+    collect: Callable[[Tensor], Tensor] = lambda tensor: tensor[None]
     agree: Callable[[Any], Any] = lambda value: value
     device: torch.device = torch.device("cpu")
 
@@ -28,13 +29,17 @@ class Team:
         """This process's items. It may be none."""
         return list(items[self.rank :: self.size])
 
+    def total(self, mine: Tensor) -> Tensor:
+        """The sum over all processes. For small tensors, collecting takes half the round trips of an all-reduce."""
+        return mine if self.size == 1 else self.collect(mine).sum(dim=0)
+
     def gather(self, mine: Tensor, count: int) -> Tensor:
         """Join each process's results for its share of `count` items, in the items' order."""
         if self.size == 1:
             return mine
-        everyone = mine.new_zeros(count, *mine.shape[1:])
-        everyone[self.rank :: self.size] = mine
-        return self.total(everyone)
+        if missing := math.ceil(count / self.size) - len(mine):
+            mine = torch.cat([mine, mine.new_zeros(missing, *mine.shape[1:])])
+        return self.collect(mine).transpose(0, 1).flatten(0, 1)[:count].contiguous()
 
 
 SOLO = Team()

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.sketch.base import Sketch
-from lsketch.sketch.basis import NotFiniteError, row_basis
+from lsketch.sketch.basis import row_basis
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, product
-from lsketch.solvers.factors import Factors, truncate
+from lsketch.solvers.factors import Factors, top_triplets, truncate
 
 
 @dataclass(frozen=True)
@@ -80,17 +80,14 @@ def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:
     """
     SA, AR, VA = products
     dtype, W = SA.dtype, sketches.W
-    AR = AR.double()
-    left = row_basis(sketches.V.apply(Dense(AR)).T, dtype)
+    left = row_basis(sketches.V.apply(Dense(AR)).T)
     right = row_basis(SA if W is None else W.apply(Dense(SA.double().T)).T, dtype)
     VAW = VA if W is None else W.apply(Dense(VA.T)).T
     core = left.rows @ product(VAW, right.rows.T.to(dtype)).double()
-    if not core.isfinite().all():
-        raise NotFiniteError
-    P, s, Ot = torch.linalg.svd(core, full_matrices=False)
-    columns, rows = left.mix.T @ (P[:, :rank] * s[:rank]), Ot[:rank] @ right.rows
+    P, s, Ot = top_triplets(core, rank, dtype)
+    columns, rows = left.mix.T @ (P * s), Ot @ right.rows
     if W is not None:  # these rows were orthonormal only as W sees them
-        skewed = (Ot[:rank] @ right.mix) @ SA.double()
+        skewed = (Ot @ right.mix) @ SA.double()
         rows = row_basis(skewed).rows
         columns = columns @ (skewed @ rows.T)
-    return truncate(AR @ columns, rows, rank, dtype)
+    return truncate(product(AR, columns.to(dtype)), rows, rank, dtype)

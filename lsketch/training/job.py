@@ -90,7 +90,8 @@ class Job:
             return work()
 
         def connect_and_work() -> Result:
-            strategy.setup_environment()
+            with _patient_threads() if self.accelerator == "cpu" else contextlib.nullcontext():
+                strategy.setup_environment()
             return work()
 
         try:
@@ -140,17 +141,33 @@ def _launched_shape() -> tuple[int, int] | None:
     return None
 
 
+@contextlib.contextmanager
+def _patient_threads() -> Iterator[None]:
+    """On Linux, threads started in this block do not pre-empt others when they wake.
+
+    With a process on every core, Gloo's socket thread otherwise interrupts the holder of a lock and then spins on that
+    lock for a time slice, which makes each exchange four times as slow.
+    """
+    with contextlib.ExitStack() as stack:
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError):  # a sandbox may forbid it
+                if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                    stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
+
+
 def team_of(trainer: Trainer) -> Team:
     device = trainer.strategy.root_device
 
-    def total(tensor: Tensor) -> Tensor:
-        shared = tensor.to(device).contiguous()
-        torch.distributed.all_reduce(shared)  # `strategy.reduce` adds a barrier, which doubles the latency
-        return shared.to(tensor.device)
+    def collect(tensor: Tensor) -> Tensor:
+        everyone = tensor.new_empty(trainer.world_size, *tensor.shape, device=device)
+        torch.distributed.all_gather(list(everyone), tensor.to(device).contiguous())
+        return everyone.to(tensor.device)
 
     if trainer.world_size == 1:
         return Team(device=device)
-    return Team(trainer.global_rank, trainer.world_size, total, trainer.strategy.broadcast, device)
+    return Team(trainer.global_rank, trainer.world_size, collect, trainer.strategy.broadcast, device)
 
 
 def progress_bar(description: str, total: int, unit: str, show: bool, initial: int = 0) -> Any:
