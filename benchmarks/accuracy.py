@@ -49,11 +49,11 @@ def _measure(folder: Path, run: Run) -> dict[str, Any]:
     both = run.part == "solvers"
     recipe, job = Recipe({"rank": rank, "sides": "both" if both else "left"}, {"core": both}), cpu_job()
     if run.part == "rates":
-        errors = {}
-        for name, rate in product(("ivy19", "inner_product"), RATES):
+        errors, scorer = {}, Scorer(data.examples, data.parts.test, Solver())
+        for name, rate in product(("ivy19", "inner_product") if run.seed == 0 else ("ivy19",), RATES):
             base = recipe_of(name, recipe) or recipe
-            model = train_sketch(replace(base, model={**base.model, "learning_rate": rate}), 0, data, job)
-            errors[f"{name} {rate}"] = model.info["validation"]["mean"]
+            model = train_sketch(replace(base, model={**base.model, "learning_rate": rate}), run.seed, data, job)
+            errors[f"{name} {rate}"] = {"validation": model.info["validation"]["mean"], "error": scorer(model).error}
         return errors
     comparison = Comparison(recipe, run.seed, data.shape, job, lambda: data, None)
 
@@ -123,6 +123,19 @@ def show_counts(results: Results) -> None:
     show("Error against the number of training matrices", rows)
 
 
+def show_rates(done: dict[Run, dict[str, Any]]) -> None:
+    columns = [done[Run("rates", name)] for name in DATASETS]
+    rows = [[key, *(f"{column[key]['validation']:.3f}" for column in columns)] for key in columns[0]]
+
+    def tuned(name: str, seed: int) -> float:
+        runs = [done[Run("rates", name, seed=seed)][f"ivy19 {rate}"] for rate in RATES]
+        return min(runs, key=lambda run: run["validation"])["error"]
+
+    best = [f"{statistics.fmean(tuned(name, seed) for seed in SEEDS):.3f}" for name in DATASETS]
+    rows.append(["test error of ivy19 at each seed's best rate", *best])
+    show("Validation error of the trained baselines by learning rate, seed 0", [["method and rate", *DATASETS], *rows])
+
+
 def main() -> None:
     parser = arguments(__doc__, ["rates", "methods", "counts", "solvers"])
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="runs at a time, of one thread each")
@@ -130,7 +143,7 @@ def main() -> None:
     sample = next(iter(DATASETS))
     parts = {
         "solvers": [Run("solvers", sample)],
-        "rates": [Run("rates", name) for name in DATASETS],
+        "rates": [Run("rates", name, seed=seed) for name, seed in product(DATASETS, SEEDS)],
         "methods": [Run("methods", *run) for run in product(DATASETS, ("random", "ordered"), SEEDS)],
         "counts": [Run("methods", *run) for run in product(DATASETS, ["random"], SEEDS, COUNTS)],
     }
@@ -152,9 +165,7 @@ def main() -> None:
         rows = [[solver, *(f"{table[solver][name]['error']:.4f}" for name in names)] for solver in table]
         show(f"Solvers on {sample}, seed 0", [["solver", *(f"`{name}`" for name in names)], *rows])
     if "rates" in options.only:
-        columns = [done[run] for run in parts["rates"]]
-        rows = [[key, *(f"{column[key]:.3f}" for column in columns)] for key in columns[0]]
-        show("Validation error of the trained baselines by learning rate", [["method and rate", *DATASETS], *rows])
+        show_rates(done)
 
 
 if __name__ == "__main__":

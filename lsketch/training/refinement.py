@@ -39,7 +39,7 @@ class Refinement(Callback):
     stop: float = 0.72
     matrices: int = 32
     damping: float = 0.4
-    regroup_every: int | None = 5
+    regroup_every: int | None = 3
 
     def __post_init__(self) -> None:
         require_integer("refinement.matrices", self.matrices, 1)
