@@ -1,17 +1,23 @@
 """Turning a thin matrix into truncated singular factors that are orthonormal whatever its rank."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lsketch.sketch.basis import finite_gram, row_basis
-from lsketch.sketch.matrix import product
+from lsketch.sketch.matrix import KERNEL_ENTRIES, product
 
 # The float64 Gram matrix gives singular vectors to float32's precision while (σ₁/σ_k)² stays below this.
 _MAX_GRAM_SPREAD = 1e8
 # U may be summed in float32, which is quicker, while its terms are at most this much larger than the result.
 _MAX_CANCELLATION = 16
+# So may the Gram matrix, within these limits: the square of that ratio magnifies its rounding, long sums drift, and
+# small squares underflow.
+_MAX_GRAM_CANCELLATION = 4
+_MAX_FLOAT32_TERMS = 200_000
+_LEAST_FLOAT32_ENERGY = 1e-20
 
 
 class Factors(NamedTuple):
@@ -40,19 +46,34 @@ def top_triplets(Y: Tensor, rank: int, precision: torch.dtype) -> Factors:
 
     They are float64, except that U may have Y's own precision.
     """
+    by_gram = precision == torch.float32 and Y.shape[1] >= rank
+    # A good sketch leaves Y's columns nearly orthogonal, and then float32 is as accurate as LAPACK's own SVD.
+    quick = Y.dtype == torch.float32 and Y.numel() >= KERNEL_ENTRIES and len(Y) <= _MAX_FLOAT32_TERMS
+    if by_gram and quick and (gram := Y.T @ Y).trace().isfinite():
+        s, W, cancellation = _from_gram(gram.double(), rank)
+        if cancellation <= _MAX_GRAM_CANCELLATION and s[-1] ** 2 > _LEAST_FLOAT32_ENERGY:
+            return Factors(product(Y, (W / s).float()), s, W.T)
     exact = Y.double()
-    if precision == torch.float32 and Y.shape[1] >= rank:
-        gram = finite_gram(exact.T)
-        values, W = torch.linalg.eigh(gram)
-        values, W = values[-rank:].flip(0), W[:, -rank:].flip(1)
-        if values[-1] * _MAX_GRAM_SPREAD > values[0]:
-            s = values.sqrt()
-            mix = W / s
-            cancels = (gram.diagonal() @ mix**2).max() > _MAX_CANCELLATION**2
-            return Factors(exact @ mix if cancels else product(Y, mix.to(Y.dtype)), s, W.T)
+    if by_gram:
+        s, W, cancellation = _from_gram(finite_gram(exact.T), rank)
+        if cancellation < math.inf:
+            U = exact @ (W / s) if cancellation > _MAX_CANCELLATION else product(Y, (W / s).to(Y.dtype))
+            return Factors(U, s, W.T)
     columns = row_basis(exact.T).rows
     P, s, Wt = torch.linalg.svd(columns @ exact, full_matrices=False)
     return Factors(columns.T @ P[:, :rank], s[:rank], Wt[:rank])
+
+
+def _from_gram(gram: Tensor, rank: int) -> tuple[Tensor, Tensor, float]:
+    """Y's top s and right vectors W from YᵀY, and by what factor the terms of U = Y W / s exceed their sum.
+
+    That factor is infinite if the singular values are too far apart to be found this way.
+    """
+    values, W = torch.linalg.eigh(gram)
+    values, W = values[-rank:].flip(0), W[:, -rank:].flip(1)
+    if not values[-1] * _MAX_GRAM_SPREAD > values[0]:
+        return values, W, math.inf
+    return values.sqrt(), W, math.sqrt((gram.diagonal() @ W**2 / values).max())
 
 
 def _complete(columns: Tensor, count: int) -> Tensor:

@@ -15,3 +15,15 @@ def test_float32_vectors_are_orthonormal_whether_or_not_their_terms_cancel(sprea
     U, s, _ = truncate(Y, torch.eye(20, dtype=torch.float64), 18, torch.float32)
     np.testing.assert_allclose(U.double().T @ U.double(), np.eye(18), atol=2e-6)
     np.testing.assert_allclose(s, np.linalg.svd(Y.double().numpy(), compute_uv=False)[:18], rtol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-24, 1e-20, 1e-9, 1, 1e17, 1e22])
+@pytest.mark.parametrize("rows", [4000, 200_000, 200_001])
+def test_nearly_orthogonal_columns_keep_full_precision_at_any_scale(scale, rows):
+    rng = np.random.default_rng(0)
+    Y = rng.standard_normal((rows, 20)) * np.geomspace(1, 1e-3, 20)
+    Y[:, 0] = 1.1  # equal terms round the same way
+    Y = torch.from_numpy(scale * Y).float()
+    U, s, _ = truncate(Y, torch.eye(20, dtype=torch.float64), 18, torch.float32)
+    np.testing.assert_allclose(U.double().T @ U.double(), np.eye(18), atol=1e-5)
+    np.testing.assert_allclose(s, np.linalg.svd(Y.double().numpy(), compute_uv=False)[:18], rtol=5e-6)
