@@ -13,10 +13,26 @@ _MAX_STEPS = 40
 
 @kernel
 def _add_poles(poles: Array, weights: Array, first: int, last: int, x: Array, total: Array, slope: Array) -> None:
-    """Σ w / (pole − x) over poles first to last, and its derivative, for all candidates at once."""
+    """Σ w / (pole − x) over poles first to last, and its derivative, for all candidates at once.
+
+    Division is the slow step, so four poles share one. Their distances lie within 1e±14, so the product is in range.
+    """
     total.fill(0)
     slope.fill(0)
-    for i in range(first, last):
+    rest = last - (last - first) % 4
+    for i in range(first, rest, 4):
+        p0, p1, p2, p3 = poles[i], poles[i + 1], poles[i + 2], poles[i + 3]
+        w0, w1, w2, w3 = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        for c in range(len(x)):
+            d0, d1, d2, d3 = p0 - x[c], p1 - x[c], p2 - x[c], p3 - x[c]
+            low, high = d0 * d1, d2 * d3
+            shared = 1 / (low * high)
+            over_low, over_high = shared * high, shared * low
+            r0, r1, r2, r3 = over_low * d1, over_low * d0, over_high * d3, over_high * d2
+            t0, t1, t2, t3 = w0[c] * r0, w1[c] * r1, w2[c] * r2, w3[c] * r3
+            total[c] += t0 + t1 + t2 + t3
+            slope[c] += t0 * r0 + t1 * r1 + t2 * r2 + t3 * r3
+    for i in range(rest, last):
         pole, w = poles[i], weights[i]
         for c in range(len(x)):
             inverse = 1 / (pole - x[c])

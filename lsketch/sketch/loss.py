@@ -81,7 +81,10 @@ def proxy_loss(sketch: CountSketch, A: Matrix, rank: int, energy: float | None =
 
     A should be of moderate scale, as the training matrices are. `energy` is ‖A‖²_F, for callers that know it.
     """
+    factor = 1.0
+    if isinstance(A, Dense) and A.source.dtype == torch.uint8:  # scaling the result spares a pass over the frame
+        A, factor = Dense(A.source), A.factor
     A = A.loaded()
     if energy is None:
-        energy = float(A.row_energies().sum())
-    return (energy - _CapturedEnergy.apply(sketch.values, sketch, A, rank)).clamp_min(0)
+        energy = factor**2 * float(A.row_energies().sum())
+    return (energy - factor**2 * _CapturedEnergy.apply(sketch.values, sketch, A, rank)).clamp_min(0)

@@ -19,6 +19,8 @@ MAX_GRAM_SIDE = 2048
 _CHUNK_ENTRIES = 1 << 21
 # oneDNN picks its code by instruction set; torch's default BLAS takes a path half as fast on AMD processors.
 _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+# For a matrix stored by columns oneDNN first makes a copy, which loses to that BLAS where it runs at full speed.
+_IS_INTEL = hasattr(torch.cpu, "get_capabilities") and "Intel" in torch.cpu.get_capabilities().get("cpu_name", "")
 
 
 def product(A: Tensor, X: Tensor) -> Tensor:
@@ -29,7 +31,7 @@ def product(A: Tensor, X: Tensor) -> Tensor:
         if A.is_contiguous():
             return linear(A, X.contiguous().T, None, "none", [], "")
         if A.T.is_contiguous():
-            return linear(X.T.contiguous(), A, None, "none", [], "").T
+            return (X.T @ A.T if _IS_INTEL else linear(X.T.contiguous(), A, None, "none", [], "")).T
     return A @ X
 
 

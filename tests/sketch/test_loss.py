@@ -87,3 +87,14 @@ def test_a_narrowed_matrix_has_the_same_loss():
     assert narrow.shape == (15, 15)
     assert not narrow.source[3].any()
     assert float(proxy_loss(S, narrow, 3)) == pytest.approx(proxy(A, dense(S), 3), rel=1e-9)
+
+
+@pytest.mark.parametrize("energy_known", [False, True])
+def test_a_scaled_frame_of_bytes_has_the_loss_and_gradient_of_its_floats(energy_known):
+    rng = np.random.default_rng(5)
+    frame, S = rng.integers(256, size=(330, 200), dtype=np.uint8), random_sketch(rng, 6, 330)
+    expected, gradient = loss_and_gradient(S, 0.003 * frame, 3)
+    energy = np.sum((0.003 * frame) ** 2) if energy_known else None
+    loss = proxy_loss(S, as_matrix(frame).scaled(0.003), 3, energy)
+    assert loss.item() == pytest.approx(expected, rel=1e-5)
+    torch.testing.assert_close(torch.autograd.grad(loss, S.values)[0], gradient, atol=1e-3, rtol=1e-3)
