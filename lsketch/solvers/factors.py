@@ -13,11 +13,11 @@ from lsketch.sketch.matrix import KERNEL_ENTRIES, product
 _MAX_GRAM_SPREAD = 1e8
 # U may be summed in float32, which is quicker, while its terms are at most this much larger than the result.
 _MAX_CANCELLATION = 16
-# So may the Gram matrix, within these limits: the square of that ratio magnifies its rounding, long sums drift, and
-# small squares underflow.
+# So may the Gram matrix, within these limits: the square of that ratio magnifies its rounding, and small squares
+# underflow.
 _MAX_GRAM_CANCELLATION = 4
-_MAX_FLOAT32_TERMS = 200_000
 _LEAST_FLOAT32_ENERGY = 1e-20
+_FLOAT32_TERMS = 256  # longer float32 sums drift, by an amount that depends on the BLAS
 
 
 class Factors(NamedTuple):
@@ -48,9 +48,9 @@ def top_triplets(Y: Tensor, rank: int, precision: torch.dtype) -> Factors:
     """
     by_gram = precision == torch.float32 and Y.shape[1] >= rank
     # A good sketch leaves Y's columns nearly orthogonal, and then float32 is as accurate as LAPACK's own SVD.
-    quick = Y.dtype == torch.float32 and Y.numel() >= KERNEL_ENTRIES and len(Y) <= _MAX_FLOAT32_TERMS
-    if by_gram and quick and (gram := Y.T @ Y).trace().isfinite():
-        s, W, cancellation = _from_gram(gram.double(), rank)
+    quick = Y.dtype == torch.float32 and Y.numel() >= KERNEL_ENTRIES
+    if by_gram and quick and (gram := _quick_gram(Y)).trace().isfinite():
+        s, W, cancellation = _from_gram(gram, rank)
         if cancellation <= _MAX_GRAM_CANCELLATION and s[-1] ** 2 > _LEAST_FLOAT32_ENERGY:
             return Factors(product(Y, (W / s).float()), s, W.T)
     exact = Y.double()
@@ -62,6 +62,14 @@ def top_triplets(Y: Tensor, rank: int, precision: torch.dtype) -> Factors:
     columns = row_basis(exact.T).rows
     P, s, Wt = torch.linalg.svd(columns @ exact, full_matrices=False)
     return Factors(columns.T @ P[:, :rank], s[:rank], Wt[:rank])
+
+
+def _quick_gram(Y: Tensor) -> Tensor:
+    """YᵀY as the float64 sum of float32 products over short blocks of rows."""
+    step = max(_FLOAT32_TERMS, Y.shape[1])  # so that the products take no more memory than Y
+    count = len(Y) // step
+    blocks, rest = Y[: count * step].unflatten(0, (count, step)), Y[count * step :]
+    return (blocks.mT @ blocks).double().sum(dim=0) + rest.T @ rest
 
 
 def _from_gram(gram: Tensor, rank: int) -> tuple[Tensor, Tensor, float]:
