@@ -5,6 +5,7 @@ hyperplane of row(B̃) with normal Z[m] − v Z[j], and its Ritz values are the 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 from lsketch.errors import InputError
 from lsketch.placement.pencil import solve_pencils
 from lsketch.placement.team import SOLO, Team
+from lsketch.placement.threads import threaded_sum
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
 from lsketch.sketch.matrix import MAX_GRAM_SIDE, Matrix
@@ -22,6 +24,7 @@ RowOrder = Literal["weighted", "norm", "random"]
 
 _BLOCK = 64  # rows whose inner products are prepared by one matrix product
 _LEAST_NORM = 0.01  # added to a row's norm, as a share of the mean, so that no value is zero
+_LEAST_SHARE = 12_000  # entries of eigenproblems that are worth waking a thread for
 _TIE = 1e-10  # scores within this share of the captured energy are ties, which are broken at random
 
 
@@ -62,11 +65,11 @@ class _Progress:
         self.BG.index_add_(0, positions, self.XG * values[:, None])
 
 
-def _score_row(grams: np.ndarray, bin_energies: np.ndarray, row: int, rank: int) -> np.ndarray:
+def _score_row(grams: np.ndarray, bin_energies: np.ndarray, row: int, rank: int, part: slice) -> np.ndarray:
     """The 2m candidates' shortfalls and, last, the energy they fall short of. `grams` is (T, 2, m + b, m + b)."""
     from lsketch.placement.secular import shortfalls
 
-    m = bin_energies.shape[1]
+    grams, bin_energies, m = grams[part], bin_energies[part], bin_energies.shape[1]
     energy = grams[:, 0, row, row]
     present = np.flatnonzero(energy > 0)  # a matrix in which the row is zero has no preference
     if len(present) == 0:
@@ -114,23 +117,25 @@ def greedy_placement(
 
     progress = [_Progress(A, size) for A in mine]
     bin_energies = np.zeros((len(mine), size))
-    for start in range(0, len(rows), _BLOCK):
-        block = rows[start : start + _BLOCK]
-        grams = np.empty((len(mine), 2, size + len(block), size + len(block)))
-        index = torch.from_numpy(block).to(team.device)
-        for t, matrix in enumerate(progress):
-            grams[t] = matrix.open_block(index, magnitudes[index]).cpu().numpy()
-        for offset, i in enumerate(block):
-            row, choice = size + offset, start + offset
-            if choice >= size:
-                scores = team.total(torch.from_numpy(_score_row(grams, bin_energies, row, rank))).numpy()
-                choice = rng.choice(np.flatnonzero(scores[:-1] <= scores[:-1].min() + _TIE * scores[-1]))
-            j, value = choice % size, 1.0 if choice < size else -1.0
-            positions[i], values[i] = j, value
-            bin_energies[:, j] += grams[:, 0, row, row]
-            grams[..., j, :] += value * grams[..., row, :]
-            grams[..., :, j] += value * grams[..., :, row]
-        for matrix in progress:
-            matrix.close_block(*(torch.from_numpy(part[block]).to(team.device) for part in (positions, values)))
-        advance(len(block))
+    with threaded_sum(len(mine), len(mine) * size**2 // _LEAST_SHARE) as summed:
+        for start in range(0, len(rows), _BLOCK):
+            block = rows[start : start + _BLOCK]
+            grams = np.empty((len(mine), 2, size + len(block), size + len(block)))
+            index = torch.from_numpy(block).to(team.device)
+            for t, matrix in enumerate(progress):
+                grams[t] = matrix.open_block(index, magnitudes[index]).cpu().numpy()
+            for offset, i in enumerate(block):
+                row, choice = size + offset, start + offset
+                if choice >= size:
+                    own = summed(partial(_score_row, grams, bin_energies, row, rank))
+                    scores = team.total(torch.from_numpy(own)).numpy()
+                    choice = rng.choice(np.flatnonzero(scores[:-1] <= scores[:-1].min() + _TIE * scores[-1]))
+                j, value = choice % size, 1.0 if choice < size else -1.0
+                positions[i], values[i] = j, value
+                bin_energies[:, j] += grams[:, 0, row, row]
+                grams[..., j, :] += value * grams[..., row, :]
+                grams[..., :, j] += value * grams[..., :, row]
+            for matrix in progress:
+                matrix.close_block(*(torch.from_numpy(part[block]).to(team.device) for part in (positions, values)))
+            advance(len(block))
     return CountSketch(positions, sketch.values * magnitudes.to(sketch.values), size)

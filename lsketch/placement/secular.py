@@ -1,10 +1,9 @@
 """Scoring every candidate for a row from one eigendecomposition. Imports Numba, so import it on first use."""
 
 import numpy as np
-from numba import prange
 from numpy import ndarray as Array
 
-from lsketch.sketch.jit import kernel, run, thread_count, threaded_kernel
+from lsketch.sketch.jit import kernel
 
 _EDGE = 1e-14  # iterates stay this share of the gap away from both poles
 _STEP = 1e-6  # convergence is quadratic, so the step after one this small would be rounding error
@@ -81,21 +80,15 @@ def _add_shortfalls(values: Array, weights: Array, rank: int, out: Array) -> Non
 
 
 @kernel
-def _score_part(part: int, parts: int, values: Array, Z: Array, rank: int, out: Array) -> None:
+def _score(values: Array, Z: Array, rank: int, out: Array) -> None:
     m = Z.shape[1] - 1
     weights = np.empty((m + 1, 2 * m))
-    for t in range(part, len(values), parts):
+    for t in range(len(values)):
         for i in range(m + 1):
             for j in range(m):
                 weights[i, j] = (Z[t, m, i] - Z[t, j, i]) ** 2
                 weights[i, m + j] = (Z[t, m, i] + Z[t, j, i]) ** 2
         _add_shortfalls(values[t], weights, rank, out[t])
-
-
-@threaded_kernel
-def _score(parts: int, values: Array, Z: Array, rank: int, out: Array) -> None:
-    for part in prange(parts):
-        _score_part(np.int64(part), parts, values, Z, rank, out)
 
 
 def shortfalls(values: Array, Z: Array, rank: int) -> Array:
@@ -110,5 +103,5 @@ def shortfalls(values: Array, Z: Array, rank: int) -> Array:
         (2m,): bins 0 to m − 1 with value +1, then with value −1.
     """
     out = np.zeros((len(values), 2 * (Z.shape[1] - 1)))
-    run(_score_part, _score, min(thread_count(), len(values)), values, np.ascontiguousarray(Z), rank, out)
+    _score(values, np.ascontiguousarray(Z), rank, out)
     return out.sum(axis=0)

@@ -36,12 +36,20 @@ def _left_part(part: int, parts: int, A: Array, values: Array, order: Array, sta
     for j in range(_first_bin(starts, part, parts), _first_bin(starts, part + 1, parts)):
         target, at, stop = out[j], starts[j], starts[j + 1]
         target.fill(0)
-        while at + 4 <= stop:  # four streams keep the prefetcher busy and store a quarter as often
+        while at + 8 <= stop:  # eight streams keep the prefetcher busy and store an eighth as often
             i0, i1, i2, i3 = order[at], order[at + 1], order[at + 2], order[at + 3]
+            i4, i5, i6, i7 = order[at + 4], order[at + 5], order[at + 6], order[at + 7]
             a0, a1, a2, a3, v0, v1, v2, v3 = A[i0], A[i1], A[i2], A[i3], values[i0], values[i1], values[i2], values[i3]
+            a4, a5, a6, a7, v4, v5, v6, v7 = A[i4], A[i5], A[i6], A[i7], values[i4], values[i5], values[i6], values[i7]
             for c in range(len(target)):
-                target[c] += v0 * a0[c] + v1 * a1[c] + v2 * a2[c] + v3 * a3[c]
-            at += 4
+                target[c] += (
+                    v0 * a0[c]
+                    + v1 * a1[c]
+                    + v2 * a2[c]
+                    + v3 * a3[c]
+                    + (v4 * a4[c] + v5 * a5[c] + v6 * a6[c] + v7 * a7[c])
+                )
+            at += 8
         for rest in range(at, stop):
             row, value = A[order[rest]], values[order[rest]]
             for c in range(len(target)):

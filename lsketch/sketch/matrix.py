@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 # Below this many entries torch's own operators are as quick as a kernel that has to be loaded or planned first.
 KERNEL_ENTRIES = 1 << 16
@@ -17,6 +17,7 @@ KERNEL_ENTRIES = 1 << 16
 MAX_GRAM_SIDE = 2048
 # Entries converted to float64 at a time (16 MB), so that no double-precision copy of a large matrix is made.
 _CHUNK_ENTRIES = 1 << 21
+_VECTOR = 16  # floats in the widest register
 # oneDNN picks its code by instruction set; torch's default BLAS takes a path half as fast on AMD processors.
 _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 # For a matrix stored by columns oneDNN first makes a copy, which loses to that BLAS where it runs at full speed.
@@ -24,12 +25,18 @@ _IS_INTEL = hasattr(torch.cpu, "get_capabilities") and "Intel" in torch.cpu.get_
 
 
 def product(A: Tensor, X: Tensor) -> Tensor:
-    """A @ X for a large A, stored by rows or by columns, and a thin X of the same dtype. Not differentiable."""
+    """A @ X for a large A, stored by rows or by columns, and a thin X of the same dtype. Not differentiable.
+
+    The result need not be contiguous.
+    """
     large = A.numel() >= KERNEL_ENTRIES and X.numel() > 0
     if large and _HAS_ONEDNN and A.is_cpu and A.dtype == torch.float32 and torch.backends.mkldnn.enabled:
         linear = torch.ops.mkldnn._linear_pointwise
         if A.is_contiguous():
-            return linear(A, X.contiguous().T, None, "none", [], "")
+            width, spare = X.shape[1], -X.shape[1] % _VECTOR
+            if 0 < 8 * spare <= width:  # a few zero columns cost less than a part-filled vector
+                X = pad(X, (0, spare))
+            return linear(A, X.contiguous().T, None, "none", [], "")[:, :width]
         if A.T.is_contiguous():
             return (X.T @ A.T if _IS_INTEL else linear(X.T.contiguous(), A, None, "none", [], "")).T
     return A @ X

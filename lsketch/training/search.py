@@ -21,6 +21,8 @@ from lsketch.training.saving import save_progress
 
 # A sparse matrix says something about few of its rows, so the search needs more of them.
 _DENSE_MATRICES, _SPARSE_MATRICES = 16, 64
+# With this many rows the search would be a third of training, and refinement makes up nearly all that halving it loses.
+_MANY_ROWS, _TALL_MATRICES = 4096, 8
 _CORE_MATRICES = 8
 
 
@@ -33,7 +35,7 @@ class PositionSearch(Callback):
             matrices. "random" and "inner_product" are the baselines' starts.
         order: The order in which "greedy" takes rows: "weighted" (random, in proportion to squared norm), "norm"
             (decreasing, as in the paper's theory) or "random".
-        matrices: Training matrices that the search sees. Null is 16, or 64 if they are sparse.
+        matrices: Training matrices that the search sees. Null is 16; 8 above 4096 rows; 64 if they are sparse.
         weighting: A row's candidate values in "greedy" are ± its mean norm to this power. 0 is the paper's ±1.
         core: Also place V, the one-pass solver's core sketch, by clustering, if validation prefers it to a random one.
         progress: Show a progress bar.
@@ -73,8 +75,8 @@ class PositionSearch(Callback):
         if self.method == "inner_product":
             everything = [data.examples[index].oriented(side) for index in data.parts.train]
             return inner_product_sketch(everything, rank, size, rng)
-        sparse = isinstance(data.examples[data.parts.train[0]].matrix, Sparse)
-        matrices = _draw(data, learner, self.matrices or (_SPARSE_MATRICES if sparse else _DENSE_MATRICES), side)
+        count = self.matrices or default_matrices(data.examples[data.parts.train[0]].oriented(side))
+        matrices = _draw(data, learner, count, side)
         if self.method == "cluster":
             return cluster_placement(row_features(matrices, rank, rng, team), size, rng)
         title, show = f"Placing {'S' if side == 'left' else 'R'}", self.progress and trainer.is_global_zero
@@ -82,6 +84,13 @@ class PositionSearch(Callback):
             return greedy_placement(
                 matrices, rank, size, rng, order=self.order, weighting=self.weighting, team=team, advance=bar.update
             )
+
+
+def default_matrices(A: Matrix) -> int:
+    """How many matrices like A the search sees."""
+    if isinstance(A, Sparse):
+        return _SPARSE_MATRICES
+    return _TALL_MATRICES if A.shape[0] > _MANY_ROWS else _DENSE_MATRICES
 
 
 def _draw(data: MatrixData, learner: ValueLearner, count: int, side: str) -> list[Matrix]:

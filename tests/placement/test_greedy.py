@@ -1,6 +1,9 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.sparse
+import torch
 
 from lsketch import CountSketch
 from lsketch.data.synthetic import spiked_matrices, zipf_matrices
@@ -62,6 +65,16 @@ def test_every_choice_is_optimal_on_rank_deficient_matrices(kind, weighting):
             costs = candidate_costs(matrices, S, i, 2, abs(value))
             assert costs[j, value] <= min(costs.values()) + 1e-4
         S[:, i] = final[:, i]
+
+
+def test_threads_pick_the_same_and_leave_torchs_thread_count(monkeypatch):
+    rng, threads = np.random.default_rng(0), torch.get_num_threads()
+    matrices = [rng.standard_normal((90, 20)) * (rng.random((90, 1)) < 0.6) for _ in range(3)]
+    alone = place(matrices, 3, 6)
+    monkeypatch.setattr(greedy, "_LEAST_SHARE", 1)
+    np.testing.assert_array_equal(dense(place(matrices, 3, 6)), dense(alone))
+    with ThreadPoolExecutor(1) as pool:
+        assert torch.get_num_threads() == pool.submit(torch.get_num_threads).result() == threads
 
 
 def test_rows_that_are_zero_in_training_are_spread_over_the_bins():
