@@ -83,6 +83,8 @@ def run(folder: Path, out: Path) -> None:
     close = min(
         (name for name in solvers if name[0] == "lsketch" and errors[name] <= errors[default] + 1e-3), key=times.get
     )
+    finalists = race({name: solvers[name] for name in (one, two, close, rival, default)}, frames, rounds=16)
+    times |= {name: min(times[name], took) for name, took in finalists.items()}
     rows = [["lsketch", "ms", "against", "ms", "speed-up", "target", ""]]
 
     def compare(
@@ -134,7 +136,7 @@ def plot(points: dict[tuple[str, str], tuple[float, float]], path: Path) -> None
         front = sorted((p, s) for s, p in own.items() if not any(o[0] < p[0] and o[1] < p[1] for o in own.values()))
         (line,) = axes.loglog(*zip(*(point for point, _ in front), strict=True), "o-", label=library)
         for point, setting in front:
-            axes.annotate(setting, point, (5, 3), textcoords="offset points", fontsize=7, color=line.get_color())
+            axes.annotate(setting, point, (5, 3), textcoords="offset points", size=7, c=line.get_color(), rotation=20)
     axes.set(xlabel="milliseconds per matrix", ylabel="error", title=f"Rank {K} of a 5760×1080 frame")
     axes.margins(x=0.12)
     axes.grid(alpha=0.25, which="both")

@@ -11,7 +11,9 @@ import torch
 
 import lsketch
 from lsketch.data.memory import MemoryData
+from lsketch.sketch.convert import as_matrix
 from lsketch.sketch.matrix import Sparse
+from lsketch.training.search import default_matrices
 from tests.commands import same_sketches
 from tests.dense_answers import dense, optimum, proxy, related
 
@@ -25,6 +27,13 @@ def test_the_same_seed_gives_the_same_sketch():
     first, again, other = (lsketch.fit(related(), rank=3, epochs=3, seed=seed) for seed in (1, 1, 2))
     assert same_sketches(first, again)
     assert not same_sketches(first, other)
+
+
+@pytest.mark.parametrize(
+    ("rows", "kind", "count"), [(4096, np.array, 16), (4097, np.array, 8), (4097, scipy.sparse.csr_array, 64)]
+)
+def test_the_search_sees_fewer_tall_matrices_and_more_sparse_ones(rows, kind, count):
+    assert default_matrices(as_matrix(kind(np.eye(rows, 3)))) == count
 
 
 def test_fitting_and_solving_leave_no_trace(tmp_path, monkeypatch, capfd):

@@ -1,0 +1,44 @@
+import re
+
+import pytest
+import yaml
+
+from lsketch.cli.config_file import flatten
+from tests.commands import ROOT, train
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in examples(page):
+        exec(example, names)
+    assert names["U"].shape == (len(names["A"]), len(names["s"]))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text_of(page)):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text_of(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_config_key_is_documented(tmp_path):
+    train(None, tmp_path, "--baselines", "[]", config="spiked_lra")
+    keys = flatten(yaml.safe_load(text_of(tmp_path / "config.yaml")), "the run")
+    options, data = text_of(ROOT / "docs/commands.md"), text_of(ROOT / "docs/data.md")
+    assert [key for key in keys if f"`{key}`" not in options and f"`{key.removeprefix('data.')}`" not in data] == []
