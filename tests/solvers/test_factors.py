@@ -18,7 +18,7 @@ def test_float32_vectors_are_orthonormal_whether_or_not_their_terms_cancel(sprea
 
 
 @pytest.mark.parametrize("scale", [1e-24, 1e-20, 1e-9, 1, 1e17, 1e22])
-@pytest.mark.parametrize("rows", [4000, 4096, 300_001])
+@pytest.mark.parametrize("rows", [4000, 4096, 200_000, 300_001])
 def test_nearly_orthogonal_columns_keep_full_precision_at_any_scale(scale, rows):
     rng = np.random.default_rng(0)
     Y = rng.standard_normal((rows, 20)) * np.geomspace(1, 1e-3, 20)
