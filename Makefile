@@ -16,7 +16,7 @@ train: $(INSTALLED)
 	$(BIN)/python train.py --config configs/friends_lra.yaml $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,8 +1,8 @@
 """The learned sketch that users hold: it solves new matrices, and is saved and loaded without Lightning."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,12 +10,15 @@ from torch import Tensor
 
 from lsketch import checkpoint
 from lsketch.errors import InputError, require_integer
-from lsketch.sketch.convert import as_matrix, like
+from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix
-from lsketch.solvers.guards import Guard, Plan, plan
-from lsketch.solvers.kmeans import sketched_kmeans
-from lsketch.solvers.low_rank import low_rank, streamed_low_rank
+from lsketch.solvers.answers import Batch, check_tolerance, untracked
+from lsketch.solvers.choice import SolverName, Solvers, check_solver
+from lsketch.solvers.guards import Guard
+from lsketch.solvers.kmeans import cluster
+from lsketch.solvers.low_rank import solve, solve_blocks
 from lsketch.solvers.one_pass import Sketches
+from lsketch.solvers.paper import OnePass
 
 
 class SketchModel:
@@ -31,17 +34,22 @@ class SketchModel:
 
     def __init__(self, sketches: Sketches, rank: int, seed: int = 0, info: dict[str, Any] | None = None) -> None:
         self.sketches, self.rank, self.seed, self.info = sketches, rank, seed, info or {}
-        self._plans: dict[Guard | None, Plan] = {}
+        self._prepared: Solvers | None = None
 
     @property
-    def left(self) -> Any:
-        """S, a CountSketch of shape (m, n)."""
-        return self.sketches.S
+    def left(self) -> CountSketch:
+        """S, of shape (m, n). Only the two dense baselines have another kind of sketch here."""
+        return cast(CountSketch, self.sketches.S)
 
     @property
-    def right(self) -> Any:
-        """R, a CountSketch of shape (m, d). It is a classical one if only the left side was learned."""
-        return self.sketches.R
+    def right(self) -> CountSketch:
+        """R, of shape (m, d). It is a classical one if only the left side was learned."""
+        return cast(CountSketch, self.sketches.R)
+
+    @property
+    def solver(self) -> SolverName:
+        """The default of `svd` and `kmeans`: the solver with the lower validation error."""
+        return "two_level" if self.info.get("solver") == "two_level" else "sketch"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,9 +65,18 @@ class SketchModel:
         return f"SketchModel(shape={self.shape}, rank={self.rank}, sketch_size={self.sketch_size})"
 
     def svd(
-        self, A: Any, *, rank: int | None = None, passes: int = 2, guard: Guard | None = None, seed: int | None = None
-    ) -> tuple[Any, Any, Any]:
-        """Factors U (n, k), s (k,) and Vt (k, d) of a rank-k approximation U @ diag(s) @ Vt.
+        self,
+        A: Any,
+        *,
+        rank: int | None = None,
+        passes: int = 2,
+        guard: Guard | None = None,
+        seed: int | None = None,
+        solver: SolverName | None = None,
+        return_error: bool = False,
+        tolerance: float | None = None,
+    ) -> tuple[Any, ...]:
+        """Factors U (n, k), s (k,) and Vt (k, d) of a rank-k approximation X = U @ diag(s) @ Vt.
 
         U and Vt are orthonormal, s descends, and the entry of largest magnitude in each row of Vt is positive.
 
@@ -69,23 +86,37 @@ class SketchModel:
             passes: reads of A. 1 is the paper's Algorithm 1; each pass after the second is half a power iteration.
             guard: "mixed" or "check" keeps a classical sketch's worst case on data unlike the training set.
             seed: draws the guard's classical sketch; by default the training seed.
+            solver: "two_level", or "sketch" for the paper's. By default `self.solver`, and "sketch" with one pass.
+            return_error: also return ‖A − X‖_F / ‖A‖_F: exact with two or more passes, an estimate with one.
+            tolerance: use the least rank whose error is at most this, up to `rank` or else the sketch size. A stack
+                gets the least rank that serves all its matrices.
         """
-        limit = min(self.sketch_size, *self.shape)
+        limit, tolerance = min(self.sketch_size, *self.shape), check_tolerance(tolerance)
         why = ", the least of the sketch size and the matrix's two dimensions"
-        k = self.rank if rank is None else require_integer("rank", rank, 1, limit, why)
-        passes, chosen = require_integer("passes", passes, 1), self._plan(guard, seed)
+        k = self.rank if tolerance is None else limit
+        k = k if rank is None else require_integer("rank", rank, 1, limit, why)
+        passes, measured = require_integer("passes", passes, 1), bool(return_error) or tolerance is not None
+        check_solver(solver, passes)
+        chosen = self._solvers().low_rank(solver or self.solver, passes, guard, seed)
         if not isinstance(A, Iterator):
-            return self._solve(A, lambda matrix, name: low_rank(chosen, matrix, k, passes, name))
-        if passes != 1:
+            batch = Batch(A)
+            solutions = batch.solve(lambda matrix, name: solve(chosen, self._fitting(matrix, name), k, name, measured))
+            return batch.answer_svd(solutions, return_error, tolerance)
+        if not isinstance(chosen, OnePass):
             raise InputError("An iterator of row blocks can be read only once: use passes=1. Give a batch as a list.")
         first = next(A, np.empty((0, self.shape[1])))
-        device = first.device.type if isinstance(first, Tensor) else "cpu"
-        with torch.no_grad(), torch.autocast(device, enabled=False):
-            U, s, Vt = (like(factor, first) for factor in streamed_low_rank(chosen, chain([first], A), k))
-        return U, s, Vt
+        device = first.device if isinstance(first, Tensor) else torch.device("cpu")
+        solution = untracked(device, lambda: solve_blocks(chosen, chain([first], A), k, measured))
+        return Batch(first).answer_svd([solution], return_error, tolerance)
 
     def kmeans(
-        self, A: Any, n_clusters: int | None = None, *, guard: Guard | None = None, seed: int | None = None
+        self,
+        A: Any,
+        n_clusters: int | None = None,
+        *,
+        guard: Guard | None = None,
+        seed: int | None = None,
+        solver: SolverName | None = None,
     ) -> tuple[Any, Any]:
         """Cluster the rows of A: `labels` (n,) and `centers` (n_clusters, d), each the mean of its cluster's rows.
 
@@ -94,11 +125,14 @@ class SketchModel:
             n_clusters: by default the model's rank.
             guard: as for `svd`.
             seed: seeds k-means++ and the guard; by default the training seed.
+            solver: as for `svd`.
         """
         count = self.rank if n_clusters is None else n_clusters
         count = require_integer("n_clusters", count, 1, self.shape[0], ", the number of rows")
-        chosen, start = self._plan(guard, seed), self.seed if seed is None else seed
-        return self._solve(A, lambda matrix, name: sketched_kmeans(chosen, matrix, count, start, name))
+        check_solver(solver, 2)
+        chosen = self._solvers().clusterer(solver or self.solver, guard, seed)
+        batch, start = Batch(A), self.seed if seed is None else seed
+        return batch.answer(batch.solve(lambda A, name: cluster(chosen, self._fitting(A, name), count, start, name)))
 
     def record(self) -> checkpoint.Record:
         return checkpoint.Record(self.sketches, self.rank, self.seed, self.info)
@@ -112,42 +146,17 @@ class SketchModel:
             fix = "Transpose it." if shape[::-1] == self.shape else "Bring it to that shape, or fit a model to its own."
             raise InputError(f"{name} has shape {shape}, but this sketch was learned for shape {self.shape}. {fix}")
 
-    def _plan(self, guard: Guard | None, seed: int | None) -> Plan:
-        if seed is not None:
-            return plan(self.sketches, guard, require_integer("seed", seed, 0))
-        if not isinstance(guard, str) or guard not in self._plans:
-            self._plans[guard] = plan(self.sketches, guard, self.seed)
-        return self._plans[guard]
+    def _fitting(self, A: Matrix, name: str) -> Matrix:
+        self.check_shape(A.shape, name)
+        return A
 
-    def _solve(self, A: Any, solver: Callable[[Matrix, str], Sequence[Tensor]]) -> Any:
-        """Run `solver` on one matrix, or on each of a stack."""
-
-        def one(raw: Any, name: str) -> tuple[Any, ...]:
-            matrix = as_matrix(raw, name)
-            self.check_shape(matrix.shape, name)
-            with torch.no_grad(), torch.autocast(matrix.device.type, enabled=False):
-                return tuple(like(result, raw) for result in solver(matrix, name))
-
-        if not _is_stack(A):
-            return one(A, "The matrix")
-        if len(A) == 0:
-            raise InputError("The stack is empty; give at least one matrix.")
-        results = [one(A[index], f"Matrix {index}") for index in range(len(A))]
-        stack: Any = torch.stack if isinstance(results[0][0], Tensor) else np.stack
-        return tuple(stack(parts) for parts in zip(*results, strict=True))
+    def _solvers(self) -> Solvers:
+        known = self._prepared
+        if known is None or known.sketches is not self.sketches or (known.rank, known.seed) != (self.rank, self.seed):
+            known = self._prepared = Solvers(self.sketches, self.rank, self.seed)
+        return known
 
 
 def load(path: checkpoint.FilePath) -> SketchModel:
     """Open a run's `best.ckpt` or `last.ckpt`, or a file from `model.save`. Nothing in the file can run code."""
     return SketchModel(*checkpoint.decode(checkpoint.read(path), path))
-
-
-def _is_stack(A: Any) -> bool:
-    if not isinstance(A, Sequence) or isinstance(A, str | bytes):
-        return len(getattr(A, "shape", ())) == 3
-    if len(A) == 0:
-        return True
-    first = A[0]
-    if isinstance(first, Sequence):  # nested lists
-        return len(first) > 0 and isinstance(first[0], Sequence | np.ndarray)
-    return len(getattr(first, "shape", ())) == 2

@@ -12,7 +12,7 @@ from lsketch.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ["--model.rank", 3, "--model.sketch_size", 6, "--model.steps_per_epoch", 2, "--trainer.max_epochs", 4]
-TINY += ["--trainer.accelerator", "cpu", "--wandb.mode", "disabled"]
+TINY += ["--model.coarse_size", 12, "--trainer.accelerator", "cpu", "--wandb.mode", "disabled"]
 
 
 def run(*args):
@@ -45,11 +45,9 @@ def errors(record):
 
 
 def same_sketches(first, second):
-    """Whether two models, or checkpoint files, have exactly the same S, R and V."""
-    a, b = (lsketch.load(model) if isinstance(model, Path) else model for model in (first, second))
-    return all(
-        torch.equal(getattr(a.sketches, name).to_dense(), getattr(b.sketches, name).to_dense()) for name in "SRV"
-    )
+    """Whether two models, or checkpoint files, have exactly the same sketches."""
+    a, b = (vars((lsketch.load(model) if isinstance(model, Path) else model).sketches) for model in (first, second))
+    return all(a[name] is b[name] or torch.equal(a[name].to_dense(), b[name].to_dense()) for name in a)
 
 
 def contents(folder):

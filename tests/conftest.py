@@ -1,7 +1,12 @@
 import os
 
 import pytest
+import torch
 from hypothesis import settings
+
+# Test files run side by side. Those that are about threads ask for `two_threads`.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -14,3 +19,10 @@ def _private_environment(tmp_path_factory):
     os.environ.update(WANDB_MODE="offline", LSKETCH_CACHE=str(home / "cache"))
     for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
         os.environ[name] = str(home / "wandb")
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)

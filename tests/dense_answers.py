@@ -56,3 +56,14 @@ def related(count=12, n=48, d=30, seed=0):
     rng = np.random.default_rng(seed)
     mixing = np.eye(6)[rng.integers(6, size=n)] * rng.uniform(0.5, 2, (n, 1)) + 0.1 * rng.standard_normal((n, 6))
     return mixing @ rng.standard_normal((count, 6, d)) + 0.3 * rng.standard_normal((count, n, d))
+
+
+def assert_well_formed(factors, shape, rank, dtype):
+    U, s, Vt = factors
+    assert (U.shape, s.shape, Vt.shape) == ((shape[0], rank), (rank,), (rank, shape[1]))
+    assert U.dtype == s.dtype == Vt.dtype == dtype
+    for gram in (U.T.astype(float) @ U, Vt.astype(float) @ Vt.T):
+        np.testing.assert_allclose(gram, np.eye(rank), atol=30 * np.finfo(dtype).eps)
+    assert (np.diff(s) <= 0).all()
+    assert s[-1] >= 0
+    assert (Vt[np.arange(rank), np.abs(Vt).argmax(axis=1)] > 0).all()

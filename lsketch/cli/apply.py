@@ -95,5 +95,5 @@ def run(args: Sequence[str]) -> None:
     for stale in earlier - {out / _INDEX, *(out / row[2] for row in index[1:])}:
         stale.unlink()
     print(f"Wrote {', '.join(keys)} for {len(collection)} matrices to {out}; {out / _INDEX} lists them.")
-    if drift := drift_warning(model, data.examples, list(range(len(collection)))):
+    if drift := drift_warning(model, data.examples, list(range(len(collection))), solver.name(model)):
         warn(drift)

@@ -21,6 +21,7 @@ from lsketch.cli.stored_data import (
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.evaluation.worth import compare_solvers
 from lsketch.model import SketchModel, load
 from lsketch.training.comparison import Comparison
 from lsketch.training.job import Job, TrainerOptions
@@ -99,7 +100,10 @@ def run(args: Sequence[str]) -> None:
             each.results(baselines, trials, scorer, describe_test(data, whole=not familiar)) for each in comparisons
         ]
         if job.leads:
-            drift = drift_warning(model, data.examples, indices)
+            validation, ordered = (data.validation, data.split == "ordered") if familiar else (indices, True)
+            for results, comparison in zip(grid, comparisons, strict=True):
+                results["solvers"] = compare_solvers(comparison.model("learned"), scorer, validation, ordered)
+            drift = drift_warning(model, data.examples, indices, solver.name(model))
             grid[0]["warnings"] += [drift] if drift else []
             publish(out, grid, comparisons[0], scorer)
             if drift:

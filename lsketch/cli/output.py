@@ -10,7 +10,7 @@ from lsketch.cli.run_dir import REPORT, RESULTS
 from lsketch.data.base import MatrixData
 from lsketch.evaluation import report
 from lsketch.evaluation.figures import Picture, run_pictures
-from lsketch.evaluation.results import Results, as_text, grid_csv, grid_markdown, headline, legend, table
+from lsketch.evaluation.results import Results, as_text, grid_csv, grid_markdown, legend, sections
 from lsketch.evaluation.scoring import Scorer
 from lsketch.files import write_atomically
 from lsketch.training.comparison import Comparison
@@ -46,8 +46,8 @@ def describe_test(data: MatrixData, whole: bool = False) -> dict[str, Any]:
 
 def publish(folder: Path, grid: Sequence[Results], comparison: Comparison, scorer: Scorer) -> dict[str, Picture]:
     """Print the tables, and write the results and the report. `comparison` is that of the grid's first entry."""
-    for results in grid:
-        print(f"\n{headline(results)}\n\n{as_text(table(results))}")
+    for title, rows, remarks in (section for results in grid for section in sections(results)):
+        print(f"\n{title}\n\n{as_text(rows)}", *([""] + remarks if remarks else []), sep="\n")
     print(f"\n{legend(grid[0])}\nData: {grid[0]['data']['source']}\n")
     record = {**grid[0], "grid": list(grid)} if len(grid) > 1 else grid[0]
     write_atomically(folder / RESULTS, json.dumps(record, indent=2, allow_nan=False) + "\n")

@@ -18,6 +18,7 @@ from lsketch.data.base import MatrixData
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.figures import validation_curves
 from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.evaluation.worth import compare_solvers
 from lsketch.files import write_atomically
 from lsketch.training.comparison import Comparison
 from lsketch.training.job import Job, TrainerOptions
@@ -136,6 +137,8 @@ def _train(config: dict[str, Any], recipe: Recipe, solver: Solver, data: MatrixD
         scorer = Scorer(data.examples, data.parts.test, solver, job.team)
         results = comparison.results(config["baselines"], config["trials"], scorer, describe_test(data))
         if job.leads:
+            learned, ordered = comparison.model("learned"), data.split == "ordered"
+            results["solvers"] = compare_solvers(learned, scorer, data.validation, ordered)
             pictures = publish(folder, [results], comparison, scorer)
             print(f"Checkpoint: {folder / BEST}")
             curves = validation_curves({name: comparison.models[name, 0] for name in results["methods"]})

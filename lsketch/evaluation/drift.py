@@ -5,6 +5,7 @@ import numpy as np
 from lsketch.data.examples import Examples
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.model import SketchModel
+from lsketch.solvers.choice import SolverName
 
 _SAMPLES = 16  # each costs an exact decomposition
 # "Clearly worse": the mean error is this many times the worst validation error, and more than rounding can explain.
@@ -12,13 +13,16 @@ _MARGIN = 2.0
 _NOISE = 0.01
 
 
-def drift_warning(model: SketchModel, examples: Examples, indices: list[int]) -> str | None:
+def drift_warning(
+    model: SketchModel, examples: Examples, indices: list[int], solver: SolverName | None = None
+) -> str | None:
     """A warning if the two-pass error on evenly spaced matrices among `indices` is far outside the stored range."""
-    validation = model.info.get("validation")
+    name = solver or model.solver
+    validation = model.info.get("two_level_validation" if name == "two_level" else "validation")
     if not validation:
         return None
     sample = [indices[at] for at in np.unique(np.linspace(0, len(indices) - 1, _SAMPLES).astype(int))]
-    error = Scorer(examples, sample, Solver())(model).error
+    error = Scorer(examples, sample, Solver(solver=name)).projection_errors(model).mean
     if error <= _MARGIN * validation["high"] + _NOISE:
         return None
     return (

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from lsketch.data.examples import Example
 from lsketch.evaluation.scoring import Solver
 from lsketch.model import SketchModel
 from lsketch.sketch.countsketch import CountSketch
+from lsketch.solvers.choice import SolverName
 from lsketch.solvers.spectrum import exact_svd
 
 
@@ -85,8 +87,8 @@ def _reconstructions(models: Mapping[str, SketchModel], example: Example, solver
     best = ((U * s) @ Vt).float().cpu()
     low, span = min(float(A.min()), 0.0) if colour else float(A.min()), float(A.max())
 
-    def approximate(model: SketchModel) -> torch.Tensor:
-        solution = solver(model, example.matrix)
+    def approximate(model: SketchModel, name: SolverName) -> torch.Tensor:
+        solution = replace(solver, solver=name)(model, example.matrix)
         return (
             solution[1][solution[0]] if solver.task == "kmeans" else (solution[0] * solution[1]) @ solution[2]
         ).cpu()
@@ -97,10 +99,12 @@ def _reconstructions(models: Mapping[str, SketchModel], example: Example, solver
     def photograph(matrix: torch.Tensor) -> np.ndarray:
         return np.clip((pixels(matrix) - low) / (span - low or 1), 0, 1).repeat(1 if colour else 3, axis=2)
 
-    approximations = {name: approximate(model) for name, model in models.items()}
+    approximations = {name: approximate(model, "sketch") for name, model in models.items()}
+    if solver.name(models["learned"]) == "two_level":
+        approximations = {"two_level": approximate(models["learned"], "two_level"), **approximations}
     differences = {"residual |A − X|": A} if solver.task == "kmeans" else {"residual |A − X|": A, "|A_k − X|": best}
     height, width = pixels(A).shape[:2]
-    rows, columns = len(models), 2 + len(differences)
+    rows, columns = len(approximations), 2 + len(differences)
     figure = Figure(figsize=(3.2 * columns, rows * (3.2 * min(height / width, 1.5) + 0.3)), layout="constrained")
     grid: Any = figure.subplots(rows, columns, squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     for row, (name, X) in zip(grid, approximations.items(), strict=True):

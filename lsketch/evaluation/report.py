@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from lsketch.evaluation.figures import Picture
-from lsketch.evaluation.results import Results, headline, legend, table
+from lsketch.evaluation.results import Results, legend, sections
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -34,13 +34,13 @@ def render(grid: Sequence[Results], pictures: Iterable[Picture]) -> str:
     first = grid[0]
     parts = [_HEAD, _element("p", f"Data: {first['data']['source']}")]
     parts += [_element("p", note, "note") for note in [*first["data"]["notes"], *first["warnings"]]]
-    for results in grid:
-        header, *rows = table(results)
+    for title, (header, *rows), remarks in (section for results in grid for section in sections(results)):
         body = "".join(_row("td", row) for row in rows)
-        parts.append(_element("h2", headline(results)))
+        parts.append(_element("h2", title))
         parts.append(
             f'<div class="table"><table><thead>{_row("th", header)}</thead><tbody>{body}</tbody></table></div>'
         )
+        parts += [_element("p", remark) for remark in remarks]
     parts.append(
         _element("p", f"{legend(first)} Offline is the time to learn; online, to solve one matrix.", "caption")
     )

@@ -41,7 +41,7 @@ def headline(results: Results) -> str:
     part = "all of the new data" if data["split"] is None else f"{data['split']} split"
     n, d = data["shape"]
     matrices = f"{data['counts']['test']} test matrices of {n}×{d} ({part})"
-    return f"{task}, sketch size {sizes['sketch_size']}{guard}: {matrices}{trials}"
+    return f"{task}, the paper's solver, sketch size {sizes['sketch_size']}{guard}: {matrices}{trials}"
 
 
 def legend(results: Results) -> str:
@@ -63,6 +63,44 @@ def table(results: Results) -> Table:
             [name, error, ratio, excess, f"{method['train_seconds']:.1f}", f"{1e3 * method['solve_seconds']:.2f}"]
         )
     return rows
+
+
+def solver_headline(results: Results) -> str:
+    solvers = results["solvers"]
+    return f"lsketch's solvers beside the usual ones, on {solvers['matrices']} of those matrices"
+
+
+def solver_table(results: Results) -> Table:
+    """A header and one row for each solver, the one in use first."""
+    solvers, kmeans = results["solvers"], results["solver"]["task"] == "kmeans"
+    ours = solvers["contenders"][solvers["used"]]["solve_seconds"]
+    rows = [["solver", "cost ratio" if kmeans else "error", "excess", "online ms", "× time"]]
+    for name, entry in solvers["contenders"].items():
+        remark = "default" if name == solvers["default"] else entry["setting"]
+        excess = "–" if entry["relative_excess"] is None else f"{entry['relative_excess']:.2%}"
+        times = [f"{1e3 * entry['solve_seconds']:.2f}", f"{entry['solve_seconds'] / ours:.1f}"]
+        rows.append([f"{name} ({remark})" if remark else name, f"{entry['error']:.4f}", excess, *times])
+    return rows
+
+
+def payback(results: Results) -> list[str]:
+    """A sentence for each peer on when training has paid for itself."""
+    solvers, sentences = results["solvers"], []
+    for name, entry in solvers["contenders"].items():
+        if entry.get("break_even") is not None:
+            paid = f"has paid for itself after {entry['break_even']:,} matrices"
+            sentences.append(f"Against {name}, training ({solvers['train_seconds']:.1f} s) {paid}.")
+        elif "break_even" in entry:
+            sentences.append(f"Against {name}, training never pays for itself here: lsketch is not the quicker one.")
+    return sentences
+
+
+def sections(results: Results) -> list[tuple[str, Table, list[str]]]:
+    """The title, the table and the remarks of the paper's comparison, and of that between solvers if there is one."""
+    paper: tuple[str, Table, list[str]] = (headline(results), table(results), [])
+    if "solvers" not in results:
+        return [paper]
+    return [paper, (solver_headline(results), solver_table(results), payback(results))]
 
 
 def as_text(rows: Table) -> str:
@@ -89,8 +127,12 @@ def as_csv(rows: Iterable[Sequence[Any]]) -> str:
 
 
 def grid_markdown(grid: Sequence[Results]) -> str:
-    sections = [f"## {headline(results)}\n\n{as_markdown(table(results))}" for results in grid]
-    return "\n".join([*sections, legend(grid[0]), ""])
+    parts = [
+        "\n".join([f"## {title}\n", as_markdown(rows), *(f"{remark}\n" for remark in remarks)])
+        for results in grid
+        for title, rows, remarks in sections(results)
+    ]
+    return "\n".join([*parts, legend(grid[0]), ""])
 
 
 def grid_csv(grid: Sequence[Results]) -> str:

@@ -1,5 +1,6 @@
 """Solving the test matrices with a sketch and measuring the result against exact answers."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -10,12 +11,16 @@ import torch
 
 from lsketch.data.examples import Example, Examples
 from lsketch.errors import require_integer
-from lsketch.evaluation.metrics import PerMatrix, cost_ratio, excess_error
+from lsketch.evaluation.metrics import PerMatrix, Summary, cost_ratio, excess_error
 from lsketch.model import SketchModel
 from lsketch.placement.team import SOLO, Team
 from lsketch.sketch.matrix import Dense, Matrix
+from lsketch.solvers.choice import SolverName, check_solver
 from lsketch.solvers.factors import Factors
-from lsketch.solvers.kmeans import Clustering, cluster_means, kmeans_labels
+from lsketch.solvers.kmeans import cluster_means, kmeans_labels
+from lsketch.solvers.residual import squared_error
+
+Solve = Callable[[Example], tuple[Any, ...]]
 
 
 @dataclass
@@ -28,23 +33,31 @@ class Solver:
             iteration.
         guard: "mixed" (MixedSketch) or "check" (ApproxCheck) keeps a classical sketch's worst case. Null uses none.
         clusters: Number of clusters for "kmeans". Null uses the rank.
+        solver: "two_level", or "sketch" for the paper's. Null is the one that validation chose. The comparison between
+            methods always uses "sketch".
     """
 
     task: Literal["lra", "kmeans"] = "lra"
     passes: int = 2
     guard: Literal["mixed", "check"] | None = None
     clusters: int | None = None
+    solver: Literal["sketch", "two_level"] | None = None
 
     def check(self, rows: int) -> None:
         """Refuse now what would fail on the first matrix with this many rows."""
         require_integer("passes", self.passes, 1)
+        check_solver(self.solver, self.passes if self.task == "lra" else 2)
         if self.clusters is not None:
             require_integer("clusters", self.clusters, 1, rows, ", the number of rows")
 
+    def name(self, model: SketchModel) -> SolverName:
+        """The solver that this uses with `model`."""
+        return "sketch" if self.task == "lra" and self.passes == 1 else self.solver or model.solver
+
     def __call__(self, model: SketchModel, A: Any) -> tuple[Any, ...]:
         if self.task == "kmeans":
-            return model.kmeans(A, self.clusters, guard=self.guard)
-        return model.svd(A, passes=self.passes, guard=self.guard)
+            return model.kmeans(A, self.clusters, guard=self.guard, solver=self.solver)
+        return model.svd(A, passes=self.passes, guard=self.guard, solver=self.solver)
 
 
 class Score(NamedTuple):
@@ -60,21 +73,37 @@ class Scorer:
 
     def __init__(self, examples: Examples, indices: Sequence[int], solver: Solver, team: Team = SOLO) -> None:
         self.examples, self.indices, self.solver, self.team = examples, indices, solver, team
-        self._full_kmeans: dict[tuple[int, int, int], float] = {}
+        self._full_kmeans: dict[tuple[int, int, int], tuple[float, float]] = {}  # cost and seconds
+
+    def using(self, solver: Solver) -> "Scorer":
+        scorer = copy.copy(self)
+        scorer.solver = solver
+        return scorer
+
+    def on(self, indices: Sequence[int], team: Team) -> "Scorer":
+        scorer = copy.copy(self)
+        scorer.indices, scorer.team = indices, team
+        return scorer
 
     def __call__(self, model: SketchModel) -> Score:
-        errors, ratios, seconds = (PerMatrix(self.team.size > 1).to(self.team.device) for _ in range(3))
+        return self.of(lambda example: self.solver(model, example.matrix), model.rank, model.seed)
+
+    def of(self, solve: Solve, rank: int, seed: int = 0) -> Score:
+        """The score of any function that gives an example's factors, or its labels and centres."""
+        errors, ratios, seconds = (self._metric() for _ in range(3))
         mine = self.team.share(self.indices)
         # Solving is timed in runs of its own: the threads of the exact answers' libraries would slow it down.
         for start in range(0, len(mine), 16):
-            batch = [self.examples[index].to(self.team.device) for index in mine[start : start + 16]]
-            self.solver(model, batch[0].matrix)  # warms up
-            solutions = [_timed(self.solver, model, example.matrix.loaded(), seconds.update) for example in batch]
+            batch = [self._example(index) for index in mine[start : start + 16]]
+            solve(batch[0])  # warms up
+            solutions = [_timed(solve, example, seconds.update) for example in batch]
             for example, solution in zip(batch, solutions, strict=True):
                 if self.solver.task == "kmeans":
-                    ratios.update(self._kmeans_ratio(example, Clustering(*solution), model.seed))
+                    labels, clusters = solution[0], len(solution[1])
+                    cost, best = kmeans_cost(example.matrix, labels, clusters), self._full(example, clusters, seed)[0]
+                    ratios.update(cost_ratio(cost, best, example.energy))
                     continue
-                optimum = example.optimum(model.rank)
+                optimum = example.optimum(rank)
                 cost = squared_error(example.matrix, optimum.energy, Factors(*solution))
                 errors.update([excess_error(cost, optimum)])
                 ratios.update(cost_ratio(max(cost, optimum.residual), optimum.residual, optimum.energy))
@@ -83,22 +112,39 @@ class Scorer:
             error = 1.0 if math.isnan(ratio) else ratio
         return Score(error, ratio - 1, seconds.summarise().mean)
 
-    def _kmeans_ratio(self, example: Example, clustering: Clustering, seed: int) -> list[float]:
-        A, clusters = example.matrix.loaded(), len(clustering.centers)
+    def projection_errors(self, model: SketchModel, solve: Solve | None = None) -> Summary:
+        """The errors of a solver whose results are projections, from their singular values alone, as in training."""
+        errors = self._metric()
+        for example in map(self._example, self.team.share(self.indices)):
+            factors = Factors(*(solve(example) if solve else self.solver(model, example.matrix)))
+            optimum = example.optimum(model.rank)
+            errors.update([excess_error(optimum.energy - factors.kept_energy(), optimum)])
+        return errors.summarise()
+
+    def full_kmeans(self, clusters: int, seed: int) -> Score:
+        """The score of the reference itself: scikit-learn's k-means on the full matrix."""
+        seconds = self._metric()
+        seconds.update([self._full(self._example(at), clusters, seed)[1] for at in self.team.share(self.indices)])
+        return Score(1.0, 0.0, seconds.summarise().mean)
+
+    def _metric(self) -> PerMatrix:
+        return PerMatrix(self.team.size > 1).to(self.team.device)
+
+    def _example(self, index: int) -> Example:
+        """Floats are scaled beforehand, so that no solver's time includes that. Bytes stay as they are."""
+        example = self.examples[index].to(self.team.device)
+        example.matrix = example.matrix.prepared()
+        return example
+
+    def _full(self, example: Example, clusters: int, seed: int) -> tuple[float, float]:
         key = (example.index, clusters, seed)
         if key not in self._full_kmeans:
+            A, start = example.matrix.loaded(), time.perf_counter()
             points = A.tensor().cpu().numpy() if isinstance(A, Dense) else _with_small_indices(A.to_scipy())
             labels = torch.from_numpy(kmeans_labels(points, clusters, seed)).to(A.device)
-            self._full_kmeans[key] = kmeans_cost(A, labels, clusters)
-        return cost_ratio(kmeans_cost(A, clustering.labels, clusters), self._full_kmeans[key], example.energy)
-
-
-def squared_error(A: Matrix, energy: float, factors: Factors) -> float:
-    """‖A − U diag(s) Vt‖²_F in float64, given ‖A‖²_F. It trusts neither factor to be orthonormal."""
-    left, right = factors.U.double() * factors.s.double(), factors.Vt.double().T
-    return (
-        energy - 2 * float((left * A.times_exactly(right)).sum()) + float(((left.T @ left) * (right.T @ right)).sum())
-    )
+            seconds = time.perf_counter() - start
+            self._full_kmeans[key] = kmeans_cost(A, labels, clusters), seconds
+        return self._full_kmeans[key]
 
 
 def kmeans_cost(A: Matrix, labels: torch.Tensor, clusters: int) -> float:
@@ -112,10 +158,10 @@ def _with_small_indices(A: Any) -> Any:
     return type(A)((A.data, A.indices.astype("int32"), A.indptr.astype("int32")), shape=A.shape)
 
 
-def _timed(solver: Solver, model: SketchModel, A: Matrix, record: Callable[[list[float]], None]) -> tuple[Any, ...]:
+def _timed(solve: Solve, example: Example, record: Callable[[list[float]], None]) -> tuple[Any, ...]:
     start = time.perf_counter()
-    solution = solver(model, A)
-    if A.device.type == "cuda":
-        torch.cuda.synchronize(A.device)
+    solution = solve(example)
+    if example.matrix.device.type == "cuda":
+        torch.cuda.synchronize(example.matrix.device)
     record([time.perf_counter() - start])
     return solution

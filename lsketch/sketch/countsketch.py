@@ -64,6 +64,11 @@ class CountSketch(Sketch):
             return cls.random(size, width, rng)
         return cls(np.arange(width), np.ones(width, np.float32), width)
 
+    @classmethod
+    def pooled(cls, size: int, width: int) -> CountSketch:
+        """Sums of neighbouring rows: column i has a 1 in bin ⌊i · size / width⌋."""
+        return cls(np.arange(width) * size // width, np.ones(width, np.float32), size)
+
     def __repr__(self) -> str:
         return f"CountSketch(shape={self.shape})"
 
@@ -78,6 +83,12 @@ class CountSketch(Sketch):
     def normalised(self) -> CountSketch:
         """The sketch with each bin's values at unit root mean square, which leaves row(SA) as it is."""
         return CountSketch(self.positions, self.values / self.bin_scales()[self.positions], self.shape[0])
+
+    def orthonormalised(self) -> CountSketch:
+        """The sketch with each bin's values at unit norm, so that SᵀS is an orthogonal projection."""
+        squares = self.values.new_zeros(self.shape[0]).index_add(0, self.positions, self.values**2)
+        norms = torch.where(squares > 0, squares, 1).sqrt()
+        return CountSketch(self.positions, self.values / norms[self.positions], self.shape[0])
 
     def bin_scales(self) -> Tensor:
         """The root mean square of each bin's values; 1 for a bin that holds nothing but zeros."""
@@ -107,11 +118,12 @@ class CountSketch(Sketch):
                 self._sorted = (self.positions.clone(), order, starts)
         return self._sorted[1], self._sorted[2]
 
-    def arrays(self, dtype: torch.dtype) -> Arrays:
-        """The form that the CPU kernels take."""
+    def arrays(self, dtype: torch.dtype, factor: float = 1.0) -> Arrays:
+        """The form that the CPU kernels take, with the values times `factor`."""
         from lsketch.sketch.kernels import Arrays
 
-        parts = (self.positions, self.values.detach().to(dtype), *self._by_bin())
+        values = self.values.detach().to(dtype)
+        parts = (self.positions, values if factor == 1 else values * factor, *self._by_bin())
         return Arrays(*(part.cpu().contiguous().numpy() for part in parts))
 
     def apply(self, A: Matrix) -> Tensor:
@@ -125,17 +137,17 @@ class CountSketch(Sketch):
         return entries.is_cpu and entries.numel() >= least and not tracked
 
     def _apply_dense(self, A: Dense) -> Tensor:
-        entries = A.tensor()
-        if self._suits_kernel(entries, KERNEL_ENTRIES):
+        A = A.prepared()
+        if self._suits_kernel(A.source, KERNEL_ENTRIES):
             from lsketch.sketch import kernels
 
-            arrays, entries = self.arrays(A.dtype), entries.detach()
+            arrays, entries = self.arrays(A.dtype, A.factor), A.source.detach()
             if entries.T.is_contiguous():
                 return torch.from_numpy(kernels.right_product(entries.T.numpy(), arrays)).T
             return torch.from_numpy(kernels.left_product(entries.contiguous().numpy(), arrays))
         order, starts = self._by_bin()
         weights = self.values.to(A.dtype)[order]
-        return embedding_bag(order, entries.contiguous(), starts[:-1], mode="sum", per_sample_weights=weights)
+        return embedding_bag(order, A.tensor().contiguous(), starts[:-1], mode="sum", per_sample_weights=weights)
 
     def _apply_sparse(self, A: Sparse) -> Tensor:
         m, d = self.shape[0], A.shape[1]

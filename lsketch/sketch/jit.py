@@ -41,9 +41,15 @@ def run(one_part: Any, all_parts: Any, parts: int, *arguments: Any) -> None:
         one_part(0, 1, *arguments)
         return
     with _POOL:
-        threads = torch.get_num_threads()
-        numba.set_num_threads(parts)
+        threads, callers = torch.get_num_threads(), numba.get_num_threads()
         # Starting Numba's pool resets the OpenMP thread count that it shares with torch.
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
-        all_parts(parts, *arguments)
+        if callers == parts:
+            all_parts(parts, *arguments)
+            return
+        numba.set_num_threads(parts)
+        try:
+            all_parts(parts, *arguments)
+        finally:
+            numba.set_num_threads(callers)

@@ -1,6 +1,7 @@
 """CPU kernels for products with a CountSketch. Importing this module imports Numba, so import it on first use.
 
-They check no bounds. They use plain loops throughout, since Numba takes seconds to compile a slice assignment.
+A holds the type of the sketch's values, or bytes. They check no bounds. They use plain loops throughout, since Numba
+takes seconds to compile a slice assignment.
 """
 
 from typing import NamedTuple
@@ -64,7 +65,7 @@ def _left(parts: int, A: Array, values: Array, order: Array, starts: Array, out:
 
 def left_product(A: Array, S: Arrays) -> Array:
     """S A, of shape (m, d), for a C-contiguous A."""
-    out = np.empty((len(S.starts) - 1, A.shape[1]), A.dtype)
+    out = np.empty((len(S.starts) - 1, A.shape[1]), S.values.dtype)
     run(_left_part, _left, thread_count(), A, S.values, S.order, S.starts, out)
     return out
 
@@ -85,7 +86,7 @@ def _sketch_rows(A: Array, rows: Array, R: Arrays, sums: Array, out: Array) -> N
 
 @kernel
 def _right_part(part: int, parts: int, A: Array, R: Arrays, out: Array) -> None:
-    rows, sums = np.empty(TILE, np.int64), np.empty((out.shape[1], TILE), A.dtype)
+    rows, sums = np.empty(TILE, np.int64), np.empty((out.shape[1], TILE), out.dtype)
     stop = len(A) * (part + 1) // parts
     for first in range(len(A) * part // parts, stop, TILE):
         for r in range(TILE):
@@ -101,7 +102,7 @@ def _right(parts: int, A: Array, R: Arrays, out: Array) -> None:
 
 def right_product(A: Array, R: Arrays) -> Array:
     """A Rᵀ, of shape (n, m), for a C-contiguous A."""
-    out = np.empty((len(A), len(R.starts) - 1), A.dtype)
+    out = np.empty((len(A), len(R.starts) - 1), R.values.dtype)
     run(_right_part, _right, thread_count(), A, R, out)
     return out
 
@@ -111,7 +112,7 @@ def _fused_part(
     part: int, parts: int, A: Array, S: Arrays, R: Arrays, V: Arrays, SA: Array, AR: Array, VA: Array
 ) -> None:
     """Walk this part's rows in V's order, so that it owns its rows of VA and AR; SA gets one partial sum per part."""
-    rows, sums = np.empty(TILE, np.int64), np.empty((AR.shape[1], TILE), A.dtype)
+    rows, sums = np.empty(TILE, np.int64), np.empty((AR.shape[1], TILE), AR.dtype)
     first_bin, last_bin = _first_bin(V.starts, part, parts), _first_bin(V.starts, part + 1, parts)
     for j in range(first_bin, last_bin):
         VA[j].fill(0)
@@ -135,10 +136,10 @@ def _fused(parts: int, A: Array, S: Arrays, R: Arrays, V: Arrays, SA: Array, AR:
 
 def fused_products(A: Array, S: Arrays, R: Arrays, V: Arrays) -> tuple[Array, Array, Array]:
     """S A, A Rᵀ and V A from a single read of a C-contiguous A."""
-    (n, d), parts = A.shape, thread_count()
-    SA = np.zeros((parts, len(S.starts) - 1, d), A.dtype)
-    AR = np.empty((n, len(R.starts) - 1), A.dtype)
-    VA = np.empty((len(V.starts) - 1, d), A.dtype)
+    (n, d), parts, dtype = A.shape, thread_count(), S.values.dtype
+    SA = np.zeros((parts, len(S.starts) - 1, d), dtype)
+    AR = np.empty((n, len(R.starts) - 1), dtype)
+    VA = np.empty((len(V.starts) - 1, d), dtype)
     run(_fused_part, _fused, parts, A, S, R, V, SA, AR, VA)
     with np.errstate(over="ignore", invalid="ignore"):  # the caller looks for non-finite results
         return SA.sum(axis=0), AR, VA

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from lsketch.sketch import thin
+
 # Below this many entries torch's own operators are as quick as a kernel that has to be loaded or planned first.
 KERNEL_ENTRIES = 1 << 16
 # The longest side whose Gram matrix is formed: 32 MB in float64, and a second to decompose.
@@ -79,6 +81,12 @@ class Dense:
         """The same matrix, converted once for several products."""
         return Dense(self.tensor())
 
+    def prepared(self) -> Dense:
+        """The same matrix, ready for several products: bytes that the CPU kernels can read stay bytes."""
+        if self.source.dtype == torch.uint8 and self.source.numel() >= KERNEL_ENTRIES and thin.fits(self.source):
+            return self
+        return self if self.factor == 1 and self.source.dtype == self.dtype else self.loaded()
+
     def double(self) -> Dense:
         return Dense(self._floats(self.source, torch.float64))
 
@@ -99,7 +107,16 @@ class Dense:
 
     def times(self, X: Tensor) -> Tensor:
         """A X, in A's precision."""
-        return product(self.tensor(), X.to(self.dtype))
+        A = self.prepared()
+        return A.thin_times(X) if A.source.dtype == torch.uint8 else product(A.source, X.to(self.dtype))
+
+    def thin_times(self, X: Tensor) -> Tensor:
+        """A X by lsketch's own kernel where that fits. It is quicker than `times`, and rounds differently."""
+        if self.factor == 1:
+            return thin.times(self.source, X)
+        if self.source.dtype == torch.uint8:
+            return thin.times(self.source, X * self.factor)
+        return thin.times(self.tensor(), X)
 
     def times_exactly(self, X: Tensor) -> Tensor:
         """A X in float64."""
@@ -160,6 +177,8 @@ class Sparse:
     def loaded(self) -> Sparse:
         return self
 
+    prepared = loaded
+
     def double(self) -> Sparse:
         return Sparse(self.starts, self.columns, self.data.double(), self.shape[1])
 
@@ -182,6 +201,8 @@ class Sparse:
     def times(self, X: Tensor) -> Tensor:
         """A X, in A's precision."""
         return self._times(X, self.dtype)
+
+    thin_times = times
 
     def times_exactly(self, X: Tensor) -> Tensor:
         """A X in float64."""

@@ -35,7 +35,7 @@ def add_tile(
 ) -> tuple[Any, Callable[..., None]]:
     """sums[positions[c], r] += values[c] · A[rows[r], c] for 8 rows r and the 8 columns c from `column` on.
 
-    All arrays are C-contiguous, the indices are int64, and `sums` is (m, 8).
+    All arrays are C-contiguous, the indices are int64, and `sums` is (m, 8). A has the type of `sums`, or holds bytes.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -43,7 +43,7 @@ def add_tile(
             context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1, 3, 4, 5)
         )
         first, width, index = arguments[2], cgutils.unpack_tuple(builder, A.shape)[1], ir.IntType(64)
-        vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), TILE)
+        vector = ir.VectorType(context.get_data_type(signature.args[5].dtype), TILE)
         undefined = ir.Constant(vector, ir.Undefined)
 
         def item(array: Any, at: Any) -> Any:
@@ -52,8 +52,14 @@ def add_tile(
         def address(array: Any, at: Any) -> Any:
             return builder.bitcast(builder.gep(array.data, [at]), vector.as_pointer())
 
+        def entries_from(at: Any) -> Any:
+            if signature.args[0].dtype != numba.uint8:
+                return builder.load(address(A, at), align=4)
+            source = builder.bitcast(builder.gep(A.data, [at]), ir.VectorType(ir.IntType(8), TILE).as_pointer())
+            return builder.uitofp(builder.load(source, align=1), vector)
+
         starts = [builder.add(builder.mul(item(rows, index(r)), width), first) for r in range(TILE)]
-        columns = _transpose(builder, [builder.load(address(A, start), align=4) for start in starts])
+        columns = _transpose(builder, [entries_from(start) for start in starts])
         for offset, entries in enumerate(columns):
             c = builder.add(first, index(offset))
             value = _shuffle(

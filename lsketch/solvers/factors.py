@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lsketch.sketch import thin
 from lsketch.sketch.basis import finite_gram, row_basis
 from lsketch.sketch.matrix import KERNEL_ENTRIES, product
 
@@ -29,6 +30,10 @@ class Factors(NamedTuple):
 
     def transposed(self) -> "Factors":
         return Factors(self.Vt.T, self.s, self.U.T)
+
+    def kept_energy(self) -> float:
+        """Σs². Of two projections of one matrix, the one that keeps more has exactly that much less squared error."""
+        return float(self.s.double().square().sum())
 
 
 def truncate(Y: Tensor, basis: Tensor, rank: int, dtype: torch.dtype) -> Factors:
@@ -96,5 +101,8 @@ def _complete(columns: Tensor, count: int) -> Tensor:
 def fix_signs(factors: Factors) -> Factors:
     """Make the entry of largest magnitude in each row of Vt positive (the first of them, in a tie)."""
     U, s, Vt = factors
+    if len(U) * Vt.shape[1] >= KERNEL_ENTRIES and thin.has_plain_rows(U) and thin.has_plain_rows(Vt.T):
+        U, Vt = thin.with_fixed_signs(U, Vt.T)
+        return Factors(U, s, Vt)
     signs = Vt.gather(1, Vt.abs().argmax(dim=1, keepdim=True)).sign()
     return Factors((U * signs.T).contiguous(), s, (Vt * signs).contiguous())

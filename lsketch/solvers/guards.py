@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
@@ -29,6 +30,10 @@ class Probe:
     left: CountSketch
     right: CountSketch
 
+    @classmethod
+    def draw(cls, shape: tuple[int, int], rng: np.random.Generator) -> "Probe":
+        return cls(*(CountSketch.embedding(_PROBE_SIZE, width, rng) for width in shape))
+
     def measure(self, block: Matrix, start: int = 0) -> Tensor:
         """What the rows of A from `start` on add to the sketched A."""
         rows = self.left.columns(start, start + block.shape[0]).apply(block)
@@ -38,6 +43,14 @@ class Probe:
         """An estimate of ‖A − X‖_F."""
         U, V = self.left.apply(Dense(factors.U)).double(), self.right.apply(Dense(factors.Vt.T)).double()
         return float((measured - (U * factors.s) @ V.T).norm())
+
+    def errors(self, factors: Factors, measured: Tensor) -> Tensor:
+        """`error` for the first r = 1 … k triplets, on the CPU."""
+        U, V = self.left.apply(Dense(factors.U)).double(), self.right.apply(Dense(factors.Vt.T)).double()
+        rest = measured.double().clone()
+        return torch.stack(
+            [rest.addr_(u, v, alpha=-1).norm() for u, v in zip((U * factors.s).T, V.T, strict=True)]
+        ).cpu()
 
 
 @dataclass(frozen=True)
@@ -58,8 +71,7 @@ def plan(learned: Sketches, guard: Guard | None, seed: int) -> Plan:
     S, R, V, W = learned.S, learned.R, learned.V, learned.W
     classical = Sketches.classical(learned.shape, S.shape[0], V.shape[0], W.shape[0] if W else None, rng)
     if guard == "check":
-        left, right = (CountSketch.embedding(_PROBE_SIZE, width, rng) for width in learned.shape)
-        return Plan((learned, classical), Probe(left, right))
+        return Plan((learned, classical), Probe.draw(learned.shape, rng))
     W = StackedSketch(W, classical.W) if W and classical.W else None
     S, R, V = StackedSketch(S, classical.S), StackedSketch(R, classical.R), StackedSketch(V, classical.V)
     return Plan((Sketches(S, R, V, W),))

@@ -1,6 +1,8 @@
-"""The paper's Algorithm 3: k-means on the rows of A, projected onto row(SA). It reads A three times."""
+"""k-means on the rows of A, projected onto a few directions. It reads A three times."""
 
+import math
 import warnings
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +14,12 @@ from lsketch.sketch.base import Sketch
 from lsketch.sketch.basis import NotFiniteError, row_basis
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix, unit_scale
+from lsketch.solvers.base import Clusterer
 from lsketch.solvers.guards import Plan
 from lsketch.solvers.scaling import solve_in_range
+
+_TOLERANCE = 1e-4  # scikit-learn's: the centres' squared moves, as a share of the mean variance
+_NOISE_ROUNDINGS = 4  # equal rows of A are projected to points this far apart at most
 
 
 class Clustering(NamedTuple):
@@ -28,15 +34,30 @@ class Clustering(NamedTuple):
         return float(sizes.double() @ self.centers.double().square().sum(dim=1))
 
 
+@dataclass(frozen=True)
+class SketchedKMeans(Clusterer):
+    """The paper's Algorithm 3, which projects onto row(SA), for each of the plan's sketches."""
+
+    plan: Plan
+
+    def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
+        return [projected_labels(sketches.S, A, clusters, seed) for sketches in self.plan.candidates]
+
+
 def sketched_kmeans(plan: Plan, A: Matrix, clusters: int, seed: int, name: str = "The matrix") -> Clustering:
-    """Cluster with each of the plan's sketches and keep the result of least cost in the original space."""
+    """`cluster` with the paper's Algorithm 3."""
+    return cluster(SketchedKMeans(plan), A, clusters, seed, name)
+
+
+def cluster(solver: Clusterer, A: Matrix, clusters: int, seed: int, name: str = "The matrix") -> Clustering:
+    """The solver's labelling of least cost in the original space, with its centres."""
 
     def solve(A: Matrix) -> tuple[Clustering, float]:
-        solutions = [cluster_means(A, _labels(s.S, A, clusters, seed), clusters) for s in plan.candidates]
-        best = max(solutions, key=Clustering.kept_energy)
+        solutions = [cluster_means(A, labels, clusters) for labels in solver.labellings(A, clusters, seed)]
+        best = max(solutions, key=Clustering.kept_energy) if len(solutions) > 1 else solutions[0]
         return best, float(best.centers.abs().max())
 
-    (labels, centers), scale = solve_in_range(A, solve, name)
+    (labels, centers), scale = solve_in_range(A, solve, name, solver.safe_range)
     empty = torch.bincount(labels, minlength=clusters) == 0
     if empty.any():
         warnings.warn(
@@ -65,12 +86,32 @@ def kmeans_labels(points: Any, clusters: int, seed: int) -> np.ndarray:
         return KMeans(clusters, random_state=seed % 2**32).fit(points).labels_.astype(np.int64)
 
 
-def _labels(S: Sketch, A: Matrix, clusters: int, seed: int) -> Tensor:
+def _unit_points(points: Tensor) -> np.ndarray:
+    """The points on the CPU, scaled to a largest coordinate near 1."""
+    array = points.cpu().numpy()
+    peak = max(float(array.max()), -float(array.min()))
+    if not math.isfinite(peak):
+        raise NotFiniteError
+    return array * min(unit_scale(peak), torch.finfo(points.dtype).max)
+
+
+def projected_labels(S: Sketch, A: Matrix, clusters: int, seed: int) -> Tensor:
+    """scikit-learn's labels for the rows of A in row(SA)."""
     points = A.times(row_basis(S.apply(A)).rows.T)
     if points.numel() == 0:
         return torch.zeros(A.shape[0], dtype=torch.int64, device=A.device)
-    peak = points.abs().max()
-    if not peak.isfinite():
-        raise NotFiniteError
-    points = points * min(unit_scale(float(peak)), torch.finfo(points.dtype).max)
-    return torch.from_numpy(kmeans_labels(points.cpu().numpy(), clusters, seed)).to(A.device)
+    return torch.from_numpy(kmeans_labels(_unit_points(points), clusters, seed)).to(A.device)
+
+
+def lloyd_labels(points: Tensor, clusters: int, seed: int) -> Tensor:
+    """lsketch's own k-means, which on few coordinates takes a fraction of scikit-learn's time for the same method."""
+    from lsketch.solvers import lloyd
+
+    array, spare = _unit_points(points), -points.shape[1] % 4
+    array = np.ascontiguousarray(np.pad(array, ((0, 0), (0, spare))) if spare else array)
+    columns, labels = np.ascontiguousarray(array.T), np.empty(len(array), np.int64)
+    draws = np.random.default_rng([seed, *b"kmeans"]).random((clusters, 2 + int(math.log(clusters))))
+    noise = array.shape[1] * (_NOISE_ROUNDINGS * float(np.finfo(array.dtype).eps)) ** 2
+    found = lloyd.choose_seeds(array, columns, draws, noise, labels)
+    lloyd.iterate(array, found, _TOLERANCE * float(columns.var(axis=1).mean()), labels)
+    return torch.from_numpy(labels).to(points.device)

@@ -1,7 +1,8 @@
-"""Rank-k factors of one matrix, whole or arriving in row blocks, under any number of passes and any guard."""
+"""Rank-k factors of one matrix of any scale, whole or arriving in row blocks, from any solver."""
 
+import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,34 +10,54 @@ from torch import Tensor
 from lsketch.errors import InputError
 from lsketch.sketch.convert import as_matrix, finite_peak
 from lsketch.sketch.matrix import Matrix, unit_scale
+from lsketch.solvers.base import LowRankSolver
 from lsketch.solvers.factors import Factors, fix_signs
 from lsketch.solvers.guards import Plan
-from lsketch.solvers.multi_pass import multi_pass_svd
-from lsketch.solvers.one_pass import Products, measure, solve_core
-from lsketch.solvers.scaling import solve_in_range
+from lsketch.solvers.one_pass import Products, measure
+from lsketch.solvers.paper import OnePass, paper_solver
+from lsketch.solvers.residual import energy_of
+from lsketch.solvers.scaling import SQUARES_IN_RANGE, solve_in_range
+
+
+class Solution(NamedTuple):
+    """Orthonormal factors with fixed signs, in A's precision, and if asked for the relative error at each rank."""
+
+    factors: Factors
+    errors: Tensor | None
+
+
+def solve(solver: LowRankSolver, A: Matrix, rank: int, name: str = "The matrix", measured: bool = False) -> Solution:
+    def attempt(A: Matrix) -> tuple[tuple[Factors, Matrix], float]:
+        factors = solver.factorise(A, rank)
+        return (factors, A), float(factors.s[0])
+
+    (factors, scaled), scale = solve_in_range(A, attempt, name, solver.safe_range)
+    finished = finish(factors, scale, name)
+    if not measured:
+        return Solution(finished, None)
+    if not SQUARES_IN_RANGE[0] < (top := float(factors.s[0])) < SQUARES_IN_RANGE[1]:
+        scaled, scale = scaled.scaled(unit_scale(top)).prepared(), scale * unit_scale(top)
+    return Solution(finished, solver.errors(scaled, finished._replace(s=finished.s.double() * scale)))
 
 
 def low_rank(plan: Plan, A: Matrix, rank: int, passes: int, name: str = "The matrix") -> Factors:
-    """Orthonormal factors with fixed signs, in A's precision."""
-
-    def solve(A: Matrix) -> tuple[Factors, float]:
-        if passes == 1:
-            products = [measure(sketches, A) for sketches in plan.candidates]
-            best = _best_core(plan, products, plan.probe.measure(A) if plan.probe else None, rank)
-        else:  # each solution is a projection of A, so the one that keeps the most has exactly the least error
-            solutions = [multi_pass_svd(sketches.S, A, rank, passes) for sketches in plan.candidates]
-            best = max(solutions, key=lambda factors: float(factors.s.norm()))
-        return best, float(best.s[0])
-
-    return _finish(*solve_in_range(A, solve, name), name)
+    """`solve` with the paper's solver."""
+    return solve(paper_solver(plan, passes), A, rank, name).factors
 
 
 def streamed_low_rank(plan: Plan, blocks: Iterable[Any], rank: int) -> Factors:
+    """`solve_blocks` without the errors."""
+    return solve_blocks(OnePass(plan), blocks, rank).factors
+
+
+def solve_blocks(solver: OnePass, blocks: Iterable[Any], rank: int, measured: bool = False) -> Solution:
     """Algorithm 1 for a matrix that arrives once, top to bottom. Only its sketches are kept, summed in float64."""
+    plan, gauge = solver.plan, solver.gauge if measured else None
     n, d = plan.candidates[0].shape
     totals: list[Products] = []
     probed: Tensor | None = None
-    start, dtype = 0, torch.float32
+    gauged: Any = 0
+    start, dtype, norm = 0, torch.float32, 0.0
     for index, raw in enumerate(blocks):
         if getattr(raw, "shape", None) == (0, d):
             continue
@@ -45,7 +66,7 @@ def streamed_low_rank(plan: Plan, blocks: Iterable[Any], rank: int) -> Factors:
         stop = start + block.shape[0]
         if block.shape[1] != d or stop > n:
             raise InputError(f"{name} has shape {block.shape} and starts at row {start}; the sketch is for {(n, d)}.")
-        finite_peak(block, name)
+        unit = unit_scale(finite_peak(block, name))
         dtype, block = torch.promote_types(dtype, block.dtype), block.double()
         parts = [measure(sketches.columns(start, stop), block) for sketches in plan.candidates]
         totals = totals or [Products(0 * SA, AR.new_empty(n, AR.shape[1]), 0 * VA) for SA, AR, VA in parts]
@@ -55,6 +76,9 @@ def streamed_low_rank(plan: Plan, blocks: Iterable[Any], rank: int) -> Factors:
             total.AR[start:stop] = part.AR
         if plan.probe:
             probed = plan.probe.measure(block, start) + (0 if probed is None else probed)
+        if gauge:
+            gauged = gauged + gauge.measure(block, start)
+            norm = math.hypot(norm, math.sqrt(energy_of(block.scaled(unit).loaded())) / unit)
         start = stop
     if start != n:
         raise InputError(f"The row blocks ended after {start} rows, but the sketch is for {n}.")
@@ -64,19 +88,14 @@ def streamed_low_rank(plan: Plan, blocks: Iterable[Any], rank: int) -> Factors:
         raise InputError("Sums of the row blocks overflow float64. Scale the matrix down.")
     scale = unit_scale(float(peak))
     totals = [Products(*((part * scale).to(dtype) for part in total)) for total in totals]
-    return _finish(_best_core(plan, totals, None if probed is None else probed * scale, rank), scale, "The matrix")
+    factors = solver.best_core(totals, None if probed is None else probed * scale, rank)
+    errors = gauge.errors(factors, gauged * scale) / (norm * scale or 1) if gauge else None
+    return Solution(finish(factors, scale, "The matrix"), errors)
 
 
-def _best_core(plan: Plan, products: list[Products], probed: Tensor | None, rank: int) -> Factors:
-    solutions = [solve_core(*pair, rank) for pair in zip(plan.candidates, products, strict=True)]
-    if (probe := plan.probe) is None or probed is None:
-        return solutions[0]
-    return min(solutions, key=lambda factors: probe.error(factors, probed))
-
-
-def _finish(factors: Factors, scale: float, name: str) -> Factors:
+def finish(factors: Factors, scale: float, name: str) -> Factors:
     """Undo the scaling, and fix the signs."""
-    s = (factors.s / scale).to(factors.U.dtype)
-    if not s[0].isfinite():
+    s = (factors.s if scale == 1 else factors.s / scale).to(factors.U.dtype)
+    if not math.isfinite(s[0]):
         raise InputError(f"{name} has a singular value too large for {s.dtype}. Scale it down, or use float64.")
     return fix_signs(Factors(factors.U, s, factors.Vt))

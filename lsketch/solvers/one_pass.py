@@ -1,7 +1,7 @@
 """The paper's Algorithm 1. Choose it when A can be read only once: it is less accurate than two passes."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,17 +19,24 @@ from lsketch.solvers.factors import Factors, top_triplets, truncate
 class Sketches:
     """S (m, n) and R (m, d) find the row and column spaces; V (m_V, n) and W (m_W, d) sketch the core between them.
 
-    W is None for the identity: VA is kept whole, so W saves no part of the pass and only adds error.
+    W is None for the identity: VA is kept whole, so W saves no part of the pass and only adds error. C (M, n) and
+    G (g, M) are the two-level solver's large sketch and its start, if they were learned.
     """
 
     S: Sketch
     R: Sketch
     V: Sketch
     W: Sketch | None = None
+    C: Sketch | None = None
+    G: Sketch | None = None
 
     def __post_init__(self) -> None:
         if self.V.shape[1] != self.S.shape[1] or (self.W is not None and self.W.shape[1] != self.R.shape[1]):
             raise InputError("V must be as wide as S, and W as wide as R.")
+        if self.C is not None and not (isinstance(self.C, CountSketch) and self.C.shape[1] == self.S.shape[1]):
+            raise InputError("C must be a CountSketch as wide as S.")
+        if self.G is not None and (self.C is None or self.G.shape[1] != self.C.shape[0]):
+            raise InputError("G must have a column for each row of C.")
 
     @classmethod
     def classical(
@@ -61,15 +68,19 @@ class Products(NamedTuple):
 
 def measure(sketches: Sketches, A: Matrix) -> Products:
     """S A, A Rᵀ and V A. On the CPU a dense A that is stored by rows is read once, by one kernel."""
-    S, R, V = sketches.S, sketches.R, sketches.V
-    fits = isinstance(A, Dense) and A.source.is_cpu and A.source.is_contiguous() and A.source.numel() >= KERNEL_ENTRIES
-    if fits and isinstance(S, CountSketch) and isinstance(R, CountSketch) and isinstance(V, CountSketch):
+    S, R, V, A = sketches.S, sketches.R, sketches.V, A.prepared()
+    counts = isinstance(S, CountSketch) and isinstance(R, CountSketch) and isinstance(V, CountSketch)
+    if counts and isinstance(A, Dense) and _suits_fused_kernel(A.source):
         from lsketch.sketch.kernels import fused_products
 
-        entries = A.rows(slice(None), A.dtype).numpy()
-        products = fused_products(entries, S.arrays(A.dtype), R.arrays(A.dtype), V.arrays(A.dtype))
+        sides: Any = (S, R, V)
+        products = fused_products(A.source.numpy(), *(side.arrays(A.dtype, A.factor) for side in sides))
         return Products(*(torch.from_numpy(part) for part in products))
     return Products(S.apply(A), R.apply(A.T).T, V.apply(A))
+
+
+def _suits_fused_kernel(entries: Tensor) -> bool:
+    return entries.is_cpu and entries.is_contiguous() and entries.numel() >= KERNEL_ENTRIES
 
 
 def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:

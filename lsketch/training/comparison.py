@@ -60,7 +60,7 @@ class Comparison:
 
     def results(self, baselines: Sequence[str], trials: int, scorer: Scorer, data: dict[str, Any]) -> Results:
         """The record for results.json. `data` describes what `scorer` tests on."""
-        methods = {}
+        methods, scorer = {}, scorer.using(replace(scorer.solver, solver="sketch"))
         for name in dict.fromkeys(["learned", *baselines]):
             models = [self.model(name, trial) for trial in range(trials)]
             seconds = [model.info.get("train_seconds", 0.0) for model in models]
@@ -71,12 +71,13 @@ class Comparison:
             "format_version": RESULTS_VERSION,
             "methods": methods,
             "data": data,
-            "solver": asdict(solver),
+            "solver": {key: value for key, value in asdict(solver).items() if key != "solver"},
             "sizes": {
                 "rank": learned.rank,
                 "sketch_size": learned.sketch_size,
                 "core_size": V.shape[0],
                 "core_columns": W.shape[0] if W else None,
+                "coarse_size": learned.sketches.C.shape[0] if learned.sketches.C else None,
                 "clusters": (solver.clusters or learned.rank) if solver.task == "kmeans" else None,
             },
             "seed": self.seed,

@@ -21,6 +21,7 @@ def fit(
     epochs: int = DEFAULT_EPOCHS,
     accelerator: Literal["auto", "cpu", "cuda"] = "auto",
     progress: bool = False,
+    coarse_size: int | None = None,
 ) -> SketchModel:
     """Learn sketches for matrices like these, in this process. It writes no file and changes no global random state.
 
@@ -36,9 +37,11 @@ def fit(
         epochs: of 12 steps each, however many matrices there are.
         accelerator: "auto" uses one GPU if there is any.
         progress: whether to show progress bars.
+        coarse_size: M, the rows of the two-level solver's large sketch, by default 12m.
     """
     size = None if sketch_size is None else require_integer("sketch_size", sketch_size, 1)
     model = {"rank": require_integer("rank", rank, 1), "sketch_size": size, "sides": sides}
+    model["coarse_size"] = None if coarse_size is None else require_integer("coarse_size", coarse_size, 1)
     recipe = Recipe(model, {"method": search}, {"enabled": bool(refine)}, require_integer("epochs", epochs, 1))
     data = MemoryData(matrices, split_seed=require_integer("seed", seed, 0))
     job = Job(TrainerOptions(accelerator=accelerator, devices=1, num_nodes=1, enable_progress_bar=progress))

@@ -20,6 +20,7 @@ from lsketch.model import SketchModel
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, proxy_loss
 from lsketch.solvers.one_pass import Sketches
+from lsketch.training.coarse import COARSE_ROWS_PER_BIN, CoarseLevel
 from lsketch.training.side import LearnedSide, StoredSketch
 
 MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
@@ -44,6 +45,8 @@ class ValueLearner(LightningModule):
             accurate and no slower.
         seed: Seeds every random choice.
         shape: (n, d) of the matrices. Null takes it from the DataModule.
+        coarse_size: M, the rows of the two-level solver's large sketch C. More is slower and more accurate. Null is 12
+            times the sketch size.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class ValueLearner(LightningModule):
         core_columns: int | None = None,
         seed: int = 0,
         shape: Sequence[int] | None = None,
+        coarse_size: int | None = None,
     ) -> None:
         super().__init__()
         self.rank = require_integer("rank", rank, 1)
@@ -81,6 +85,7 @@ class ValueLearner(LightningModule):
             "steps_per_epoch": require_integer("steps_per_epoch", steps_per_epoch, 1),
             "core_size": None if core_size is None else require_integer("core_size", core_size, self.size),
             "core_columns": None if core_columns is None else require_integer("core_columns", core_columns, self.size),
+            "coarse_size": None if coarse_size is None else require_integer("coarse_size", coarse_size, self.size),
             "seed": self.seed,
         }
         self.save_hyperparameters(dict(self.options))
@@ -106,6 +111,7 @@ class ValueLearner(LightningModule):
         )
         starts: dict[str, Any] = {"left": self.classical.S, "right": self.classical.R, "core": self.classical.V}
         self.core = StoredSketch(starts["core"])
+        self.coarse = CoarseLevel(self.options["coarse_size"] or COARSE_ROWS_PER_BIN * self.size, n, self.rank)
         for name in ("left", "right") if self.options["sides"] == "both" else ("left",):
             self._sides[name], self._errors[name] = LearnedSide(starts[name]), PerMatrix()
         self.hparams["shape"] = [n, d]
@@ -123,12 +129,15 @@ class ValueLearner(LightningModule):
             raise InputError("This ValueLearner has no sketch yet. Fit it, or give it the matrices' shape.")
         sides = dict(self.sides())
         S, R = sides["left"].kept.snapshot(), sides["right"].kept.snapshot() if "right" in sides else self.classical.R
-        errors = Summary(*sides["left"].kept_errors.tolist())
+        errors, two_level = Summary(*sides["left"].kept_errors.tolist()), Summary(*self.coarse.errors.tolist())
         info = {**self.info, "history": list(self.info["history"]), "model": self.options}
         info["validation"] = errors._asdict() if math.isfinite(errors.mean) else None
-        return SketchModel(Sketches(S, R, self.core.snapshot(), self.classical.W), self.rank, self.seed, info)
+        info["two_level_validation"] = two_level._asdict() if math.isfinite(two_level.mean) else None
+        info["solver"] = "two_level" if two_level.mean < errors.mean else "sketch"
+        sketches = self.coarse.added_to(Sketches(S, R, self.core.snapshot(), self.classical.W))
+        return SketchModel(sketches, self.rank, self.seed, info)
 
-    def forward(self, A: Any, **options: Any) -> tuple[Any, Any, Any]:
+    def forward(self, A: Any, **options: Any) -> tuple[Any, ...]:
         """`SketchModel.svd` with the kept sketches."""
         return self.to_model().svd(A, **options)
 
@@ -230,12 +239,12 @@ class ValueLearner(LightningModule):
             if "state_dict" in content:
                 learner.load_state_dict(content["state_dict"])
             else:
-                learner._adopt(sketches, info.get("validation"))
+                learner._adopt(sketches, info.get("validation"), info.get("two_level_validation"))
         except (TypeError, RuntimeError, AttributeError) as error:
             raise CheckpointError(f"{checkpoint_path} does not fit this ValueLearner: {error}") from error
         return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
 
-    def _adopt(self, sketches: Any, validation: dict[str, float] | None) -> None:
+    def _adopt(self, sketches: Any, validation: dict[str, float] | None, two_level: dict[str, float] | None) -> None:
         """Take over the sketches of a file from `model.save`, which has no training state."""
         for name, side in self.sides():
             side.start_from(sketches.S if name == "left" else sketches.R)
@@ -243,6 +252,7 @@ class ValueLearner(LightningModule):
                 side.keep_if_better(Summary(**validation))
         self.core.assign(sketches.V)
         self.core.placed.fill_(True)
+        self.coarse.adopt(sketches, Summary(**two_level) if two_level else None)
 
 
 def data_of(trainer: Trainer) -> MatrixData:

@@ -13,12 +13,13 @@ from lsketch.model import SketchModel
 from lsketch.placement import rivals
 from lsketch.placement.team import Team
 from lsketch.sketch.base import Sketch
+from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix
 from lsketch.training.learner import ValueLearner
 from lsketch.training.pipeline import Recipe
 
 Baseline = Literal[
-    "greedy", "ivy19", "classical", "exact_svd", "column_sampling", "inner_product", "one_shot", "dense_pca"
+    "greedy", "ivy19", "classical", "exact_svd", "column_sampling", "inner_product", "one_shot", "dense_pca", "pooled"
 ]
 
 # The start of each trained baseline, and the rate that serves that start best on validation (docs/accuracy.md).
@@ -30,6 +31,7 @@ _RULES: dict[str, Callable[[list[Matrix], int, np.random.Generator], Sketch]] = 
     "column_sampling": lambda matrices, size, rng: rivals.column_sampling_sketch(matrices[0], size, rng),
     "one_shot": lambda matrices, size, rng: rivals.one_shot_sketch(matrices[0], size, rng),
     "dense_pca": rivals.dense_pca_sketch,
+    "pooled": lambda matrices, size, rng: CountSketch.pooled(size, matrices[0].shape[0]),
 }
 _ONE_SHOT_DRAWS = 8  # it depends much on its one matrix, so validation picks the best of several
 
@@ -41,7 +43,7 @@ def recipe_of(name: str, recipe: Recipe) -> Recipe | None:
     if name not in _STARTS:
         return None
     method, rate = _STARTS[name]
-    search = {**recipe.search, "method": method, "weighting": 0.0, "core": False}
+    search = {**recipe.search, "method": method, "weighting": 0.0, "core": False, "coarse": False}
     return Recipe({**recipe.model, "learning_rate": rate}, search, {"enabled": False}, recipe.epochs)
 
 

@@ -27,6 +27,8 @@ class RunCheckpoints(Checkpoint):
 def save_progress(trainer: Trainer, learner: ValueLearner) -> None:
     """Record a finished search, if this Trainer writes a run's checkpoints."""
     learner.count_time()
+    if learner.info["history"]:  # resumed: Lightning restores its loops later, and the file would lose their state
+        return
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, RunCheckpoints):
             trainer.save_checkpoint(callback.last, weights_only=False)

@@ -15,6 +15,7 @@ from lsketch.placement.greedy import greedy_placement
 from lsketch.placement.rivals import inner_product_sketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix, Sparse
+from lsketch.training.coarse import learn_coarse
 from lsketch.training.job import progress_bar, team_of
 from lsketch.training.learner import ValueLearner, data_of, learner_of
 from lsketch.training.saving import save_progress
@@ -39,6 +40,7 @@ class PositionSearch(Callback):
         weighting: A row's candidate values in "greedy" are ± its mean norm to this power. 0 is the paper's ±1.
         core: Also place V, the one-pass solver's core sketch, by clustering, if validation prefers it to a random one.
         progress: Show a progress bar.
+        coarse: Also learn C, the two-level solver's large sketch. Without it the default solver is the paper's.
     """
 
     method: Literal["greedy", "cluster", "random", "inner_product"] = "greedy"
@@ -47,6 +49,7 @@ class PositionSearch(Callback):
     weighting: float = 0.5
     core: bool = True
     progress: bool = True
+    coarse: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in ("greedy", "cluster", "random", "inner_product"):
@@ -67,6 +70,11 @@ class PositionSearch(Callback):
         if self.core and not learner.core.placed:
             learner.core.assign(team_of(trainer).agree(_place_core(trainer, learner)))
             learner.core.placed.fill_(True)
+            save_progress(trainer, learner)
+        if self.coarse and not learner.coarse.C.placed:
+            model, size, rng = learner.to_model(), learner.coarse.C.size, learner.rng("coarse")
+            with progress_bar("Learning C", 4, "stage", self.progress and trainer.is_global_zero) as bar:
+                learner.coarse.adopt(*learn_coarse(model, size, data_of(trainer), rng, team_of(trainer), bar.update))
             save_progress(trainer, learner)
 
     def _place(self, trainer: Trainer, learner: ValueLearner, side: str) -> CountSketch:

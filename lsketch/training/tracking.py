@@ -116,6 +116,12 @@ class Tracker:
         columns = ["error", "error_std", "relative_excess", "train_seconds", "solve_seconds"]
         rows = [[name, *(method[column] for column in columns)] for name, method in results["methods"].items()]
         self._logger.log_table("results", columns=["method", *columns], data=rows)
+        if solvers := results.get("solvers"):
+            columns, entries = ["error", "solve_seconds", "break_even"], solvers["contenders"]
+            figures = {f"solvers/{name}/{key}": entry.get(key) for name, entry in entries.items() for key in columns}
+            self._logger.log_metrics({key: value for key, value in figures.items() if value is not None})
+            rows = [[name, *map(entry.get, ["setting", *columns])] for name, entry in entries.items()]
+            self._logger.log_table("solver_results", columns=["solver", "setting", *columns], data=rows)
         for key, picture in pictures.items():
             self._logger.log_image(key, [Image.open(io.BytesIO(picture.png))], caption=[picture.caption])
 

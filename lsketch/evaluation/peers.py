@@ -1,0 +1,88 @@
+"""What an expert would use instead of lsketch, each with a ladder of settings from cheap to exact."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.data.examples import Example
+from lsketch.sketch.matrix import Dense
+from lsketch.solvers.factors import Factors, fix_signs
+from lsketch.solvers.subspace import orthonormal
+from lsketch.solvers.warm import warm_round
+
+_MOST_ITERATIONS = 4
+_COLD_ROUNDS = 4
+_PASS_OVERHEAD = 8  # columns: what reading A and calling QR add to a pass
+
+
+def widths(rank: int, most: int) -> Iterator[int]:
+    """Multiples of 8 from the rank on, in steps that grow with them, and at last `most`."""
+    width = math.ceil(rank / 8) * 8
+    while width < most:
+        yield width
+        width += 8 * max(1, width // 40)
+    yield most
+
+
+@dataclass(frozen=True)
+class RandomizedSVD:
+    """`torch.svd_lowrank` for a dense matrix; scikit-learn's `randomized_svd`, which is quicker there, for a sparse."""
+
+    rank: int
+    width: int
+    iterations: int
+
+    @classmethod
+    def ladder(cls, rank: int, most: int) -> list["RandomizedSVD"]:
+        settings = [cls(rank, width, count) for width in widths(rank, most) for count in range(_MOST_ITERATIONS + 1)]
+        return sorted(settings, key=lambda peer: (peer.iterations + 1) * (peer.width + _PASS_OVERHEAD))
+
+    def __str__(self) -> str:
+        return f"width {self.width}, {self.iterations} power iteration{'' if self.iterations == 1 else 's'}"
+
+    def __call__(self, example: Example) -> Factors:
+        A, k = example.matrix, self.rank
+        if isinstance(A, Dense):
+            with torch.random.fork_rng([A.device] if A.device.type == "cuda" else []):
+                generators: Any = torch.cuda.default_generators[A.device.index] if A.device.type == "cuda" else None
+                (generators or torch.default_generator).manual_seed(example.index)
+                # Only bytes are converted: the factor, which a user's own matrix would not have, goes on s.
+                entries, factor = (A.source.to(A.dtype), A.factor) if 1e-9 < A.factor < 1e9 else (A.tensor(), 1.0)
+                U, s, V = torch.svd_lowrank(entries, q=self.width, niter=self.iterations)
+            return Factors(U[:, :k], s[:k] * factor, V[:, :k].T)
+        from sklearn.utils.extmath import randomized_svd
+
+        options = {"n_oversamples": self.width - k, "n_iter": self.iterations, "random_state": example.index}
+        return Factors(*(torch.tensor(part, device=A.device) for part in randomized_svd(A.to_scipy(), k, **options)))
+
+
+@dataclass
+class WarmStart:
+    """On lsketch's own product kernels. The first matrix of a sequence gets a converged start for free."""
+
+    rank: int
+    width: int
+    _starts: dict[int, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def ladder(cls, rank: int, most: int) -> list["WarmStart"]:
+        return [cls(rank, width) for width in widths(rank, most)]
+
+    def __str__(self) -> str:
+        return f"width {self.width}"
+
+    def __call__(self, example: Example) -> Factors:
+        A, start = example.matrix, self._starts.get(example.index)
+        if start is None:
+            random = np.random.default_rng(0).standard_normal((A.shape[1], self.width))
+            start = orthonormal(torch.from_numpy(random).to(A.device, A.dtype))
+            for _ in range(_COLD_ROUNDS):
+                start = warm_round(A, start, self.rank)[1]
+        factors, following = warm_round(A, start, self.rank)
+        self._starts = {example.index: start, example.index + 1: following}
+        return fix_signs(factors)

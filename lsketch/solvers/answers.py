@@ -1,0 +1,103 @@
+"""Between callers and solvers: one matrix or a stack comes in, and results go back in the caller's own library."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError, LsketchWarning
+from lsketch.sketch.convert import as_matrix, like
+from lsketch.sketch.matrix import Matrix
+from lsketch.solvers.low_rank import Solution
+
+Result = TypeVar("Result")
+
+
+def is_stack(A: Any) -> bool:
+    if isinstance(A, np.ndarray) or not isinstance(A, Sequence) or isinstance(A, str | bytes):
+        return len(getattr(A, "shape", ())) == 3
+    if len(A) == 0:
+        return True
+    first = A[0]
+    if isinstance(first, Sequence):  # nested lists
+        return len(first) > 0 and isinstance(first[0], Sequence | np.ndarray)
+    return len(getattr(first, "shape", ())) == 2
+
+
+def untracked(device: torch.device, work: Callable[[], Result]) -> Result:
+    """Run `work` outside the caller's autograd and autocast."""
+    with torch.no_grad():
+        if device.type in ("cpu", "cuda") and not torch.is_autocast_enabled(device.type):
+            return work()
+        with torch.autocast(device.type, enabled=False):
+            return work()
+
+
+class Batch:
+    """One matrix or a stack of them, which are opened one at a time."""
+
+    def __init__(self, A: Any) -> None:
+        self.stacked = is_stack(A)
+        self._matrices = A if self.stacked else [A]
+        if len(self._matrices) == 0:
+            raise InputError("The stack is empty; give at least one matrix.")
+        self._first: Any = None if self.stacked else A  # decides the library of the answer
+
+    def solve(self, solver: Callable[[Matrix, str], Result]) -> list[Result]:
+        """The result for each matrix, which `solver` gets with its name."""
+        results = []
+        for index in range(len(self._matrices)):
+            raw, name = self._matrices[index], f"Matrix {index}" if self.stacked else "The matrix"
+            matrix = as_matrix(raw, name)
+            self._first = raw if index == 0 else self._first
+            results.append(untracked(matrix.device, lambda: solver(matrix, name)))  # noqa: B023
+        return results
+
+    def answer(self, results: Sequence[Sequence[Tensor]]) -> tuple[Any, ...]:
+        """Each matrix's tensors as the caller expects them."""
+        parts = [torch.stack(parts) for parts in zip(*results, strict=True)] if self.stacked else results[0]
+        return tuple(like(part, self._first) for part in parts)
+
+    def answer_svd(self, solutions: list[Solution], return_error: bool, tolerance: float | None) -> tuple[Any, ...]:
+        """U, s and Vt, cut to the least rank at which every matrix meets `tolerance`, and the error if it is wanted."""
+        if tolerance is not None:
+            solutions = cut_to_tolerance(solutions, tolerance)
+        answer = self.answer([solution.factors for solution in solutions])
+        if not return_error:
+            return answer
+        errors = torch.stack([errors[-1] for _, errors in solutions if errors is not None])
+        return *answer, like(errors.to(solutions[0].factors.s.device), self._first) if self.stacked else float(
+            errors[0]
+        )
+
+
+def check_tolerance(tolerance: object) -> float | None:
+    if tolerance is None:
+        return None
+    if isinstance(tolerance, Real) and not isinstance(tolerance, bool) and 0 <= float(tolerance) < math.inf:
+        return float(tolerance)
+    raise InputError(f"tolerance is {tolerance!r}; give the error to allow as a share of ‖A‖_F, such as 0.05.")
+
+
+def cut_to_tolerance(solutions: list[Solution], tolerance: float) -> list[Solution]:
+    curves = [errors for _, errors in solutions if errors is not None]
+    worst = torch.stack(curves).amax(dim=0)
+    enough = (worst <= tolerance).nonzero()
+    if len(enough) == 0:
+        warnings.warn(
+            f"The tolerance {tolerance:g} is out of reach: at rank {len(worst)}, the most that is allowed, the error "
+            f"is {float(worst[-1]):.4g}. Raise the tolerance, or the rank that the solver is set up for.",
+            LsketchWarning,
+            stacklevel=4,
+        )
+        return solutions
+    r = int(enough[0]) + 1
+    return [
+        Solution(factors._replace(U=factors.U[:, :r].contiguous(), s=factors.s[:r], Vt=factors.Vt[:r]), errors[:r])
+        for (factors, _), errors in zip(solutions, curves, strict=True)
+    ]

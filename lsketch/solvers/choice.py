@@ -1,0 +1,64 @@
+"""From a caller's solver name, passes, guard and seed to the one object that solves."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from lsketch.errors import InputError, require_integer
+from lsketch.solvers.base import Clusterer, LowRankSolver
+from lsketch.solvers.guards import Guard, Plan, Probe, plan
+from lsketch.solvers.kmeans import SketchedKMeans
+from lsketch.solvers.one_pass import Sketches
+from lsketch.solvers.paper import MultiPass, OnePass
+from lsketch.solvers.two_level import TwoLevel
+
+SolverName = Literal["sketch", "two_level"]
+Part = TypeVar("Part")
+
+
+def check_solver(name: object, passes: int) -> None:
+    if name not in (None, "sketch", "two_level"):
+        raise InputError(f"solver is {name!r}; use 'two_level', 'sketch', or None for the one that validation chose.")
+    if name == "two_level" and passes == 1:
+        raise InputError("The solver 'two_level' reads a matrix twice. Use passes=2, or the solver 'sketch'.")
+
+
+class Solvers:
+    """The solvers of one set of sketches. What they draw from the model's own seed is drawn once."""
+
+    def __init__(self, sketches: Sketches, rank: int, seed: int) -> None:
+        self.sketches, self.rank, self.seed = sketches, rank, seed
+        self._parts: dict[Any, Any] = {}
+
+    def low_rank(self, name: SolverName, passes: int, guard: Guard | None, seed: int | None) -> LowRankSolver:
+        if passes == 1:
+            return OnePass(self._plan(guard, seed), self._kept("gauge", seed, self._draw_gauge))
+        if name == "sketch":
+            return MultiPass(self._plan(guard, seed), passes)
+        solver = self._two_level(guard, seed)
+        return solver if passes == solver.passes else replace(solver, passes=passes)
+
+    def clusterer(self, name: SolverName, guard: Guard | None, seed: int | None) -> Clusterer:
+        return SketchedKMeans(self._plan(guard, seed)) if name == "sketch" else self._two_level(guard, seed)
+
+    def _kept(self, key: Any, seed: int | None, make: Callable[[int], Part]) -> Part:
+        if seed is not None:
+            return make(require_integer("seed", seed, 0))
+        if key not in self._parts:
+            self._parts[key] = make(self.seed)
+        return self._parts[key]
+
+    def _plan(self, guard: Guard | None, seed: int | None) -> Plan:
+        return self._kept(repr(guard), seed, lambda seed: plan(self.sketches, guard, seed))
+
+    def _draw_gauge(self, seed: int) -> Probe:
+        return Probe.draw(self.sketches.shape, np.random.default_rng([seed, *b"gauge"]))
+
+    def _two_level(self, guard: Guard | None, seed: int | None) -> TwoLevel:
+        solver = self._kept("two_level", None, lambda seed: TwoLevel.of(self.sketches, self.rank, seed))
+        if guard is None and seed is None:
+            return solver
+        self._plan(guard, seed)  # checks both
+        return solver.guarded(guard, self._plan("check", seed).candidates[1].S) if guard else solver

@@ -1,0 +1,137 @@
+"""The two-level solver: subspace iteration on the small copy B = C A, then one narrow dense pass over A.
+
+Choose it wherever A can be read twice. It cannot work in one pass, and it sees only what C keeps of A: a guard covers
+matrices whose rows cancel in C's bins.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.sketch.base import Sketch
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.matrix import Matrix
+from lsketch.sketch.thin import LANES
+from lsketch.solvers.base import Clusterer, LowRankSolver
+from lsketch.solvers.coarse import Coarsening
+from lsketch.solvers.factors import Factors
+from lsketch.solvers.kmeans import lloyd_labels, projected_labels
+from lsketch.solvers.multi_pass import multi_pass_svd
+from lsketch.solvers.one_pass import Sketches
+from lsketch.solvers.scaling import SQUARES_IN_RANGE
+from lsketch.solvers.subspace import mixed, orthonormal, principal, project
+
+# A round multiplies by BᵀB − shift · σ_w², which damps the directions just below those wanted as a second round would.
+# Any shift under a half converges; this one had the least validation error on video.
+_SHIFT = 0.4
+# Rounding the basis to 16 bits costs about 3e-10 σ₁² of energy, which must be far below what rank k leaves out.
+_LEAST_RATIO_TO_ROUND = 3e-4
+
+
+def _whole_lanes(count: float) -> int:
+    return math.ceil(count / LANES) * LANES
+
+
+def dense_width(rank: int) -> int:
+    """w, the directions of the dense pass: a few more than k, in whole vector registers."""
+    return _whole_lanes(rank + max(2, rank // 16))
+
+
+def start_width(rank: int) -> int:
+    """The directions that the iteration on B starts with."""
+    return dense_width(rank) + max(16, _whole_lanes(dense_width(rank) / 2))
+
+
+def improve(B: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray]:
+    """One round on B from orthonormal columns Z (d, g): `width` better columns, and B's singular values within Z."""
+    P = B.thin_times(Z)
+    s, W = principal(P, min(width, Z.shape[1]))
+    W = W / np.maximum(s, max(s[0] * torch.finfo(B.dtype).eps, 1e-30))
+    return B.T.thin_times(mixed(P, W)).sub_(mixed(Z, W * (_SHIFT * s[-1] ** 2))), s
+
+
+def may_round(s: np.ndarray, rank: int) -> bool:
+    """Whether singular values like these leave room to multiply bytes by a rounded basis."""
+    return len(s) > rank and s[-1] > _LEAST_RATIO_TO_ROUND * s[0]
+
+
+class Start:
+    """G (g, M): the iteration starts from the rows of G B. One that was not learned is random, and gets more rounds."""
+
+    def __init__(self, size: int, learned: Sketch | None, seed: int) -> None:
+        self.size, self.seed = size, seed
+        self._learned = None if learned is None else learned.to_dense().cpu().float()
+        self.rounds = 2 if learned is None else 1
+        self._resident: dict[tuple[int, torch.device], Tensor] = {}
+
+    def columns(self, count: int, device: torch.device) -> Tensor:
+        """The first `count` rows of G as columns, filled up with random ones."""
+        if (count, device) not in self._resident:
+            rows = torch.from_numpy(np.random.default_rng([self.seed, *b"start"]).standard_normal((count, self.size)))
+            if self._learned is not None:
+                rows[: len(self._learned)] = self._learned[:count]
+            self._resident[count, device] = rows.T.float().contiguous().to(device)
+        return self._resident[count, device]
+
+
+@dataclass(frozen=True)
+class TwoLevel(LowRankSolver, Clusterer):
+    """`passes` − 2 half steps of subspace iteration on A itself follow those on B.
+
+    Attributes:
+        beside: a classical sketch whose rows join the basis: the guard "mixed".
+        rival: a classical sketch that solves too, after which the better result is kept: the guard "check".
+        least_width: the directions that k-means gets, however few its clusters.
+    """
+
+    safe_range = SQUARES_IN_RANGE
+
+    C: Coarsening
+    start: Start
+    passes: int = 2
+    beside: Sketch | None = None
+    rival: Sketch | None = None
+    least_width: int = 1
+
+    @classmethod
+    def of(cls, sketches: Sketches, rank: int, seed: int) -> "TwoLevel":
+        """The solver of the learned C. Without one, V serves, which is also large and groups similar rows."""
+        C, G, (m, n) = sketches.C, sketches.G, sketches.S.shape
+        if not isinstance(C, CountSketch):
+            C = sketches.V
+            if not (isinstance(C, CountSketch) and C.shape[0] >= min(m, n)):
+                C = CountSketch.embedding(10 * m, n, np.random.default_rng([seed, *b"coarse"]))
+            C = C.orthonormalised()
+        return cls(Coarsening(C), Start(C.shape[0], G, seed), least_width=rank)
+
+    def guarded(self, guard: str | None, classical: Sketch) -> "TwoLevel":
+        return replace(self, beside=classical) if guard == "mixed" else replace(self, rival=classical)
+
+    def basis(self, A: Matrix, B: Matrix, rank: int) -> tuple[Tensor, np.ndarray]:
+        """Orthonormal columns Q (d, w) near A's top right singular vectors, and estimates of the singular values."""
+        count = min(start_width(rank), *B.shape)
+        Z = orthonormal(B.T.thin_times(self.start.columns(count, A.device)), rough=True)
+        for _ in range(self.start.rounds - 1):
+            Z = orthonormal(improve(B, Z, count)[0], rough=True)
+        Z, s = improve(B, Z, dense_width(rank))
+        if self.beside is not None:
+            Z = torch.cat([Z, self.beside.apply(A).T], dim=1)
+        return orthonormal(Z), s
+
+    def factorise(self, A: Matrix, rank: int) -> Factors:
+        (Q, s), facing = self.basis(A, self.C.apply(A)[0], rank), A
+        for _ in range(self.passes - 2):
+            Q, facing = orthonormal(facing.thin_times(Q)), facing.T
+        factors = project(facing, Q, rank, rounded=self.passes == 2 and may_round(s, rank))
+        factors = factors.transposed() if self.passes % 2 else factors
+        if self.rival is None:
+            return factors
+        return max(factors, multi_pass_svd(self.rival, A, rank, self.passes), key=Factors.kept_energy)
+
+    def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
+        Q, _ = self.basis(A, self.C.apply(A)[0], max(clusters, self.least_width))
+        labels = lloyd_labels(A.thin_times(Q), clusters, seed)
+        return [labels] if self.rival is None else [labels, projected_labels(self.rival, A, clusters, seed)]

@@ -1,0 +1,88 @@
+"""The two-level solver's part of training: its state in the learner, and the steps that learn it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lsketch.data.base import MatrixData
+from lsketch.evaluation.metrics import Summary
+from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.model import SketchModel
+from lsketch.placement.coarse import cluster_rows, learn_start, top_vectors, tune_values
+from lsketch.placement.team import Team
+from lsketch.sketch.base import DenseSketch
+from lsketch.sketch.countsketch import CountSketch
+from lsketch.solvers.one_pass import Sketches
+from lsketch.solvers.two_level import Start, start_width
+from lsketch.training.side import StoredSketch
+
+COARSE_ROWS_PER_BIN = 12
+# More of any of these gained under 5 % on validation frames.
+_MATRICES, _CLUSTERED_MATRICES, _SPARE_VECTORS = 32, 16, 6
+_STEPS, _BATCH = 32, 4
+
+
+class CoarseLevel(nn.Module):
+    """C, G and the two-level solver's validation errors. They mean something once `C.placed` is set."""
+
+    G: Tensor
+    errors: Tensor
+
+    def __init__(self, size: int, n: int, rank: int) -> None:
+        super().__init__()
+        self.C = StoredSketch(CountSketch.pooled(min(size, n), n))
+        self.register_buffer("G", torch.zeros(start_width(rank), self.C.size, dtype=torch.float32, device="cpu"))
+        self.register_buffer("errors", torch.full((3,), math.inf, dtype=torch.float64, device="cpu"))
+
+    def adopt(self, sketches: Sketches, errors: Summary | None) -> None:
+        if isinstance(sketches.C, CountSketch) and sketches.G is not None:
+            self.C.assign(sketches.C)
+            self.G.copy_(sketches.G.to_dense())
+            self.C.placed.fill_(True)
+            if errors:
+                self.errors.copy_(self.errors.new_tensor(errors))
+
+    def added_to(self, sketches: Sketches) -> Sketches:
+        if not self.C.placed:
+            return sketches
+        return replace(sketches, C=self.C.snapshot(), G=DenseSketch(self.G.to("cpu", copy=True)))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Format 1 has no such level, which leaves it to be learned."""
+        if not any(key.startswith(prefix) for key in state):
+            state.update(self.state_dict(prefix=prefix))
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def learn_coarse(
+    model: SketchModel, size: int, data: MatrixData, rng: np.random.Generator, team: Team, advance: Callable[[], object]
+) -> tuple[Sketches, Summary]:
+    """The model's sketches with a C of `size` rows and a G, and their validation errors. `advance` is called 4 times.
+
+    Validation chooses between C as clustering left it and C with learned values.
+    """
+    rank, width, n = model.rank, start_width(model.rank), model.shape[0]
+    examples = data.draw(_MATRICES, rng)
+    vectors, values = top_vectors([example.matrix for example in examples], width, model.seed, team)
+    advance()
+    features = vectors.view(n, len(examples), -1)[:, :_CLUSTERED_MATRICES, : rank + _SPARE_VECTORS].reshape(n, -1)
+    C = cluster_rows(features.contiguous(), size, rng)
+    C, G = team.agree((C, learn_start(C, vectors, values, width, rng)))
+    advance()
+    candidates = [C]
+    if size < n:
+        pairs = [(example.matrix, example.energy) for example in examples]
+        batches = [[pairs[at] for at in rng.permutation(len(pairs))[:_BATCH]] for _ in range(_STEPS)]
+        tuned = team.agree(tune_values(C, Start(size, G, model.seed), batches, rank, team))
+        candidates += [tuned] if tuned.values.isfinite().all() else []
+    advance()
+    scorer = Scorer(data.examples, data.validation, Solver(solver="two_level"), team)
+    options = [replace(model.sketches, C=C, G=G) for C in candidates]
+    errors = [scorer.projection_errors(SketchModel(sketches, rank, model.seed)) for sketches in options]
+    advance()
+    return min(zip(options, errors, strict=True), key=lambda pair: pair[1].mean)
