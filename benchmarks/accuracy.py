@@ -12,6 +12,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
+from benchmarks.coarse import large_sketches
 from benchmarks.common import DATASETS, arguments, cpu_job, hardware, open_dataset, show, verdict
 from lsketch import CountSketch
 from lsketch.evaluation.scoring import Scorer, Solver
@@ -25,7 +26,9 @@ METHODS = ("learned", *get_args(Baseline))
 COUNTS = (1, 4, 16, None)
 RATES = (0.03, 0.1, 0.3, 1.0)
 # The most that learned / ivy19 and learned / greedy may be on the random split.
-TARGETS = dict(zip(DATASETS, [(0.22, 0.7), (0.52, 0.85), (0.22, 0.7), (0.97, 1.02), (0.93, 1.02)], strict=True))
+TARGETS = dict(zip(DATASETS, [(0.22, 0.7), (0.52, 0.85), (0.22, 0.7), (0.97, 1.02), (0.93, 1.02)], strict=False))
+# The most that the default solver's error may be on the ordered split, as a share of the paper's solver's.
+SHARES = dict(zip(DATASETS, [0.25, 0.25, 0.25, 1, 1, 1, 1], strict=True))
 
 
 class Run(NamedTuple):
@@ -61,7 +64,9 @@ def _measure(folder: Path, run: Run) -> dict[str, Any]:
         return comparison.results(baselines, 1, Scorer(data.examples, data.parts.test, solver), {})["methods"]
 
     if run.part != "solvers":
-        return methods(Solver(), *(METHODS if run.max_train is None else ["ivy19"]))
+        if run.max_train is not None:
+            return methods(Solver(), "ivy19")
+        return methods(Solver(), *METHODS) | large_sketches(comparison.model("learned"), data)
     solvers = {"1 pass": Solver(passes=1), "1 pass, mixed": Solver(passes=1, guard="mixed")}
     solvers |= {
         "2 passes": Solver(),
@@ -114,9 +119,23 @@ def show_methods(results: Results) -> None:
     show("Against the paper's method and IVY19, random split", rows)
 
 
+def show_two_level(results: Results) -> None:
+    names = ["two-level, learned", "two-level, pooled", "two-level, random", "sketch, learned"]
+    for split in ("random", "ordered"):
+        rows = [[name, *(f"{_mean(results(data, split), name):.4f}" for data in DATASETS)] for name in names]
+        show(f"Error by solver and sketch, {split} split", [["solver and sketch", *DATASETS], *rows])
+    rows = [["data", "default, ms", "sketch, ms", "default's error / sketch's", "target"]]
+    for data, target in SHARES.items():
+        runs = results(data, "ordered")
+        share = _mean(runs, "default") / _mean(runs, "sketch, learned")
+        times = (f"{1e3 * _mean(runs, name, 'solve_seconds'):.2f}" for name in ("default", "sketch, learned"))
+        rows.append([data, *times, f"{share:.3f}", f"≤ {target} {verdict(share <= target)}"])
+    show("The default solver on the ordered split, on one thread", rows)
+
+
 def show_counts(results: Results) -> None:
     rows = [["data", "method", *(str(count or "all") for count in COUNTS)]]
-    for name, method in product(DATASETS, ("learned", "ivy19")):
+    for name, method in product(TARGETS, ("learned", "ivy19")):
         rows.append(
             [name, f"`{method}`", *(f"{_mean(results(name, 'random', count), method):.3f}" for count in COUNTS)]
         )
@@ -145,7 +164,7 @@ def main() -> None:
         "solvers": [Run("solvers", sample)],
         "rates": [Run("rates", name, seed=seed) for name, seed in product(DATASETS, SEEDS)],
         "methods": [Run("methods", *run) for run in product(DATASETS, ("random", "ordered"), SEEDS)],
-        "counts": [Run("methods", *run) for run in product(DATASETS, ["random"], SEEDS, COUNTS)],
+        "counts": [Run("methods", *run) for run in product(TARGETS, ["random"], SEEDS, COUNTS)],
     }
     runs = list(dict.fromkeys(run for part, some in parts.items() if part in options.only for run in some))
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -157,6 +176,7 @@ def main() -> None:
 
     print(hardware())
     if "methods" in options.only:
+        show_two_level(results)
         show_methods(results)
     if "counts" in options.only:
         show_counts(results)

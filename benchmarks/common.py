@@ -24,6 +24,8 @@ DATASETS: dict[str, tuple[str, str | None, dict[str, Any], int]] = {
     "Indian Pines": ("hyper", "indian-pines.npz", {}, 10),
     "Opinosis": ("reviews", "opinosis.jsonl", {"terms": 2000, "documents": 100}, 10),
     "Twitter": ("graphs", "ego-twitter", {}, 10),
+    "Sea ice": ("matrices", "sea-ice.npz", {}, 10),
+    "Bulk water": ("matrices", "bulk-water.npz", {}, 10),
 }
 
 

@@ -2,11 +2,13 @@
 
 import torch
 
-from benchmarks import offline, online
+from benchmarks import offline, online, steps
 from benchmarks.common import arguments, hardware
 
 PARTS = {
     "online": online.run,
+    "steps": steps.shares,
+    "sketching": steps.sketching,
     "full_size": offline.full_size,
     "sparse": offline.sparse,
     "growth": offline.growth,

@@ -45,6 +45,7 @@ def test_every_type_and_layout_gives_the_plain_arrays_answer_and_is_left_alone(s
 
 
 @over([*PLAIN, *GUARDED[1::2]])
+@pytest.mark.filterwarnings("error")
 def test_extreme_scales_only_scale_the_answer(shape, way):
     A = related(1, *shape)[0]
     *expected, expected_error = way.svd(shape, A, return_error=True)

@@ -108,7 +108,7 @@ def test_unusable_matrices_are_errors_in_every_call(model, A, message):
         (lambda model: model.svd(BASE, tolerance=np.nan), "tolerance is nan"),
         (lambda model: quick_fit(related(), coarse_size=7), "coarse_size is 7.*at least 8"),
         (lambda model: quick_fit(related(), sketch_size=3), r"rank \(4\) is above the sketch size \(3\)"),
-        (lambda model: quick_fit(related(), rank=31), "smaller dimension of the 48×30"),
+        (lambda model: quick_fit(related(), rank=31, coarse_size=None), "smaller dimension of the 48×30"),
         (lambda model: quick_fit(related(), rank=2.5), "rank is 2.5"),
         (lambda model: quick_fit(related(), sides="right"), "sides is 'right'"),
         (lambda model: quick_fit(BASE), r"as \[A\]"),

@@ -124,7 +124,10 @@ def _recipes(model: SketchModel, grid: list[str] | None) -> list[Recipe]:
     for entry in [] if grid is None else grid or _PAPER_GRID:
         if not (sizes := re.fullmatch(r"(\d+):(\d+)", str(entry))):
             raise InputError(f"--grid takes sizes as RANK:SKETCH_SIZE, such as 20:40, not {entry!r}.")
-        recipes.append(replace(own, model={**own.model, "rank": int(sizes[1]), "sketch_size": int(sizes[2])}))
+        resized: dict[str, Any] = {"rank": int(sizes[1]), "sketch_size": int(sizes[2])}
+        if coarse_size := own.model.get("coarse_size"):
+            resized["coarse_size"] = coarse_size * resized["sketch_size"] // model.sketch_size
+        recipes.append(replace(own, model={**own.model, **resized}))
         recipes[-1].parts(model.seed)[0].build(model.shape)
     return recipes
 

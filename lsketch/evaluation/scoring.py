@@ -95,8 +95,8 @@ class Scorer:
         # Solving is timed in runs of its own: the threads of the exact answers' libraries would slow it down.
         for start in range(0, len(mine), 16):
             batch = [self._example(index) for index in mine[start : start + 16]]
-            solve(batch[0])  # warms up
-            solutions = [_timed(solve, example, seconds.update) for example in batch]
+            solve(_prepared(batch[0]))  # warms up
+            solutions = [_timed(solve, _prepared(example), seconds.update) for example in batch]
             for example, solution in zip(batch, solutions, strict=True):
                 if self.solver.task == "kmeans":
                     labels, clusters = solution[0], len(solution[1])
@@ -116,7 +116,7 @@ class Scorer:
         """The errors of a solver whose results are projections, from their singular values alone, as in training."""
         errors = self._metric()
         for example in map(self._example, self.team.share(self.indices)):
-            factors = Factors(*(solve(example) if solve else self.solver(model, example.matrix)))
+            factors = Factors(*(solve(_prepared(example)) if solve else self.solver(model, example.matrix)))
             optimum = example.optimum(model.rank)
             errors.update([excess_error(optimum.energy - factors.kept_energy(), optimum)])
         return errors.summarise()
@@ -131,10 +131,7 @@ class Scorer:
         return PerMatrix(self.team.size > 1).to(self.team.device)
 
     def _example(self, index: int) -> Example:
-        """Floats are scaled beforehand, so that no solver's time includes that. Bytes stay as they are."""
-        example = self.examples[index].to(self.team.device)
-        example.matrix = example.matrix.prepared()
-        return example
+        return self.examples[index].to(self.team.device)
 
     def _full(self, example: Example, clusters: int, seed: int) -> tuple[float, float]:
         key = (example.index, clusters, seed)
@@ -156,6 +153,11 @@ def kmeans_cost(A: Matrix, labels: torch.Tensor, clusters: int) -> float:
 def _with_small_indices(A: Any) -> Any:
     """scikit-learn takes only 32-bit sparse indices."""
     return type(A)((A.data, A.indices.astype("int32"), A.indptr.astype("int32")), shape=A.shape)
+
+
+def _prepared(example: Example) -> Example:
+    """Floats are scaled beforehand, so that no solver's time includes that. Bytes stay as they are."""
+    return Example(example.matrix.prepared(), example.energy, example.index, example.owner)
 
 
 def _timed(solve: Solve, example: Example, record: Callable[[list[float]], None]) -> tuple[Any, ...]:

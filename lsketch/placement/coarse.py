@@ -108,7 +108,7 @@ def learn_start(C: CountSketch, vectors: Tensor, values: Tensor, rows: int, rng:
 
 
 def error_gradient(solver: TwoLevel, A: Matrix, energy: float, rank: int) -> Tensor:
-    """The slope of the solver's ‖A − X‖_F in C's values, for a basis that has converged on B.
+    """An estimate of the slope of the solver's ‖A − X‖_F in C's values, for a basis that has converged on B.
 
     The top right vectors v of B move by about (dBᵀB + BᵀdB) v / λ, and the captured energy by twice the inner product
     of that with the part r of AᵀA v outside the basis. One more term of (λ − BᵀB)⁻¹ r sharpens r / λ.

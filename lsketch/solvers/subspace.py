@@ -42,10 +42,6 @@ def _gram(Z: Tensor) -> np.ndarray:
     return gram
 
 
-def _floats(array: np.ndarray) -> Tensor:
-    return torch.from_numpy(array.astype(np.float32))
-
-
 def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
     """Orthonormal columns that span Z's, in Gram-Schmidt order; where Z lacks rank, some of them are arbitrary.
 
@@ -86,7 +82,7 @@ def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def mixed(Z: Tensor, weights: np.ndarray) -> Tensor:
     """Z @ weights."""
-    return thin.times(Z, _floats(weights) if Z.is_cpu and Z.dtype == torch.float32 else torch.from_numpy(weights).to(Z))
+    return thin.times(Z, torch.from_numpy(weights).to(Z))
 
 
 def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:

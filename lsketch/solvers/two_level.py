@@ -50,7 +50,7 @@ def improve(B: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray]:
     P = B.thin_times(Z)
     s, W = principal(P, min(width, Z.shape[1]))
     W = W / np.maximum(s, max(s[0] * torch.finfo(B.dtype).eps, 1e-30))
-    return B.T.thin_times(mixed(P, W)).sub_(mixed(Z, W * (_SHIFT * s[-1] ** 2))), s
+    return B.T.thin_times(mixed(P, W)).sub_(mixed(Z, W * s[-1] * (_SHIFT * s[-1]))), s
 
 
 def may_round(s: np.ndarray, rank: int) -> bool:

@@ -16,7 +16,7 @@ def fit(
     *,
     sides: Literal["both", "left"] = "both",
     seed: int = 0,
-    search: Literal["greedy", "cluster", "random"] = "greedy",
+    search: Literal["greedy", "cluster", "pooled", "random"] = "greedy",
     refine: bool = True,
     epochs: int = DEFAULT_EPOCHS,
     accelerator: Literal["auto", "cpu", "cuda"] = "auto",

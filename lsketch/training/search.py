@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, get_args
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
@@ -20,6 +20,8 @@ from lsketch.training.job import progress_bar, team_of
 from lsketch.training.learner import ValueLearner, data_of, learner_of
 from lsketch.training.saving import save_progress
 
+SearchMethod = Literal["greedy", "cluster", "pooled", "random", "inner_product"]
+
 # A sparse matrix says something about few of its rows, so the search needs more of them.
 _DENSE_MATRICES, _SPARSE_MATRICES = 16, 64
 # With this many rows the search would be a third of training, and refinement makes up nearly all that halving it loses.
@@ -33,7 +35,8 @@ class PositionSearch(Callback):
 
     Args:
         method: "greedy" is the paper's Algorithm 2. "cluster" groups similar rows, and is far quicker on large
-            matrices. "random" and "inner_product" are the baselines' starts.
+            matrices. "pooled" sums neighbouring rows, and costs nothing. "random" and "inner_product" are
+            the baselines' starts.
         order: The order in which "greedy" takes rows: "weighted" (random, in proportion to squared norm), "norm"
             (decreasing, as in the paper's theory) or "random".
         matrices: Training matrices that the search sees. Null is 16; 8 above 4096 rows; 64 if they are sparse.
@@ -43,7 +46,7 @@ class PositionSearch(Callback):
         coarse: Also learn C, the two-level solver's large sketch. Without it the default solver is the paper's.
     """
 
-    method: Literal["greedy", "cluster", "random", "inner_product"] = "greedy"
+    method: SearchMethod = "greedy"
     order: Literal["weighted", "norm", "random"] = "weighted"
     matrices: int | None = None
     weighting: float = 0.5
@@ -52,8 +55,8 @@ class PositionSearch(Callback):
     coarse: bool = True
 
     def __post_init__(self) -> None:
-        if self.method not in ("greedy", "cluster", "random", "inner_product"):
-            raise InputError(f"The search is {self.method!r}; use 'greedy', 'cluster', 'random' or 'inner_product'.")
+        if self.method not in get_args(SearchMethod):
+            raise InputError(f"The search is {self.method!r}; use one of: {', '.join(get_args(SearchMethod))}.")
         if self.matrices is not None:
             require_integer("search.matrices", self.matrices, 1)
         if not (math.isfinite(self.weighting) and 0 <= self.weighting <= 2):
@@ -80,6 +83,8 @@ class PositionSearch(Callback):
     def _place(self, trainer: Trainer, learner: ValueLearner, side: str) -> CountSketch:
         data, team, rng = data_of(trainer), team_of(trainer), learner.rng(f"search {side}")
         rank, size = learner.rank, learner.size
+        if self.method == "pooled":
+            return CountSketch.pooled(size, data.shape[side == "right"])
         if self.method == "inner_product":
             everything = [data.examples[index].oriented(side) for index in data.parts.train]
             return inner_product_sketch(everything, rank, size, rng)

@@ -16,7 +16,7 @@ def solutions(folder):
 
 
 def test_factors_are_in_the_inputs_own_scale(trained, clip, capsys):
-    assert run("apply", trained.best, clip, "--out", "out") == 0
+    assert run("apply", trained.best, clip, "--out", "out", "--solver", "sketch") == 0
     S = dense(lsketch.load(trained.best).left)
     for frame, solution in zip(drifting_frames(15), solutions("out").values(), strict=True):
         A = frame.reshape(24, -1).T.astype(float)

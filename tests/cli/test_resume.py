@@ -66,7 +66,7 @@ def test_a_signal_ends_the_run_non_zero_and_resume_finishes_it(name, stage, stat
 
 def test_a_full_disk_is_reported_and_leaves_a_run_that_resumes(trained, clip, refused, tmp_path):
     full = OSError(errno.ENOSPC, "No space left on device")
-    with mock.patch("os.fsync", side_effect=[None] * 6 + [full]):
+    with mock.patch("os.fsync", side_effect=[None] * 7 + [full]):
         assert "No space left" in refused("train", *train_args(clip, "run"), status=1)
     assert len(lsketch.load("run/last.ckpt").info["history"]) == 2
     assert run("train", "--run_dir", "run", "--resume") == 0

@@ -55,7 +55,9 @@ def test_the_run_directory_and_the_closing_table(trained):
 
 
 def test_a_normal_run_prints_only_progress_bars_on_stderr(trained):
-    assert [line for line in trained.stderr.splitlines() if line and not re.match("Placing|Training", line)] == []
+    assert [
+        line for line in trained.stderr.splitlines() if line and not re.match("Placing|Learning|Training", line)
+    ] == []
     assert not re.search("warn|tip|litlogger", trained.stdout, re.IGNORECASE)
 
 
@@ -110,7 +112,7 @@ def test_an_existing_run_is_left_alone(trained, clip, refused):
         (["--data.path", "text.mp4"], "text.mp4.*video"),
         (["--data.max_frames", 2], "Too few"),
         (["--model.rank", 7], r"rank \(7\) is above the sketch size \(6\)"),
-        (["--model.rank", 30, "--model.sketch_size", 60], "smaller dimension"),
+        (["--model.rank", 30, "--model.sketch_size", 60, "--model.coarse_size", 60], "smaller dimension"),
         (["--model.rnak", 2], "Did you mean model.rank"),
         (["--model.rank", "two"], "model.rank"),
         (["--data.kind", "film"], "use one of"),

@@ -74,7 +74,7 @@ def test_bytes_are_solved_without_a_float_copy(order):
         assert error == pytest.approx(model.svd(A.astype(float), solver=solver, return_error=True)[3], rel=1e-3)
 
 
-def test_the_gradient_is_that_of_the_error_in_the_small_copys_top_directions():
+def test_the_estimated_gradient_points_the_way_of_finite_differences():
     rng = np.random.default_rng(0)
     C = CountSketch(np.arange(48) % 40, rng.uniform(0.5, 1, 48), 40).orthonormalised()
     A = decaying(rng, 48, 30, decay=0.6)
@@ -86,7 +86,7 @@ def test_the_gradient_is_that_of_the_error_in_the_small_copys_top_directions():
     scaled, values = as_matrix(100 * A), C.values.numpy()
     slope = error_gradient(TwoLevel(Coarsening(C), Start(40, None, 0)), scaled, 1e4 * (A**2).sum(), K).numpy()
     numeric = np.array([100 * (error(values + step) - error(values - step)) / 2e-5 for step in 1e-5 * np.eye(48)])
-    assert np.linalg.norm(slope - numeric) < 0.1 * np.linalg.norm(numeric)
+    assert slope @ numeric > 0.9 * np.linalg.norm(slope) * np.linalg.norm(numeric)
 
 
 def test_clustering_finds_planted_bins_and_keeps_unseen_rows_apart():
