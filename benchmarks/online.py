@@ -21,7 +21,7 @@ from lsketch.training.pipeline import Recipe, train_sketch
 
 SIZES = [(1920, 1080, 30), (1280, 720, 30), (640, 360, 20)]  # width, height, k
 FRAMES = 8  # consecutive, and taken in turn: at the largest size none waits in the processor's cache
-ROUNDS = 7
+ROUNDS = 5
 
 
 class Clip:

@@ -26,7 +26,7 @@ def fastest_lowrank(
 ) -> dict[str, int]:
     """The q and niter of the quickest `svd_lowrank` whose error is at most `target`."""
     settings, most = set(), min(8 * rank, *frames[0].shape)
-    for niter in range(5):
+    for niter in range(4):
 
         def suffices(q: int, niter: int = niter) -> bool:
             return error_of(partial(svd_lowrank, rank=rank, q=q, niter=niter)) <= target
@@ -39,7 +39,7 @@ def fastest_lowrank(
         # BLAS can be quicker at a rounder width, so the next multiples of 8 and 16 race too.
         settings |= {(min(-(-high // step) * step, *frames[0].shape), niter) for step in (1, 8, 16)}
         most = high
-    times = race({each: partial(svd_lowrank, rank=rank, q=each[0], niter=each[1]) for each in settings}, frames[:4], 2)
+    times = race({each: partial(svd_lowrank, rank=rank, q=each[0], niter=each[1]) for each in settings}, frames[:3], 1)
     return dict(zip(("q", "niter"), min(times, key=times.get), strict=True))
 
 

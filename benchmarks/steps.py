@@ -12,39 +12,65 @@ import torch
 
 from benchmarks.common import race, show
 from benchmarks.online import ROUNDS, SIZES, Clip
+from lsketch.sketch import thin
 from lsketch.sketch.convert import as_matrix
-from lsketch.sketch.matrix import product
+from lsketch.sketch.matrix import Dense, product
 from lsketch.solvers.low_rank import finish
 from lsketch.solvers.subspace import factors_of
 from lsketch.solvers.two_level import TwoLevel, dense_width, start_width
 
 
+class Timed(Dense):
+    """A matrix that notes how long its products take."""
+
+    def __init__(self, source: torch.Tensor, times: list[float]) -> None:
+        super().__init__(source)
+        self.times = times
+
+    @property
+    def T(self) -> "Timed":
+        return Timed(self.source.T, self.times)
+
+    def thin_times(self, X: torch.Tensor) -> torch.Tensor:
+        start, result = time.perf_counter(), super().thin_times(X)
+        self.times.append(time.perf_counter() - start)
+        return result
+
+
 def shares(folder: Path, out: Path) -> None:
-    """The peak is oneDNN's best rate on a product that fits the cache."""
+    """The peak is the best rate that oneDNN or lsketch's kernel reaches on a product that fits the cache."""
     clip = Clip(folder, out, *SIZES[0])
     k, (n, d) = clip.rank, clip.model.shape
     solver, w, g = TwoLevel.of(clip.model.sketches, k, 0), dense_width(k), start_width(k)
 
-    def steps(frame: np.ndarray) -> np.ndarray:
-        A, clock = as_matrix(frame), [time.perf_counter()]
-        B = solver.C.apply(A)[0]
+    def steps(frame: np.ndarray) -> list[float]:
+        A, clock, products = as_matrix(frame), [time.perf_counter()], []
+        B = Timed(solver.C.apply(A)[0].source, products)
         clock.append(time.perf_counter())
         Q = solver.basis(A, B, k)[0]
         clock.append(time.perf_counter())
         Y = A.thin_times(Q)
         clock.append(time.perf_counter())
         finish(factors_of(Y, Q, k, A.dtype), 1.0, "")
-        return np.diff([*clock, time.perf_counter()])
+        first, on_B, dense, last = np.diff([*clock, time.perf_counter()])
+        return [first, sum(products), on_B - sum(products), dense, last]
 
-    square = torch.rand(1024, 1024)
-    floors = {"read": lambda A: torch.from_numpy(A).sum(), "peak": lambda A: product(square, square)}
-    best, floors = np.full(4, np.inf), race(floors, clip.floats, ROUNDS)
+    left, right = torch.rand(2048, 256), torch.rand(256, 480)
+    floors = {"read": lambda A: torch.from_numpy(A).sum()}
+    floors |= {"oneDNN": lambda A: product(left, right), "own": lambda A: thin.times(left, right)}
+    best, floors = np.full(5, np.inf), race(floors, clip.floats, ROUNDS)
     for _ in range(3 * ROUNDS):
         medians = [statistics.median(column) for column in zip(*map(steps, clip.floats), strict=True)]
         best = min(best, np.array(medians), key=sum)
-    rate = 1024**3 / floors["peak"]
-    work = [solver.C.size * d * (2 * g + w), n * d * w, n * w * (w + k)]
-    names = ["B = C·A", "the steps on B", f"A·Q, {w} wide", "the last step"]
+    rate = left.numel() * right.shape[1] / min(floors["oneDNN"], floors["own"])
+    size = solver.C.size
+    work = [
+        size * d * (2 * g + w),
+        d * (2 * g * g + g * w + 2 * w * w) + size * g * (g + w),
+        n * d * w,
+        n * w * (w + k),
+    ]
+    names = ["B = C·A", "three products with B", "the small steps between them", f"A·Q, {w} wide", "the last step"]
     rows = [
         [name, f"{1e3 * took:.2f}", f"{took / best.sum():.0%}", f"{1e3 * floor:.2f}"]
         for name, took, floor in zip(names, best, [floors["read"], *(each / rate for each in work)], strict=True)

@@ -19,6 +19,13 @@ def _kernels() -> Any:
     return thin_kernels
 
 
+@functools.cache
+def _tall_kernels() -> Any:
+    from lsketch.sketch import tall_kernels
+
+    return tall_kernels
+
+
 def fits(A: Tensor) -> bool:
     """Whether the kernel can read A."""
     if not A.is_cpu or A.dtype not in (torch.float32, torch.uint8):
@@ -68,19 +75,18 @@ def times_rounded(A: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
 def gram(Y: Tensor) -> np.ndarray:
     """YᵀY in float64, accurate to float32, for a float32 Y that `fits`."""
     width, Y = Y.shape[1], _in_lanes(Y)
-    total = np.zeros((Y.shape[1], Y.shape[1]))
-    _kernels().add_gram(Y.data_ptr(), *Y.shape, total)
+    total = _tall_kernels().gram(Y.data_ptr(), *Y.shape)
     return np.ascontiguousarray(total[:width, :width]) if width % LANES else total
 
 
-def has_plain_rows(Z: Tensor) -> bool:
-    """Whether Z is float32 on the CPU, with each row in one piece."""
-    return Z.is_cpu and Z.dtype == torch.float32 and Z.stride(1) == 1
+def mix(Y: Tensor, W: np.ndarray, scales: np.ndarray) -> Tensor:
+    """Y W diag(scales), contiguous, for float64 weights."""
+    if not (Y.dtype == torch.float32 and fits(Y) and Y.is_contiguous() and W.shape == (Y.shape[1], len(scales))):
+        return Y @ torch.from_numpy(W * scales).to(Y)
+    return torch.from_numpy(_tall_kernels().mix(Y.data_ptr(), len(Y), np.ascontiguousarray(W), scales))
 
 
-def with_fixed_signs(U: Tensor, V: Tensor) -> tuple[Tensor, Tensor]:
-    """Contiguous U D and (V D)ᵀ, for the signs D that make the largest entry in each column of V positive."""
-    assert U.shape[1] == V.shape[1]
-    left, right = np.empty(U.shape, np.float32), np.empty(V.shape[::-1], np.float32)
-    _kernels().copy_with_signs(U.data_ptr(), 4 * U.stride(0), V.data_ptr(), 4 * V.stride(0), left, right)
-    return torch.from_numpy(left), torch.from_numpy(right)
+def signed_transpose(V: Tensor) -> tuple[Tensor, np.ndarray]:
+    """(V D)ᵀ and the signs D that make each column's largest entry positive, for float32 on the CPU."""
+    Vt, signs = _tall_kernels().signed_transpose(V.contiguous().numpy())
+    return torch.from_numpy(Vt), signs

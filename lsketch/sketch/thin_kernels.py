@@ -30,24 +30,15 @@ Product = tuple[int, int, int, int, int, int, int, int]
 
 
 @kernel
-def _strip(a: Triple, x: int, out: int, width: int, ahead: tuple[int, int], job: Triple, pairs: bool) -> None:
-    """All the tiles of up to ROWS rows. The arguments are the microkernel's; X and the result are `width` wide."""
-    column, stride, (coming, step) = 0, 4 * width, ahead
+def strip(
+    a: Triple, x: int, out: int, column: int, width: int, ahead: tuple[int, int], job: Triple, pairs: bool
+) -> None:
+    """The microkernel for the tiles of up to ROWS rows, from `column` on. X and the result are `width` wide."""
+    stride, (coming, step) = 4 * width, ahead
     while column < width:
         source, target, left = (x + 4 * column, stride), (out + 4 * column, stride), width - column
-        count = WIDEST if left >= WIDEST else 16 if left >= 16 else 8
-        if pairs and count == WIDEST:
-            tiles.pairs_widest(a, source, target, (coming, step), job)
-        elif pairs and count == 16:
-            tiles.pairs_16(a, source, target, (coming, step), job)
-        elif pairs:
-            tiles.pairs_8(a, source, target, (coming, step), job)
-        elif count == WIDEST:
-            tiles.floats_widest(a, source, target, (coming, step), job)
-        elif count == 16:
-            tiles.floats_16(a, source, target, (coming, step), job)
-        else:
-            tiles.floats_8(a, source, target, (coming, step), job)
+        count = left if left <= WIDEST else min(WIDEST, -(-left // 32) * 16)  # a narrow last tile would be slow
+        tiles.tile(a, source, target, (coming, step), job, count + pairs)
         column += count
         if step < 64:  # along memory, not across it: the next tile goes on where this one stopped
             coming += step * job[1]
@@ -105,7 +96,7 @@ def _multiply_part(part: int, parts: int, product: Product) -> None:
                     a = (words + 4 * i, 4, pitch)
                     ahead = (start + i // ROWS % per_word * stride + (i + _SPAN) * size, stride * per_word)
                 job = (min(ROWS, rows - i), -(-terms // per_word), t)
-                _strip(a, X + t // per_word * 4 * width, out + (first + i) * 4 * width, width, ahead, job, pairs)
+                strip(a, X + t // per_word * 4 * width, out + (first + i) * 4 * width, 0, width, ahead, job, pairs)
     buffer[0] = 0  # Numba frees an array after its last use, and its address does not count
 
 
@@ -125,22 +116,6 @@ def multiply(product: Product) -> None:
 
 
 @kernel
-def add_gram(Y: int, n: int, width: int, gram: Array) -> None:
-    """Add YᵀY to the float64 `gram`, from float32 sums over short blocks of Y's rows."""
-    block = np.empty((width, width), np.float32)
-    for t in range(0, n, _DEPTH // 2):
-        start, terms = Y + 4 * width * t, min(_DEPTH // 2, n - t)
-        for i in range(0, width, ROWS):
-            target, job = np.int64(block.ctypes.data) + 4 * width * i, (min(ROWS, width - i), terms, 0)
-            _strip(
-                (start + 4 * i, 4, 4 * width), start, target, width, (start + 2 * _DEPTH * width, 4 * width), job, False
-            )
-        for i in range(width):
-            for j in range(width):
-                gram[i, j] += block[i, j]
-
-
-@kernel
 def round_to_pairs(X: Array, pairs: Array, rounded: Array) -> None:
     """Scale each column of X to 16-bit integers, as floats in `rounded` and interleaved in the zeroed `pairs`."""
     d, width = X.shape
@@ -155,23 +130,3 @@ def round_to_pairs(X: Array, pairs: Array, rounded: Array) -> None:
             rounded[t, j] = np.rint(X[t, j] * scales[j])
         for j in range(width):
             pairs[t // 2, j, t % 2] = rounded[t, j]
-
-
-@kernel
-def copy_with_signs(U: int, U_stride: int, V: int, V_stride: int, left: Array, right: Array) -> None:
-    """left = U D and right = (V D)ᵀ, where D has the sign of the first largest entry in each column of V."""
-    k, d = right.shape
-    peaks, signs = np.zeros(k, np.float32), np.empty(k, np.float32)
-    for t in range(d):
-        row: Any = carray(pointer(V + t * V_stride), k, np.float32)
-        for j in range(k):
-            peaks[j] = row[j] if abs(row[j]) > abs(peaks[j]) else peaks[j]
-    for j in range(k):
-        signs[j] = -1 if peaks[j] < 0 else 1
-        for t in range(d):
-            row = carray(pointer(V + t * V_stride), k, np.float32)
-            right[j, t] = row[j] * signs[j]
-    for i in range(len(left)):
-        row, target = carray(pointer(U + i * U_stride), k, np.float32), left[i]
-        for j in range(k):
-            target[j] = row[j] * signs[j]

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.sketch import thin
 from lsketch.sketch.basis import finite_gram, row_basis
 from lsketch.sketch.matrix import KERNEL_ENTRIES, product
 
@@ -101,8 +101,12 @@ def _complete(columns: Tensor, count: int) -> Tensor:
 def fix_signs(factors: Factors) -> Factors:
     """Make the entry of largest magnitude in each row of Vt positive (the first of them, in a tie)."""
     U, s, Vt = factors
-    if len(U) * Vt.shape[1] >= KERNEL_ENTRIES and thin.has_plain_rows(U) and thin.has_plain_rows(Vt.T):
-        U, Vt = thin.with_fixed_signs(U, Vt.T)
-        return Factors(U, s, Vt)
+    if Vt.is_cpu and not Vt.requires_grad:  # NumPy takes a tenth of the time at these sizes
+        rows = np.ascontiguousarray(Vt.numpy())
+        flips = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
+        if flips.min() > 0:
+            return Factors(U.contiguous(), s, torch.from_numpy(rows))
+        left = np.multiply(U.numpy(), flips, order="C")
+        return Factors(torch.from_numpy(left), s, torch.from_numpy(rows * flips[:, None]))
     signs = Vt.gather(1, Vt.abs().argmax(dim=1, keepdim=True)).sign()
     return Factors((U * signs.T).contiguous(), s, (Vt * signs).contiguous())

@@ -49,13 +49,13 @@ def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
     """
     Z = Z.contiguous()
     if _by_gram(Z):
-        T = np.empty((Z.shape[1], Z.shape[1]), np.float32)
+        T, ones = np.empty((Z.shape[1], Z.shape[1])), np.ones(Z.shape[1])
         for _ in range(_ROUNDS):
             gram = _gram(Z)
             magnified = _small().inverse_cholesky(gram, 0.0, T)
             if magnified == math.inf and _small().inverse_cholesky(gram, _SHIFT, T) == math.inf:
                 break
-            Z = thin.times(Z, torch.from_numpy(T))
+            Z = thin.mix(Z, T, ones)
             if magnified <= (_ROUGH if rough else _PRECISE):
                 return Z
     return torch.linalg.qr(Z).Q.contiguous()
@@ -80,11 +80,6 @@ def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.append(s.numpy(), np.zeros(count))[:count], Wt[:count].T.numpy()
 
 
-def mixed(Z: Tensor, weights: np.ndarray) -> Tensor:
-    """Z @ weights."""
-    return thin.times(Z, torch.from_numpy(weights).to(Z))
-
-
 def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:
     """The best rank-k approximation of A whose rows lie in the span of the orthonormal columns Q: one dense pass.
 
@@ -93,9 +88,9 @@ def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:
     """
     if rounded and isinstance(A, Dense) and thin.suits_integers(A.source, Q):
         Y, columns = thin.times_rounded(A.source, Q)
-        T = np.empty((Q.shape[1], Q.shape[1]), np.float32)
+        T = np.empty((Q.shape[1], Q.shape[1]))
         _small().inverse_cholesky(thin.gram(columns), 0.0, T)
-        if factors := _quick_factors(Y, columns, rank, T.astype(np.float64)):
+        if factors := _quick_factors(Y, columns, rank, T):
             return factors if A.factor == 1 else factors._replace(s=factors.s * A.factor)
     return factors_of(A.thin_times(Q).contiguous(), Q, rank, A.dtype)
 
@@ -115,4 +110,5 @@ def _quick_factors(Y: Tensor, columns: Tensor, rank: int, T: np.ndarray | None =
     if not values[-1] * _MAX_SPREAD > values[0] or (gram.diagonal() @ (W * W) > _PRECISE * values).any():
         return None
     s = np.sqrt(values)
-    return Factors(mixed(Y, W / s), torch.from_numpy(s), mixed(columns, W).T)
+    Vt, signs = thin.signed_transpose(thin.mix(columns, W, np.ones(rank)))  # fixing them now spares a pass over U
+    return Factors(thin.mix(Y, W, signs / s), torch.from_numpy(s), Vt)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.sketch import thin
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix
@@ -22,7 +23,7 @@ from lsketch.solvers.kmeans import lloyd_labels, projected_labels
 from lsketch.solvers.multi_pass import multi_pass_svd
 from lsketch.solvers.one_pass import Sketches
 from lsketch.solvers.scaling import SQUARES_IN_RANGE
-from lsketch.solvers.subspace import mixed, orthonormal, principal, project
+from lsketch.solvers.subspace import orthonormal, principal, project
 
 # A round multiplies by BᵀB − shift · σ_w², which damps the directions just below those wanted as a second round would.
 # Any shift under a half converges; this one had the least validation error on video.
@@ -45,12 +46,31 @@ def start_width(rank: int) -> int:
     return dense_width(rank) + max(16, _whole_lanes(dense_width(rank) / 2))
 
 
+def left_directions(A: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    """The top `width` left singular vectors of A Z, roughly orthonormal; its singular values, and its right vectors."""
+    P = A.thin_times(Z).contiguous()
+    s, W = principal(P, min(width, Z.shape[1]))
+    return thin.mix(P, W, 1 / _floored(s, P.dtype)), s, W
+
+
+def _floored(s: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    return np.maximum(s, max(s[0] * torch.finfo(dtype).eps, 1e-30))
+
+
 def improve(B: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray]:
     """One round on B from orthonormal columns Z (d, g): `width` better columns, and B's singular values within Z."""
-    P = B.thin_times(Z)
-    s, W = principal(P, min(width, Z.shape[1]))
-    W = W / np.maximum(s, max(s[0] * torch.finfo(B.dtype).eps, 1e-30))
-    return B.T.thin_times(mixed(P, W)).sub_(mixed(Z, W * s[-1] * (_SHIFT * s[-1]))), s
+    U, s, W = left_directions(B, Z, width)
+    return B.T.thin_times(U).sub_(thin.mix(Z, W, s[-1] / _floored(s, B.dtype) * (_SHIFT * s[-1]))), s
+
+
+def finish_on(A: Matrix, Q: Tensor, rank: int, passes: int) -> Factors:
+    """The factors after `passes` dense passes from orthonormal columns Q. The last ones keep the best few of them."""
+    narrow = dense_width(rank)
+    while passes > 2:
+        Q, passes = orthonormal(improve(A, Q, narrow if passes == 3 else Q.shape[1])[0]), passes - 2
+    if passes == 1:
+        return project(A, Q, rank)
+    return project(A.T, orthonormal(left_directions(A, Q, narrow)[0]), rank).transposed()
 
 
 def may_round(s: np.ndarray, rank: int) -> bool:
@@ -79,7 +99,7 @@ class Start:
 
 @dataclass(frozen=True)
 class TwoLevel(LowRankSolver, Clusterer):
-    """`passes` − 2 half steps of subspace iteration on A itself follow those on B.
+    """`passes` − 2 half steps of subspace iteration on A itself follow those on B, from a wider basis.
 
     Attributes:
         beside: a classical sketch whose rows join the basis: the guard "mixed".
@@ -116,17 +136,16 @@ class TwoLevel(LowRankSolver, Clusterer):
         Z = orthonormal(B.T.thin_times(self.start.columns(count, A.device)), rough=True)
         for _ in range(self.start.rounds - 1):
             Z = orthonormal(improve(B, Z, count)[0], rough=True)
-        Z, s = improve(B, Z, dense_width(rank))
+        Z, s = improve(B, Z, dense_width(rank) if self.passes == 2 else count)
         if self.beside is not None:
             Z = torch.cat([Z, self.beside.apply(A).T], dim=1)
         return orthonormal(Z), s
 
     def factorise(self, A: Matrix, rank: int) -> Factors:
-        (Q, s), facing = self.basis(A, self.C.apply(A)[0], rank), A
-        for _ in range(self.passes - 2):
-            Q, facing = orthonormal(facing.thin_times(Q)), facing.T
-        factors = project(facing, Q, rank, rounded=self.passes == 2 and may_round(s, rank))
-        factors = factors.transposed() if self.passes % 2 else factors
+        Q, s = self.basis(A, self.C.apply(A)[0], rank)
+        factors = (
+            project(A, Q, rank, may_round(s, rank)) if self.passes == 2 else finish_on(A, Q, rank, self.passes - 1)
+        )
         if self.rival is None:
             return factors
         return max(factors, multi_pass_svd(self.rival, A, rank, self.passes), key=Factors.kept_energy)

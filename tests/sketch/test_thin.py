@@ -44,6 +44,13 @@ def test_the_gram_matrix_is_numpys(n, width):
     np.testing.assert_allclose(thin.gram(torch.from_numpy(Y)), Y.T.astype(float) @ Y, rtol=2e-6)
 
 
+@given(st.integers(96, 3000), st.integers(1, 70), st.integers(1, 70))
+def test_mixing_columns_is_numpys(n, width, count):
+    rng = np.random.default_rng(n)
+    Y, W, scales = rng.random((n, width), np.float32), rng.random((width, count)), rng.random(count)
+    np.testing.assert_allclose(thin.mix(torch.from_numpy(Y), W, scales), Y @ W * scales, rtol=2e-6)
+
+
 @given(st.integers(96, 400), st.integers(1, 2500), st.integers(1, 90), TYPES, ORDERS)
 def test_the_small_copy_and_the_energy_are_numpys(n, d, size, dtype, order):
     rng = np.random.default_rng(n)
