@@ -2,13 +2,16 @@
 
 import torch
 
-from benchmarks import offline, online, steps
+from benchmarks import offline, online, steps, stream
 from benchmarks.common import arguments, hardware
 
 PARTS = {
     "online": online.run,
     "steps": steps.shares,
     "sketching": steps.sketching,
+    "streams": stream.sequences,
+    "full_stream": stream.full_size,
+    "completion": stream.completion,
     "full_size": offline.full_size,
     "sparse": offline.sparse,
     "growth": offline.growth,

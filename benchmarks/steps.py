@@ -16,7 +16,7 @@ from lsketch.sketch import thin
 from lsketch.sketch.convert import as_matrix
 from lsketch.sketch.matrix import Dense, product
 from lsketch.solvers.low_rank import finish
-from lsketch.solvers.subspace import factors_of
+from lsketch.solvers.subspace import Image
 from lsketch.solvers.two_level import TwoLevel, dense_width, start_width
 
 
@@ -45,13 +45,13 @@ def shares(folder: Path, out: Path) -> None:
 
     def steps(frame: np.ndarray) -> list[float]:
         A, clock, products = as_matrix(frame), [time.perf_counter()], []
-        B = Timed(solver.C.apply(A)[0].source, products)
+        B = Timed(solver.C.apply(A).source, products)
         clock.append(time.perf_counter())
         Q = solver.basis(A, B, k)[0]
         clock.append(time.perf_counter())
         Y = A.thin_times(Q)
         clock.append(time.perf_counter())
-        finish(factors_of(Y, Q, k, A.dtype), 1.0, "")
+        finish(Image(Y, Q).factors(k), 1.0, "")
         first, on_B, dense, last = np.diff([*clock, time.perf_counter()])
         return [first, sum(products), on_B - sum(products), dense, last]
 

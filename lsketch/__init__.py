@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lsketch.errors import LsketchError, LsketchWarning
 from lsketch.model import SketchModel, load
 from lsketch.sketch.countsketch import CountSketch
+from lsketch.stream import Stream
 
 if TYPE_CHECKING:
     from lsketch.training.fit import fit
@@ -21,6 +22,7 @@ __all__ = [
     "PositionSearch",
     "Refinement",
     "SketchModel",
+    "Stream",
     "ValueLearner",
     "fit",
     "load",

@@ -51,6 +51,8 @@ def encode(record: Record) -> dict[str, Any]:
 def decode(content: dict[str, Any], path: FilePath) -> Record:
     """The model in what `read` returned for `path`."""
     entry = content["lsketch"]
+    if "stream" in entry:
+        raise CheckpointError(f"{path} holds a stream. Open it with lsketch.Stream.load; its to_model() is a model.")
     try:
         sketches = Sketches(**{name: _decode_sketch(fields) for name, fields in entry["sketches"].items()})
         rank, seed = require_integer("rank", entry["rank"], 1, min(sketches.shape)), entry["seed"]

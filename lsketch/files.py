@@ -36,3 +36,15 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
     """Replace `path` with `content` (text as UTF-8), or leave it as it was."""
     with atomic_writer(path) as stream:
         stream.write(content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content)
+
+
+def append_line(path: Path, line: str) -> None:
+    """Add a line to a file, whole or not at all."""
+    try:
+        with open(path, "ab", buffering=0) as stream:
+            size, content = stream.tell(), line.encode("utf-8", "backslashreplace")
+            if stream.write(content) != len(content):
+                stream.truncate(size)
+                raise OSError("the disk is full")
+    except OSError as error:
+        raise WriteError(f"Could not add to {path}: {error.strerror or error}. Free some space.") from error

@@ -129,3 +129,16 @@ def test_a_failed_write_leaves_the_last_good_file(failing, file):
         random_model((48, 30), 3, 6, seed=1).save(file)
     assert file.read_bytes() == before
     assert list(file.parent.iterdir()) == [file]
+
+
+def test_a_stream_of_format_2_goes_on():
+    stream, A = lsketch.Stream.load(FIXTURES / "v2/stream.ckpt"), related(6, 24, 16)[5]
+    np.testing.assert_allclose(stream.svd(A)[1], np.linalg.svd(A)[1][:3])
+    assert stream.count == 6
+
+
+def test_format_1_keeps_the_papers_solver_as_its_default():
+    assert [lsketch.load(FIXTURES / version / "saved.ckpt").solver for version in VERSIONS[:2]] == [
+        "sketch",
+        "two_level",
+    ]

@@ -21,6 +21,13 @@ def true_error(A, factors):
     return np.linalg.norm(A - rebuilt(factors)) / np.linalg.norm(A)
 
 
+def assert_alike(way, A, factors, expected, atol):
+    """A stream's way, and so its result within its accuracy, may depend on the type."""
+    assert true_error(A, factors) == pytest.approx(true_error(A, expected), rel=max(way.slack, 1e-3))
+    if way.slack < 1e-3:
+        np.testing.assert_allclose(rebuilt(factors), rebuilt(expected), atol=atol)
+
+
 @over(EVERY)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_matrices_of_rank_at_most_k_are_reproduced(shape, way, dtype):
@@ -38,7 +45,7 @@ def test_every_type_and_layout_gives_the_plain_arrays_answer_and_is_left_alone(s
         reference, factors = plain(A), way.svd(shape, A)
         assert isinstance(factors[0], torch.Tensor if "torch" in name else np.ndarray)
         assert_well_formed([np.asarray(factor) for factor in factors], shape, K, dtype)
-        np.testing.assert_allclose(rebuilt(factors), rebuilt(way.svd(shape, reference)), atol=0.03, err_msg=name)
+        assert_alike(way, reference, factors, way.svd(shape, reference), atol=0.03)
         labels, centers = (np.asarray(part) for part in way.kmeans(shape, A))
         np.testing.assert_allclose(centers[0], reference[labels == 0].mean(axis=0), rtol=1e-5)
         np.testing.assert_array_equal(plain(A), reference)
@@ -53,7 +60,7 @@ def test_extreme_scales_only_scale_the_answer(shape, way):
     for dtype, scale in [*scales, (np.float64, 1e-200), (np.float64, 1e200)]:
         scaled = (A * scale).astype(dtype)
         U, s, Vt, error = way.svd(shape, scaled, return_error=True)
-        np.testing.assert_allclose(rebuilt((U, s.astype(float) / scale, Vt)), rebuilt(expected), atol=1e-3)
+        assert_alike(way, A, (U, s.astype(float) / scale, Vt), expected, atol=1e-3)
         assert error == pytest.approx(expected_error, rel=1e-3)
         labels, centers = way.kmeans(shape, scaled)
         np.testing.assert_allclose(centers[0].astype(float) / scale, A[labels == 0].mean(axis=0), atol=1e-4)

@@ -1,13 +1,16 @@
 """Every way to solve a matrix behind one interface, for the suite that all of them must pass."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cache
+from unittest import mock
 
 import numpy as np
 
-from lsketch import SketchModel
+from lsketch import SketchModel, Stream
 from lsketch.placement.coarse import cluster_rows, learn_start, top_vectors
 from lsketch.sketch.convert import as_matrix
+from lsketch.streaming import solver
 from tests.dense_answers import related
 from tests.random_models import random_model
 
@@ -41,6 +44,34 @@ class Way:
         return two_level_model(shape).kmeans(A, solver=self.solver, guard=self.guard)
 
 
-PLAIN = [*(Way("sketch", passes) for passes in (1, 2, 3)), *(Way("two_level", passes) for passes in (2, 3))]
-GUARDED = [replace(way, guard=guard) for way in PLAIN for guard in ("mixed", "check")]
+class Streamed:
+    """A stream that has solved a few related matrices; `forced` into two levels, however small they are."""
+
+    passes, slack = 2, 0.01
+
+    def __init__(self, forced):
+        self.limits = {"_LEAST_ENTRIES": 0, "_LEAST_ROWS_PER_BIN": 1} if forced else {"_REST": solver._REST}
+        self.name, self.started = "stream-two_level" if forced else "stream", {}
+
+    def __str__(self):
+        return self.name
+
+    def _stream(self, shape):
+        if shape not in self.started:
+            self.started[shape] = Stream(rank=K)
+            self.started[shape].svd(related(3, *shape))
+        return copy.copy(self.started[shape])
+
+    def svd(self, shape, A, **options):
+        with mock.patch.multiple(solver, **self.limits):
+            return self._stream(shape).svd(A, **options)
+
+    def kmeans(self, shape, A):
+        with mock.patch.multiple(solver, **self.limits):
+            return self._stream(shape).kmeans(A)
+
+
+MODELS = [*(Way("sketch", passes) for passes in (1, 2, 3)), *(Way("two_level", passes) for passes in (2, 3))]
+PLAIN = [*MODELS, Streamed(forced=False), Streamed(forced=True)]
+GUARDED = [replace(way, guard=guard) for way in MODELS for guard in ("mixed", "check")]
 EVERY = [*PLAIN, *GUARDED, Way("sketch", 4), Way("two_level", 4)]

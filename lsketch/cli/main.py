@@ -13,7 +13,7 @@ from typing import Any
 import lsketch
 from lsketch.errors import InputError, LsketchError, LsketchWarning
 
-_MODULES = {"train": "train", "eval": "evaluate", "apply": "apply"}
+_MODULES = {"train": "train", "eval": "evaluate", "apply": "apply", "stream": "stream"}
 _USAGE = """usage: lsketch COMMAND [options]
 
 Learns CountSketch matrices from related matrices, for fast low-rank approximation and k-means.
@@ -21,6 +21,7 @@ Learns CountSketch matrices from related matrices, for fast low-rank approximati
   train   learn a sketch and compare it with the baselines    lsketch train --config friends_lra
   eval    measure a checkpoint again, or on new data          lsketch eval --checkpoint DIR/best.ckpt
   apply   factorise or cluster every matrix of an input       lsketch apply DIR/best.ckpt INPUT --out OUT
+  stream  the same with no training, learning as it goes      lsketch stream INPUT --rank 20 --out OUT
 
 `lsketch COMMAND --help` explains every option."""
 
@@ -37,7 +38,7 @@ def main(args: Sequence[str] | None = None) -> int:
         return 0
     try:
         if command not in _MODULES:
-            raise InputError(f"There is no command {command!r}; use train, eval or apply.")
+            raise InputError(f"There is no command {command!r}; use train, eval, apply or stream.")
         with _console():
             importlib.import_module(f"lsketch.cli.{_MODULES[command]}").run(rest)
     except (LsketchError, OSError) as error:

@@ -3,6 +3,7 @@
 import argparse
 import difflib
 from collections.abc import Callable, Collection, Sequence
+from itertools import pairwise
 from typing import Any, Literal, NoReturn
 
 import yaml
@@ -14,6 +15,7 @@ from lsketch.errors import InputError
 from lsketch.training.learner import ValueLearner
 
 Parser = LightningArgumentParser
+_SWITCHES = ("-h", "--help", "--overwrite")
 
 
 class _Parser(LightningArgumentParser):
@@ -91,6 +93,16 @@ def peek(args: Sequence[str], *flags: str) -> dict[str, Any]:
     for flag in flags:
         early.add_argument(f"--{flag}", nargs="?", const="", dest=flag)
     return vars(early.parse_known_args(args)[0])
+
+
+def separate(args: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The positional arguments, and the options with their values. The checkpoint decides which options exist."""
+    positionals: list[str] = []
+    flags: list[str] = []
+    for before, arg in pairwise(["", *args]):
+        is_value = before.startswith("--") and "=" not in before and before not in _SWITCHES
+        (flags if is_value or arg.startswith("-") else positionals).append(arg)
+    return positionals, flags
 
 
 def wants_help(args: Sequence[str]) -> bool:

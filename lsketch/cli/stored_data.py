@@ -29,6 +29,15 @@ def data_settings(model: SketchModel | None, path: str | None, kind: str | None)
     return {"data.kind": kind, **{f"data.{key}": value for key, value in options.items() if key not in SPLIT_OPTIONS}}
 
 
+def whole_input_settings(model: SketchModel | None, path: str, kind: str | None) -> dict[str, Any]:
+    """`data_settings` for a command that takes every matrix of the input that it is given."""
+    settings = data_settings(model, path, kind)
+    settings.pop("data.path", None)
+    if known := KINDS.get(settings["data.kind"]):
+        settings |= {f"data.{key}": value for key, value in known.selects_all.items()}
+    return settings
+
+
 def open_data(model: SketchModel, options: Options, **fixed: Any) -> MatrixData:
     """The data that the options name, with the stored split and preprocessing, read and checked against the model."""
     stored = stored_data(model)

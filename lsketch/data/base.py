@@ -1,6 +1,7 @@
 """The DataModule that every kind of dataset builds on."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -57,6 +58,11 @@ class MatrixData(LightningDataModule):
     @cached_property
     def collection(self) -> Collection:
         return self.read()
+
+    def each(self, notes: list[str]) -> Iterator[tuple[str, Any]]:
+        """Each name and matrix in turn: as it is decoded and without the cache, for the kinds that can."""
+        notes += self.collection.notes
+        return ((name, self.collection[at]) for at, name in enumerate(self.collection.names))
 
     def split_of(self, count: int) -> Parts:
         """The parts that a collection of `count` matrices is split into."""

@@ -17,6 +17,7 @@ from lsketch.data.readers.folders import existing_path, list_files, short_names
 from lsketch.data.readers.limits import check_picture
 
 SAMPLE_SIZE = (640, 360)
+_ONE_SIZE = "Set data.width and data.height to scale all frames to one size."
 
 Size = tuple[int | None, int | None]
 
@@ -44,27 +45,36 @@ class VideoData(MatrixData):
     stride: int = 1
 
     def read(self) -> Collection:
-        require_positive(width=self.width, height=self.height, max_frames=self.max_frames, stride=self.stride)
-        path = samples.CLIP if self.path is None else existing_path(self.path)
-        found = list_files(path, self.suffixes)
-        files = [file for file in found if file.suffix.lower() not in images.SUFFIXES] or found
-
-        size: Size = tuple(self.fitted.get("frame_size", (self.width, self.height)))
-        if self.path is None and not any(size):
-            size = SAMPLE_SIZE
-        fix = "Set data.width and data.height to scale all frames to one size."
+        path, files, size, notes = self._inputs()
         collection = cached(
             files,
             {"kind": self.kind, "size": size, "max_frames": self.max_frames, "stride": self.stride},
-            lambda notes: of_one_shape(self._decode(files, size, notes), fix),
+            lambda notes: of_one_shape(self._decode(files, size, notes), _ONE_SIZE),
             source=samples.CLIP_SOURCE if self.path is None else str(path),
             channels=3,
         )
         if any(size):
             self.fitted["frame_size"] = [collection.shape[0] // 3, collection.shape[1]]
-        if len(files) < len(found):
-            collection.notes.append(f"Read the videos in {path} and skipped its {len(found) - len(files)} image(s).")
+        collection.notes += notes
         return collection
+
+    def each(self, notes: list[str]) -> Iterator[tuple[str, Any]]:
+        _, files, size, remarks = self._inputs()
+        notes += remarks
+        for name, matrix, _ in of_one_shape(self._decode(files, size, notes), _ONE_SIZE):
+            yield name, matrix
+
+    def _inputs(self) -> tuple[Path, list[Path], Size, list[str]]:
+        """The path, the files to read, the size to scale to, and notes."""
+        require_positive(width=self.width, height=self.height, max_frames=self.max_frames, stride=self.stride)
+        path = samples.CLIP if self.path is None else existing_path(self.path)
+        found = list_files(path, self.suffixes)
+        files = [file for file in found if file.suffix.lower() not in images.SUFFIXES] or found
+        size: Size = tuple(self.fitted.get("frame_size", (self.width, self.height)))
+        if self.path is None and not any(size):
+            size = SAMPLE_SIZE
+        skipped = f"Read the videos in {path} and skipped its {len(found) - len(files)} image(s)."
+        return path, files, size, [skipped] if len(files) < len(found) else []
 
     def _decode(self, files: list[Path], size: Size, notes: list[str]) -> Iterator[Item]:
         stop = None if self.max_frames is None else (self.max_frames - 1) * self.stride + 1

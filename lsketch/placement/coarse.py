@@ -52,7 +52,7 @@ def nearest(points: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:
     labels, coordinates, columns = [], [], lines.T.contiguous()
     for chunk in points.split(max(96, _CHUNK_ENTRIES // len(lines))):
         inner = thin.times(chunk, columns)
-        labels.append(torch.from_numpy(inner.abs().numpy().argmax(axis=1)) if inner.is_cpu else inner.abs().argmax(1))
+        labels.append(thin.largest_in_rows(inner))
         coordinates.append(inner.gather(1, labels[-1][:, None])[:, 0])
     return torch.cat(labels), torch.cat(coordinates)
 
@@ -97,6 +97,16 @@ def cluster_rows(features: Tensor, size: int, rng: np.random.Generator) -> Count
     return CountSketch(positions, values, size).orthonormalised()
 
 
+def reassign(C: CountSketch, features: Tensor) -> CountSketch:
+    """One round of `cluster_rows` from C's bins. A bin that sees nothing starts again from a row that fits badly."""
+    lines = C @ features
+    if len(empty := (lines.square().sum(dim=1) < 1e-12).nonzero()[:, 0]):
+        fitted = (features * normalize(lines, dim=1)[C.positions.to(features.device)]).sum(dim=1)
+        lines[empty] = features[(features.square().sum(dim=1) - fitted**2).topk(len(empty)).indices]
+    labels, coordinates = nearest(features, normalize(lines, dim=1))
+    return CountSketch(labels.cpu(), coordinates.cpu(), C.shape[0]).orthonormalised()
+
+
 def learn_start(C: CountSketch, vectors: Tensor, values: Tensor, rows: int, rng: np.random.Generator) -> DenseSketch:
     """G: the main directions among the singular vectors as C sees them, most important first."""
     size = C.shape[0]
@@ -113,7 +123,7 @@ def error_gradient(solver: TwoLevel, A: Matrix, energy: float, rank: int) -> Ten
     The top right vectors v of B move by about (dBᵀB + BᵀdB) v / λ, and the captured energy by twice the inner product
     of that with the part r of AᵀA v outside the basis. One more term of (λ − BᵀB)⁻¹ r sharpens r / λ.
     """
-    B = solver.C.apply(A)[0]
+    B = solver.C.apply(A)
     Q, _ = solver.basis(A, B, rank)
     U, s, Vt = project(A, Q, rank)
     Y, values = U * s.to(U), (s * s).to(U).clamp_min(SMOOTHING)

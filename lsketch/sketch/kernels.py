@@ -24,7 +24,7 @@ class Arrays(NamedTuple):
 
 
 @kernel
-def _first_bin(starts: Array, part: int, parts: int) -> int:
+def first_bin(starts: Array, part: int, parts: int) -> int:
     """Where a part begins, if each is to have whole bins and about as many entries."""
     j = 0
     while j < len(starts) - 1 and (part == parts or starts[j] * parts < starts[-1] * part):
@@ -34,7 +34,7 @@ def _first_bin(starts: Array, part: int, parts: int) -> int:
 
 @kernel
 def _left_part(part: int, parts: int, A: Array, values: Array, order: Array, starts: Array, out: Array) -> None:
-    for j in range(_first_bin(starts, part, parts), _first_bin(starts, part + 1, parts)):
+    for j in range(first_bin(starts, part, parts), first_bin(starts, part + 1, parts)):
         target, at, stop = out[j], starts[j], starts[j + 1]
         target.fill(0)
         while at + 8 <= stop:  # eight streams keep the prefetcher busy and store an eighth as often
@@ -113,11 +113,11 @@ def _fused_part(
 ) -> None:
     """Walk this part's rows in V's order, so that it owns its rows of VA and AR; SA gets one partial sum per part."""
     rows, sums = np.empty(TILE, np.int64), np.empty((AR.shape[1], TILE), AR.dtype)
-    first_bin, last_bin = _first_bin(V.starts, part, parts), _first_bin(V.starts, part + 1, parts)
-    for j in range(first_bin, last_bin):
+    low, high = first_bin(V.starts, part, parts), first_bin(V.starts, part + 1, parts)
+    for j in range(low, high):
         VA[j].fill(0)
-    stop = V.starts[last_bin]
-    for first in range(V.starts[first_bin], stop, TILE):
+    stop = V.starts[high]
+    for first in range(V.starts[low], stop, TILE):
         for r in range(TILE):
             rows[r] = V.order[min(first + r, stop - 1)]
         _sketch_rows(A, rows, R, sums, AR)

@@ -114,3 +114,18 @@ def signed_transpose(V: Array) -> tuple[Array, Array]:
         for t in range(d):
             out[j, t] = -V[t, j] if peaks[j] < 0 else V[t, j]
     return out, signs
+
+
+@kernel
+def largest_in_rows(Y: int, n: int, width: int, stride: int) -> Array:
+    """Magnitudes order as their bits do, and integer maxima vectorise."""
+    out = np.empty(n, np.int64)
+    for i in range(n):
+        row: Any = carray(pointer(Y + i * stride), width, np.int32)
+        peak, first = np.int32(0), np.int32(width)
+        for j in range(width):
+            peak = max(peak, np.int32(row[j] & np.int32(0x7FFFFFFF)))
+        for j in range(width):
+            first = min(first, np.int32(j) if np.int32(row[j] & np.int32(0x7FFFFFFF)) == peak else np.int32(width))
+        out[i] = first
+    return out

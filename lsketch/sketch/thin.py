@@ -90,3 +90,10 @@ def signed_transpose(V: Tensor) -> tuple[Tensor, np.ndarray]:
     """(V D)ᵀ and the signs D that make each column's largest entry positive, for float32 on the CPU."""
     Vt, signs = _tall_kernels().signed_transpose(V.contiguous().numpy())
     return torch.from_numpy(Vt), signs
+
+
+def largest_in_rows(Y: Tensor) -> Tensor:
+    """The column of each row's largest magnitude."""
+    if not (Y.dtype == torch.float32 and Y.stride(1) == 1 and Y.is_cpu and len(Y) >= _LEAST_SIDE):
+        return Y.abs().argmax(dim=1)
+    return torch.from_numpy(_tall_kernels().largest_in_rows(Y.data_ptr(), *Y.shape, 4 * Y.stride(0)))

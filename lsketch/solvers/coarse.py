@@ -3,12 +3,14 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Dense, Matrix, Sparse
+from lsketch.solvers.residual import energy_of
 
 # The copy of a sparse matrix is dense while it has at most this many entries for each stored one.
 _DENSE_FILL = 8
@@ -33,27 +35,40 @@ class Coarsening:
             self._resident[device] = self.sketch.to(device)
         return self._resident[device]
 
-    def apply(self, A: Matrix) -> tuple[Matrix, float | None]:
-        """B, and ‖A‖²_F to float32's precision if the same read gave it."""
+    def apply(self, A: Matrix) -> Matrix:
+        """B."""
         if self.is_identity:
-            return A, None
+            return A
         if isinstance(A, Sparse) and self.size * A.shape[1] > _DENSE_FILL * len(A.data):
-            return self._sparse(A), None
-        if isinstance(A, Dense) and thin.fits(A.source) and A.source.is_contiguous():
-            return self._with_energy(A.source, A.factor)
-        return Dense(self.on(A.device).apply(A)), None
+            return self._sparse(A)
+        if isinstance(A, Dense) and _suits_kernel(A):
+            return self._in_one_read(A, np.empty(0, np.float32), 0)[0]
+        return Dense(self.on(A.device).apply(A))
 
-    def _with_energy(self, entries: Tensor, factor: float) -> tuple[Dense, float]:
+    def probe(self, A: Matrix, noise: Tensor) -> tuple[Matrix, float, Tensor]:
+        """B, ‖A‖²_F, and for `noise` (n, p) as many random mixes (d, p) of the rows of (I − CᵀC) A, which B lacks."""
+        C = self.on(A.device)
+        if isinstance(A, Dense) and _suits_kernel(A):
+            positions, values, weights = self._arrays.positions, self._arrays.values, noise[:, 0].numpy()
+            weights = weights - values * np.bincount(positions, values * weights, self.size)[positions]
+            return self._in_one_read(A, (weights * A.factor).astype(np.float32), noise.shape[1])
+        outside = noise - C.values.to(noise)[:, None] * C.apply(Dense(noise))[C.positions]
+        return self.apply(A), energy_of(A), A.T.thin_times(outside)
+
+    def _in_one_read(self, A: Dense, weights: np.ndarray, count: int) -> tuple[Dense, float, Tensor]:
         from lsketch.sketch.coarse_kernels import coarsen
 
-        assert len(entries) == self.sketch.shape[1]
-        B = torch.empty((self.size, entries.shape[1]), dtype=torch.float32, device="cpu")
-        arrays = self._arrays if factor == 1 else self.sketch.arrays(torch.float32, factor)
-        energy = coarsen(entries.numpy(), arrays, B.numpy())
-        return Dense(B), energy * factor**2
+        assert A.shape[0] == self.sketch.shape[1]
+        arrays = self._arrays if A.factor == 1 else self.sketch.arrays(torch.float32, A.factor)
+        B, probes, energy = coarsen(A.source.numpy(), arrays, weights, count)
+        return Dense(torch.from_numpy(B)), energy * A.factor**2, torch.from_numpy(probes).T
 
     def _sparse(self, A: Sparse) -> Sparse:
         C, rows, d = self.on(A.device), A.entry_rows(), A.shape[1]
         cells, where = torch.unique(C.positions[rows] * d + A.columns, return_inverse=True)
         data = A.data.new_zeros(len(cells)).index_add_(0, where, C.values.to(A.dtype)[rows] * A.data)
         return Sparse.from_sorted(cells // d, cells % d, data, (self.size, d))
+
+
+def _suits_kernel(A: Dense) -> bool:
+    return thin.fits(A.source) and A.source.is_contiguous()

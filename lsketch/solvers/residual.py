@@ -13,7 +13,7 @@ _MAX_DENSE_ENTRIES = 1 << 30  # of a sparse matrix's residual that are visited o
 
 
 def energy_of(A: Matrix) -> float:
-    """‖A‖²_F, summed in float64."""
+    """‖A‖²_F, to A's precision. Its entries must be of moderate size."""
     if isinstance(A, Dense) and A.source.is_cpu and A.source.numel() >= KERNEL_ENTRIES // 4:
         from lsketch.sketch.coarse_kernels import sum_squares
 

@@ -5,6 +5,7 @@ Everything else, and whatever fails that check, takes Householder QR or an SVD, 
 """
 
 import functools
+import importlib
 import math
 from typing import Any
 
@@ -25,10 +26,8 @@ _MAX_SPREAD = 1e8  # of the eigenvalues whose vectors a float64 solver finds to 
 
 
 @functools.cache
-def _small() -> Any:
-    from lsketch.solvers import small_kernels
-
-    return small_kernels
+def small_kernels() -> Any:
+    return importlib.import_module("lsketch.solvers.small_kernels")
 
 
 def _by_gram(Z: Tensor) -> bool:
@@ -52,8 +51,8 @@ def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
         T, ones = np.empty((Z.shape[1], Z.shape[1])), np.ones(Z.shape[1])
         for _ in range(_ROUNDS):
             gram = _gram(Z)
-            magnified = _small().inverse_cholesky(gram, 0.0, T)
-            if magnified == math.inf and _small().inverse_cholesky(gram, _SHIFT, T) == math.inf:
+            magnified = small_kernels().inverse_cholesky(gram, 0.0, T)
+            if magnified == math.inf and small_kernels().inverse_cholesky(gram, _SHIFT, T) == math.inf:
                 break
             Z = thin.mix(Z, T, ones)
             if magnified <= (_ROUGH if rough else _PRECISE):
@@ -63,7 +62,7 @@ def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
 
 def _eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = np.empty(count), np.empty((len(gram), count))
-    _small().top_eigenpairs(gram, values, vectors)
+    small_kernels().top_eigenpairs(gram, values, vectors)
     return values, vectors
 
 
@@ -80,35 +79,89 @@ def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.append(s.numpy(), np.zeros(count))[:count], Wt[:count].T.numpy()
 
 
-def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:
-    """The best rank-k approximation of A whose rows lie in the span of the orthonormal columns Q: one dense pass.
+class Image:
+    """Y = A @ columns / factor, where columns @ T is orthonormal, with A's Ritz values and vectors in that span."""
 
-    `rounded` lets a matrix of bytes be multiplied in integers, by Q rounded to 16 bits. The result is then the
-    projection onto the rounded columns, which lie within about 3e-5 of Q's.
+    def __init__(self, Y: Tensor, columns: Tensor, T: np.ndarray | None = None, factor: float = 1.0) -> None:
+        self.Y, self.columns, self.T, self.factor = Y.contiguous(), columns, T, factor
+        self.gram = _gram(self.Y) if _by_gram(self.Y) else None
+
+    @functools.cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        width, T = self.Y.shape[1], self.T
+        if self.gram is None:
+            s, W = principal(self.Y, width)
+            return s * s, W
+        values, W = _eigenpairs(self.gram if T is None else T.T @ self.gram @ T, width)
+        return values, W if T is None else T @ W
+
+    @property
+    def values(self) -> np.ndarray:
+        """The squared singular values, descending."""
+        return self._spectrum[0] if self.factor == 1 else self._spectrum[0] * self.factor**2
+
+    def left(self, count: int) -> Tensor:
+        """Roughly orthonormal left vectors. Those of null directions are arbitrary or zero."""
+        values, W = self._spectrum
+        return thin.mix(self.Y, W[:, :count], 1 / floored(np.sqrt(values[:count]), self.Y.dtype))
+
+    def right(self, count: int) -> Tensor:
+        W = self._spectrum[1][:, :count]
+        return thin.mix(self.columns, W, np.ones(W.shape[1]))
+
+    def energies(self, Z: Tensor) -> np.ndarray:
+        """For a linear function Z of Y's rows, the squared norm that it gives each Ritz vector."""
+        W = self._spectrum[1]
+        return small_kernels().quadratic_forms(_any_gram(Z), np.ascontiguousarray(W)) * self.factor**2
+
+    def lost(self, Z: Tensor, last: int) -> tuple[np.ndarray, float]:
+        """The energy that such a Z loses of each Ritz vector, and of the `last` columns together."""
+        gap = ((_any_gram(self.Y) if self.gram is None else self.gram) - _any_gram(Z)) * self.factor**2
+        own = gap.diagonal()[-last:] if self.T is None else small_kernels().quadratic_forms(gap, self.T)[-last:]
+        return small_kernels().quadratic_forms(gap, np.ascontiguousarray(self._spectrum[1])), float(own.sum())
+
+    def factors(self, rank: int) -> Factors:
+        """The best rank-k approximation of A whose rows lie in the span of the columns."""
+        if self.gram is not None and rank <= len(self.gram):
+            values, W = self._spectrum[0][:rank], np.ascontiguousarray(self._spectrum[1][:, :rank])
+            precise = (self.gram.diagonal() @ (W * W) <= _PRECISE * values).all()
+            if precise and values[-1] * _MAX_SPREAD > values[0]:
+                s = np.sqrt(values)
+                # Fixing the signs now spares a pass over U.
+                Vt, signs = thin.signed_transpose(thin.mix(self.columns, W, np.ones(rank)))
+                return Factors(thin.mix(self.Y, W, signs / s), torch.from_numpy(s * self.factor), Vt)
+        if self.T is None:
+            return truncate(self.Y, self.columns.double().T, rank, self.Y.dtype)
+        T = torch.from_numpy(self.T)
+        return truncate(self.Y.double() @ T * self.factor, (self.columns.double() @ T).T, rank, self.Y.dtype)
+
+
+def _any_gram(Z: Tensor) -> np.ndarray:
+    if _by_gram(Z):
+        return thin.gram(Z)
+    Z = Z.double()
+    return (Z.T @ Z).cpu().numpy()
+
+
+def floored(s: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """Singular values that are safe to divide by."""
+    return np.maximum(s, max(s[0] * torch.finfo(dtype).eps, 1e-30))
+
+
+def dense_pass(A: Matrix, Q: Tensor, rounded: bool = False) -> Image:
+    """A times the orthonormal columns Q.
+
+    `rounded` lets a matrix of bytes be multiplied in integers, by Q rounded to 16 bits. The image is then that of the
+    rounded columns, which lie within about 3e-5 of Q's.
     """
-    if rounded and isinstance(A, Dense) and thin.suits_integers(A.source, Q):
-        Y, columns = thin.times_rounded(A.source, Q)
-        T = np.empty((Q.shape[1], Q.shape[1]))
-        _small().inverse_cholesky(thin.gram(columns), 0.0, T)
-        if factors := _quick_factors(Y, columns, rank, T):
-            return factors if A.factor == 1 else factors._replace(s=factors.s * A.factor)
-    return factors_of(A.thin_times(Q).contiguous(), Q, rank, A.dtype)
+    if not (rounded and isinstance(A, Dense) and thin.suits_integers(A.source, Q)):
+        return Image(A.thin_times(Q), Q)
+    Y, columns = thin.times_rounded(A.source, Q)
+    T = np.empty((Q.shape[1], Q.shape[1]))
+    small_kernels().inverse_cholesky(thin.gram(columns), 0.0, T)
+    return Image(Y, columns, T, A.factor) if _by_gram(Y) else Image(A.thin_times(Q), Q)
 
 
-def factors_of(Y: Tensor, Q: Tensor, rank: int, dtype: torch.dtype) -> Factors:
-    """The top singular triplets of Y Qᵀ, for orthonormal columns Q."""
-    return _quick_factors(Y, Q, rank) or truncate(Y, Q.double().T, rank, dtype)
-
-
-def _quick_factors(Y: Tensor, columns: Tensor, rank: int, T: np.ndarray | None = None) -> Factors | None:
-    """The factors from Y = A @ columns, where columns @ T is orthonormal; None if float32 cannot give them."""
-    if not (_by_gram(Y) and rank <= Y.shape[1]):
-        return None
-    gram = _gram(Y)
-    values, W = _eigenpairs(gram if T is None else T.T @ gram @ T, rank)
-    W = W if T is None else T @ W
-    if not values[-1] * _MAX_SPREAD > values[0] or (gram.diagonal() @ (W * W) > _PRECISE * values).any():
-        return None
-    s = np.sqrt(values)
-    Vt, signs = thin.signed_transpose(thin.mix(columns, W, np.ones(rank)))  # fixing them now spares a pass over U
-    return Factors(thin.mix(Y, W, signs / s), torch.from_numpy(s), Vt)
+def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:
+    """The best rank-k approximation of A whose rows lie in the span of the orthonormal columns Q: one dense pass."""
+    return dense_pass(A, Q, rounded).factors(rank)

@@ -23,7 +23,7 @@ from lsketch.solvers.kmeans import lloyd_labels, projected_labels
 from lsketch.solvers.multi_pass import multi_pass_svd
 from lsketch.solvers.one_pass import Sketches
 from lsketch.solvers.scaling import SQUARES_IN_RANGE
-from lsketch.solvers.subspace import orthonormal, principal, project
+from lsketch.solvers.subspace import floored, orthonormal, principal, project
 
 # A round multiplies by BᵀB − shift · σ_w², which damps the directions just below those wanted as a second round would.
 # Any shift under a half converges; this one had the least validation error on video.
@@ -50,17 +50,13 @@ def left_directions(A: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarra
     """The top `width` left singular vectors of A Z, roughly orthonormal; its singular values, and its right vectors."""
     P = A.thin_times(Z).contiguous()
     s, W = principal(P, min(width, Z.shape[1]))
-    return thin.mix(P, W, 1 / _floored(s, P.dtype)), s, W
-
-
-def _floored(s: np.ndarray, dtype: torch.dtype) -> np.ndarray:
-    return np.maximum(s, max(s[0] * torch.finfo(dtype).eps, 1e-30))
+    return thin.mix(P, W, 1 / floored(s, P.dtype)), s, W
 
 
 def improve(B: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray]:
     """One round on B from orthonormal columns Z (d, g): `width` better columns, and B's singular values within Z."""
     U, s, W = left_directions(B, Z, width)
-    return B.T.thin_times(U).sub_(thin.mix(Z, W, s[-1] / _floored(s, B.dtype) * (_SHIFT * s[-1]))), s
+    return B.T.thin_times(U).sub_(thin.mix(Z, W, s[-1] / floored(s, B.dtype) * (_SHIFT * s[-1]))), s
 
 
 def finish_on(A: Matrix, Q: Tensor, rank: int, passes: int) -> Factors:
@@ -142,7 +138,7 @@ class TwoLevel(LowRankSolver, Clusterer):
         return orthonormal(Z), s
 
     def factorise(self, A: Matrix, rank: int) -> Factors:
-        Q, s = self.basis(A, self.C.apply(A)[0], rank)
+        Q, s = self.basis(A, self.C.apply(A), rank)
         factors = (
             project(A, Q, rank, may_round(s, rank)) if self.passes == 2 else finish_on(A, Q, rank, self.passes - 1)
         )
@@ -151,6 +147,6 @@ class TwoLevel(LowRankSolver, Clusterer):
         return max(factors, multi_pass_svd(self.rival, A, rank, self.passes), key=Factors.kept_energy)
 
     def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
-        Q, _ = self.basis(A, self.C.apply(A)[0], max(clusters, self.least_width))
+        Q, _ = self.basis(A, self.C.apply(A), max(clusters, self.least_width))
         labels = lloyd_labels(A.thin_times(Q), clusters, seed)
         return [labels] if self.rival is None else [labels, projected_labels(self.rival, A, clusters, seed)]

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.factors import Factors
-from lsketch.solvers.subspace import factors_of, orthonormal
+from lsketch.solvers.subspace import Image, orthonormal
 
 
 def warm_round(A: Matrix, Q: Tensor, rank: int) -> tuple[Factors, Tensor]:
     """The best rank-k approximation of A within the columns of A Q, and the Q (d, w) for the next matrix."""
     P = orthonormal(A.thin_times(Q))
     Z = A.T.thin_times(P).contiguous()
-    return factors_of(Z, P, rank, A.dtype).transposed(), orthonormal(Z, rough=True)
+    return Image(Z, P).factors(rank).transposed(), orthonormal(Z, rough=True)

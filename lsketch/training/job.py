@@ -170,7 +170,7 @@ def team_of(trainer: Trainer) -> Team:
     return Team(trainer.global_rank, trainer.world_size, collect, trainer.strategy.broadcast, device)
 
 
-def progress_bar(description: str, total: int, unit: str, show: bool, initial: int = 0) -> Any:
+def progress_bar(description: str, total: int | None, unit: str, show: bool, initial: int = 0) -> Any:
     interval = 0.2 if sys.stderr.isatty() else 10  # a log file needs few updates
     return tqdm(desc=description, total=total, unit=unit, initial=initial, disable=not show, mininterval=interval)
 

@@ -52,12 +52,22 @@ def test_mixing_columns_is_numpys(n, width, count):
 
 
 @given(st.integers(96, 400), st.integers(1, 2500), st.integers(1, 90), TYPES, ORDERS)
-def test_the_small_copy_and_the_energy_are_numpys(n, d, size, dtype, order):
+def test_the_small_copy_the_energy_and_the_probes_are_numpys(n, d, size, dtype, order):
     rng = np.random.default_rng(n)
     A, C = entries(rng, n, d, dtype, order), CountSketch(rng.integers(size, size=n), rng.random(n, np.float32), size)
-    B, energy = Coarsening(C).apply(as_matrix(A).scaled(0.5).prepared())
-    np.testing.assert_allclose(B.tensor(), dense(C) @ A / 2, rtol=1e-5)
-    assert energy is None or energy == pytest.approx(((A / 2.0) ** 2).sum(dtype=float), rel=1e-5)
+    C, matrix, noise = (
+        C.orthonormalised(),
+        as_matrix(A).scaled(0.5).prepared(),
+        torch.from_numpy(rng.standard_normal((n, 4), np.float32)),
+    )
+    B, energy, probes = Coarsening(C).probe(matrix, noise)
+    for copy in (B, Coarsening(C).apply(matrix)):
+        np.testing.assert_allclose(copy.tensor(), dense(C) @ A / 2, rtol=1e-5)
+    assert energy == pytest.approx(((A / 2.0) ** 2).sum(dtype=float), rel=1e-6)
+    outside = (A - dense(C).T @ dense(C) @ A).T / 2
+    if order == "C" or d == 1:
+        noise = noise[:, :1] * (C.positions[:, None] % 4 == torch.arange(4))
+    np.testing.assert_allclose(probes, outside @ noise.numpy(), atol=0.02)
 
 
 @pytest.mark.parametrize("order", "CF")
