@@ -16,9 +16,9 @@ from benchmarks.coarse import large_sketches
 from benchmarks.common import DATASETS, arguments, cpu_job, hardware, open_dataset, show, verdict
 from lsketch import CountSketch
 from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.experiment.comparison import Comparison
+from lsketch.experiment.methods import Baseline, recipe_of
 from lsketch.files import write_atomically
-from lsketch.training.comparison import Comparison
-from lsketch.training.methods import Baseline, recipe_of
 from lsketch.training.pipeline import Recipe, train_sketch
 
 SEEDS = (0, 1, 2)

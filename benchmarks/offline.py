@@ -15,8 +15,8 @@ import torch
 
 from benchmarks.common import open_dataset, race, seconds, show, verdict
 from lsketch import CountSketch
+from lsketch.experiment.methods import classical_model
 from lsketch.placement.greedy import greedy_placement
-from lsketch.training.methods import classical_model
 from lsketch.training.pipeline import Recipe
 
 _HEADER = ["what", "measured", "target", ""]

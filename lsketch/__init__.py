@@ -9,6 +9,7 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.stream import Stream
 
 if TYPE_CHECKING:
+    from lsketch.data.memory import MemoryData
     from lsketch.training.fit import fit
     from lsketch.training.learner import ValueLearner
     from lsketch.training.refinement import Refinement
@@ -19,6 +20,7 @@ __all__ = [
     "CountSketch",
     "LsketchError",
     "LsketchWarning",
+    "MemoryData",
     "PositionSearch",
     "Refinement",
     "SketchModel",
@@ -29,13 +31,19 @@ __all__ = [
 ]
 
 # These need Lightning, which takes seconds to import and which inference does without.
-_TRAINING = {"fit": "fit", "ValueLearner": "learner", "Refinement": "refinement", "PositionSearch": "search"}
+_TRAINING = {
+    "fit": "training.fit",
+    "ValueLearner": "training.learner",
+    "Refinement": "training.refinement",
+    "PositionSearch": "training.search",
+    "MemoryData": "data.memory",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _TRAINING:
         raise AttributeError(f"module 'lsketch' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"lsketch.training.{_TRAINING[name]}"), name)
+    return getattr(importlib.import_module(f"lsketch.{_TRAINING[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -32,9 +32,13 @@ class SketchModel:
         info: plain values that say how the model was made; see docs/files.md.
     """
 
+    _prepared: Solvers | None = None
+
     def __init__(self, sketches: Sketches, rank: int, seed: int = 0, info: dict[str, Any] | None = None) -> None:
         self.sketches, self.rank, self.seed, self.info = sketches, rank, seed, info or {}
-        self._prepared: Solvers | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_prepared": None}
 
     @property
     def left(self) -> CountSketch:

@@ -60,12 +60,14 @@ class Stream:
         if not (isinstance(accuracy, Real) and not isinstance(accuracy, bool) and 0 < float(accuracy) <= 1):
             raise InputError(f"accuracy is {accuracy!r}; give the relative excess to aim for, above 0 and at most 1.")
         rank = (model.rank if model else DEFAULT_RANK) if rank is None else rank
-        self.rank = require_integer("rank", rank, 1, model and min(model.shape), ", the matrices' smaller dimension")
-        self.seed = require_integer("seed", (model.seed if model else 0) if seed is None else seed, 0)
-        self.accuracy, self.passes, self._model, self._state = float(accuracy), 0, model, states.State()
-        if model:
-            C = model.sketches.C
-            self._state = states.State(shape=model.shape, C=Coarsening(C) if isinstance(C, CountSketch) else None)
+        most, C = min(model.shape) if model else None, model.sketches.C if model else None
+        self.rank: int = require_integer("rank", rank, 1, most, ", the matrices' smaller dimension")
+        self.seed: int = require_integer("seed", (model.seed if model else 0) if seed is None else seed, 0)
+        self.accuracy: float = float(accuracy)
+        self.passes: int = 0
+        self._model: SketchModel | None = model
+        coarsening = Coarsening(C) if isinstance(C, CountSketch) else None
+        self._state: states.State = states.State(shape=model.shape if model else None, C=coarsening)
 
     @property
     def shape(self) -> tuple[int, int] | None:
@@ -142,7 +144,7 @@ class Stream:
         C = cluster_rows(vectors, coarse_size(k), rng)
         G = learn_start(C, vectors, weights, start_width(k), rng)
         if self._model and self._model.sketch_size >= k:
-            sketches, info = self._model.sketches, {**self._model.info, "two_level_validation": None}
+            sketches, info = self._model.sketches, self._model.info | {"two_level_validation": None}
             info["model"] = {**info.get("model", {}), "rank": k, "coarse_size": max(C.shape[0], sketches.S.shape[0])}
         else:
             S = cluster_placement(vectors * weights.sqrt(), 2 * k, rng) if state.shape[0] > 2 * k else None

@@ -68,6 +68,7 @@ def test_run_directories_of_every_format_evaluate_and_resume(version, tmp_path):
     assert run("train", "--run_dir", stored / "interrupted", "--resume") == 0
     after = lsketch.load(stored / "interrupted/best.ckpt").info["history"]
     assert (len(before), len(after), after[:3]) == (3, 5, before)
+    assert lsketch.load(stored / "interrupted/best.ckpt").solver == lsketch.load(stored / "finished/best.ckpt").solver
 
 
 @given(st.floats(0, 0.999), st.booleans())

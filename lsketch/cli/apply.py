@@ -10,15 +10,15 @@ from lsketch.cli import run_dir
 from lsketch.cli.options import Options, Parser, declare_data, peek, separate, wants_help
 from lsketch.cli.output import announce, warn
 from lsketch.cli.solutions import SolutionFolder
-from lsketch.cli.stored_data import SPLIT_OPTIONS, open_data, whole_input_settings
+from lsketch.cli.stored_data import SPLIT_OPTIONS, open_data, stored_solver, whole_input_settings
 from lsketch.errors import InputError
 from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import Solver
 from lsketch.files import write_atomically
 from lsketch.model import load
+from lsketch.progress import progress_bar
 from lsketch.sketch.convert import as_matrix
-from lsketch.training.job import progress_bar
 
 _ABOUT = """CHECKPOINT INPUT --out DIR [options]
 
@@ -49,7 +49,7 @@ def run(args: Sequence[str]) -> None:
     options = Options("apply", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, positionals + flags)
     assert model is not None  # or the parser has shown the help and left
     config = options.plain()
-    solver = Solver(**{field.name: config[field.name] for field in fields(Solver)})
+    solver = stored_solver(config, args)
     solver.check(model.shape[0])
 
     out = SolutionFolder(config["out"], config["overwrite"])

@@ -16,16 +16,17 @@ from lsketch.cli.stored_data import (
     is_training_data,
     open_data,
     stored_data,
+    stored_solver,
     training_data,
 )
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.evaluation.worth import compare_solvers
+from lsketch.experiment.comparison import Comparison
+from lsketch.experiment.methods import Baseline
 from lsketch.model import SketchModel, load
-from lsketch.training.comparison import Comparison
 from lsketch.training.job import Job, TrainerOptions
-from lsketch.training.methods import Baseline
 from lsketch.training.pipeline import Recipe
 
 _ABOUT = """--checkpoint FILE [options]
@@ -70,7 +71,7 @@ def run(args: Sequence[str]) -> None:
     if not stored_data(model) and config["data"]["path"] is None:
         raise InputError(f"{path} was fitted from memory and names no data. Give matrices to test with --data.path.")
 
-    solver = Solver(**{field.name: config[field.name] for field in fields(Solver)})
+    solver = stored_solver(config, args)
     solver.check(model.shape[0])
     recipes = _recipes(model, config["grid"])
     data, job = open_data(model, options), Job(TrainerOptions(**config["trainer"]))

@@ -12,8 +12,8 @@ from lsketch.evaluation import report
 from lsketch.evaluation.figures import Picture, run_pictures
 from lsketch.evaluation.results import Results, as_text, grid_csv, grid_markdown, legend, sections
 from lsketch.evaluation.scoring import Scorer
+from lsketch.experiment.comparison import Comparison
 from lsketch.files import write_atomically
-from lsketch.training.comparison import Comparison
 
 
 def warn(message: str) -> None:

@@ -1,12 +1,15 @@
 """Opening data the way that a checkpoint's training data was opened."""
 
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from lsketch.cli.options import Options
+from lsketch.cli.options import Options, peek
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS, kinds_that_read
 from lsketch.errors import InputError
+from lsketch.evaluation.scoring import Solver
 from lsketch.model import SketchModel
 
 # These decided which matrices the sketch was trained on, so they cannot change afterwards.
@@ -17,6 +20,12 @@ def stored_data(model: SketchModel | None) -> dict[str, Any]:
     """What the checkpoint says of its data files; nothing for a model from `lsketch.fit`."""
     stored = model.info.get("data", {}) if model else {}
     return stored if stored.get("kind") in KINDS else {}
+
+
+def stored_solver(config: dict[str, Any], args: Sequence[str]) -> Solver:
+    """The solver that the options name. One pass overrides a two-level solver that only the checkpoint asks for."""
+    solver = Solver(**{field.name: config[field.name] for field in fields(Solver)})
+    return replace(solver, solver=None) if solver.passes == 1 and not peek(args, "solver")["solver"] else solver
 
 
 def data_settings(model: SketchModel | None, path: str | None, kind: str | None) -> dict[str, Any]:

@@ -15,10 +15,10 @@ from lsketch.errors import InputError
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import kmeans_cost
 from lsketch.files import append_line, write_atomically
+from lsketch.progress import progress_bar
 from lsketch.sketch.convert import as_matrix
 from lsketch.sketch.matrix import Matrix, unit_scale
 from lsketch.stream import DEFAULT_ACCURACY, DEFAULT_RANK, Stream
-from lsketch.training.job import progress_bar
 
 _ABOUT = """INPUT --rank K --out DIR [options]
 

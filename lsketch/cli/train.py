@@ -19,16 +19,16 @@ from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.figures import validation_curves
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.evaluation.worth import compare_solvers
+from lsketch.experiment.comparison import Comparison
+from lsketch.experiment.methods import Baseline
+from lsketch.experiment.tracking import Tracker, WandbOptions
 from lsketch.files import write_atomically
-from lsketch.training.comparison import Comparison
 from lsketch.training.job import Job, TrainerOptions
 from lsketch.training.learner import ValueLearner
-from lsketch.training.methods import Baseline
 from lsketch.training.pipeline import Recipe, train_sketch
 from lsketch.training.refinement import Refinement
 from lsketch.training.saving import RunCheckpoints
 from lsketch.training.search import PositionSearch
-from lsketch.training.tracking import Tracker, WandbOptions
 
 _ABOUT = """--config CONFIG [options]
 

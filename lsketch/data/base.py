@@ -88,7 +88,7 @@ class MatrixData(LightningDataModule):
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Example]:
         """Up to `count` different training matrices."""
-        return [self.examples[int(index)] for index in rng.permutation(self.parts.train)[:count]]
+        return self.examples.__getitems__(rng.permutation(self.parts.train)[:count].tolist())
 
     def options(self) -> dict[str, Any]:
         """The arguments that open this data again from any folder."""
@@ -121,6 +121,11 @@ class MatrixData(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader:
         return sharded_loader(self.examples, self.parts.test, *self._rank_and_world())
+
+    def predict_dataloader(self) -> DataLoader:
+        """Every matrix, one to a batch. Under DDP, process r gets matrices r, r + world, and so on."""
+        rank, world = self._rank_and_world()
+        return sharded_loader(self.examples, list(range(len(self.examples)))[rank::world], 0, 1)
 
     def _rank_and_world(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

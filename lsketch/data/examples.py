@@ -1,6 +1,7 @@
 """Matrices as training and evaluation see them: checked, and scaled to a top singular value of 100."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
 from lsketch.sketch.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.solvers.multi_pass import multi_pass_svd
+from lsketch.solvers.residual import energy_of
 from lsketch.solvers.spectrum import top_energies
+from lsketch.threads import alone, each
 
 TOP_SINGULAR_VALUE = 100.0
 _STAND_IN_ENTRIES = 1 << 27  # half a gigabyte in float32, over the whole collection
@@ -47,8 +50,8 @@ class Example:
         n, d = A.shape
         if isinstance(A, Sparse) or 2 * n > d or len(self.owner) * n * n > _STAND_IN_ENTRIES:
             return A
-        if self.index not in kept:
-            kept[self.index] = Dense(narrowed(A).source.to(A.dtype))
+        if self.index not in kept:  # made on the CPU, so that it does not depend on who asks first
+            kept[self.index] = Dense(narrowed(self.owner[self.index].oriented(side)).source.to(A.dtype))
         return kept[self.index].to(A.device)
 
     def optimum(self, rank: int) -> Optimum:
@@ -67,7 +70,8 @@ class Examples(torch.utils.data.Dataset):
     def __init__(self, collection: Collection) -> None:
         self.collection = collection
         self.shape = self._open(0).shape
-        self._units = [self._check(index) for index in range(len(collection))]
+        with alone():
+            self._units = [self._check(index) for index in range(len(collection))]
         self._scales: dict[int, tuple[float, float]] = {}
         self._sparse: dict[int, Sparse] = {}  # small, and dear to transpose again
         self.stand_ins: dict[int, Dense] = {}
@@ -81,13 +85,19 @@ class Examples(torch.utils.data.Dataset):
             return Example(self._sparse[index], self._scales[index][1], index, self)
         matrix = self._open(index)
         if index not in self._scales:
-            factor, energy = _scale_and_energy(matrix.scaled(self._units[index]).loaded())
+            with alone():
+                factor, energy = _scale_and_energy(matrix.scaled(self._units[index]).prepared())
             self._scales[index] = factor * self._units[index], energy
         factor, energy = self._scales[index]
         matrix = matrix.scaled(factor)
         if isinstance(matrix, Sparse):
             self._sparse[index] = matrix
         return Example(matrix, energy, index, self)
+
+    def __getitems__(self, indices: Sequence[int]) -> list[Example]:
+        """Those that are new are measured on several threads."""
+        each(self.__getitem__, [index for index in dict.fromkeys(indices) if index not in self._scales])
+        return [self[index] for index in indices]
 
     def _label(self, index: int) -> str:
         return f"Matrix {self.collection.names[index]} of {self.collection.source}"
@@ -110,7 +120,7 @@ class Examples(torch.utils.data.Dataset):
 
 def _scale_and_energy(A: Matrix) -> tuple[float, float]:
     """The factor that takes σ₁ to about 100, and the energy after it. Training needs no exact decomposition."""
-    energy = float(A.row_energies().sum())
+    energy = energy_of(A)
     if energy == 0:
         return 1.0, 0.0
     n, rng = A.shape[0], np.random.default_rng(0)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Sampler
+from torch.utils.data import DataLoader, DistributedSampler
 
-from lsketch.data.examples import Examples
+from lsketch.data.examples import Example, Examples
 
 
 @dataclass(frozen=True)
@@ -20,16 +21,40 @@ class Sampling:
     seed: int = 0
 
 
-class EpochSampler(Sampler[int]):
+class _OwnShare(DistributedSampler[Any]):
+    """A sampler that has divided the matrices itself. Being of this type, it is not replaced by Lightning's."""
+
+    def __init__(self) -> None:
+        self.epoch = 0
+
+
+class _Shards(_OwnShare):
+    def __init__(self, batches: list[list[int]]) -> None:
+        super().__init__()
+        self.batches = batches
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        return iter(self.batches)
+
+
+class _Batches(torch.utils.data.Dataset):
+    def __init__(self, examples: Examples) -> None:
+        self.examples = examples
+
+    def __getitem__(self, indices: list[int]) -> list[Example]:
+        return self.examples.__getitems__(indices)
+
+
+class EpochSampler(_OwnShare):
     """This process's part of each batch. The order depends only on the seed and the epoch, so a resume repeats it."""
 
     def __init__(self, indices: list[int], sampling: Sampling, rank: int, world: int) -> None:
+        super().__init__()
         self.indices, self.sampling, self.rank, self.world = indices, sampling, rank, world
         self.per_process = math.ceil(sampling.batch_size / world)
-        self.epoch = 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
 
     def __len__(self) -> int:
         return self.sampling.steps * self.per_process
@@ -50,7 +75,9 @@ def training_loader(examples: Examples, indices: list[int], sampling: Sampling, 
 def sharded_loader(examples: Examples, indices: list[int], rank: int, world: int) -> DataLoader:
     """One matrix a batch. Every process gets equally many batches, some of them empty, so that means are unbiased."""
     batches = [indices[at : at + 1] for at in range(rank, math.ceil(len(indices) / world) * world, world)]
-    return DataLoader(examples, batch_sampler=batches, collate_fn=list, generator=_private_generator())
+    return DataLoader(
+        _Batches(examples), None, sampler=_Shards(batches), collate_fn=list, generator=_private_generator()
+    )
 
 
 def _private_generator() -> torch.Generator:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 
-from lsketch.data.examples import Example, Examples
+from lsketch.data.examples import Example, Examples, Optimum
 from lsketch.errors import require_integer
 from lsketch.evaluation.metrics import PerMatrix, Summary, cost_ratio, excess_error
 from lsketch.model import SketchModel
@@ -19,6 +19,7 @@ from lsketch.solvers.choice import SolverName, check_solver
 from lsketch.solvers.factors import Factors
 from lsketch.solvers.kmeans import cluster_means, kmeans_labels
 from lsketch.solvers.residual import squared_error
+from lsketch.threads import each
 
 Solve = Callable[[Example], tuple[Any, ...]]
 
@@ -97,14 +98,13 @@ class Scorer:
             batch = [self._example(index) for index in mine[start : start + 16]]
             solve(_prepared(batch[0]))  # warms up
             solutions = [_timed(solve, _prepared(example), seconds.update) for example in batch]
-            for example, solution in zip(batch, solutions, strict=True):
-                if self.solver.task == "kmeans":
-                    labels, clusters = solution[0], len(solution[1])
-                    cost, best = kmeans_cost(example.matrix, labels, clusters), self._full(example, clusters, seed)[0]
-                    ratios.update(cost_ratio(cost, best, example.energy))
-                    continue
-                optimum = example.optimum(rank)
-                cost = squared_error(example.matrix, optimum.energy, Factors(*solution))
+            if self.solver.task == "kmeans":
+                for example, (labels, centers) in zip(batch, solutions, strict=True):
+                    cost = kmeans_cost(example.matrix, labels, len(centers))
+                    ratios.update(cost_ratio(cost, self._full(example, len(centers), seed)[0], example.energy))
+                continue
+            pairs = list(zip(batch, solutions, strict=True))
+            for cost, optimum in each(lambda pair: _cost(*pair, rank), pairs, self.team.device.type == "cpu"):
                 errors.update([excess_error(cost, optimum)])
                 ratios.update(cost_ratio(max(cost, optimum.residual), optimum.residual, optimum.energy))
         error, ratio = errors.summarise().mean, ratios.summarise().mean
@@ -115,6 +115,7 @@ class Scorer:
     def projection_errors(self, model: SketchModel, solve: Solve | None = None) -> Summary:
         """The errors of a solver whose results are projections, from their singular values alone, as in training."""
         errors = self._metric()
+        self.team.each(lambda index: self._example(index).optimum(model.rank), self.indices)
         for example in map(self._example, self.team.share(self.indices)):
             factors = Factors(*(solve(_prepared(example)) if solve else self.solver(model, example.matrix)))
             optimum = example.optimum(model.rank)
@@ -153,6 +154,11 @@ def kmeans_cost(A: Matrix, labels: torch.Tensor, clusters: int) -> float:
 def _with_small_indices(A: Any) -> Any:
     """scikit-learn takes only 32-bit sparse indices."""
     return type(A)((A.data, A.indices.astype("int32"), A.indptr.astype("int32")), shape=A.shape)
+
+
+def _cost(example: Example, solution: tuple[Any, ...], rank: int) -> tuple[float, Optimum]:
+    optimum = example.optimum(rank)
+    return squared_error(example.matrix, optimum.energy, Factors(*solution)), optimum
 
 
 def _prepared(example: Example) -> Example:

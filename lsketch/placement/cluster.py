@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from lsketch.placement.team import SOLO, Team
+from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Matrix, product
+from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.multi_pass import multi_pass_svd
 
 _ITERATIONS = 12
-_CHUNK = 8192  # rows compared with every line at a time
+_CHUNK_ENTRIES = 1 << 19  # inner products held at a time
 
 
 def row_features(matrices: Sequence[Matrix], rank: int, rng: np.random.Generator, team: Team = SOLO) -> Tensor:
@@ -20,20 +21,20 @@ def row_features(matrices: Sequence[Matrix], rank: int, rng: np.random.Generator
     n, d = matrices[0].shape
     rank = min(rank, n, d)
     probe = CountSketch.embedding(rank + 10, n, rng)
-    mine = team.share(matrices)
-    features = torch.zeros(len(mine), n, rank, dtype=torch.float32, device=team.device)
-    for t, A in enumerate(mine):
-        U, s, _ = multi_pass_svd(probe, A.to(team.device).loaded(), rank, passes=4)
-        features[t] = U * s.sqrt()
-    return team.gather(features, len(matrices)).transpose(0, 1).reshape(n, -1)
+
+    def weighted_vectors(A: Matrix) -> Tensor:
+        U, s, _ = multi_pass_svd(probe, A.to(team.device).prepared(), rank, passes=4)
+        return U * s.sqrt()
+
+    return team.stack(weighted_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
 
 
 def nearest_lines(points: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:
     """For each point, the unit vector in `lines` with the largest |inner product|, and that inner product."""
-    labels, coordinates = [], []
-    for chunk in points.split(_CHUNK):
-        inner = product(chunk, lines.T)
-        labels.append(inner.abs().argmax(dim=1))
+    labels, coordinates, columns = [], [], lines.T.contiguous()
+    for chunk in points.split(max(96, _CHUNK_ENTRIES // len(lines))):
+        inner = thin.times(chunk, columns)
+        labels.append(thin.largest_in_rows(inner))
         coordinates.append(inner.gather(1, labels[-1][:, None])[:, 0])
     return torch.cat(labels), torch.cat(coordinates)
 

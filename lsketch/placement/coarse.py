@@ -6,12 +6,14 @@ of those vectors, and its values from gradient steps on the solver's own error.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from lsketch.placement.cluster import nearest_lines
 from lsketch.placement.team import SOLO, Team
 from lsketch.sketch import thin
 from lsketch.sketch.base import DenseSketch
@@ -24,7 +26,6 @@ from lsketch.solvers.two_level import Start, TwoLevel
 
 _SEEDING_ROUNDS = 16
 _ITERATIONS = 6
-_CHUNK_ENTRIES = 1 << 19  # inner products held at a time
 _BLIND_SHARE = 16  # rows that no training matrix shows get one bin in this many
 _DITHER = 0.02  # the random part of G's unit rows, so that the start misses no bin wholly
 _RATE = 0.15  # Adam's, relative to the RMS of C's values
@@ -32,29 +33,19 @@ _RATE = 0.15  # Adam's, relative to the RMS of C's values
 
 def top_vectors(matrices: Sequence[Matrix], rank: int, seed: int, team: Team = SOLO) -> tuple[Tensor, Tensor]:
     """(n, T·k) and (T·k,): the matrices' top left singular vectors and values. Null directions are zero columns."""
-    (n, d), mine = matrices[0].shape, team.share(matrices)
-    rank = min(rank, n, d)
-    solver = TwoLevel(Coarsening(identity(n)), Start(n, None, seed))
-    found = torch.zeros(len(mine), n + 1, rank, dtype=torch.float32, device=team.device)
-    for slot, A in zip(found, mine, strict=True):
+    n, d = matrices[0].shape
+    rank, solver = min(rank, n, d), TwoLevel(Coarsening(identity(n)), Start(n, None, seed))
+
+    def vectors_and_values(A: Matrix) -> Tensor:
         U, s, _ = solver.factorise(A.to(team.device).prepared(), rank)
-        slot[:n], slot[n] = U * (s > 1e-5 * s[0]), s
-    found = team.gather(found, len(matrices)).transpose(0, 1).reshape(n + 1, -1)
+        return torch.cat([U * (s > 1e-5 * s[0]), s[None].to(U)])
+
+    found = team.stack(vectors_and_values, matrices, (n + 1, rank)).transpose(0, 1).reshape(n + 1, -1)
     return found[:n], found[n]
 
 
 def identity(n: int) -> CountSketch:
     return CountSketch.pooled(n, n)
-
-
-def nearest(points: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:
-    """For each point, the unit vector in `lines` with the largest |inner product|, and that inner product."""
-    labels, coordinates, columns = [], [], lines.T.contiguous()
-    for chunk in points.split(max(96, _CHUNK_ENTRIES // len(lines))):
-        inner = thin.times(chunk, columns)
-        labels.append(thin.largest_in_rows(inner))
-        coordinates.append(inner.gather(1, labels[-1][:, None])[:, 0])
-    return torch.cat(labels), torch.cat(coordinates)
 
 
 def _seed_lines(points: Tensor, count: int, rng: np.random.Generator) -> Tensor:
@@ -65,7 +56,7 @@ def _seed_lines(points: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         if wanted := count * done // _SEEDING_ROUNDS - len(lines):
             keys = np.log(lost.double().cpu().numpy().clip(1e-300)) + rng.gumbel(size=len(points))
             new = normalize(points[torch.from_numpy(np.argsort(-keys)[:wanted]).to(points.device)], dim=1)
-            lost, lines = lost.minimum(energies - nearest(points, new)[1] ** 2), torch.cat([lines, new])
+            lost, lines = lost.minimum(energies - nearest_lines(points, new)[1] ** 2), torch.cat([lines, new])
     return lines
 
 
@@ -89,7 +80,7 @@ def cluster_rows(features: Tensor, size: int, rng: np.random.Generator) -> Count
         points = features[seen.to(features.device)]
         lines = _seed_lines(points, size - spare, rng)
         for _ in range(_ITERATIONS):
-            labels, coordinates = nearest(points, normalize(lines, dim=1))
+            labels, coordinates = nearest_lines(points, normalize(lines, dim=1))
             lines = CountSketch(labels, coordinates, len(lines)) @ points  # a power step towards each bin's best line
         positions[seen], values[seen] = labels.cpu(), coordinates.cpu()
     positions[blind] = size - 1 - torch.from_numpy(rng.permutation(len(blind))) % max(spare, 1)
@@ -103,7 +94,7 @@ def reassign(C: CountSketch, features: Tensor) -> CountSketch:
     if len(empty := (lines.square().sum(dim=1) < 1e-12).nonzero()[:, 0]):
         fitted = (features * normalize(lines, dim=1)[C.positions.to(features.device)]).sum(dim=1)
         lines[empty] = features[(features.square().sum(dim=1) - fitted**2).topk(len(empty)).indices]
-    labels, coordinates = nearest(features, normalize(lines, dim=1))
+    labels, coordinates = nearest_lines(features, normalize(lines, dim=1))
     return CountSketch(labels.cpu(), coordinates.cpu(), C.shape[0]).orthonormalised()
 
 
@@ -133,9 +124,13 @@ def error_gradient(solver: TwoLevel, A: Matrix, energy: float, rank: int) -> Ten
 
     pull = outside(A.T.thin_times(Y)) / values
     pull += outside(B.T.thin_times(B.thin_times(pull))) / values
-    bins = solver.C.on(A.device).positions
+    bins = solver.C.sketch.resident(A.device).positions
     slope = (A.thin_times(pull) * B.thin_times(Vt.T)[bins] + Y * B.thin_times(pull)[bins]).sum(dim=1)
     return (-slope / math.sqrt(max(energy - float(s.square().sum()), 0) + SMOOTHING)).float()
+
+
+def _gradient_on(solver: TwoLevel, device: torch.device, rank: int, pair: tuple[Matrix, float]) -> Tensor:
+    return error_gradient(solver, pair[0].to(device).prepared(), pair[1], rank)
 
 
 def tune_values(
@@ -149,9 +144,8 @@ def tune_values(
         with torch.enable_grad():
             unit = CountSketch(C.positions, values, size).orthonormalised().values
         solver = TwoLevel(Coarsening(CountSketch(C.positions, unit.detach(), size)), start)
-        slope = torch.zeros(n, dtype=torch.float32, device=team.device)
-        for A, energy in team.share(batch):
-            slope += error_gradient(solver, A.to(team.device).prepared(), energy, rank)
+        slopes = team.each(partial(_gradient_on, solver, team.device, rank), batch)
+        slope = sum(slopes, torch.zeros(n, dtype=torch.float32, device=team.device))
         values.grad = torch.autograd.grad(unit, values, team.total(slope).cpu())[0]
         optimiser.param_groups[0]["lr"] = _RATE * math.sqrt(size / n) * (1 - step / len(batches))
         optimiser.step()

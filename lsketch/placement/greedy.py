@@ -13,18 +13,20 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
-from lsketch.placement.pencil import solve_pencils
+from lsketch.placement.pencil import RIDGE, solve_pencils
 from lsketch.placement.team import SOLO, Team
-from lsketch.placement.threads import threaded_sum
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
-from lsketch.sketch.matrix import MAX_GRAM_SIDE, Matrix
+from lsketch.sketch.matrix import MAX_GRAM_SIDE, Matrix, Sparse
+from lsketch.threads import each
 
 RowOrder = Literal["weighted", "norm", "random"]
 
 _BLOCK = 64  # rows whose inner products are prepared by one matrix product
 _LEAST_NORM = 0.01  # added to a row's norm, as a share of the mean, so that no value is zero
-_LEAST_SHARE = 12_000  # entries of eigenproblems that are worth waking a thread for
+_LEAST_SHARE = 400  # entries of one matrix's eigenproblems that are worth a thread
+_MOST_OWN_BINS = 128  # above this LAPACK's blocked code beats lsketch's plain loops
+_MOST_PER_ROW = 16  # sparse matrices that score a row when rows go in batches: those in which it is strongest
 _TIE = 1e-10  # scores within this share of the captured energy are ties, which are broken at random
 
 
@@ -41,48 +43,64 @@ def order_rows(energies: np.ndarray, order: RowOrder, rng: np.random.Generator) 
 
 
 class _Progress:
-    """One training matrix with the bins filled so far: B = SA and B AᵀA, both (m, d) in float64."""
+    """One training matrix with the bins filled so far: B = SA, of shape (m, d), in float64."""
 
     def __init__(self, A: Matrix, size: int) -> None:
         n, d = A.shape
         self.A = A = narrowed(A) if n <= MAX_GRAM_SIDE < d else A
         self.gram = A.gram() if d < n and d <= MAX_GRAM_SIDE else None  # it saves work only if A is tall
         self.B = torch.zeros(size, A.shape[1], dtype=torch.float64, device=A.device)
-        self.BG = torch.zeros_like(self.B)
 
     def open_block(self, rows: Tensor, magnitudes: Tensor) -> Tensor:
-        """Both Gram matrices of the bins followed by the weighted `rows`, as (2, m + b, m + b)."""
+        """(2, m + b, b): the inner products, plain and through AᵀA, of the bins and weighted `rows` with those rows."""
         self.X = self.A.rows(rows, torch.float64) * magnitudes[:, None]
         if self.gram is None:
             self.XG = self.A.T.times_exactly(self.A.times_exactly(self.X.T)).T
+        elif isinstance(self.A, Sparse):
+            self.XG = self.A.take(rows).times_exactly(self.gram) * magnitudes[:, None]
         else:
             self.XG = self.X @ self.gram
         stack = torch.cat([self.B, self.X])
-        return torch.stack([stack @ stack.T, stack @ torch.cat([self.BG, self.XG]).T])
+        return torch.stack([stack @ self.X.T, stack @ self.XG.T])
 
     def close_block(self, positions: Tensor, values: Tensor) -> None:
         self.B.index_add_(0, positions, self.X * values[:, None])
-        self.BG.index_add_(0, positions, self.XG * values[:, None])
+        del self.X, self.XG
 
 
-def _score_row(grams: np.ndarray, bin_energies: np.ndarray, row: int, rank: int, part: slice) -> np.ndarray:
-    """The 2m candidates' shortfalls and, last, the energy they fall short of. `grams` is (T, 2, m + b, m + b)."""
-    from lsketch.placement.secular import shortfalls
+def _scores(grams: np.ndarray, bin_energies: np.ndarray, rows: np.ndarray, rank: int, device: torch.device) -> Tensor:
+    """(b, 2m + 1): each row's shortfall for the 2m candidates and, last, the energy that they fall short of.
 
-    grams, bin_energies, m = grams[part], bin_energies[part], bin_energies.shape[1]
-    energy = grams[:, 0, row, row]
-    present = np.flatnonzero(energy > 0)  # a matrix in which the row is zero has no preference
-    if len(present) == 0:
-        return np.zeros(2 * m + 1)
-    pair = np.empty((len(present), 2, m + 1, m + 1))
-    pair[..., :m, :m] = grams[present, :, :m, :m]
-    pair[..., m, :m] = pair[..., :m, m] = grams[present, :, :m, row]
-    pair[..., m, m] = grams[present, :, row, row]
-    scale = energy[present, None] + np.pad(bin_energies[present], ((0, 0), (0, 1)))
-    plain, weighted = torch.from_numpy(pair).unbind(1)
-    values, Z = solve_pencils(plain, weighted, torch.from_numpy(scale))
-    scores = shortfalls(values.numpy(), Z.numpy(), rank)
-    return np.append(scores, float(values[:, -rank:].sum()))
+    Args:
+        grams: (T, 2, s, s), both Gram matrices of the bins and the open rows, for each matrix.
+        bin_energies: (T, m).
+        rows: (T, b), the rows' indices in `grams`; −1 where a matrix has no say.
+        rank: k.
+        device: where the eigenproblems are solved.
+    """
+    from lsketch.placement.secular import score_rows, shortfalls
+
+    (count, b), m = rows.shape, bin_energies.shape[1]
+    out, threaded = np.zeros((count, b, 2 * m + 1)), b * m * m >= _LEAST_SHARE
+    if device.type == "cpu" and m <= _MOST_OWN_BINS:
+        each(lambda t: score_rows(grams[t], bin_energies[t], rows[t], rank, RIDGE, out[t]), range(count), threaded)
+        return torch.from_numpy(out.sum(axis=0))
+
+    def solve(pairs: np.ndarray) -> None:
+        t, at = pairs.T
+        index = np.column_stack([np.tile(np.arange(m), (len(t), 1)), rows[t, at]])
+        pencils = torch.from_numpy(grams[t[:, None, None], :, index[:, :, None], index[:, None, :]]).to(device)
+        scales = grams[t, 0, rows[t, at], rows[t, at]][:, None] + np.pad(bin_energies[t], ((0, 0), (0, 1)))
+        solved = solve_pencils(pencils[..., 0], pencils[..., 1], torch.from_numpy(scales).to(device))
+        values, Z = (part.cpu().numpy() for part in solved)
+        scores = each(lambda i: shortfalls(values[i : i + 1], Z[i : i + 1], rank), range(len(t)), threaded)
+        out[t, at] = np.column_stack([np.array(scores), values[:, -rank:].sum(axis=1)])
+
+    if len(pairs := np.argwhere(rows >= 0)) and device.type == "cpu":
+        each(solve, pairs[:, None])  # type: ignore[arg-type]
+    elif len(pairs):
+        solve(pairs)
+    return torch.from_numpy(out.sum(axis=0))
 
 
 def greedy_placement(
@@ -95,47 +113,58 @@ def greedy_placement(
     weighting: float = 0.0,
     team: Team = SOLO,
     advance: Callable[[int], object] = lambda rows: None,
+    batch: int = 1,
 ) -> CountSketch:
     """Place each row in the bin, with the sign, that minimises the summed proxy loss of the sketch so far.
 
     A row's candidate values are ± its mean norm to the power `weighting`; 0 gives the paper's ±1. The first `size` rows
     get a bin each. A row that is zero in every matrix keeps a random bin and sign, so that new data in it is not lost.
     `advance` is told how many more rows are placed. Every process passes all the matrices.
+
+    With `batch` = 1 this is the paper's algorithm. Otherwise as many rows as each bin holds on average, up to `batch`,
+    are scored against the same sketch, which the processes exchange once.
     """
-    n = matrices[0].shape[0]
+    n, on_cpu = matrices[0].shape[0], team.device.type == "cpu"
     mine = [A.to(team.device) for A in team.share(matrices)]
-    sums = torch.zeros(2, n, dtype=torch.float64, device=team.device)
-    for A in mine:
-        energies = A.row_energies()
-        sums += torch.stack([energies, energies.sqrt()])
-    energies, norms = team.total(sums)
+    own = [energies.cpu() for energies in each(lambda A: A.row_energies(), mine, on_cpu)]
+    every = team.gather(
+        torch.stack(own) if own else torch.zeros(0, n, dtype=torch.float64, device="cpu"), len(matrices)
+    )
+    energies, norms, heard = every.sum(dim=0), every.sqrt().sum(dim=0), every > 0
+    if batch > 1 and isinstance(matrices[0], Sparse) and len(matrices) > _MOST_PER_ROW:
+        heard &= every >= every.topk(_MOST_PER_ROW, dim=0).values[-1]
+    has_a_say = heard[team.share(range(len(matrices)))].numpy()
     magnitudes = (norms / norms.mean().clamp_min(1e-300) + _LEAST_NORM) ** weighting
-    rows = order_rows(energies.cpu().numpy(), order, rng)
+    rows = order_rows(energies.numpy(), order, rng)
     sketch = CountSketch.random(size, n, rng)
     positions, values = sketch.positions.numpy(), sketch.values.numpy()
     advance(n - len(rows))
 
-    progress = [_Progress(A, size) for A in mine]
-    bin_energies = np.zeros((len(mine), size))
-    with threaded_sum(len(mine), len(mine) * size**2 // _LEAST_SHARE) as summed:
-        for start in range(0, len(rows), _BLOCK):
-            block = rows[start : start + _BLOCK]
-            grams = np.empty((len(mine), 2, size + len(block), size + len(block)))
-            index = torch.from_numpy(block).to(team.device)
-            for t, matrix in enumerate(progress):
-                grams[t] = matrix.open_block(index, magnitudes[index]).cpu().numpy()
-            for offset, i in enumerate(block):
-                row, choice = size + offset, start + offset
-                if choice >= size:
-                    own = summed(partial(_score_row, grams, bin_energies, row, rank))
-                    scores = team.total(torch.from_numpy(own)).numpy()
-                    choice = rng.choice(np.flatnonzero(scores[:-1] <= scores[:-1].min() + _TIE * scores[-1]))
+    progress = each(lambda A: _Progress(A, size), mine, on_cpu)
+    bin_energies, grams = np.zeros((len(mine), size)), np.zeros((len(mine), 2, size + _BLOCK, size + _BLOCK))
+    for start in range(0, len(rows), _BLOCK):
+        block = rows[start : start + _BLOCK]
+        index, stop = torch.from_numpy(block), size + len(block)
+        opened = partial(_Progress.open_block, rows=index.to(team.device), magnitudes=magnitudes[index].to(team.device))
+        for t, columns in enumerate(each(opened, progress, on_cpu)):
+            grams[t, :, :stop, size:stop] = columns.cpu().numpy()
+        grams[..., size:stop, :size] = grams[..., :size, size:stop].swapaxes(2, 3)
+        done = 0
+        while done < len(block):
+            turn = np.arange(done, min(done + min(max((start + done) // size, 1), batch), len(block)))
+            choices = [start + done]
+            if start + done >= size:
+                asked = np.where(has_a_say[:, block[turn]], size + turn, -1)
+                scores = team.total(_scores(grams, bin_energies, np.ascontiguousarray(asked), rank, team.device))
+                choices = [rng.choice(np.flatnonzero(s[:-1] <= s[:-1].min() + _TIE * s[-1])) for s in scores.numpy()]
+            for row, i, choice in zip(size + turn, block[turn], choices, strict=True):
                 j, value = choice % size, 1.0 if choice < size else -1.0
                 positions[i], values[i] = j, value
                 bin_energies[:, j] += grams[:, 0, row, row]
-                grams[..., j, :] += value * grams[..., row, :]
-                grams[..., :, j] += value * grams[..., :, row]
-            for matrix in progress:
-                matrix.close_block(*(torch.from_numpy(part[block]).to(team.device) for part in (positions, values)))
-            advance(len(block))
+                grams[..., j, :stop] += value * grams[..., row, :stop]
+                grams[..., :stop, j] += value * grams[..., :stop, row]
+            done += len(turn)
+        bins, signs = (torch.from_numpy(part[block]).to(team.device) for part in (positions, values))
+        each(partial(_Progress.close_block, positions=bins, values=signs), progress, on_cpu)
+        advance(len(block))
     return CountSketch(positions, sketch.values * magnitudes.to(sketch.values), size)

@@ -1,4 +1,4 @@
-"""Refinement's sequential inner loop. Imports Numba, so import it on first use."""
+"""Refinement's inner loops. Imports Numba, so import it on first use."""
 
 import numpy as np
 from numpy import ndarray as Array
@@ -7,6 +7,7 @@ from lsketch.sketch.jit import kernel
 
 # In units of a bin's RMS value. A row that the matrices barely see would otherwise be given any value at all.
 _MAX_VALUE = 5.0
+_LEAST_RESIDUAL = 1e-5
 
 
 @kernel
@@ -61,3 +62,62 @@ def move_rows(
                 for l in range(k):
                     target[l] -= overlap * change[l]
     return changes
+
+
+@kernel
+def sparse_products(
+    starts: Array, columns: Array, data: Array, first: int, images: Array, E: Array, F: Array, out: Array
+) -> None:
+    """For b rows of a CSR matrix from `first` on, out = [A Eᵀ − images F, A Aᵀ − images imagesᵀ], with E as (d, k).
+
+    A row whose residual is lost in the rounding of that difference gets zeros, and so no preference.
+    """
+    (b, m), k = images.shape, F.shape[1]
+    line, transposed, lost = np.zeros(len(E), np.float32), np.empty((m, b), np.float32), np.zeros(b, np.bool_)
+    for i in range(b):
+        for j in range(m):
+            transposed[j, i] = images[i, j]
+    out.fill(0)
+    for i in range(b):
+        low, high, left, right = starts[first + i], starts[first + i + 1], out[i, :k], out[i, k:]
+        if low == high:
+            continue
+        for at in range(low, high):
+            line[columns[at]], row = data[at], E[columns[at]]
+            for l in range(k):
+                left[l] += data[at] * row[l]
+        for other in range(b):
+            for at in range(starts[first + other], starts[first + other + 1]):
+                right[other] += data[at] * line[columns[at]]
+        for at in range(low, high):
+            line[columns[at]] = 0
+        energy = right[i]
+        for j in range(m):
+            weight, row, others = images[i, j], F[j], transposed[j]
+            for l in range(k):
+                left[l] -= weight * row[l]
+            for other in range(b):
+                right[other] -= weight * others[other]
+        lost[i] = right[i] < _LEAST_RESIDUAL * energy
+    for i in range(b):
+        if lost[i]:
+            out[i].fill(0)
+            for other in range(b):
+                out[other, k + i] = 0
+
+
+@kernel
+def sparse_update(
+    starts: Array, columns: Array, data: Array, first: int, images: Array, E: Array, F: Array, changes: Array
+) -> None:
+    """Subtract Aᵀ changes from E (d, k), and imagesᵀ changes from F (m, k)."""
+    for i in range(len(images)):
+        change, low, high = changes[i], starts[first + i], starts[first + i + 1]
+        for at in range(low, high):
+            target = E[columns[at]]
+            for l in range(len(change)):
+                target[l] -= data[at] * change[l]
+        for j in range(len(F) if high > low else 0):
+            target, weight = F[j], images[i, j]
+            for l in range(len(change)):
+                target[l] -= weight * change[l]

@@ -9,55 +9,21 @@ Keeping E, which is (k, d), up to date after each move accounts for the correlat
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.placement.quadratic import QuadraticModel, SparseModel
 from lsketch.placement.team import SOLO, Team
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.loss import SMOOTHING, ritz
-from lsketch.sketch.matrix import Matrix
+from lsketch.sketch.matrix import Matrix, Sparse
+from lsketch.threads import each
 
 _BLOCK = 64  # rows whose inner products are prepared by one matrix product
-_WEAKEST = 1e-6  # Ritz vectors whose singular value is below this share of the largest are rounding noise
-
-
-class QuadraticModel:
-    """The model around `sketch` for T matrices: P (T, k, m), E (T, k, d), and each matrix's Qᵀ and AQ."""
-
-    def __init__(
-        self, sketch: CountSketch, rank: int, shape: tuple[int, int], count: int, device: torch.device
-    ) -> None:
-        (n, d), m = shape, sketch.shape[0]
-        self.sketch, self.rank = sketch, rank
-        self.P, self.E, self.bases, self.images = (
-            torch.zeros(count, *size, dtype=torch.float32, device=device)
-            for size in ((rank, m), (rank, d), (m, d), (n, m))
-        )
-        self.matrices: list[Matrix] = []
-
-    def add(self, A: Matrix, energy: float) -> None:
-        """Take in the next matrix, of squared norm `energy`."""
-        t, loaded = len(self.matrices), A.loaded()
-        self.matrices.append(A)
-        solution = ritz(self.sketch, loaded, self.rank)
-        k, r = len(solution.values), len(solution.basis)
-        if k == 0 or solution.values[-1] == 0:
-            return
-        root_weight = (max(energy - float(solution.values.sum()), 0) + SMOOTHING) ** -0.25
-        s = solution.values.sqrt()[:, None]
-        weights = root_weight * (s > _WEAKEST * s[-1])
-        self.P[t, :k] = weights * s * solution.mix
-        self.E[t, :k] = weights * solution.pull(loaded) / s.clamp_min(_WEAKEST * s[-1])
-        self.bases[t, :r], self.images[t, :, :r] = solution.basis, solution.image
-
-    def residuals(self, rows: slice) -> Tensor:
-        """(T, b, d): those b rows of each matrix's R."""
-        block = self.E.new_empty(len(self.E), rows.stop - rows.start, self.E.shape[2])
-        for t, A in enumerate(self.matrices):
-            block[t] = A.rows(rows, torch.float32)
-        return block.baddbmm_(self.images[:, rows], self.bases, alpha=-1)
+_GROUP = 4  # matrices that a thread takes at a time
+_LEAST_ENTRIES = 2048  # of SA, for a block to be worth threads
 
 
 def refine(
@@ -77,20 +43,31 @@ def refine(
     """
     from lsketch.placement.moves import move_rows
 
-    count, mine = len(matrices), team.share(range(len(matrices)))
-    model = QuadraticModel(sketch.to(team.device), rank, matrices[0].shape, len(mine), team.device)
-    for t in mine:
-        model.add(matrices[t].to(team.device), energies[t])
-    P = team.gather(model.P, count).cpu()
-    W = P.mT @ P
+    count, mine, on_cpu = len(matrices), team.share(range(len(matrices))), team.device.type == "cpu"
+    (m, n), there = sketch.shape, sketch.resident(team.device)
+    step = _GROUP if on_cpu else max(len(mine), 1)
+    groups = [mine[at : at + step] for at in range(0, max(len(mine), 1), step)]
+    kind = SparseModel if on_cpu and all(isinstance(A, Sparse) for A in matrices) else QuadraticModel
 
+    def build(group: list[int]) -> QuadraticModel:
+        model = kind(there, rank, matrices[0].shape, len(group), team.device)
+        for t in group:
+            model.add(matrices[t].to(team.device), energies[t])
+        return model
+
+    def go_on(at: int, changes: Tensor | None, rows: slice) -> Tensor:
+        if changes is not None:
+            models[at].close(changes[groups[at]])
+        return models[at].open(rows)
+
+    models, changes = each(build, groups, on_cpu), None
+    P = team.gather(torch.cat([model.P for model in models]), count).cpu()
+    W, threaded = P.mT @ P, on_cpu and m * matrices[0].shape[1] >= _LEAST_ENTRIES
     positions, values = sketch.positions.cpu().numpy().copy(), sketch.values.float().cpu().numpy().copy()
-    for start in rng.permutation(np.arange(0, len(positions), _BLOCK)).tolist():
-        rows = slice(start, min(start + _BLOCK, len(positions)))
-        R = model.residuals(rows)
-        products = team.gather(torch.cat([R @ model.E.mT, R @ R.mT], dim=2), count).cpu()
-        order = rng.permutation(R.shape[1])
+    for start in rng.permutation(np.arange(0, n, _BLOCK)).tolist():
+        rows = slice(start, min(start + _BLOCK, n))
+        parts = each(partial(go_on, changes=changes, rows=rows), range(len(models)), threaded)
+        products, order = team.gather(torch.cat(parts), count).cpu(), rng.permutation(rows.stop - start)
         moves = move_rows(P.numpy(), W.numpy(), products.numpy(), order, positions[rows], values[rows], damping)
         changes = torch.from_numpy(moves)
-        model.E.baddbmm_(changes[mine].to(team.device).mT, R, alpha=-1)
-    return CountSketch(positions, values, sketch.shape[0])
+    return CountSketch(positions, values, m)

@@ -6,6 +6,7 @@ refinement out of poor local minima, most of all where bins hold few rows.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,10 +17,12 @@ from lsketch.placement.team import SOLO, Team
 from lsketch.sketch.basis import row_basis
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz
-from lsketch.sketch.matrix import Matrix
+from lsketch.sketch.matrix import Dense, Matrix, product
+from lsketch.threads import each
 
 # Two bins merge as cos θ times one plus sin θ times the other, for these θ.
 _ANGLES = [math.pi * step / 16 for step in range(1, 16) if step != 8]
+_GROUP = 2  # matrices that a thread takes at a time
 _MERGE_SHARE = 0.15  # of the surplus bins, merged between two decompositions
 
 
@@ -33,20 +36,18 @@ def regroup(
 ) -> CountSketch:
     """A regrouped sketch on the CPU, with bins of unit RMS. Every process passes all the matrices."""
     (m, n), mine = sketch.shape, team.share(range(len(matrices)))
-    sketch = sketch.to(team.device)
-    vectors = torch.zeros(len(mine), n, rank, dtype=torch.float32, device=team.device)
-    for slot, t in zip(vectors, mine, strict=True):
-        solution = ritz(sketch, matrices[t].to(team.device).loaded(), rank)
-        slot[:, : len(solution.values)] = (
-            solution.image.double() @ solution.vectors / (solution.values + SMOOTHING).sqrt()
-        )
-    features = team.gather(vectors, len(matrices)).transpose(0, 1).reshape(n, -1)
+    sketch = sketch.resident(team.device)
+
+    def left_vectors(A: Matrix) -> Tensor:
+        solution = ritz(sketch, A.to(team.device).prepared(), rank)
+        weights = (solution.vectors / (solution.values + SMOOTHING).sqrt()).to(solution.image)
+        return torch.nn.functional.pad(product(solution.image, weights), (0, rank - len(solution.values)))
+
+    features = team.stack(left_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
     halves = team.agree(split_bins(sketch, features, rng))
 
-    size = halves.shape[0]
-    grams = torch.zeros(len(mine), 2, size, size, dtype=torch.float64, device=team.device)
-    for slot, t in zip(grams, mine, strict=True):
-        slot[:] = _grams(halves.to(team.device), matrices[t].to(team.device).loaded())
+    size, own = halves.shape[0], team.each(lambda A: _grams(halves, A.to(team.device).prepared()), matrices)
+    grams = torch.stack(own) if own else torch.zeros(0, 2, size, size, dtype=torch.float64, device="cpu")
     totals = torch.tensor([energies[t] for t in mine], dtype=torch.float64, device="cpu")
     return merge_bins(halves, grams.cpu(), totals, rank, m, team)
 
@@ -56,7 +57,7 @@ def split_bins(sketch: CountSketch, features: Tensor, rng: np.random.Generator) 
     (m, n), positions, values = sketch.shape, sketch.positions, sketch.values.float()
 
     def sums(weights: Tensor) -> Tensor:
-        return CountSketch(positions, weights, m) @ features
+        return sketch.with_values(weights).apply(Dense(features))
 
     def unit(x: Tensor) -> Tensor:
         return x / x.new_zeros(m).index_add_(0, positions, x * x).sqrt().clamp_min(1e-30)[positions]
@@ -85,9 +86,9 @@ def merge_bins(
     scales = grams[:, 0].diagonal(dim1=1, dim2=2).amax(dim=1, keepdim=True).clamp_min(SMOOTHING)
     while (bins := grams.shape[-1]) > size:
         first, second = torch.triu_indices(bins, bins, 1, device=grams.device)
-        spectra, Z = solve_pencils(grams[:, 0], grams[:, 1], scales.expand(-1, bins))
-        costs = _merge_costs(spectra, Z, energies, rank, first, second)
-        costs, angles = team.total(costs).min(dim=1)
+        price = partial(_priced, grams=grams, scales=scales, energies=energies, rank=rank, pairs=(first, second))
+        own = each(price, [slice(at, at + _GROUP) for at in range(0, max(len(grams), 1), _GROUP)])
+        costs, angles = team.total(sum(own[1:], own[0])).min(dim=1)
         targets, weights, taken = np.arange(bins), np.ones(bins), set[int]()
         for pair in costs.argsort(stable=True).tolist():
             a, b, angle = int(first[pair]), int(second[pair]), _ANGLES[angles[pair]]
@@ -100,6 +101,13 @@ def merge_bins(
         grams = merge.to_dense() @ grams @ merge.to_dense().T
         positions, values = merge.positions[positions], merge.values[positions] * values
     return CountSketch(positions, values.float(), size).normalised()
+
+
+def _priced(
+    group: slice, grams: Tensor, scales: Tensor, energies: Tensor, rank: int, pairs: tuple[Tensor, Tensor]
+) -> Tensor:
+    spectra, Z = solve_pencils(grams[group, 0], grams[group, 1], scales[group].expand(-1, grams.shape[-1]))
+    return _merge_costs(spectra, Z, energies[group], rank, *pairs)
 
 
 def _merge_costs(values: Tensor, Z: Tensor, energies: Tensor, rank: int, first: Tensor, second: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from lsketch.sketch.jit import kernel
+from lsketch.sketch.small_kernels import inverse_cholesky, multiply, top_eigenpairs
 
 _EDGE = 1e-14  # iterates stay this share of the gap away from both poles
 _STEP = 1e-6  # convergence is quadratic, so the step after one this small would be rounding error
@@ -105,3 +106,53 @@ def shortfalls(values: Array, Z: Array, rank: int) -> Array:
     out = np.zeros((len(values), 2 * (Z.shape[1] - 1)))
     _score(values, np.ascontiguousarray(Z), rank, out)
     return out.sum(axis=0)
+
+
+@kernel
+def score_rows(grams: Array, bin_energies: Array, rows: Array, rank: int, ridge: float, out: Array) -> None:
+    """`pencil.solve_pencils` and `shortfalls` for one matrix, without the interpreter.
+
+    Args:
+        grams: (2, s, s), both Gram matrices of the m bins and some rows.
+        bin_energies: (m,).
+        rows: the index in `grams` of each row to score, or −1 to pass it over.
+        rank: k.
+        ridge: as a share of each scale.
+        out: (len(rows), 2m + 1) of zeros, for the shortfalls and last the energy that they fall short of.
+    """
+    m = len(bin_energies)
+    plain, weighted, T, Tt = (
+        np.empty((m + 1, m + 1)),
+        np.empty((m + 1, m + 1)),
+        np.empty((m + 1, m + 1)),
+        np.empty((m + 1, m + 1)),
+    )
+    descending, values, Z = np.empty(m + 1), np.empty((1, m + 1)), np.empty((1, m + 1, m + 1))
+    for at in range(len(rows)):
+        row = rows[at]
+        if row < 0:
+            continue
+        for i in range(m + 1):
+            for j in range(m + 1):
+                a, b = i if i < m else row, j if j < m else row
+                plain[i, j], weighted[i, j] = grams[0, a, b], grams[1, a, b]
+            plain[i, i] += ridge * (grams[0, row, row] + (bin_energies[i] if i < m else 0.0))
+        if inverse_cholesky(plain, 0.0, 0.0, T) == np.inf:
+            continue
+        multiply(weighted, T, plain)
+        for i in range(m + 1):
+            for j in range(m + 1):
+                Tt[i, j] = T[j, i]
+        multiply(Tt, plain, weighted)
+        top_eigenpairs(weighted, descending, plain)
+        multiply(T, plain, weighted)
+        for i in range(m + 1):
+            values[0, i] = descending[m - i]
+            for j in range(m + 1):
+                Z[0, i, j] = weighted[i, m - j]
+        scores = np.zeros((1, 2 * m))
+        _score(values, Z, rank, scores)
+        for j in range(2 * m):
+            out[at, j] = scores[0, j]
+        for i in range(min(rank, m + 1)):
+            out[at, 2 * m] += descending[i]

@@ -8,7 +8,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from lsketch import threads
+
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,16 @@ class Team:
     def share(self, items: Sequence[Item]) -> list[Item]:
         """This process's items. It may be none."""
         return list(items[self.rank :: self.size])
+
+    def each(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """`work(item)` for this process's items, on its threads if it computes on the CPU."""
+        return threads.each(work, self.share(items), threaded=self.device.type == "cpu")
+
+    def stack(self, work: Callable[[Item], Tensor], items: Sequence[Item], shape: tuple[int, ...]) -> Tensor:
+        """The float32 `work(item)` of that shape for all items, on every process's device."""
+        mine = self.each(lambda item: work(item).float(), items)
+        none = torch.zeros(0, *shape, dtype=torch.float32, device=self.device)
+        return self.gather(torch.stack(mine) if mine else none, len(items))
 
     def total(self, mine: Tensor) -> Tensor:
         """The sum over all processes. For small tensors, collecting takes half the round trips of an all-reduce."""

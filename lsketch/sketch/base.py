@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import threads
 from lsketch.errors import InputError
 from lsketch.sketch.convert import as_matrix, like
 from lsketch.sketch.matrix import Dense, Matrix
@@ -46,7 +47,7 @@ class Sketch(ABC):
         matrix = as_matrix(A)
         if isinstance(A, Tensor) and A.requires_grad and isinstance(matrix, Dense):
             matrix = Dense(A.to(matrix.dtype))
-        with torch.autocast(matrix.device.type, enabled=False):
+        with torch.autocast(matrix.device.type, enabled=False), threads.together():
             SA = self.apply(matrix)
         return like(SA if isinstance(A, Tensor) else SA.detach(), A)
 

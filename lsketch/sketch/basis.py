@@ -1,15 +1,25 @@
 """An orthonormal basis for the rows of a short, wide matrix of any rank."""
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from lsketch.sketch import thin
 
 # A Cholesky basis is orthonormal to about 1e-16 times the squared condition number. Up to this bound that is
 # float32's precision after one round and float64's after two.
 _MAX_SQUARED_CONDITION = 1e9
 # Directions below this many roundings of the input's precision are noise from forming it, not rank.
-_NOISE_ROUNDINGS = 16
+NOISE_ROUNDINGS = 16
+# How far a float32 result may magnify the rounding of the Gram matrix that it comes from.
+PRECISE = 8.0
+_LEAST_PIVOT = 1e-7
+_SHIFT = 1e-5  # of the diagonal: makes a Gram matrix that rounding left indefinite safe to factor
+_ROUNDS = 3
+_MOST_OWN_EIGENVALUES = 96  # LAPACK's blocked code wins above
 
 
 class NotFiniteError(ArithmeticError):
@@ -50,7 +60,7 @@ def row_basis(B: Tensor, precision: torch.dtype | None = None) -> Basis:
     inverse = _inverse_cholesky(mix @ gram @ mix.T)
     if inverse is None:
         V, s, Ut = torch.linalg.svd((mix @ B).T, full_matrices=False)
-        r = int((s > s[0] * _NOISE_ROUNDINGS * torch.finfo(precision).eps).sum())
+        r = int((s > s[0] * NOISE_ROUNDINGS * torch.finfo(precision).eps).sum())
         return Basis(V.T[:r], (Ut[:r] / s[:r, None]) @ mix)
     mix = inverse @ mix
     rows = mix @ B
@@ -66,3 +76,50 @@ def _inverse_cholesky(gram: Tensor) -> Tensor | None:
         return None
     inverse = torch.linalg.solve_triangular(L, torch.eye(len(L), dtype=L.dtype, device=L.device), upper=False)
     return inverse if torch.linalg.matrix_norm(inverse) ** 2 < _MAX_SQUARED_CONDITION else None
+
+
+def checked_gram(Z: Tensor) -> np.ndarray:
+    """ZᵀZ for a Z that `thin.suits_gram`."""
+    gram = thin.gram(Z)
+    if not math.isfinite(gram.trace()):
+        raise NotFiniteError
+    return gram
+
+
+def cholesky_qr(Z: Tensor, limit: float = PRECISE, gaps: bool = False) -> tuple[Tensor, list[np.ndarray]] | None:
+    """Orthonormal columns Z T₁ T₂ … and the triangular T, in float32; None if Z is too close to losing rank.
+
+    Z must be contiguous and suit `thin.gram`. With `gaps`, columns that are zero stay so.
+    """
+    width, factors, kernels = Z.shape[1], [], thin.small_kernels()
+    for _ in range(_ROUNDS):
+        gram, T = checked_gram(Z), np.empty((width, width))
+        if gaps and not (diagonal := gram.diagonal()).all():
+            gram += np.diag(diagonal == 0)
+        magnified = kernels.inverse_cholesky(gram, 0.0, _LEAST_PIVOT, T)
+        if magnified == math.inf and kernels.inverse_cholesky(gram, _SHIFT, _LEAST_PIVOT, T) == math.inf:
+            return None
+        Z, factors = thin.mix(Z, T, np.ones(width)), [*factors, T]
+        if magnified <= limit:
+            return Z, factors
+    return None
+
+
+def quick_basis(B: Tensor) -> Basis | None:
+    """`row_basis` in float32, with a zero row for each empty bin; None where that is not safe. Enough for training."""
+    if not (thin.suits_gram(Z := B.T.contiguous()) and (found := cholesky_qr(Z, gaps=True))):
+        return None
+    T, norms = torch.from_numpy(found[1][0]), Z.norm(dim=0).double()[:, None]
+    for factor in found[1][1:]:
+        T = T @ torch.from_numpy(factor)
+    return Basis(found[0].T, T.T) if float((T * norms).square().sum()) < _MAX_SQUARED_CONDITION else None
+
+
+def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` largest eigenvalues of a finite Gram matrix, descending, and their vectors as columns."""
+    if len(gram) > _MOST_OWN_EIGENVALUES:
+        every, columns = torch.linalg.eigh(torch.from_numpy(gram))
+        return every.flip(0)[:count].clamp_min(0).numpy(), columns.flip(1)[:, :count].contiguous().numpy()
+    values, vectors = np.empty(count), np.empty((len(gram), count))
+    thin.small_kernels().top_eigenpairs(gram, values, vectors)
+    return values, vectors

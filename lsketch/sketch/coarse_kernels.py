@@ -59,7 +59,7 @@ def coarsen(A: Array, C: Arrays, weights: Array, count: int) -> tuple[Array, Arr
     size, parts = len(C.starts) - 1, thread_count() if A.size >= _THREADED_ENTRIES else 1
     out, energies = np.empty((size, A.shape[1]), np.float32), np.empty(size)
     probes = np.zeros((parts, count, A.shape[1]), np.float32)
-    run(_coarsen_part, _coarsen, parts, A, C, weights, out, probes, energies)
+    run(_coarsen_part, _coarsen, parts, A, C, weights, out, probes, energies, job=(A.shape, A.itemsize, size, count))
     with np.errstate(over="ignore", invalid="ignore"):  # the caller looks for non-finite results
         return out, probes.sum(axis=0), float(energies.sum())
 

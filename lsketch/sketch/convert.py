@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import threads
 from lsketch.errors import InputError
 from lsketch.sketch.matrix import Dense, Matrix, Sparse
 
@@ -30,7 +31,8 @@ def as_matrix(A: Any, name: str = "The matrix") -> Matrix:
     if len(A.shape) != 2 or 0 in A.shape:
         raise InputError(f"{name} has shape {tuple(A.shape)}, but a matrix needs two dimensions, neither of them 0.")
     if isinstance(A, Tensor):
-        return _from_torch(A.detach(), name)
+        with threads.together():
+            return _from_torch(A.detach(), name)
     if isinstance(A, np.ndarray):
         dtype = A.dtype if A.dtype == np.uint8 else _float_type(A.dtype, name)
         if not (A.dtype == dtype and A.flags.aligned and A.flags.forc and min(A.strides) > 0):

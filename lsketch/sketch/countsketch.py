@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +46,22 @@ class CountSketch(Sketch):
             self.values = self.values.float()
         self.shape = (int(size), len(self.positions))
         self._check_positions()
-        self._sorted: tuple[Tensor, Tensor, Tensor] | None = None
+        self._sorted: tuple[Any, Tensor, Tensor] | None = None
+        self._copies: dict[torch.device, tuple[Tensor, Tensor, CountSketch]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the caches, which may lie on a device."""
+        return {**vars(self), "_sorted": None, "_copies": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_copies": {}, **state})
+
+    def with_values(self, values: Tensor) -> CountSketch:
+        """The same positions, which are neither checked nor sorted again, with other values."""
+        self._by_bin()
+        other = copy.copy(self)
+        other.values, other._sorted = values, self._sorted
+        return other
 
     def _check_positions(self) -> None:
         low, high = torch.aminmax(self.positions)
@@ -76,6 +92,21 @@ class CountSketch(Sketch):
         if self.positions.device == self.values.device == device:
             return self
         return CountSketch(self.positions.to(device), self.values.to(device), self.shape[0])
+
+    def resident(self, device: torch.device) -> CountSketch:
+        """`to(device)` for reading only. A CPU sketch keeps the copy, sorted, until it is edited."""
+        if device.type == "cpu" or not (self.positions.is_cpu and self.values.is_cpu) or self.values.requires_grad:
+            return self.to(device)
+        kept = self._copies.get(device)
+        if kept is None or not (torch.equal(kept[0], self.positions) and torch.equal(kept[1], self.values)):
+            with torch.inference_mode(False):
+                moved, sorting = copy.copy(self), self._by_bin()
+                moved.positions, moved.values, order, starts = (
+                    part.clone().to(device) for part in (self.positions, self.values, *sorting)
+                )
+                moved._sorted = (moved._stamp(), order, starts)
+                kept = self._copies[device] = self.positions.clone(), self.values.clone(), moved
+        return kept[2]
 
     def columns(self, start: int, stop: int) -> CountSketch:
         return CountSketch(self.positions[start:stop], self.values[start:stop], self.shape[0])
@@ -110,13 +141,23 @@ class CountSketch(Sketch):
 
     def _by_bin(self) -> tuple[Tensor, Tensor]:
         """The columns sorted by bin, and the m + 1 offsets at which the bins start."""
-        if self._sorted is None or not torch.equal(self._sorted[0], self.positions):
+        if self._sorted is None or not self._unchanged(self._sorted[0]):
             self._check_positions()  # they may have been edited in place, and the kernels check no bounds
             with torch.inference_mode(False):  # autograd may save what is cached here
                 bins, order = torch.sort(self.positions, stable=True)
                 starts = torch.searchsorted(bins, torch.arange(self.shape[0] + 1, device=bins.device))
-                self._sorted = (self.positions.clone(), order, starts)
+                self._sorted = (self._stamp(), order, starts)
         return self._sorted[1], self._sorted[2]
+
+    def _stamp(self) -> Any:
+        """What tells whether the positions have changed. On a device, comparing them would stall it."""
+        positions = self.positions
+        return positions.clone() if positions.is_cpu or positions.is_inference() else (positions, positions._version)
+
+    def _unchanged(self, stamp: Any) -> bool:
+        if isinstance(stamp, Tensor):
+            return stamp.device == self.positions.device and torch.equal(stamp, self.positions)
+        return stamp[0] is self.positions and stamp[1] == self.positions._version
 
     def arrays(self, dtype: torch.dtype, factor: float = 1.0) -> Arrays:
         """The form that the CPU kernels take, with the values times `factor`."""
@@ -129,7 +170,7 @@ class CountSketch(Sketch):
     def apply(self, A: Matrix) -> Tensor:
         if A.shape[0] != self.shape[1]:
             raise self.mismatch(A)
-        sketch = self.to(A.device)
+        sketch = self.resident(A.device)
         return sketch._apply_dense(A) if isinstance(A, Dense) else sketch._apply_sparse(A)
 
     def _suits_kernel(self, entries: Tensor, least: int) -> bool:

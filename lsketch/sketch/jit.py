@@ -1,16 +1,17 @@
 """Compiling CPU kernels with Numba and running them on as many threads as torch uses."""
 
-import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numba
-import torch
+
+from lsketch import threads
+from lsketch.sketch.pace import Pace
 
 # Sums may be reordered, which vectorises them. NaN and infinity still propagate: the solvers rely on it.
 _FASTMATH = {"reassoc", "contract", "nsz"}
-_FIRST_PROCESS = os.getpid()
+_PACE = Pace()
 _POOL = threading.Lock()  # Numba's fallback pool aborts the process when two threads enter it
 
 
@@ -29,27 +30,31 @@ def threaded_kernel(function: Callable[..., Any]) -> Any:
 
 
 def thread_count() -> int:
-    """The number of parts to split work into. A forked child cannot use its parent's OpenMP pool."""
-    if os.getpid() != _FIRST_PROCESS:
-        return 1
-    return min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    """The number of parts to split work into."""
+    return min(threads.in_products(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
-def run(one_part: Any, all_parts: Any, parts: int, *arguments: Any) -> None:
-    """Call `one_part(0, 1, *arguments)` for a single part, else `all_parts(parts, *arguments)` on `parts` threads."""
+def run(one_part: Any, all_parts: Any, parts: int, *arguments: Any, job: Hashable = None) -> None:
+    """Call `one_part(part, parts, *arguments)` for each part, or `all_parts(parts, *arguments)` on as many threads.
+
+    `job` stands for the amount of work, by default the first argument's shape and type.
+    """
     if parts == 1:
         one_part(0, 1, *arguments)
         return
-    with _POOL:
-        threads, callers = torch.get_num_threads(), numba.get_num_threads()
-        # Starting Numba's pool resets the OpenMP thread count that it shares with torch.
-        if torch.get_num_threads() != threads:
-            torch.set_num_threads(threads)
-        if callers == parts:
-            all_parts(parts, *arguments)
-            return
-        numba.set_num_threads(parts)
-        try:
-            all_parts(parts, *arguments)
-        finally:
-            numba.set_num_threads(callers)
+
+    def alone() -> None:
+        for part in range(parts):
+            one_part(part, parts, *arguments)
+
+    def together() -> None:
+        with _POOL, threads.alone():  # starting Numba's pool resets the OpenMP thread count that torch shares
+            if (callers := numba.get_num_threads()) == parts:
+                return all_parts(parts, *arguments)
+            numba.set_num_threads(parts)
+            try:
+                return all_parts(parts, *arguments)
+            finally:
+                numba.set_num_threads(callers)
+
+    _PACE.run((id(one_part), job or (arguments[0].shape, arguments[0].itemsize)), alone, together)

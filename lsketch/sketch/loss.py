@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lsketch.sketch import thin
 from lsketch.sketch.base import Sketch
-from lsketch.sketch.basis import row_basis
+from lsketch.sketch.basis import checked_gram, eigenpairs, quick_basis, row_basis
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Dense, Matrix
+from lsketch.sketch.matrix import Dense, Matrix, product
 
 # Added to the loss before its square root is taken, whose slope is infinite at 0. It is float32's rounding error in
 # the energy of a matrix with σ₁ = 100.
@@ -19,7 +20,7 @@ class Ritz(NamedTuple):
     """The best rank-k approximation of A in row(SA). With r = rank(SA), k here is at most r.
 
     Attributes:
-        basis: (r, d) float64, the orthonormal rows Qᵀ that span row(SA).
+        basis: (r, d), the orthonormal rows Qᵀ that span row(SA). In float32 some may be zero instead.
         image: (n, r), A Q in A's precision.
         values: (k,) float64, the top eigenvalues Λ of (AQ)ᵀ(AQ).
         vectors: (r, k) float64, their eigenvectors.
@@ -33,18 +34,32 @@ class Ritz(NamedTuple):
     mix: Tensor
 
     def pull(self, A: Matrix) -> Tensor:
-        """(k, d) float64: the part of AᵀA times each Ritz vector that lies outside row(SA). Zero at the optimum."""
-        pulled = A.T.times(self.image @ self.vectors.to(self.image.dtype)).T.double()
-        return pulled - (pulled @ self.basis.T) @ self.basis
+        """(k, d): the part of AᵀA times each Ritz vector that lies outside row(SA). Zero at the optimum."""
+        pulled = A.T.rough_times(product(self.image, self.vectors.to(self.image.dtype))).to(self.basis.dtype)
+        return (pulled - product(self.basis.T, product(self.basis, pulled))).T
+
+    def slope(self, A: Matrix, positions: Tensor) -> Tensor:
+        """The gradient of the sum of the values, in those of the CountSketch with these positions.
+
+        In a dense S it is 2 Cᵀ (A pullᵀ)ᵀ. That closed form divides by no gap between singular values, so it is finite
+        where they repeat; where SA loses rank it is the gradient among sketches of that rank.
+        """
+        per_row = A.rough_times(self.pull(A).T)
+        return (per_row * (2 * self.mix.T).to(per_row.dtype).index_select(0, positions)).sum(dim=1)
 
 
 def ritz(sketch: Sketch, A: Matrix, rank: int) -> Ritz:
     """Two passes over A in its own precision; every m×m step is float64."""
-    basis, mix = row_basis(sketch.apply(A))
-    image = A.times(basis.T)
-    precise = image.double()
-    values, vectors = torch.linalg.eigh(precise.T @ precise)
-    values, vectors = values[-rank:].clamp_min(0), vectors[:, -rank:]
+    SA = sketch.apply(A)
+    basis, mix = quick_basis(SA) or row_basis(SA)
+    image = A.times(basis.T).contiguous()
+    if thin.suits_gram(image):
+        found = eigenpairs(checked_gram(image), min(rank, len(basis)))
+        values, vectors = (torch.from_numpy(part[..., ::-1].copy()) for part in found)
+    else:
+        precise = image.double()
+        values, vectors = torch.linalg.eigh(precise.T @ precise)
+        values, vectors = values[-rank:].clamp_min(0), vectors[:, -rank:]
     return Ritz(basis, image, values, vectors, vectors.T @ mix)
 
 
@@ -57,11 +72,7 @@ def narrowed(A: Matrix) -> Dense:
 
 
 class _CapturedEnergy(torch.autograd.Function):
-    """The sum of the top k Ritz values, as a function of the sketch's values.
-
-    Its gradient in a dense S is 2 Cᵀ (A pullᵀ)ᵀ. That closed form divides by no gap between singular values, so it is
-    finite where they repeat; where SA loses rank it is the gradient among sketches of that rank.
-    """
+    """The sum of the top k Ritz values, as a function of the sketch's values."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, sketch: CountSketch, A: Matrix, rank: int) -> Tensor:
@@ -71,9 +82,14 @@ class _CapturedEnergy(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
-        per_row = ctx.A.times(ctx.solution.pull(ctx.A).T)
-        mix = (2 * upstream * ctx.solution.mix.T).to(per_row.dtype)
-        return (per_row * mix.index_select(0, ctx.positions)).sum(dim=1).to(ctx.dtype), None, None, None
+        return (upstream * ctx.solution.slope(ctx.A, ctx.positions)).to(ctx.dtype), None, None, None
+
+
+def _unscaled(A: Matrix) -> tuple[Matrix, float]:
+    """A without its factor, and that factor's square: scaling the result spares a pass over the matrix."""
+    if isinstance(A, Dense) and (A.source.dtype == torch.uint8 or 1e-6 < A.factor < 1e6):
+        return Dense(A.source).prepared(), A.factor**2
+    return A.prepared(), 1.0
 
 
 def proxy_loss(sketch: CountSketch, A: Matrix, rank: int, energy: float | None = None) -> Tensor:
@@ -81,10 +97,16 @@ def proxy_loss(sketch: CountSketch, A: Matrix, rank: int, energy: float | None =
 
     A should be of moderate scale, as the training matrices are. `energy` is ‖A‖²_F, for callers that know it.
     """
-    factor = 1.0
-    if isinstance(A, Dense) and A.source.dtype == torch.uint8:  # scaling the result spares a pass over the frame
-        A, factor = Dense(A.source), A.factor
-    A = A.loaded()
+    A, scale = _unscaled(A)
     if energy is None:
-        energy = factor**2 * float(A.row_energies().sum())
-    return (energy - factor**2 * _CapturedEnergy.apply(sketch.values, sketch, A, rank)).clamp_min(0)
+        energy = scale * float(A.row_energies().sum())
+    return (energy - scale * _CapturedEnergy.apply(sketch.values, sketch, A, rank)).clamp_min(0)
+
+
+def error_and_slope(sketch: CountSketch, A: Matrix, rank: int, energy: float) -> tuple[Tensor, Tensor]:
+    """The smoothed root of `proxy_loss` and its gradient, without autograd, so that any thread can compute them."""
+    A, scale = _unscaled(A)
+    solution = ritz(sketch, A, rank)
+    loss = energy - scale * solution.values.sum()
+    error = (loss.clamp_min(0) + SMOOTHING).sqrt()
+    return error, (solution.slope(A, sketch.positions) * (-0.5 * scale * (loss >= 0) / error)).to(sketch.values.dtype)

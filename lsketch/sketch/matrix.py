@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding_bag
 
 from lsketch.sketch import thin
 
@@ -19,11 +19,6 @@ KERNEL_ENTRIES = 1 << 16
 MAX_GRAM_SIDE = 2048
 # Entries converted to float64 at a time (16 MB), so that no double-precision copy of a large matrix is made.
 _CHUNK_ENTRIES = 1 << 21
-_VECTOR = 16  # floats in the widest register
-# oneDNN picks its code by instruction set; torch's default BLAS takes a path half as fast on AMD processors.
-_HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-# For a matrix stored by columns oneDNN first makes a copy, which loses to that BLAS where it runs at full speed.
-_IS_INTEL = hasattr(torch.cpu, "get_capabilities") and "Intel" in torch.cpu.get_capabilities().get("cpu_name", "")
 
 
 def product(A: Tensor, X: Tensor) -> Tensor:
@@ -31,17 +26,7 @@ def product(A: Tensor, X: Tensor) -> Tensor:
 
     The result need not be contiguous.
     """
-    large = A.numel() >= KERNEL_ENTRIES and X.numel() > 0
-    if large and _HAS_ONEDNN and A.is_cpu and A.dtype == torch.float32 and torch.backends.mkldnn.enabled:
-        linear = torch.ops.mkldnn._linear_pointwise
-        if A.is_contiguous():
-            width, spare = X.shape[1], -X.shape[1] % _VECTOR
-            if 0 < 8 * spare <= width:  # a few zero columns cost less than a part-filled vector
-                X = pad(X, (0, spare))
-            return linear(A, X.contiguous().T, None, "none", [], "")[:, :width]
-        if A.T.is_contiguous():
-            return (X.T @ A.T if _IS_INTEL else linear(X.T.contiguous(), A, None, "none", [], "")).T
-    return A @ X
+    return thin.times(A, X) if A.numel() >= KERNEL_ENTRIES else A @ X
 
 
 class Dense:
@@ -101,8 +86,9 @@ class Dense:
     def gram(self) -> Tensor:
         """AᵀA, of shape (d, d), in float64."""
         gram = torch.zeros(self.shape[1], self.shape[1], dtype=torch.float64, device=self.device)
-        for chunk in self._chunks(torch.float64):
-            gram.addmm_(chunk.T, chunk)
+        with thin.threads_for(self.source.numel() * self.shape[1]):
+            for chunk in self._chunks(torch.float64):
+                gram.addmm_(chunk.T, chunk)
         return gram
 
     def times(self, X: Tensor) -> Tensor:
@@ -111,12 +97,18 @@ class Dense:
         return A.thin_times(X) if A.source.dtype == torch.uint8 else product(A.source, X.to(self.dtype))
 
     def thin_times(self, X: Tensor) -> Tensor:
-        """A X by lsketch's own kernel where that fits. It is quicker than `times`, and rounds differently."""
+        """A X by lsketch's own kernel where that fits. It differs from `times` only for a small A."""
         if self.factor == 1:
             return thin.times(self.source, X)
         if self.source.dtype == torch.uint8:
             return thin.times(self.source, X * self.factor)
         return thin.times(self.tensor(), X)
+
+    def rough_times(self, X: Tensor) -> Tensor:
+        """A X to about five digits, which is enough for a gradient."""
+        if self.source.dtype == torch.uint8 and self.source.numel() >= KERNEL_ENTRIES:
+            return thin.rough_times(self.source, X.float() * self.factor)
+        return self.times(X)
 
     def times_exactly(self, X: Tensor) -> Tensor:
         """A X in float64."""
@@ -182,27 +174,34 @@ class Sparse:
     def double(self) -> Sparse:
         return Sparse(self.starts, self.columns, self.data.double(), self.shape[1])
 
-    def rows(self, index: Tensor | slice, dtype: torch.dtype) -> Tensor:
-        """The chosen rows as a dense (len(index), d) tensor."""
+    def take(self, index: Tensor | slice) -> Sparse:
+        """The chosen rows."""
         first = self.starts[:-1][index].long()
         counts = self.starts[1:][index] - first
         row = torch.repeat_interleave(counts)
         at = torch.arange(len(row), device=self.device) + (first - counts.cumsum(0) + counts)[row]
-        block = torch.zeros(len(first), self.shape[1], dtype=dtype, device=self.device)
-        block[row, self.columns[at].long()] = self.data[at].to(dtype)
+        starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)]).to(self.columns.dtype)
+        return Sparse(starts, self.columns[at], self.data[at], self.shape[1])
+
+    def rows(self, index: Tensor | slice, dtype: torch.dtype) -> Tensor:
+        """The chosen rows as a dense (len(index), d) tensor."""
+        taken = self.take(index)
+        block = torch.zeros(taken.shape, dtype=dtype, device=self.device)
+        block[taken.entry_rows(), taken.columns.long()] = taken.data.to(dtype)
         return block
 
     def _times(self, X: Tensor, dtype: torch.dtype) -> Tensor:
         if X.numel() == 0:
             return X.new_zeros(self.shape[0], 0, dtype=dtype)
         weights, X = self.data.to(dtype), X.to(dtype).contiguous()
-        return embedding_bag(self.columns, X, self.starts[:-1], mode="sum", per_sample_weights=weights)
+        with thin.threads_for(len(weights) * X.shape[1]):
+            return embedding_bag(self.columns, X, self.starts[:-1], mode="sum", per_sample_weights=weights)
 
     def times(self, X: Tensor) -> Tensor:
         """A X, in A's precision."""
         return self._times(X, self.dtype)
 
-    thin_times = times
+    thin_times = rough_times = times
 
     def times_exactly(self, X: Tensor) -> Tensor:
         """A X in float64."""

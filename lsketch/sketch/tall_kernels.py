@@ -14,7 +14,8 @@ from lsketch.sketch.microkernel import ROWS, pointer
 from lsketch.sketch.thin_kernels import strip
 
 _BLOCK = 21 * ROWS  # rows summed in float32
-_THREADED_WORK = 1 << 21
+_THREADED_WORK = 1 << 22
+_MOST_ENTRIES = 1 << 22  # of the blocks' Gram matrices that are held at a time
 
 
 @kernel
@@ -43,19 +44,8 @@ def _tall(parts: int, Y: int, n: int, width: int, W: int, lanes: int, out: int, 
         _tall_part(np.int64(part), parts, Y, n, width, W, lanes, out, count)
 
 
-def _run(Y: int, n: int, width: int, W: int, lanes: int, out: int, count: int) -> None:
-    run(
-        _tall_part,
-        _tall,
-        thread_count() if n * width * lanes >= _THREADED_WORK else 1,
-        Y,
-        n,
-        width,
-        W,
-        lanes,
-        out,
-        count,
-    )
+def _parts(work: int) -> int:
+    return thread_count() if work >= _THREADED_WORK else 1
 
 
 @kernel
@@ -73,16 +63,23 @@ def _sum_blocks(blocks: Array) -> Array:
     return total
 
 
+@kernel
+def _gram_alone(Y: int, n: int, width: int) -> Array:
+    blocks = np.empty((-(-n // _BLOCK), width, width), np.float32)
+    _tall_part(np.int64(0), np.int64(1), Y, n, width, np.int64(0), width, np.int64(blocks.ctypes.data), np.int64(0))
+    return _sum_blocks(blocks)
+
+
 def gram(Y: int, n: int, width: int) -> Array:
     """YᵀY as the float64 sum of float32 sums over short blocks, in an order that does not depend on the threads."""
-    step, total = _BLOCK * max(1, (1 << 22) // width**2), None  # bounds the blocks' memory
-    for first in range(0, n, step):
-        rows = min(step, n - first)
-        blocks = np.empty((-(-rows // _BLOCK), width, width), np.float32)
-        _run(Y + 4 * width * first, rows, width, 0, width, blocks.ctypes.data, 0)
-        total = _sum_blocks(blocks) if total is None else total + _sum_blocks(blocks)
-    assert total is not None
-    return total
+    if n > (most := _BLOCK * max(1, _MOST_ENTRIES // width**2)):
+        parts = (gram(Y + 4 * width * first, min(most, n - first), width) for first in range(0, n, most))
+        return sum(parts, np.zeros((width, width)))
+    if (threads := _parts(n * width * width)) == 1:
+        return _gram_alone(Y, n, width)
+    blocks = np.empty((-(-n // _BLOCK), width, width), np.float32)
+    run(_tall_part, _tall, threads, Y, n, width, 0, width, blocks.ctypes.data, 0, job=(n, width))
+    return _sum_blocks(blocks)
 
 
 @kernel
@@ -94,10 +91,22 @@ def _in_lanes(W: Array, scales: Array) -> Array:
     return padded
 
 
+@kernel
+def _mix_alone(Y: int, n: int, W: Array, scales: Array) -> Array:
+    padded, out = _in_lanes(W, scales), np.empty((n, len(scales)), np.float32)
+    weights, target = np.int64(padded.ctypes.data), np.int64(out.ctypes.data)
+    _tall_part(np.int64(0), np.int64(1), Y, n, len(W), weights, padded.shape[1], target, len(scales))
+    padded[0, 0] = 0  # Numba frees an array after its last use, and its address does not count
+    return out
+
+
 def mix(Y: int, n: int, W: Array, scales: Array) -> Array:
     """Y W diag(scales) as a contiguous float32 array, for a contiguous Y and float64 weights."""
+    if (threads := _parts(n * W.size)) == 1:
+        return _mix_alone(Y, n, W, scales)
     padded, out = _in_lanes(W, scales), np.empty((n, len(scales)), np.float32)
-    _run(Y, n, len(W), padded.ctypes.data, padded.shape[1], out.ctypes.data, len(scales))
+    arguments = (Y, n, len(W), padded.ctypes.data, padded.shape[1], out.ctypes.data, len(scales))
+    run(_tall_part, _tall, threads, *arguments, job=(n, *W.shape))
     return out
 
 

@@ -1,6 +1,8 @@
 """Products with a thin matrix on plain tensors: by lsketch's CPU kernel where it fits, and by torch elsewhere."""
 
 import functools
+import importlib
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lsketch import threads
+
 LANES = 8  # the kernel takes widths that are a multiple of this, and pads others
 _LEAST_SIDE = 96  # a smaller matrix does not repay importing Numba
+_THREADED_WORK = 1 << 23
 
 
 @functools.cache
@@ -26,6 +31,16 @@ def _tall_kernels() -> Any:
     return tall_kernels
 
 
+@functools.cache
+def small_kernels() -> Any:
+    return importlib.import_module("lsketch.sketch.small_kernels")
+
+
+def threads_for(work: int) -> AbstractContextManager[None]:
+    """Lets torch use the caller's threads, if this many multiplications repay waking them."""
+    return threads.together() if work >= _THREADED_WORK else nullcontext()
+
+
 def fits(A: Tensor) -> bool:
     """Whether the kernel can read A."""
     if not A.is_cpu or A.dtype not in (torch.float32, torch.uint8):
@@ -36,7 +51,7 @@ def fits(A: Tensor) -> bool:
 
 def _in_lanes(X: Tensor) -> Tensor:
     spare = -X.shape[1] % LANES
-    return (pad(X, (0, spare)) if spare else X).contiguous()
+    return X if not spare and X.is_contiguous() else (pad(X, (0, spare)) if spare else X).contiguous()
 
 
 def _multiply(A: Tensor, address: int, width: int, kind: int) -> Tensor:
@@ -51,7 +66,8 @@ def times(A: Tensor, X: Tensor) -> Tensor:
     X = X if X.dtype == dtype else X.to(dtype)
     depth, width = X.shape
     if not (fits(A) and X.is_cpu and depth == A.shape[1] and width):
-        return A.to(dtype) @ X
+        with threads_for(A.numel() * width):
+            return A.to(dtype) @ X
     X, kernels = _in_lanes(X), _kernels()
     out = _multiply(A, X.data_ptr(), X.shape[1], kernels.BYTES if A.dtype == torch.uint8 else kernels.FLOATS)
     return out[:, :width] if width % LANES else out
@@ -70,6 +86,17 @@ def times_rounded(A: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     rounded = torch.empty((depth, width), dtype=torch.float32, device="cpu")
     _kernels().round_to_pairs(X.contiguous().numpy(), pairs.numpy(), rounded.numpy())
     return _multiply(A, pairs.data_ptr(), width, _kernels().PAIRS), rounded
+
+
+def rough_times(A: Tensor, X: Tensor) -> Tensor:
+    """A @ X to about five digits of each of X's columns, which for bytes is quicker."""
+    if not (A.dtype == torch.uint8 and X.dtype == torch.float32 and X.shape[1] and suits_integers(A, _in_lanes(X))):
+        return times(A, X)
+    return times_rounded(A, _in_lanes(X))[0][:, : X.shape[1]] * (X.abs().amax(dim=0) / 32767)
+
+
+def suits_gram(Z: Tensor) -> bool:
+    return Z.dtype == torch.float32 and Z.shape[0] >= Z.shape[1] and fits(Z)
 
 
 def gram(Y: Tensor) -> np.ndarray:

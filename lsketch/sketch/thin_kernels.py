@@ -68,8 +68,9 @@ def _widen(start: int, stride: int, lines: int, count: int, buffer: int, length:
 
 
 @kernel
-def _multiply_part(part: int, parts: int, product: Product) -> None:
-    A, X, out, n, d, width, kind, by_columns = product
+def _multiply_part(
+    part: int, parts: int, A: int, X: int, out: int, n: int, d: int, width: int, kind: int, by_columns: int
+) -> None:
     size, pairs = 4 if kind == FLOATS else 1, kind == PAIRS
     per_word, low, high = 2 if pairs else 1, n * part // parts, n * (part + 1) // parts
     buffer = np.empty(_COLUMN_DEPTH * _SPAN, np.int32)
@@ -103,16 +104,14 @@ def _multiply_part(part: int, parts: int, product: Product) -> None:
 @threaded_kernel
 def _multiply(parts: int, A: int, X: int, out: int, n: int, d: int, width: int, kind: int, by_columns: int) -> None:
     for part in prange(parts):
-        _multiply_part(np.int64(part), parts, (A, X, out, n, d, width, kind, by_columns))
+        _multiply_part(np.int64(part), parts, A, X, out, n, d, width, kind, by_columns)
 
 
 def multiply(product: Product) -> None:
     """out = A X, for C-contiguous X and `out` whose width is a multiple of 8."""
     n, d, width = product[3:6]
-    if n * d * width < _THREADED_WORK or (parts := thread_count()) == 1:
-        _multiply_part(0, 1, product)
-    else:
-        run(_multiply_part, _multiply, parts, *product)
+    parts = thread_count() if n * d * width >= _THREADED_WORK else 1
+    run(_multiply_part, _multiply, parts, *product, job=product[3:])
 
 
 @kernel

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import threads
 from lsketch.errors import InputError, LsketchWarning
 from lsketch.sketch.convert import as_matrix, like
 from lsketch.sketch.matrix import Matrix
@@ -30,8 +31,8 @@ def is_stack(A: Any) -> bool:
 
 
 def untracked(device: torch.device, work: Callable[[], Result]) -> Result:
-    """Run `work` outside the caller's autograd and autocast."""
-    with torch.no_grad():
+    """Run `work` outside the caller's autograd and autocast, with threads only in its large products."""
+    with torch.no_grad(), threads.alone():
         if device.type in ("cpu", "cuda") and not torch.is_autocast_enabled(device.type):
             return work()
         with torch.autocast(device.type, enabled=False):
@@ -60,13 +61,16 @@ class Batch:
 
     def answer(self, results: Sequence[Sequence[Tensor]]) -> tuple[Any, ...]:
         """Each matrix's tensors as the caller expects them."""
-        parts = [torch.stack(parts) for parts in zip(*results, strict=True)] if self.stacked else results[0]
-        return tuple(like(part, self._first) for part in parts)
+        if not self.stacked:
+            return tuple(like(part, self._first) for part in results[0])
+        with threads.alone():
+            return tuple(like(torch.stack(parts), self._first) for parts in zip(*results, strict=True))
 
     def answer_svd(self, solutions: list[Solution], return_error: bool, tolerance: float | None) -> tuple[Any, ...]:
         """U, s and Vt, cut to the least rank at which every matrix meets `tolerance`, and the error if it is wanted."""
         if tolerance is not None:
-            solutions = cut_to_tolerance(solutions, tolerance)
+            with threads.alone():
+                solutions = cut_to_tolerance(solutions, tolerance)
         answer = self.answer([solution.factors for solution in solutions])
         if not return_error:
             return answer

@@ -24,16 +24,10 @@ class Coarsening:
         self.size, n = sketch.shape
         positions, values = sketch.positions.cpu(), sketch.values.cpu()
         self.is_identity = self.size == n and bool(((positions == torch.arange(n, device="cpu")) & (values == 1)).all())
-        self._resident = {sketch.positions.device: sketch}
 
     @cached_property
     def _arrays(self) -> Any:
         return self.sketch.arrays(torch.float32)
-
-    def on(self, device: torch.device) -> CountSketch:
-        if device not in self._resident:
-            self._resident[device] = self.sketch.to(device)
-        return self._resident[device]
 
     def apply(self, A: Matrix) -> Matrix:
         """B."""
@@ -43,11 +37,11 @@ class Coarsening:
             return self._sparse(A)
         if isinstance(A, Dense) and _suits_kernel(A):
             return self._in_one_read(A, np.empty(0, np.float32), 0)[0]
-        return Dense(self.on(A.device).apply(A))
+        return Dense(self.sketch.apply(A))
 
     def probe(self, A: Matrix, noise: Tensor) -> tuple[Matrix, float, Tensor]:
         """B, ‖A‖²_F, and for `noise` (n, p) as many random mixes (d, p) of the rows of (I − CᵀC) A, which B lacks."""
-        C = self.on(A.device)
+        C = self.sketch.resident(A.device)
         if isinstance(A, Dense) and _suits_kernel(A):
             positions, values, weights = self._arrays.positions, self._arrays.values, noise[:, 0].numpy()
             weights = weights - values * np.bincount(positions, values * weights, self.size)[positions]
@@ -64,7 +58,7 @@ class Coarsening:
         return Dense(torch.from_numpy(B)), energy * A.factor**2, torch.from_numpy(probes).T
 
     def _sparse(self, A: Sparse) -> Sparse:
-        C, rows, d = self.on(A.device), A.entry_rows(), A.shape[1]
+        C, rows, d = self.sketch.resident(A.device), A.entry_rows(), A.shape[1]
         cells, where = torch.unique(C.positions[rows] * d + A.columns, return_inverse=True)
         data = A.data.new_zeros(len(cells)).index_add_(0, where, C.values.to(A.dtype)[rows] * A.data)
         return Sparse.from_sorted(cells // d, cells % d, data, (self.size, d))

@@ -15,7 +15,7 @@ from torch import Tensor
 from lsketch.errors import LsketchWarning
 from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.factors import Factors
-from lsketch.solvers.subspace import Image, orthonormal, small_kernels
+from lsketch.solvers.subspace import Image, orthonormal
 
 PROBES = 4  # the last columns of a start, which are random
 _MAX_STEPS = 200
@@ -57,6 +57,8 @@ def converge(A: Matrix, Q: Tensor, goal: Goal, Y: Tensor | None = None, age: int
 
     Y has the span of A Q, if that is at hand. `age` counts the half steps that Q has had on this matrix already.
     """
+    from lsketch.solvers.gain import remaining_gain
+
     Y, facing = A.thin_times(Q) if Y is None else Y, A
     for step in range(_MAX_STEPS):
         if step in _WIDEN_AT:
@@ -65,7 +67,7 @@ def converge(A: Matrix, Q: Tensor, goal: Goal, Y: Tensor | None = None, age: int
         P, facing = orthonormal(Y), facing.T
         image = Image(facing.thin_times(P), P)
         new = torch.addmm(image.Y, Q, Q.T @ image.Y, alpha=-1)
-        remaining = small_kernels().remaining_gain(image.values, image.energies(new), goal.rank, PROBES, age + step)
+        remaining = remaining_gain(image.values, image.energies(new), goal.rank, PROBES, age + step)
         if remaining <= goal.allowance(image.values, A.dtype):
             break
         Q, Y = P, image.Y

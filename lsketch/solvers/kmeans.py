@@ -19,7 +19,7 @@ from lsketch.solvers.guards import Plan
 from lsketch.solvers.scaling import solve_in_range
 
 _TOLERANCE = 1e-4  # scikit-learn's: the centres' squared moves, as a share of the mean variance
-_NOISE_ROUNDINGS = 4  # equal rows of A are projected to points this far apart at most
+_NOISE_ROUNDINGS = 4  # equal rows of A are projected to points this far apart at most, relative to their norm
 
 
 class Clustering(NamedTuple):
@@ -111,7 +111,7 @@ def lloyd_labels(points: Tensor, clusters: int, seed: int) -> Tensor:
     array = np.ascontiguousarray(np.pad(array, ((0, 0), (0, spare))) if spare else array)
     columns, labels = np.ascontiguousarray(array.T), np.empty(len(array), np.int64)
     draws = np.random.default_rng([seed, *b"kmeans"]).random((clusters, 2 + int(math.log(clusters))))
-    noise = array.shape[1] * (_NOISE_ROUNDINGS * float(np.finfo(array.dtype).eps)) ** 2
+    noise = np.einsum("ij,ij->i", array, array) * array.shape[1] * (_NOISE_ROUNDINGS * np.finfo(array.dtype).eps) ** 2
     found = lloyd.choose_seeds(array, columns, draws, noise, labels)
     lloyd.iterate(array, found, _TOLERANCE * float(columns.var(axis=1).mean()), labels)
     return torch.from_numpy(labels).to(points.device)

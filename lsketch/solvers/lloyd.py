@@ -27,13 +27,13 @@ def _distances(columns: Array, first: int, point: Array, out: Array) -> None:
 
 
 @kernel
-def choose_seeds(points: Array, columns: Array, draws: Array, noise: float, labels: Array) -> int:
+def choose_seeds(points: Array, columns: Array, draws: Array, noise: Array, labels: Array) -> int:
     """Label each point with its nearest seed, and return how many seeds there are: fewer if the points run out.
 
     Args:
         points: (n, w), and `columns` its transpose.
         draws: (clusters, trials), uniform in [0, 1).
-        noise: the squared distance below which two points are one.
+        noise: (n,), the squared distance below which a point is one with a seed.
     """
     n, (clusters, trials) = len(points), draws.shape
     nearest, tried = np.empty(n, points.dtype), np.empty((trials, n), points.dtype)
@@ -43,7 +43,7 @@ def choose_seeds(points: Array, columns: Array, draws: Array, noise: float, labe
     for cluster in range(1, clusters):
         total = 0.0
         for i in range(n):
-            total += nearest[i] if nearest[i] > noise else 0.0
+            total += nearest[i] if nearest[i] > noise[i] else 0.0
             cumulative[i] = total
         if total == 0:
             return cluster

@@ -96,6 +96,6 @@ def solve_blocks(solver: OnePass, blocks: Iterable[Any], rank: int, measured: bo
 def finish(factors: Factors, scale: float, name: str) -> Factors:
     """Undo the scaling, and fix the signs."""
     s = (factors.s if scale == 1 else factors.s / scale).to(factors.U.dtype)
-    if not math.isfinite(s[0]):
+    if scale != 1 and not math.isfinite(s[0]):
         raise InputError(f"{name} has a singular value too large for {s.dtype}. Scale it down, or use float64.")
     return fix_signs(Factors(factors.U, s, factors.Vt))

@@ -16,6 +16,7 @@ from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix
 from lsketch.sketch.thin import LANES
+from lsketch.solvers import resident
 from lsketch.solvers.base import Clusterer, LowRankSolver
 from lsketch.solvers.coarse import Coarsening
 from lsketch.solvers.factors import Factors
@@ -55,6 +56,8 @@ def left_directions(A: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarra
 
 def improve(B: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray]:
     """One round on B from orthonormal columns Z (d, g): `width` better columns, and B's singular values within Z."""
+    if not Z.is_cpu:
+        return resident.improve(B, Z, width, _SHIFT), np.zeros(0)
     U, s, W = left_directions(B, Z, width)
     return B.T.thin_times(U).sub_(thin.mix(Z, W, s[-1] / floored(s, B.dtype) * (_SHIFT * s[-1]))), s
 
@@ -66,7 +69,8 @@ def finish_on(A: Matrix, Q: Tensor, rank: int, passes: int) -> Factors:
         Q, passes = orthonormal(improve(A, Q, narrow if passes == 3 else Q.shape[1])[0]), passes - 2
     if passes == 1:
         return project(A, Q, rank)
-    return project(A.T, orthonormal(left_directions(A, Q, narrow)[0]), rank).transposed()
+    P = left_directions(A, Q, narrow)[0] if Q.is_cpu else A.thin_times(Q)
+    return project(A.T, orthonormal(P), rank).transposed()
 
 
 def may_round(s: np.ndarray, rank: int) -> bool:

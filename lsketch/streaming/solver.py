@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -75,10 +75,10 @@ class Step(LowRankSolver, Clusterer):
         else:
             solved = converge(A, self._start(A), self._goal(energy_of(A)))
         factors = solved.factors(self.rank)
-        self.after, self.passes = state._replace(count=state.count + 1, shape=A.shape), solved.passes
+        self.after, self.passes = replace(state, count=state.count + 1, shape=A.shape), solved.passes
         if solved.image.values[0] > 0:
             basis = solved.right(warm_width(self.rank) - PROBES) if basis is None else basis
-            self.after = self._learned(A, self.after._replace(basis=basis), factors.U, suited)
+            self.after = self._learned(A, replace(self.after, basis=basis), factors.U, suited)
         return factors if rank == self.rank else Factors(factors.U[:, :rank], factors.s[:rank], factors.Vt[:rank])
 
     def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
@@ -119,7 +119,7 @@ class Step(LowRankSolver, Clusterer):
         Q = orthonormal(torch.cat([basis[:, : dense_width(self.rank + PROBES) - PROBES], outside], dim=1))
         image = dense_pass(A, Q, rounded=may_round(np.sqrt(on_B.image.values), self.rank))
         values, k = image.values, self.rank
-        lost, lost_by_probes = image.lost(C.on(A.device).apply(Dense(image.Y)), PROBES)
+        lost, lost_by_probes = image.lost(C.sketch.apply(Dense(image.Y)), PROBES)
         hidden = _LOST_SHARE * float((lost[:k] ** 2 / np.maximum(values[:k], 1e-300)).sum())
         allowance = goal.allowance(values, A.dtype)
         if hidden <= allowance and lost_by_probes <= _BLIND_SHARE * (values[k - 1] + 2 * allowance):
@@ -131,20 +131,20 @@ class Step(LowRankSolver, Clusterer):
         """`suited` is None if C was not used."""
         count = self.before.count
         if suited is False or count % _REMEMBER_EVERY == 0 or not state.recent:
-            state = state._replace(recent=(*state.recent[1 - _RECENT :], U.to(torch.float32, copy=True)))
+            state = replace(state, recent=(*state.recent[1 - _RECENT :], U.to(torch.float32, copy=True)))
         if suited is not None:
             strain = state.strain + _STRAIN_RATE * ((not suited) - state.strain)
             if strain > _MOST_STRAIN:
-                return state._replace(strain=_MOST_STRAIN / 2, rest_until=count + _REST, C=None)
-            state = state._replace(strain=strain)
+                return replace(state, strain=_MOST_STRAIN / 2, rest_until=count + _REST, C=None)
+            state = replace(state, strain=strain)
         if not self._suits_two_levels(A) or state.count < state.rest_until:
             return state
         if state.C is None or suited is False or (count and count % _LEARN_EVERY == 0):
             features = torch.cat([U.to(A.device) for U in state.recent], dim=1)
             if state.C:
-                return state._replace(C=Coarsening(reassign(state.C.sketch, features)))
+                return replace(state, C=Coarsening(reassign(state.C.sketch, features)))
             rng = np.random.default_rng([self.seed, count, *b"bins"])
-            return state._replace(C=Coarsening(cluster_rows(features, coarse_size(self.rank), rng)))
+            return replace(state, C=Coarsening(cluster_rows(features, coarse_size(self.rank), rng)))
         return state
 
 

@@ -1,6 +1,7 @@
 """All that a stream remembers. Its size does not depend on the stream's length, and it is never changed in place."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.solvers.coarse import Coarsening
 
 
-class State(NamedTuple):
+@dataclass(frozen=True)
+class State:
     """Nothing here depends on the matrices' scale.
 
     Attributes:
@@ -40,7 +42,7 @@ def encode(state: State) -> dict[str, Any]:
 
     C = state.C and state.C.sketch
     return {
-        **state._asdict(),
+        **vars(state),
         "basis": None if state.basis is None else stored(state.basis),
         "recent": [stored(U) for U in state.recent],
         "C": C and (stored(C.positions), stored(C.values), C.shape[0]),

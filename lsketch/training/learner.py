@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -17,14 +17,20 @@ from lsketch.data.loading import Sampling
 from lsketch.errors import CheckpointError, InputError, require_integer
 from lsketch.evaluation.metrics import PerMatrix, Summary, excess_error
 from lsketch.model import SketchModel
+from lsketch.sketch.convert import as_matrix
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.loss import SMOOTHING, proxy_loss
+from lsketch.sketch.loss import error_and_slope, proxy_loss
+from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.one_pass import Sketches
+from lsketch.threads import each
 from lsketch.training.coarse import COARSE_ROWS_PER_BIN, CoarseLevel
+from lsketch.training.hosting import as_tensor, from_tensor, is_spawned, log_curve, own_arithmetic, without_halving
 from lsketch.training.side import LearnedSide, StoredSketch
 
 MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
 CORE_ROWS_PER_BIN = 10
+_THREADED_ENTRIES = 1 << 17  # the work on a smaller matrix is mostly the interpreter's, which threads cannot share
+_HANDOVER = "handover"
 
 
 class ValueLearner(LightningModule):
@@ -95,9 +101,12 @@ class ValueLearner(LightningModule):
         self._sides = nn.ModuleDict()
         self._errors = nn.ModuleDict()
         self._clock = time.perf_counter()
+        self._seen: list[Example] = []
+        self._unvalidated = self._hands_over = False
         if shape is not None:
             self.build(shape)
 
+    @own_arithmetic()
     def build(self, shape: Sequence[int]) -> None:
         """Draw the classical sketches that learning starts from."""
         n, d = (int(side) for side in shape)
@@ -142,6 +151,8 @@ class ValueLearner(LightningModule):
         return self.to_model().svd(A, **options)
 
     def setup(self, stage: str) -> None:
+        if stage == "predict":
+            return
         data = data_of(self.trainer)
         if not self._sides:
             self.build(data.shape)
@@ -158,9 +169,7 @@ class ValueLearner(LightningModule):
 
     def on_train_start(self) -> None:
         if not self.info["history"]:  # the start competes too: on little data, learning can only make it worse
-            for batch in data_of(self.trainer).val_dataloader():
-                self.validation_step([example.to(self.device) for example in batch])
-            self._close_validation()
+            self._validate()
 
     def on_train_batch_start(self, batch: list[Example], batch_idx: int) -> None:
         epoch, epochs = self.current_epoch, self.trainer.max_epochs or 0
@@ -170,43 +179,90 @@ class ValueLearner(LightningModule):
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.options["learning_rate"] * (1 + math.cos(math.pi * done)) / 2
 
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Examples are moved when their turn comes."""
+        return batch if _is_examples(batch) else super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+    @own_arithmetic()
     def training_step(self, batch: list[Example], batch_idx: int) -> Tensor:
-        sketches = {name: side.current.sketch() for name, side in self.sides()}
-        losses = [loss for example in batch for loss in self._losses(sketches, example).values()]
-        return (torch.stack(losses) + SMOOTHING).sqrt().sum() / len(batch)  # the root matches the reported error
+        """The mean error, which is the loss's root. Threads find its gradient, and autograd only passes that on."""
+        sketches, self._unvalidated = {name: side.current.sketch() for name, side in self.sides()}, True
+        tasks = self._tasks(sketches, batch)
+        results = self._each(lambda S, A, example: error_and_slope(S, A, self.rank, example.energy), sketches, tasks)
+        total = torch.stack([error for error, _ in results]).sum()
+        for name, S in sketches.items():
+            slope = torch.stack([slope for (side, _), (_, slope) in zip(tasks, results, strict=True) if side == name])
+            total = total + ((S.values - S.values.detach()) * slope.sum(dim=0)).sum()
+        return total / len(batch)
 
     def validation_step(self, batch: list[Example], batch_idx: int = 0) -> None:
-        self._measure({name: side.current.sketch() for name, side in self.sides()}, batch)
+        self._seen += batch
+
+    test_step = validation_step
 
     def on_validation_epoch_end(self) -> None:
-        self.log("val_error", self._close_validation(), prog_bar=True)
-
-    def test_step(self, batch: list[Example], batch_idx: int = 0) -> None:
-        self._measure({"left": dict(self.sides())["left"].kept.sketch()}, batch)
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            error = self._validate()
+        else:
+            error = self._measure({name: side.current.sketch() for name, side in self.sides()})["left"].mean
+        self.log("val_error", error, prog_bar=True)
 
     def on_test_epoch_end(self) -> None:
-        self.log("test_error", self._metric("left").summarise().mean)
+        self.log("test_error", self._measure({"left": dict(self.sides())["left"].kept.sketch()})["left"].mean)
 
-    def _losses(self, sketches: dict[str, CountSketch], example: Example) -> dict[str, Tensor]:
-        return {name: proxy_loss(S, example.for_loss(name), self.rank, example.energy) for name, S in sketches.items()}
+    def on_train_end(self) -> None:
+        if self._unvalidated:  # the Trainer validates rarely or never, and only validation keeps a sketch
+            self._validate()
+        self._hands_over = is_spawned(self.trainer)
 
-    @torch.no_grad()
-    def _measure(self, sketches: dict[str, CountSketch], batch: list[Example]) -> None:
-        for example in batch:
-            optimum = example.optimum(self.rank)
-            for name, loss in self._losses(sketches, example).items():
-                self._metric(name).update([excess_error(float(loss), optimum)])
+    def on_predict_start(self) -> None:
+        self._predictor = self.to_model()
+
+    @own_arithmetic()
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> tuple[Any, ...]:
+        """U, s and Vt in the input's own scale: of a DataModule's matrix, or of a DataLoader's matrix or stack."""
+        if _is_examples(batch):
+            batch = as_matrix(batch[0].owner.collection[batch[0].index]).to(self.device)
+        elif isinstance(batch, list | tuple) and batch and getattr(batch[0], "ndim", 0) == 3:  # (matrices, labels)
+            batch = batch[0]
+        return self._predictor.svd(batch)
+
+    def _tasks(self, sketches: dict[str, CountSketch], batch: list[Example]) -> list[tuple[str, Example]]:
+        return [(name, example) for name in sketches for example in batch]  # S's are the longer ones, so they go first
+
+    def _each(
+        self, work: Callable[..., Any], sketches: dict[str, CountSketch], tasks: list[tuple[str, Example]]
+    ) -> list[Any]:
+        def one(task: tuple[str, Example]) -> Any:
+            example = task[1].to(self.device)
+            return work(sketches[task[0]], example.for_loss(task[0]), example)
+
+        return each(one, tasks, self.device.type == "cpu" and math.prod(self.classical.shape) >= _THREADED_ENTRIES)
+
+    @own_arithmetic()
+    def _measure(self, sketches: dict[str, CountSketch]) -> dict[str, Summary]:
+        """The errors on the examples that the steps have collected."""
+
+        def error(S: CountSketch, A: Matrix, example: Example) -> float:
+            return excess_error(float(proxy_loss(S, A, self.rank, example.energy)), example.optimum(self.rank))
+
+        tasks, self._seen = self._tasks(sketches, self._seen), []
+        for (name, _), value in zip(tasks, self._each(error, sketches, tasks), strict=True):
+            self._metric(name).update([value])
+        return {name: self._metric(name).summarise() for name in sketches}
 
     def _metric(self, name: str) -> Any:
         return self._errors[name]
 
-    def _close_validation(self) -> float:
-        """S's error. While fitting, it is also recorded, and each side that improved is kept."""
-        errors = {name: self._metric(name).summarise() for name in self._sides}
-        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            self.improved = sum(side.keep_if_better(errors[name]) for name, side in self.sides()) > 0
-            self.info["history"].append(errors["left"].mean)
-            self.count_time()
+    def _validate(self) -> float:
+        """Record S's error and keep each side that improved. It uses all validation matrices, so that errors compare."""
+        data, trainer = data_of(self.trainer), self.trainer
+        self._seen = data.examples.__getitems__(data.validation[trainer.global_rank :: trainer.world_size])
+        errors, self._unvalidated = self._measure({name: side.current.sketch() for name, side in self.sides()}), False
+        self.improved = sum(side.keep_if_better(errors[name]) for name, side in self.sides()) > 0
+        log_curve(trainer, math.ceil(trainer.global_step / self.options["steps_per_epoch"]), errors["left"].mean)
+        self.info["history"].append(errors["left"].mean)
+        self.count_time()
         return errors["left"].mean
 
     def count_time(self) -> None:
@@ -215,14 +271,36 @@ class ValueLearner(LightningModule):
         self.info["train_seconds"] += self._clock - last
 
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
+        if self._unvalidated and self.trainer.state.fn == "fit" and self.trainer.state.status == "running":
+            self._validate()
+            content["state_dict"] = self.state_dict()
         content["lsketch"] = checkpoint.encode(self.to_model().record())
 
     def on_load_checkpoint(self, content: dict[str, Any]) -> None:
-        stored = checkpoint.decode(content, "The checkpoint").info
+        sketches, _, _, stored = checkpoint.decode(content, "The checkpoint")
+        if not self._sides:
+            self.build(sketches.shape)
         trained_on, given = (info.get("data", {}).get("fingerprint") for info in (stored, self.info))
         if given not in (None, trained_on) and self.trainer.state.fn == "fit":
             raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
         self.info = {**stored, **self.info, "history": stored["history"], "train_seconds": stored["train_seconds"]}
+
+    def _apply(self, convert: Callable[[Tensor], Tensor], *rest: Any, **options: Any) -> Self:
+        return super()._apply(without_halving(convert), *rest, **options)
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self._hands_over:
+            state[prefix + _HANDOVER] = as_tensor({"shape": self.classical.shape, "info": self.info})
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The parent of spawned workers has not seen the data, so it first builds the sketches that they send."""
+        if prefix + _HANDOVER in state:
+            handover = from_tensor(state.pop(prefix + _HANDOVER))
+            self.info = handover["info"]
+            if not self._sides:
+                self.build(handover["shape"])
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -255,10 +333,17 @@ class ValueLearner(LightningModule):
         self.coarse.adopt(sketches, Summary(**two_level) if two_level else None)
 
 
+def _is_examples(batch: Any) -> bool:
+    return isinstance(batch, list) and all(isinstance(item, Example) for item in batch)
+
+
 def data_of(trainer: Trainer) -> MatrixData:
     data = getattr(trainer, "datamodule", None)
     if not isinstance(data, MatrixData):
-        raise InputError("Give the Trainer one of lsketch.data's DataModules: trainer.fit(learner, datamodule=data).")
+        raise InputError(
+            "Give the Trainer one of lsketch's DataModules. For your own arrays or torch Dataset: "
+            "trainer.fit(learner, datamodule=lsketch.MemoryData(matrices))."
+        )
     return data
 
 

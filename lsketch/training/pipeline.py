@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
+from lsketch import threads
 from lsketch.data.base import MatrixData
 from lsketch.errors import require_integer
 from lsketch.model import SketchModel
-from lsketch.training.job import DEFAULT_EPOCHS, Job, ordinary_interrupts, progress_bar, quiet_lightning
+from lsketch.progress import progress_bar
+from lsketch.training.console import ordinary_interrupts, quiet_lightning
+from lsketch.training.job import DEFAULT_EPOCHS, Job
 from lsketch.training.learner import ValueLearner, learner_of
 from lsketch.training.refinement import Refinement
 from lsketch.training.saving import RunCheckpoints
@@ -84,7 +87,7 @@ def train_sketch(
         callbacks = [search, refinement, watch, *callbacks, *([checkpoints] if checkpoints else [])]
         trainer = job.trainer(recipe.epochs, callbacks, checkpoints=checkpoints is not None)
         try:
-            with quiet_lightning(), ordinary_interrupts():
+            with quiet_lightning(), ordinary_interrupts(), threads.alone():
                 trainer.fit(learner, datamodule=data, ckpt_path=checkpoints.last if checkpoints and resume else None)
                 if checkpoints:
                     checkpoints.save_best(trainer)

@@ -1,6 +1,7 @@
 """The callback that keeps moving a sketch's non-zeros while its values are learned."""
 
 from dataclasses import dataclass
+from operator import methodcaller
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -10,8 +11,10 @@ from lsketch.errors import InputError, require_integer
 from lsketch.placement.refine import refine
 from lsketch.placement.regroup import regroup
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.training.job import team_of
+from lsketch.threads import each
+from lsketch.training.hosting import own_arithmetic
 from lsketch.training.learner import data_of, learner_of
+from lsketch.training.processes import team_of
 
 _REGROUP_MATRICES = 16
 
@@ -62,6 +65,7 @@ class Refinement(Callback):
             learner_of(pl_module).restarts = [window.start, window.stop]
 
     @torch.no_grad()
+    @own_arithmetic()
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         window, epoch, learner = self.window(trainer), trainer.current_epoch, learner_of(pl_module)
         if epoch not in window:
@@ -73,7 +77,7 @@ class Refinement(Callback):
         regroups = epoch in window[: len(window) * 2 // 3 : self.regroup_every] if self.regroup_every else False
         for name, side in learner.sides():
             before = side.current.snapshot()
-            matrices = [example.for_loss(name) for example in examples]
+            matrices = each(methodcaller("for_loss", name), examples)
             after = before.normalised()
             if regroups:
                 after = regroup(after, matrices[:_REGROUP_MATRICES], energies, learner.rank, rng, team)
@@ -90,9 +94,9 @@ def carry_moments(state: dict[str, Tensor], before: CountSketch, after: CountSke
     A gradient grows by the factor that its value shrinks by. A row that moved loses its momentum, which pointed the way
     in another bin, and takes at least its new bin's mean squared gradient, so that its first steps there are not large.
     """
-    first, second = state["exp_avg"], state["exp_avg_sq"]
-    old, new = before.positions.to(first.device), after.positions.to(first.device)
+    # On the CPU, whose sums have a fixed order: every process must be left with the very same state.
+    first, second, old, new = state["exp_avg"].cpu(), state["exp_avg_sq"].cpu(), before.positions, after.positions
     size = before.shape[0]
     typical = second.new_zeros(size).index_add_(0, old, second) / old.bincount(minlength=size).clamp_min(1)
-    second.copy_(torch.where(old == new, second, second.maximum(typical[new])) * scales.to(second) ** 2)
-    first.mul_((old == new) * scales.to(first))
+    state["exp_avg_sq"].copy_(torch.where(old == new, second, second.maximum(typical[new])) * scales.to(second) ** 2)
+    state["exp_avg"].copy_(first * (old == new) * scales.to(first))

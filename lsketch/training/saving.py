@@ -1,10 +1,14 @@
 """Writing checkpoints at the points that a run can resume from."""
 
+import os
 from pathlib import Path
+from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins import CheckpointIO
 
+from lsketch import checkpoint
 from lsketch.training.learner import ValueLearner, learner_of
 
 
@@ -27,8 +31,19 @@ class RunCheckpoints(Checkpoint):
 def save_progress(trainer: Trainer, learner: ValueLearner) -> None:
     """Record a finished search, if this Trainer writes a run's checkpoints."""
     learner.count_time()
-    if learner.info["history"]:  # resumed: Lightning restores its loops later, and the file would lose their state
-        return
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, RunCheckpoints):
             trainer.save_checkpoint(callback.last, weights_only=False)
+
+
+class SafeCheckpoints(CheckpointIO):
+    """Atomic writes beside the target, and reads that cannot run code."""
+
+    def save_checkpoint(self, content: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        checkpoint.write(path, content)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
+        return checkpoint.read(path)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        os.remove(path)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
@@ -13,11 +13,14 @@ from lsketch.model import SketchModel
 from lsketch.placement.cluster import cluster_placement, row_features
 from lsketch.placement.greedy import greedy_placement
 from lsketch.placement.rivals import inner_product_sketch
+from lsketch.progress import progress_bar
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix, Sparse
+from lsketch.threads import each
 from lsketch.training.coarse import learn_coarse
-from lsketch.training.job import progress_bar, team_of
+from lsketch.training.hosting import own_arithmetic
 from lsketch.training.learner import ValueLearner, data_of, learner_of
+from lsketch.training.processes import team_of
 from lsketch.training.saving import save_progress
 
 SearchMethod = Literal["greedy", "cluster", "pooled", "random", "inner_product"]
@@ -27,6 +30,7 @@ _DENSE_MATRICES, _SPARSE_MATRICES = 16, 64
 # With this many rows the search would be a third of training, and refinement makes up nearly all that halving it loses.
 _MANY_ROWS, _TALL_MATRICES = 4096, 8
 _CORE_MATRICES = 8
+_LEAST_BATCHES = 64  # with fewer, rows that are placed together get in each other's way
 
 
 @dataclass(eq=False)
@@ -44,6 +48,7 @@ class PositionSearch(Callback):
         core: Also place V, the one-pass solver's core sketch, by clustering, if validation prefers it to a random one.
         progress: Show a progress bar.
         coarse: Also learn C, the two-level solver's large sketch. Without it the default solver is the paper's.
+        batch: The most rows that "greedy" places together, once its bins hold as many. 1 is the paper's algorithm.
     """
 
     method: SearchMethod = "greedy"
@@ -53,15 +58,18 @@ class PositionSearch(Callback):
     core: bool = True
     progress: bool = True
     coarse: bool = True
+    batch: int = 16
 
     def __post_init__(self) -> None:
         if self.method not in get_args(SearchMethod):
             raise InputError(f"The search is {self.method!r}; use one of: {', '.join(get_args(SearchMethod))}.")
         if self.matrices is not None:
             require_integer("search.matrices", self.matrices, 1)
+        require_integer("search.batch", self.batch, 1)
         if not (math.isfinite(self.weighting) and 0 <= self.weighting <= 2):
             raise InputError(f"search.weighting is {self.weighting}; it must lie between 0 and 2.")
 
+    @own_arithmetic()
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         learner = learner_of(pl_module)
         for name, side in learner.sides():
@@ -74,7 +82,8 @@ class PositionSearch(Callback):
             learner.core.assign(team_of(trainer).agree(_place_core(trainer, learner)))
             learner.core.placed.fill_(True)
             save_progress(trainer, learner)
-        if self.coarse and not learner.coarse.C.placed:
+        # A format 1 run that has begun its epochs goes on as it began, without C.
+        if self.coarse and not learner.coarse.C.placed and not learner.info["history"]:
             model, size, rng = learner.to_model(), learner.coarse.C.size, learner.rng("coarse")
             with progress_bar("Learning C", 4, "stage", self.progress and trainer.is_global_zero) as bar:
                 learner.coarse.adopt(*learn_coarse(model, size, data_of(trainer), rng, team_of(trainer), bar.update))
@@ -94,9 +103,9 @@ class PositionSearch(Callback):
             return cluster_placement(row_features(matrices, rank, rng, team), size, rng)
         title, show = f"Placing {'S' if side == 'left' else 'R'}", self.progress and trainer.is_global_zero
         with progress_bar(title, matrices[0].shape[0], "row", show) as bar:
-            return greedy_placement(
-                matrices, rank, size, rng, order=self.order, weighting=self.weighting, team=team, advance=bar.update
-            )
+            batch = min(self.batch, max(matrices[0].shape[0] // _LEAST_BATCHES, 1))
+            options: dict[str, Any] = {"order": self.order, "weighting": self.weighting, "batch": batch}
+            return greedy_placement(matrices, rank, size, rng, team=team, advance=bar.update, **options)
 
 
 def default_matrices(A: Matrix) -> int:
@@ -107,7 +116,7 @@ def default_matrices(A: Matrix) -> int:
 
 
 def _draw(data: MatrixData, learner: ValueLearner, count: int, side: str) -> list[Matrix]:
-    return [example.for_loss(side) for example in data.draw(count, learner.rng("search matrices"))]
+    return each(lambda example: example.for_loss(side), data.draw(count, learner.rng("search matrices")))
 
 
 def _place_core(trainer: Trainer, learner: ValueLearner) -> CountSketch:

@@ -19,6 +19,7 @@ class StoredSketch(nn.Module):
     def __init__(self, start: CountSketch, trainable: bool = False) -> None:
         super().__init__()
         self.size = start.shape[0]
+        self._live: CountSketch | None = None  # keeps the positions sorted between steps
         self.register_buffer("positions", start.positions.clone())
         if trainable:
             self.values = nn.Parameter(start.values.clone())
@@ -29,7 +30,9 @@ class StoredSketch(nn.Module):
 
     def sketch(self) -> CountSketch:
         """The live sketch, whose values carry gradients if they are trained."""
-        return CountSketch(self.positions, self.values, self.size)
+        if self._live is None or self._live.positions is not self.positions:
+            self._live = CountSketch(self.positions, self.values, self.size)
+        return self._live.with_values(self.values)
 
     def snapshot(self) -> CountSketch:
         """A copy on the CPU."""

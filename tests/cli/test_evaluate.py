@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lsketch
-from lsketch.training.methods import Baseline
+from lsketch.experiment.methods import Baseline
 from tests.commands import contents, errors, python, results, run, train
 from tests.tiny_files import drifting_matrices, write_video
 

@@ -6,7 +6,7 @@ import pytest
 from wandb.proto.wandb_internal_pb2 import Record
 
 import lsketch
-from lsketch.training.tracking import choose_mode
+from lsketch.experiment.tracking import choose_mode
 from tests.commands import errors, results, train
 
 BLOCK, HEADER = 32768, 7

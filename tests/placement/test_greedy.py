@@ -67,7 +67,7 @@ def test_every_choice_is_optimal_on_rank_deficient_matrices(kind, weighting):
         S[:, i] = final[:, i]
 
 
-def test_threads_pick_the_same_and_leave_torchs_thread_count(monkeypatch):
+def test_threads_pick_the_same_and_leave_torchs_thread_count(monkeypatch, two_threads):
     rng, threads = np.random.default_rng(0), torch.get_num_threads()
     matrices = [rng.standard_normal((90, 20)) * (rng.random((90, 1)) < 0.6) for _ in range(3)]
     alone = place(matrices, 3, 6)

@@ -5,12 +5,10 @@ import torch
 from lsketch.sketch import matrix
 
 
-@pytest.mark.parametrize("intel", [False, True])
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("thin_order", ["C", "F"])
 @pytest.mark.parametrize("width", [7, 30, 60])
-def test_every_route_of_a_large_product_gives_numpys_answer(intel, order, thin_order, width, monkeypatch):
-    monkeypatch.setattr(matrix, "_IS_INTEL", intel)
+def test_every_route_of_a_large_product_gives_numpys_answer(order, thin_order, width):
     rng = np.random.default_rng(0)
     A, X = rng.standard_normal((331, 203)), rng.standard_normal((203, width))
     operands = (torch.from_numpy(B.astype(np.float32, order=o)) for B, o in ((A, order), (X, thin_order)))

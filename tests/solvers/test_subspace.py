@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch.sketch.convert import as_matrix
-from lsketch.solvers.small_kernels import top_eigenpairs
+from lsketch.sketch.small_kernels import top_eigenpairs
 from lsketch.solvers.subspace import orthonormal, project
 from lsketch.solvers.warm import warm_round
 from tests.dense_answers import best_in_row_space, decaying, rebuilt

@@ -107,3 +107,16 @@ def test_lloyd_ends_at_a_fixed_point_as_good_as_scikit_learns(clusters, width):
     assert (((points[:, None] - centres) ** 2).sum(axis=2).argmin(axis=1) == labels).mean() > 0.98
     reference = KMeans(clusters, random_state=0).fit(points).labels_
     assert kmeans_cost(points, labels) < (1.1 if width > 1 else 1.3) * kmeans_cost(points, reference)
+
+
+def test_one_huge_entry_does_not_merge_the_other_rows():
+    rng = np.random.default_rng(0)
+    A = np.float32(rng.standard_normal((8, 203))[rng.integers(8, size=401)] + 0.1 * rng.standard_normal(SHAPE))
+    A[5, 3] = 1e7
+    assert kmeans_cost(A.astype(float), two_level_model(SHAPE).kmeans(A, 9)[0]) < 1.1 * 0.01 * A.size
+
+
+def test_long_nearly_equal_rows_get_orthonormal_factors():
+    A = np.float32(np.random.default_rng(0).random((3, 30001)) + 1e4)
+    Vt = random_model(A.shape, 2, 4).svd(A, solver="two_level", guard="mixed")[2].astype(float)
+    np.testing.assert_allclose(Vt @ Vt.T, np.eye(2), atol=1e-6)

@@ -3,8 +3,8 @@ import pytest
 
 import lsketch
 from lsketch.data.memory import MemoryData
+from lsketch.experiment.methods import rule_model
 from lsketch.placement.team import SOLO
-from lsketch.training.methods import rule_model
 from lsketch.training.pipeline import Recipe
 from tests.commands import same_sketches
 from tests.dense_answers import dense, optimum, rebuilt, related

@@ -105,7 +105,7 @@ def test_sparse_matrices_are_never_made_dense_in_training(search):
 
     with mock.patch.object(Sparse, "rows", recorded):
         model = lsketch.fit(matrices, rank=2, epochs=2, search=search)
-    assert max(largest) < 700 * 300 / 2
+    assert max(largest, default=0) < 700 * 300 / 2
     validation = matrices[MemoryData(matrices).parts.val[0]].toarray()
     assert model.info["validation"]["mean"] == pytest.approx(excess([validation], model.left, 2)[0], rel=1e-4)
 

@@ -9,7 +9,7 @@ import lsketch
 from lsketch import CountSketch, LsketchError, PositionSearch, Refinement, ValueLearner
 from lsketch.data.memory import MemoryData
 from lsketch.data.synthetic import SpikedData
-from lsketch.training.methods import classical_model, recipe_of
+from lsketch.experiment.methods import classical_model, recipe_of
 from lsketch.training.pipeline import Recipe
 from lsketch.training.refinement import carry_moments
 from tests.commands import same_sketches

@@ -15,10 +15,11 @@ _MAX_SWEEPS = 60  # for one eigenvalue, which takes two or three
 
 
 @kernel
-def inverse_cholesky(gram: Array, shift: float, out: Array) -> float:
+def inverse_cholesky(gram: Array, shift: float, least: float, out: Array) -> float:
     """The upper triangular T that makes Z T orthonormal, given `gram` = ZᵀZ; its diagonal is first raised by `shift`.
 
-    Returns the factor by which T magnifies relative errors in `gram`: infinite if there is no such T.
+    Returns the factor by which T magnifies relative errors in `gram`: infinite if a pivot is not above the
+    share `least` of its diagonal entry.
     """
     w = len(gram)
     rows, worst = np.zeros((w, 2 * w)), 0.0  # [gram, I] becomes [Lᵀ, L⁻¹]
@@ -29,7 +30,7 @@ def inverse_cholesky(gram: Array, shift: float, out: Array) -> float:
         rows[i, w + i] = 1
     for i in range(w):
         row = rows[i, i : w + i + 1]
-        if not row[0] > 1e-7 * gram[i, i]:
+        if not row[0] > least * gram[i, i]:
             return math.inf
         scale, size = 1 / math.sqrt(row[0]), 0.0
         for c in range(len(row)):
@@ -169,25 +170,13 @@ def quadratic_forms(H: Array, W: Array) -> Array:
 
 
 @kernel
-def remaining_gain(values: Array, gains: Array, rank: int, probes: int, step: int) -> float:
-    """By how much the sum of the top `rank` Ritz values may yet rise, given what each gained in half step `step`.
-
-    Near the edge of the basis the geometric estimate has no limit, while true convergence is like 1 / step: hence the
-    cap. A vector that is mostly new may still hold much of the background. The constants were set on video,
-    hyperspectral, climate and planted spectra.
-    """
-    w = len(values)
-    edge, cap, hoped = 1.15 * values[max(w - probes - 1, 0)], 2 + 1.5 * step, np.empty(w)
-    for i in range(w):
-        factor = edge / (values[i] - edge) if edge < cap * (values[i] - edge) else cap
-        if i < rank:
-            factor = max(factor, min(1.5 * edge / max(values[i] - gains[i], 1e-3 * values[i], 1e-300), cap + 2))
-        hoped[i] = values[i] + max(gains[i], 0.0) * factor
-    total = 0.0
-    for i in range(min(rank, w)):
-        best = 0
-        for j in range(w):
-            if hoped[j] > hoped[best]:
-                best = j
-        total, hoped[best] = total + (hoped[best] - values[i]), -1.0
-    return total
+def multiply(A: Array, B: Array, out: Array) -> None:
+    """out = A B. Zeros of A cost nothing."""
+    out.fill(0)
+    for i in range(len(A)):
+        target = out[i]
+        for t in range(len(B)):
+            weight, row = A[i, t], B[t]
+            if weight != 0:
+                for j in range(len(target)):
+                    target[j] += weight * row[j]

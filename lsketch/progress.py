@@ -1,0 +1,11 @@
+"""Progress bars."""
+
+import sys
+from typing import Any
+
+from tqdm.auto import tqdm
+
+
+def progress_bar(description: str, total: int | None, unit: str, show: bool, initial: int = 0) -> Any:
+    interval = 0.2 if sys.stderr.isatty() else 10  # a log file needs few updates
+    return tqdm(desc=description, total=total, unit=unit, initial=initial, disable=not show, mininterval=interval)

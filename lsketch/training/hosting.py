@@ -1,0 +1,54 @@
+"""What the learner and its callbacks need in order to work in a Trainer of the user's own."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from pytorch_lightning import Trainer
+from torch import Tensor
+
+from lsketch import threads
+
+_HALVES = (torch.float16, torch.bfloat16)
+
+
+@contextlib.contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """Undo a Trainer's `precision`: errors are small differences of energies, and half precision has none left."""
+    default = torch.get_default_dtype()
+    with contextlib.ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        if default in _HALVES:
+            torch.set_default_dtype(torch.float32)
+            stack.callback(torch.set_default_dtype, default)
+        stack.enter_context(threads.alone())
+        yield
+
+
+def without_halving(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A module's conversion that still moves tensors, but leaves their precision if it would halve it."""
+    return lambda tensor: tensor.to(new.device) if (new := convert(tensor)).dtype in _HALVES else new
+
+
+def is_spawned(trainer: Trainer) -> bool:
+    """Whether this is a worker of `ddp_spawn` or `ddp_notebook`, whose parent gets only a `state_dict` back."""
+    return getattr(trainer.strategy, "_start_method", "popen") != "popen"
+
+
+def as_tensor(values: dict[str, Any]) -> Tensor:
+    return torch.tensor(list(json.dumps(values).encode()), dtype=torch.uint8, device="cpu")
+
+
+def from_tensor(tensor: Tensor) -> dict[str, Any]:
+    return json.loads(bytes(tensor.tolist()))
+
+
+def log_curve(trainer: Trainer, epoch: int, error: float) -> None:
+    """Give the Trainer's loggers a point of the validation curve, under the names that `lsketch train` uses."""
+    for logger in trainer.loggers if trainer.is_global_zero else ():
+        if define := getattr(logger.experiment, "define_metric", None):  # W&B
+            define("val_error/learned", step_metric="epoch")
+        logger.log_metrics({"epoch": epoch, "val_error/learned": error}, step=trainer.global_step)

@@ -1,0 +1,79 @@
+"""What the machine and the launcher offer: devices, processes, and the team that they make."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from torch import Tensor
+
+from lsketch.errors import InputError, LsketchWarning
+from lsketch.placement.team import Team
+
+
+def usable_gpus(accelerator: str) -> int:
+    """How many GPUs to use. A card can be counted and yet fail, if its driver or architecture does not fit torch."""
+    if accelerator not in ("auto", "cpu", "cuda", "gpu"):
+        raise InputError(f"The accelerator is {accelerator!r}; use 'auto', 'cpu' or 'cuda'.")
+    count = 0 if accelerator == "cpu" else torch.cuda.device_count()
+    fault = _fault(int(os.environ.get("LOCAL_RANK", 0)) % count) if count else None
+    if accelerator in ("cuda", "gpu") and (fault or not count):
+        cause = f"The CUDA device cannot be used ({fault})" if fault else "No CUDA device was found"
+        raise InputError(f"{cause}. Use the accelerator 'cpu' or 'auto'.")
+    if fault:
+        warnings.warn(f"The CUDA device cannot be used ({fault}), so training runs on the CPU.", LsketchWarning, 2)
+    return 0 if fault else count
+
+
+def _fault(index: int) -> str | None:
+    if not torch.cuda.is_available():
+        return "its driver does not suit this build of torch"
+    try:
+        float(torch.ones(2, device=torch.device("cuda", index)).sum())
+    except Exception as error:  # torch raises several types for a card that has no kernels, or no memory left
+        return str(error).strip().partition("\n")[0]
+    return None
+
+
+def launched_shape() -> tuple[int, int] | None:
+    """Processes per machine, and machines, if torchrun or srun started this process."""
+    if TorchElasticEnvironment.detect():
+        devices = int(os.environ["LOCAL_WORLD_SIZE"])
+        return devices, int(os.environ["WORLD_SIZE"]) // devices
+    if SLURMEnvironment.detect() and int(os.environ["SLURM_NTASKS"]) > 1:
+        nodes = int(os.environ.get("SLURM_NNODES", 1))
+        return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
+    return None
+
+
+@contextlib.contextmanager
+def patient_threads() -> Iterator[None]:
+    """On Linux, threads started in this block do not pre-empt others when they wake.
+
+    With a process on every core, Gloo's socket thread otherwise interrupts the holder of a lock and then spins on that
+    lock for a time slice, which makes each exchange four times as slow.
+    """
+    with contextlib.ExitStack() as stack:
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError):  # a sandbox may forbid it
+                if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                    stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
+
+
+def team_of(trainer: Trainer) -> Team:
+    device = trainer.strategy.root_device
+
+    def collect(tensor: Tensor) -> Tensor:
+        everyone = tensor.new_empty(trainer.world_size, *tensor.shape, device=device)
+        torch.distributed.all_gather(list(everyone), tensor.to(device).contiguous())
+        return everyone.to(tensor.device)
+
+    if trainer.world_size == 1:
+        return Team(device=device)
+    return Team(trainer.global_rank, trainer.world_size, collect, trainer.strategy.broadcast, device)
