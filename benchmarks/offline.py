@@ -1,19 +1,17 @@
-"""Time and memory to learn a sketch. Memory is read from /proc, so these run on Linux."""
+"""Time and memory to learn a sketch, beside the first release and beside exact SVDs."""
 
-import json
-import os
-import re
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import scipy.linalg
 import torch
 
 from benchmarks.common import open_dataset, race, seconds, show, verdict
+from benchmarks.processes import ROOT, busy_neighbour, released, train, workload
 from lsketch import CountSketch
 from lsketch.experiment.methods import classical_model
 from lsketch.placement.greedy import greedy_placement
@@ -22,22 +20,34 @@ from lsketch.training.pipeline import Recipe
 _HEADER = ["what", "measured", "target", ""]
 
 
-def workload(name: str, folder: Path, *arguments: object) -> tuple[float, float]:
-    """The seconds that a job of `workloads` reports, and its peak anonymous memory in GB, sampled every 50 ms."""
-    command = [sys.executable, "-m", "benchmarks.workloads", name, str(folder), *map(str, arguments)]
-    peak = 0
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
-        while child.poll() is None:
-            if found := re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{child.pid}/status").read_text()):
-                peak = max(peak, int(found[1]))
-            time.sleep(0.05)
-        if child.returncode:
-            raise SystemExit(f"The workload {name} failed.")
-        return float(child.communicate()[0]), peak * 1024 / 1e9
+def main_job(folder: Path, out: Path) -> None:
+    """The better of two runs each, taken in turn after a short one that fills the caches."""
+    versions = (released(out), ROOT)
+    for code in versions:
+        train("--trainer.max_epochs 4", code)
+    runs = [train("", code) for code in versions * 2]
+    (before, old), (after, new) = (min(runs[at::2], key=lambda run: run[0]) for at in (0, 1))
+    rows = [["time", f"{before:.0f} → {after:.0f} s (×{after / before:.2f})", "≤ ×0.6", verdict(after <= 0.6 * before)]]
+    for name, most in (("learned", 1.03), ("ivy19", 1.0)):
+        a, b = old[name]["error"], new[name]["error"]
+        rows.append([f"`{name}`", f"{a:.4f} → {b:.4f} (×{b / a:.3f})", f"≤ ×{most}", verdict(round(b / a, 2) <= most)])
+    show("The main job: released → now", [_HEADER, *rows])
+
+
+def busy(folder: Path, out: Path) -> None:
+    rows = []
+    for version, code in (("released", released(out)), ("now", ROOT)):
+        idle = workload("fit_and_solve", folder, code=code)[0]
+        with busy_neighbour():
+            shared = workload("fit_and_solve", folder, code=code)[0]
+        for name in idle:
+            ratio = shared[name] / idle[name]
+            target = ["≤ ×2", verdict(ratio <= 2)] if code == ROOT else ["", ""]
+            rows.append([f"{name}, {version}", f"{idle[name]:.3g} → {shared[name]:.3g} (×{ratio:.2f})", *target])
+    show("Idle → beside one busy process, at 1920×360", [_HEADER, *rows])
 
 
 def full_size(folder: Path, out: Path) -> None:
-    took, memory = workload("full_size", folder)
     data, _ = open_dataset("Tears of Steel", folder, width=1920, height=1080)
     frames = [np.float32(data.collection[index]) for index in (100, 250, 400)]
     exact = {
@@ -45,20 +55,35 @@ def full_size(folder: Path, out: Path) -> None:
         "SciPy": lambda A: scipy.linalg.svd(A, full_matrices=False, check_finite=False),
     }
     library, each = min(race(exact, frames, rounds=2).items(), key=lambda pair: pair[1])
-    rows = [
-        ["time", f"{took:.0f} s", f"≤ {400 * each:.0f} s: 400 exact SVDs ({library})", verdict(took <= 400 * each)],
-        ["anonymous memory", f"{memory:.2f} GB", "≤ 3 GB", verdict(memory <= 3)],
-    ]
-    show("Learning S from 400 matrices of 5760×1080, k=30, m=60", [_HEADER, *rows])
+    rows, errors = [[f"400 exact SVDs ({library})", f"{400 * each:.0f} s", "", ""]], {}
+    for recipe, share in (("quick", 0.1), ("full", 0.5)):
+        (took, errors[recipe]), memory = workload("full_size", folder, recipe)
+        measured = f"{took:.1f} s (×{took / (400 * each):.3f}), {memory:.2f} GB"
+        rows.append([f"the {recipe} recipe", measured, f"≤ ×{share}", verdict(took <= share * 400 * each)])
+    measured = f"{errors['quick']:.4f} against {errors['full']:.4f}"
+    rows.append(["default solver's error", measured, "≤ ×1.25", verdict(errors["quick"] <= 1.25 * errors["full"])])
+    show("Learning from 400 matrices of 5760×1080, k=30, m=60, left side", [_HEADER, *rows])
 
 
 def sparse(folder: Path, out: Path) -> None:
-    took, memory = workload("yelp_shape", folder)
+    (before, held), (after, holds) = (workload("yelp_shape", folder, code=code) for code in (released(out), ROOT))
     rows = [
-        ["time", f"{took:.0f} s", "", ""],
-        ["anonymous memory", f"{memory:.2f} GB", "≤ 1.5 GB", verdict(memory <= 1.5)],
+        ["time", f"{before:.0f} → {after:.0f} s (×{after / before:.2f})", "≤ ×0.33", verdict(3 * after <= before)],
+        ["anonymous memory", f"{held:.2f} → {holds:.2f} GB", "no more", verdict(holds <= held)],
     ]
-    show("Learning S and R from 260 sparse matrices of 7000×800, k=30, m=60", [_HEADER, *rows])
+    show("Learning S and R from 260 sparse matrices of 7000×800, k=30, m=60: released → now", [_HEADER, *rows])
+
+
+def lazy(folder: Path, out: Path) -> None:
+    frames = open_dataset("Tears of Steel", folder, width=1280, height=360)[0].collection
+    with tempfile.TemporaryDirectory(dir=out) as scratch:
+        with h5py.File(file := Path(scratch, "stack.h5").resolve(), "w") as content:
+            stack = content.create_dataset("frames", (400, *frames.shape), np.float32)
+            for at in range(400):
+                stack[at] = frames[at]
+        (took, memory), size = workload("hdf5_stack", folder, file), file.stat().st_size / 1e9
+    row = [f"{size:.1f} GB on disk", f"{memory:.2f} GB, {took:.0f} s", "< 1 GB", verdict(memory < 1)]
+    show("`fit` on an HDF5 stack of 400 float32 matrices of 3840×360, k=20: anonymous memory", [_HEADER, row])
 
 
 def growth(folder: Path, out: Path) -> None:
@@ -76,18 +101,12 @@ def growth(folder: Path, out: Path) -> None:
 
 def ranks(folder: Path, out: Path) -> None:
     """The better of two runs each, taken in turn."""
-    times = []
-    for devices in (1, 2, 1, 2):
-        with tempfile.TemporaryDirectory() as run:
-            options = "--data.width 1280 --data.height 720 --model.sides left --baselines [] --wandb.mode disabled"
-            command = f"-m lsketch train --config friends_lra {options} --trainer.accelerator cpu --trainer.devices"
-            threads = {**os.environ, "OMP_NUM_THREADS": "1"}
-            arguments = [sys.executable, *command.split(), str(devices), "--run_dir", run]
-            subprocess.run(arguments, env=threads, check=True, capture_output=True)
-            times.append(json.loads(Path(run, "results.json").read_text())["methods"]["learned"]["train_seconds"])
+    options = "--data.width 1280 --data.height 720 --model.sides left --baselines [] --trainer.devices"
+    runs = [train(f"{options} {devices}", OMP_NUM_THREADS="1") for devices in (1, 2, 1, 2)]
+    times = [methods["learned"]["train_seconds"] for _, methods in runs]
     took = min(times[::2]), min(times[1::2])
     measured = f"{took[0]:.0f} → {took[1]:.0f} s (×{took[0] / took[1]:.2f})"
-    row = ["one → two ranks of one thread", measured, "≥ ×1.5", verdict(took[0] >= 1.5 * took[1])]
+    row = ["one → two ranks of one thread", measured, "≥ ×1.6", verdict(took[0] >= 1.6 * took[1])]
     show("DDP: learning S on the sample at 1280×720, k=20, m=40", [_HEADER, row])
 
 

@@ -12,6 +12,9 @@ PARTS = {
     "streams": stream.sequences,
     "full_stream": stream.full_size,
     "completion": stream.completion,
+    "main_job": offline.main_job,
+    "busy": offline.busy,
+    "lazy": offline.lazy,
     "full_size": offline.full_size,
     "sparse": offline.sparse,
     "growth": offline.growth,
@@ -22,6 +25,7 @@ PARTS = {
 
 if __name__ == "__main__":
     options = arguments(__doc__, list(PARTS)).parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
     print(f"{hardware()}, {torch.get_num_threads()} threads")
     for name in options.only:
         PARTS[name](options.data, options.out)

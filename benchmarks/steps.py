@@ -14,7 +14,7 @@ from benchmarks.common import race, show
 from benchmarks.online import ROUNDS, SIZES, Clip
 from lsketch.sketch import thin
 from lsketch.sketch.convert import as_matrix
-from lsketch.sketch.matrix import Dense, product
+from lsketch.sketch.matrix import Dense
 from lsketch.solvers.low_rank import finish
 from lsketch.solvers.subspace import Image
 from lsketch.solvers.two_level import TwoLevel, dense_width, start_width
@@ -38,7 +38,7 @@ class Timed(Dense):
 
 
 def shares(folder: Path, out: Path) -> None:
-    """The peak is the best rate that oneDNN or lsketch's kernel reaches on a product that fits the cache."""
+    """The peak is the best rate that torch or lsketch's kernel reaches on a product that fits the cache."""
     clip = Clip(folder, out, *SIZES[0])
     k, (n, d) = clip.rank, clip.model.shape
     solver, w, g = TwoLevel.of(clip.model.sketches, k, 0), dense_width(k), start_width(k)
@@ -57,12 +57,12 @@ def shares(folder: Path, out: Path) -> None:
 
     left, right = torch.rand(2048, 256), torch.rand(256, 480)
     floors = {"read": lambda A: torch.from_numpy(A).sum()}
-    floors |= {"oneDNN": lambda A: product(left, right), "own": lambda A: thin.times(left, right)}
+    floors |= {"torch": lambda A: left @ right, "own": lambda A: thin.times(left, right)}
     best, floors = np.full(5, np.inf), race(floors, clip.floats, ROUNDS)
     for _ in range(3 * ROUNDS):
         medians = [statistics.median(column) for column in zip(*map(steps, clip.floats), strict=True)]
         best = min(best, np.array(medians), key=sum)
-    rate = left.numel() * right.shape[1] / min(floors["oneDNN"], floors["own"])
+    rate = left.numel() * right.shape[1] / min(floors["torch"], floors["own"])
     size = solver.C.size
     work = [
         size * d * (2 * g + w),

@@ -1,21 +1,42 @@
 """Training jobs that `offline` runs in processes of their own, so that each one's memory is its own."""
 
+import json
 import sys
+import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import scipy.sparse
 
 import lsketch
 from benchmarks.common import cpu_job, open_dataset, seconds
+from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.training.pipeline import Recipe, train_sketch
 
 
-def full_size(folder: Path) -> float:
-    """The 400 frames that are not test frames, decoded beforehand."""
+def full_size(folder: Path, recipe: str) -> tuple[float, float]:
+    """Seconds for the 400 frames that are not test frames, decoded beforehand, and the error on every fifth other."""
     data, _ = open_dataset("Tears of Steel", folder, width=1920, height=1080)
     assert len(data.parts.train) + len(data.parts.val) == 400
-    return seconds(train_sketch, Recipe({"rank": 30, "sketch_size": 60, "sides": "left"}), 0, data, cpu_job())
+    quick = ({"method": "pooled", "core": False}, {"enabled": False}, 1) if recipe == "quick" else ()
+    start = time.perf_counter()
+    model = train_sketch(Recipe({"rank": 30, "sketch_size": 60, "sides": "left"}, *quick), 0, data, cpu_job())
+    return time.perf_counter() - start, Scorer(data.examples, data.parts.test[::5], Solver())(model).error
+
+
+def fit_and_solve(folder: Path) -> dict[str, float]:
+    frames = open_dataset("Big Buck Bunny", folder)[0].collection.matrices
+    floats, start = [np.float32(frame) for frame in frames[100:]], time.perf_counter()
+    model = lsketch.fit(frames[:100], rank=20, epochs=12, accelerator="cpu")
+    took = time.perf_counter() - start
+    model.svd(floats[0])
+    return {"`fit`, s": took, "`svd`, ms": 1e3 * seconds(lambda: [model.svd(A) for A in floats * 20]) / (20 * 32)}
+
+
+def hdf5_stack(folder: Path, file: str) -> float:
+    with h5py.File(file) as content:
+        return seconds(lambda: lsketch.fit(content["frames"], rank=20, accelerator="cpu"))
 
 
 def yelp_shape(folder: Path) -> float:
@@ -43,5 +64,5 @@ def many_rows(folder: Path, rows: str) -> float:
 
 if __name__ == "__main__":
     name, folder, *rest = sys.argv[1:]
-    lsketch.fit(np.random.default_rng(0).random((3, 300, 300), np.float32), rank=2, epochs=1)  # loads the kernels
-    print(globals()[name](Path(folder), *rest))
+    lsketch.fit(np.random.default_rng(0).random((3, 300, 300), np.float32), rank=2, epochs=3)  # loads the kernels
+    print(json.dumps(globals()[name](Path(folder), *rest)))

@@ -121,3 +121,19 @@ def sparse_update(
             target, weight = F[j], images[i, j]
             for l in range(len(change)):
                 target[l] -= weight * change[l]
+
+
+@kernel
+def add_merge_costs(lost: Array, norms: Array, weight: float, terms: Array, costs: Array) -> None:
+    """For each pair a < b of bins and each normal u in their plane, add weight · uᵀ lost u / uᵀ norms u to `costs`.
+
+    `terms` (3, angles) holds the normals' weights on the entries (a, a), (b, b) and (a, b).
+    """
+    pair = 0
+    for a in range(len(lost)):
+        for b in range(a + 1, len(lost)):
+            for angle in range(terms.shape[1]):
+                x, y, z = terms[0, angle], terms[1, angle], terms[2, angle]
+                norm = max(x * norms[a, a] + y * norms[b, b] + z * norms[a, b], 1e-300)
+                costs[pair, angle] += weight * (x * lost[a, a] + y * lost[b, b] + z * lost[a, b]) / norm
+            pair += 1

@@ -4,10 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.loss import SMOOTHING, ritz
-from lsketch.sketch.matrix import Matrix, Sparse
+from lsketch.sketch.loss import SMOOTHING, ritz, unscaled
+from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
 
+BLOCK = 64  # rows whose inner products are prepared by one matrix product
 _WEAKEST = 1e-6  # Ritz vectors whose singular value is below this share of the largest are rounding noise
 
 
@@ -27,18 +29,18 @@ class QuadraticModel:
 
     def add(self, A: Matrix, energy: float) -> None:
         """Take in the next matrix, of squared norm `energy`."""
-        t, loaded = len(self.matrices), A.prepared()
+        t, (plain, scale) = len(self.matrices), unscaled(A)
         self.matrices.append(A)
-        solution = ritz(self.sketch, loaded, self.rank)
-        k, r = len(solution.values), len(solution.basis)
+        solution = ritz(self.sketch, plain, self.rank)
+        k, r, factor = len(solution.values), len(solution.basis), scale**0.5
         if k == 0 or solution.values[-1] == 0:
             return
-        root_weight = (max(energy - float(solution.values.sum()), 0) + SMOOTHING) ** -0.25
+        root_weight = (max(energy - scale * float(solution.values.sum()), 0) + SMOOTHING) ** -0.25
         s = solution.values.sqrt()[:, None]
         weights = root_weight * (s > _WEAKEST * s[-1])
         self.P[t, :k] = weights * s * solution.mix
-        self.E[t, :k] = (weights / s.clamp_min(_WEAKEST * s[-1])).float() * solution.pull(loaded)
-        self.images[t, :, :r] = solution.image
+        self.E[t, :k] = (weights * factor / s.clamp_min(_WEAKEST * s[-1])).float() * solution.pull(plain)
+        self.images[t, :, :r] = factor * solution.image
         self._keep_basis(t, solution.basis)
 
     def _keep_basis(self, t: int, basis: Tensor) -> None:
@@ -59,6 +61,43 @@ class QuadraticModel:
     def close(self, changes: Tensor) -> None:
         """Take in (T, b, k): P times the change in each open row's column of S."""
         self.E.baddbmm_(changes.to(self.E.device).mT, self._open, alpha=-1)
+
+
+class DenseModel(QuadraticModel):
+    """The same by one compiled call for each block, so that threads do not queue for the GIL."""
+
+    def __init__(
+        self, sketch: CountSketch, rank: int, shape: tuple[int, int], count: int, device: torch.device
+    ) -> None:
+        super().__init__(sketch, rank, shape, count, device)
+        m = sketch.shape[0]
+        self._E, self._Q, self._R = (
+            np.zeros((count, shape[1], width + -width % thin.LANES), np.float32) for width in (rank, m, BLOCK)
+        )
+        self.E, self.bases = torch.from_numpy(self._E).mT[:, :rank], torch.from_numpy(self._Q).mT[:, :m]
+        self._stored, self._factors = np.zeros((count, 5), np.int64), np.zeros(count)
+        self._changes = np.zeros((count, 0, rank), np.float32)
+
+    @staticmethod
+    def suits(A: Matrix) -> bool:
+        large = isinstance(A, Dense) and A.source.numel() >= KERNEL_ENTRIES
+        return large and isinstance(A, Dense) and thin.fits(A.source) and 1e-30 < A.factor < 1e30
+
+    def add(self, A: Matrix, energy: float) -> None:
+        assert isinstance(A, Dense)
+        self._stored[len(self.matrices)], self._factors[len(self.matrices)] = thin.described(A.source), A.factor
+        super().add(A, energy)
+
+    def open(self, rows: slice) -> Tensor:
+        from lsketch.placement.dense_kernels import advance
+
+        b, state = rows.stop - rows.start, (self._Q, self.images.numpy(), self._E, self._R, self._changes)
+        advance(self._stored, self._factors, rows.start, *state, out := np.empty((len(self._R), b, self.rank + b), "f"))
+        self._changes = self._changes[:, :0].copy()
+        return torch.from_numpy(out)
+
+    def close(self, changes: Tensor) -> None:
+        self._changes = changes.contiguous().numpy()
 
 
 class SparseModel(QuadraticModel):

@@ -15,14 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.placement.quadratic import QuadraticModel, SparseModel
+from lsketch.placement.quadratic import BLOCK, DenseModel, QuadraticModel, SparseModel
 from lsketch.placement.team import SOLO, Team
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix, Sparse
 from lsketch.threads import each
 
-_BLOCK = 64  # rows whose inner products are prepared by one matrix product
-_GROUP = 4  # matrices that a thread takes at a time
+_GROUP = 8  # matrices that a thread takes at a time
 _LEAST_ENTRIES = 2048  # of SA, for a block to be worth threads
 
 
@@ -48,6 +47,7 @@ def refine(
     step = _GROUP if on_cpu else max(len(mine), 1)
     groups = [mine[at : at + step] for at in range(0, max(len(mine), 1), step)]
     kind = SparseModel if on_cpu and all(isinstance(A, Sparse) for A in matrices) else QuadraticModel
+    kind = DenseModel if on_cpu and all(map(DenseModel.suits, matrices)) else kind
 
     def build(group: list[int]) -> QuadraticModel:
         model = kind(there, rank, matrices[0].shape, len(group), team.device)
@@ -57,15 +57,15 @@ def refine(
 
     def go_on(at: int, changes: Tensor | None, rows: slice) -> Tensor:
         if changes is not None:
-            models[at].close(changes[groups[at]])
+            models[at].close(changes[team.rank :: team.size][at * step : (at + 1) * step])
         return models[at].open(rows)
 
     models, changes = each(build, groups, on_cpu), None
     P = team.gather(torch.cat([model.P for model in models]), count).cpu()
     W, threaded = P.mT @ P, on_cpu and m * matrices[0].shape[1] >= _LEAST_ENTRIES
     positions, values = sketch.positions.cpu().numpy().copy(), sketch.values.float().cpu().numpy().copy()
-    for start in rng.permutation(np.arange(0, n, _BLOCK)).tolist():
-        rows = slice(start, min(start + _BLOCK, n))
+    for start in rng.permutation(np.arange(0, n, BLOCK)).tolist():
+        rows = slice(start, min(start + BLOCK, n))
         parts = each(partial(go_on, changes=changes, rows=rows), range(len(models)), threaded)
         products, order = team.gather(torch.cat(parts), count).cpu(), rng.permutation(rows.stop - start)
         moves = move_rows(P.numpy(), W.numpy(), products.numpy(), order, positions[rows], values[rows], damping)

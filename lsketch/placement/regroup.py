@@ -22,7 +22,7 @@ from lsketch.threads import each
 
 # Two bins merge as cos θ times one plus sin θ times the other, for these θ.
 _ANGLES = [math.pi * step / 16 for step in range(1, 16) if step != 8]
-_GROUP = 2  # matrices that a thread takes at a time
+_GROUP = 4  # matrices that a thread takes at a time
 _MERGE_SHARE = 0.15  # of the surplus bins, merged between two decompositions
 
 
@@ -86,7 +86,7 @@ def merge_bins(
     scales = grams[:, 0].diagonal(dim1=1, dim2=2).amax(dim=1, keepdim=True).clamp_min(SMOOTHING)
     while (bins := grams.shape[-1]) > size:
         first, second = torch.triu_indices(bins, bins, 1, device=grams.device)
-        price = partial(_priced, grams=grams, scales=scales, energies=energies, rank=rank, pairs=(first, second))
+        price = partial(_merge_costs, grams=grams, scales=scales, energies=energies, rank=rank)
         own = each(price, [slice(at, at + _GROUP) for at in range(0, max(len(grams), 1), _GROUP)])
         costs, angles = team.total(sum(own[1:], own[0])).min(dim=1)
         targets, weights, taken = np.arange(bins), np.ones(bins), set[int]()
@@ -103,24 +103,15 @@ def merge_bins(
     return CountSketch(positions, values.float(), size).normalised()
 
 
-def _priced(
-    group: slice, grams: Tensor, scales: Tensor, energies: Tensor, rank: int, pairs: tuple[Tensor, Tensor]
-) -> Tensor:
-    spectra, Z = solve_pencils(grams[group, 0], grams[group, 1], scales[group].expand(-1, grams.shape[-1]))
-    return _merge_costs(spectra, Z, energies[group], rank, *pairs)
-
-
-def _merge_costs(values: Tensor, Z: Tensor, energies: Tensor, rank: int, first: Tensor, second: Tensor) -> Tensor:
+def _merge_costs(group: slice, grams: Tensor, scales: Tensor, energies: Tensor, rank: int) -> Tensor:
     """(pairs, angles): the error that each merge adds. A normal u loses about Σ_top λu² / Σu² of captured energy."""
-    cos, sin = Z.new_tensor(_ANGLES).cos(), Z.new_tensor(_ANGLES).sin()
-    terms = torch.stack([sin * sin, cos * cos, -2 * sin * cos])
-    costs = Z.new_zeros(len(first), len(_ANGLES))
+    from lsketch.placement.moves import add_merge_costs
 
-    def squared_norms(rows: Tensor) -> Tensor:
-        inner = rows @ rows.T
-        return torch.stack([inner[first, first], inner[second, second], inner[first, second]], dim=1) @ terms
-
-    for top, vectors, energy in zip(values[:, -rank:].clamp_min(0), Z, energies, strict=True):
-        error = ((energy - top.sum()).clamp_min(0) + SMOOTHING).sqrt()
-        costs += squared_norms(vectors[:, -rank:] * top.sqrt()) / squared_norms(vectors).clamp_min(1e-300) / error
-    return costs
+    bins, cos, sin = grams.shape[-1], np.cos(_ANGLES), np.sin(_ANGLES)
+    values, Z = solve_pencils(grams[group, 0], grams[group, 1], scales[group].expand(-1, bins))
+    top, terms = values[:, -rank:].clamp_min(0), np.stack([sin * sin, cos * cos, -2 * sin * cos])
+    errors = ((energies[group] - top.sum(dim=1)).clamp_min(0) + SMOOTHING).sqrt()
+    lost, costs = (Z[..., -rank:] * top[:, None]) @ Z[..., -rank:].mT, np.zeros((math.comb(bins, 2), len(_ANGLES)))
+    for parts in zip(lost.numpy(), (Z @ Z.mT).numpy(), (1 / errors).tolist(), strict=True):
+        add_merge_costs(*parts, terms, costs)
+    return torch.from_numpy(costs)

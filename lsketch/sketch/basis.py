@@ -19,7 +19,8 @@ PRECISE = 8.0
 _LEAST_PIVOT = 1e-7
 _SHIFT = 1e-5  # of the diagonal: makes a Gram matrix that rounding left indefinite safe to factor
 _ROUNDS = 3
-_MOST_OWN_EIGENVALUES = 96  # LAPACK's blocked code wins above
+MOST_OWN_EIGENVALUES = 96  # LAPACK's blocked code wins above
+QUICK_LIMITS = PRECISE, _LEAST_PIVOT, _SHIFT, _MAX_SQUARED_CONDITION
 
 
 class NotFiniteError(ArithmeticError):
@@ -117,7 +118,7 @@ def quick_basis(B: Tensor) -> Basis | None:
 
 def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The `count` largest eigenvalues of a finite Gram matrix, descending, and their vectors as columns."""
-    if len(gram) > _MOST_OWN_EIGENVALUES:
+    if len(gram) > MOST_OWN_EIGENVALUES:
         every, columns = torch.linalg.eigh(torch.from_numpy(gram))
         return every.flip(0)[:count].clamp_min(0).numpy(), columns.flip(1)[:, :count].contiguous().numpy()
     values, vectors = np.empty(count), np.empty((len(gram), count))

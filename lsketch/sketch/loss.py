@@ -1,15 +1,18 @@
 """The proxy loss: the squared error of the best rank-k approximation of A inside row(SA)."""
 
+import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import threads
 from lsketch.sketch import thin
 from lsketch.sketch.base import Sketch
-from lsketch.sketch.basis import checked_gram, eigenpairs, quick_basis, row_basis
+from lsketch.sketch.basis import MOST_OWN_EIGENVALUES, QUICK_LIMITS, checked_gram, eigenpairs, quick_basis, row_basis
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Dense, Matrix, product
+from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, product
 
 # Added to the loss before its square root is taken, whose slope is infinite at 0. It is float32's rounding error in
 # the energy of a matrix with σ₁ = 100.
@@ -25,6 +28,7 @@ class Ritz(NamedTuple):
         values: (k,) float64, the top eigenvalues Λ of (AQ)ᵀ(AQ).
         vectors: (r, k) float64, their eigenvectors.
         mix: (k, m) float64, the C for which the rows of C S A are the Ritz vectors.
+        padded: what `loss_kernels` go on from, if they found it.
     """
 
     basis: Tensor
@@ -32,9 +36,12 @@ class Ritz(NamedTuple):
     values: Tensor
     vectors: Tensor
     mix: Tensor
+    padded: tuple[np.ndarray, ...] | None = None
 
     def pull(self, A: Matrix) -> Tensor:
         """(k, d): the part of AᵀA times each Ritz vector that lies outside row(SA). Zero at the optimum."""
+        if self.padded and (stored := _for_kernels(A)):
+            return torch.from_numpy(_kernels().pull(stored, *self.padded[:3]).T[: len(self.values)])
         pulled = A.T.rough_times(product(self.image, self.vectors.to(self.image.dtype))).to(self.basis.dtype)
         return (pulled - product(self.basis.T, product(self.basis, pulled))).T
 
@@ -44,13 +51,42 @@ class Ritz(NamedTuple):
         In a dense S it is 2 Cᵀ (A pullᵀ)ᵀ. That closed form divides by no gap between singular values, so it is finite
         where they repeat; where SA loses rank it is the gradient among sketches of that rank.
         """
+        if self.padded and (stored := _for_kernels(A)):
+            return torch.from_numpy(_kernels().slope(stored, *self.padded, positions.contiguous().numpy()))
         per_row = A.rough_times(self.pull(A).T)
         return (per_row * (2 * self.mix.T).to(per_row.dtype).index_select(0, positions)).sum(dim=1)
+
+
+def _kernels() -> Any:
+    from lsketch.sketch import loss_kernels
+
+    return loss_kernels
+
+
+def _for_kernels(A: Matrix) -> tuple[int, ...] | None:
+    suits = isinstance(A, Dense) and A.factor == 1 and A.source.numel() >= KERNEL_ENTRIES and thin.fits(A.source)
+    return thin.described(A.source) if isinstance(A, Dense) and suits else None
+
+
+def _compiled_ritz(SA: Tensor, A: Matrix, rank: int) -> Ritz | None:
+    m, d = SA.shape
+    if threads.allowed() > 1 or m > min(d, MOST_OWN_EIGENVALUES) or not (stored := _for_kernels(A)):
+        return None
+    Z = np.zeros((d, m + -m % thin.LANES), np.float32)
+    Z[:, :m] = SA.detach().numpy().T
+    Q, image, values, vectors, mix = _kernels().ritz(stored, Z, min(rank, m), QUICK_LIMITS)
+    if len(values) == 0:
+        return None
+    values, vectors, mix = (part[..., ::-1].copy() for part in (values, vectors, mix))
+    parts = map(torch.from_numpy, (Q.T[:m], image[:, :m], values, vectors[:m], mix.T[:, :m]))
+    return Ritz(*parts, padded=(Q, image, vectors, mix))  # type: ignore[misc]
 
 
 def ritz(sketch: Sketch, A: Matrix, rank: int) -> Ritz:
     """Two passes over A in its own precision; every m×m step is float64."""
     SA = sketch.apply(A)
+    if solution := _compiled_ritz(SA, A, rank):
+        return solution
     basis, mix = quick_basis(SA) or row_basis(SA)
     image = A.times(basis.T).contiguous()
     if thin.suits_gram(image):
@@ -85,7 +121,7 @@ class _CapturedEnergy(torch.autograd.Function):
         return (upstream * ctx.solution.slope(ctx.A, ctx.positions)).to(ctx.dtype), None, None, None
 
 
-def _unscaled(A: Matrix) -> tuple[Matrix, float]:
+def unscaled(A: Matrix) -> tuple[Matrix, float]:
     """A without its factor, and that factor's square: scaling the result spares a pass over the matrix."""
     if isinstance(A, Dense) and (A.source.dtype == torch.uint8 or 1e-6 < A.factor < 1e6):
         return Dense(A.source).prepared(), A.factor**2
@@ -97,7 +133,7 @@ def proxy_loss(sketch: CountSketch, A: Matrix, rank: int, energy: float | None =
 
     A should be of moderate scale, as the training matrices are. `energy` is ‖A‖²_F, for callers that know it.
     """
-    A, scale = _unscaled(A)
+    A, scale = unscaled(A)
     if energy is None:
         energy = scale * float(A.row_energies().sum())
     return (energy - scale * _CapturedEnergy.apply(sketch.values, sketch, A, rank)).clamp_min(0)
@@ -105,8 +141,12 @@ def proxy_loss(sketch: CountSketch, A: Matrix, rank: int, energy: float | None =
 
 def error_and_slope(sketch: CountSketch, A: Matrix, rank: int, energy: float) -> tuple[Tensor, Tensor]:
     """The smoothed root of `proxy_loss` and its gradient, without autograd, so that any thread can compute them."""
-    A, scale = _unscaled(A)
+    A, scale = unscaled(A)
     solution = ritz(sketch, A, rank)
+    if A.device.type == "cpu":  # plain numbers are quicker there, and would stall any other device
+        left = energy - scale * float(solution.values.sum())
+        root, slope = math.sqrt(max(left, 0) + SMOOTHING), solution.slope(A, sketch.positions)
+        return solution.values.new_tensor(root), (slope * (-0.5 * scale * (left >= 0) / root)).to(sketch.values.dtype)
     loss = energy - scale * solution.values.sum()
     error = (loss.clamp_min(0) + SMOOTHING).sqrt()
     return error, (solution.slope(A, sketch.positions) * (-0.5 * scale * (loss >= 0) / error)).to(sketch.values.dtype)

@@ -64,7 +64,7 @@ def _sum_blocks(blocks: Array) -> Array:
 
 
 @kernel
-def _gram_alone(Y: int, n: int, width: int) -> Array:
+def gram_alone(Y: int, n: int, width: int) -> Array:
     blocks = np.empty((-(-n // _BLOCK), width, width), np.float32)
     _tall_part(np.int64(0), np.int64(1), Y, n, width, np.int64(0), width, np.int64(blocks.ctypes.data), np.int64(0))
     return _sum_blocks(blocks)
@@ -76,7 +76,7 @@ def gram(Y: int, n: int, width: int) -> Array:
         parts = (gram(Y + 4 * width * first, min(most, n - first), width) for first in range(0, n, most))
         return sum(parts, np.zeros((width, width)))
     if (threads := _parts(n * width * width)) == 1:
-        return _gram_alone(Y, n, width)
+        return gram_alone(Y, n, width)
     blocks = np.empty((-(-n // _BLOCK), width, width), np.float32)
     run(_tall_part, _tall, threads, Y, n, width, 0, width, blocks.ctypes.data, 0, job=(n, width))
     return _sum_blocks(blocks)
@@ -92,7 +92,7 @@ def _in_lanes(W: Array, scales: Array) -> Array:
 
 
 @kernel
-def _mix_alone(Y: int, n: int, W: Array, scales: Array) -> Array:
+def mix_alone(Y: int, n: int, W: Array, scales: Array) -> Array:
     padded, out = _in_lanes(W, scales), np.empty((n, len(scales)), np.float32)
     weights, target = np.int64(padded.ctypes.data), np.int64(out.ctypes.data)
     _tall_part(np.int64(0), np.int64(1), Y, n, len(W), weights, padded.shape[1], target, len(scales))
@@ -103,7 +103,7 @@ def _mix_alone(Y: int, n: int, W: Array, scales: Array) -> Array:
 def mix(Y: int, n: int, W: Array, scales: Array) -> Array:
     """Y W diag(scales) as a contiguous float32 array, for a contiguous Y and float64 weights."""
     if (threads := _parts(n * W.size)) == 1:
-        return _mix_alone(Y, n, W, scales)
+        return mix_alone(Y, n, W, scales)
     padded, out = _in_lanes(W, scales), np.empty((n, len(scales)), np.float32)
     arguments = (Y, n, len(W), padded.ctypes.data, padded.shape[1], out.ctypes.data, len(scales))
     run(_tall_part, _tall, threads, *arguments, job=(n, *W.shape))

@@ -54,6 +54,13 @@ def _in_lanes(X: Tensor) -> Tensor:
     return X if not spare and X.is_contiguous() else (pad(X, (0, spare)) if spare else X).contiguous()
 
 
+def described(A: Tensor) -> tuple[int, int, int, int, int]:
+    """An A that `fits`, as `loss_kernels` takes it."""
+    kernels = _kernels()
+    kind = kernels.FLOATS if A.dtype != torch.uint8 else kernels.BYTES + kernels.tiles.PAIRS_ARE_QUICKER
+    return A.data_ptr(), A.shape[0], A.shape[1], kind, int(not A.is_contiguous())
+
+
 def _multiply(A: Tensor, address: int, width: int, kind: int) -> Tensor:
     out = torch.empty((A.shape[0], width), dtype=torch.float32, device="cpu")
     _kernels().multiply((A.data_ptr(), address, out.data_ptr(), *A.shape, width, kind, int(not A.is_contiguous())))

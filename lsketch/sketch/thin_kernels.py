@@ -68,7 +68,7 @@ def _widen(start: int, stride: int, lines: int, count: int, buffer: int, length:
 
 
 @kernel
-def _multiply_part(
+def multiply_part(
     part: int, parts: int, A: int, X: int, out: int, n: int, d: int, width: int, kind: int, by_columns: int
 ) -> None:
     size, pairs = 4 if kind == FLOATS else 1, kind == PAIRS
@@ -104,19 +104,19 @@ def _multiply_part(
 @threaded_kernel
 def _multiply(parts: int, A: int, X: int, out: int, n: int, d: int, width: int, kind: int, by_columns: int) -> None:
     for part in prange(parts):
-        _multiply_part(np.int64(part), parts, A, X, out, n, d, width, kind, by_columns)
+        multiply_part(np.int64(part), parts, A, X, out, n, d, width, kind, by_columns)
 
 
 def multiply(product: Product) -> None:
     """out = A X, for C-contiguous X and `out` whose width is a multiple of 8."""
     n, d, width = product[3:6]
     parts = thread_count() if n * d * width >= _THREADED_WORK else 1
-    run(_multiply_part, _multiply, parts, *product, job=product[3:])
+    run(multiply_part, _multiply, parts, *product, job=product[3:])
 
 
 @kernel
-def round_to_pairs(X: Array, pairs: Array, rounded: Array) -> None:
-    """Scale each column of X to 16-bit integers, as floats in `rounded` and interleaved in the zeroed `pairs`."""
+def round_to_pairs(X: Array, pairs: Array, rounded: Array) -> Array:
+    """The scales that take X's columns to 16-bit integers: floats in `rounded`, interleaved in the zeroed `pairs`."""
     d, width = X.shape
     scales = np.zeros(width, np.float32)
     for t in range(d):
@@ -129,3 +129,4 @@ def round_to_pairs(X: Array, pairs: Array, rounded: Array) -> None:
             rounded[t, j] = np.rint(X[t, j] * scales[j])
         for j in range(width):
             pairs[t // 2, j, t % 2] = rounded[t, j]
+    return scales

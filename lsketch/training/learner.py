@@ -255,7 +255,7 @@ class ValueLearner(LightningModule):
         return self._errors[name]
 
     def _validate(self) -> float:
-        """Record S's error and keep each side that improved. It uses all validation matrices, so that errors compare."""
+        """Record S's error and keep each side that improved. All validation matrices count, so that errors compare."""
         data, trainer = data_of(self.trainer), self.trainer
         self._seen = data.examples.__getitems__(data.validation[trainer.global_rank :: trainer.world_size])
         errors, self._unvalidated = self._measure({name: side.current.sketch() for name, side in self.sides()}), False

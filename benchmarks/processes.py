@@ -1,0 +1,63 @@
+"""Jobs in processes of their own, on this code or on an earlier commit. Memory is read from /proc, so they need Linux."""
+
+import contextlib
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+RELEASED = "bef0df3"
+
+
+def released(out: Path) -> Path:
+    """A folder with the released package and today's benchmarks."""
+    folder = out.resolve() / RELEASED
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", RELEASED, "lsketch", "configs"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    shutil.copytree(ROOT / "benchmarks", folder / "benchmarks", dirs_exist_ok=True)
+    return folder
+
+
+def workload(name: str, folder: Path, *arguments: object, code: Path = ROOT) -> tuple[Any, float]:
+    """What a job of `workloads` reports, and its peak anonymous memory in GB, sampled every 50 ms."""
+    command = [sys.executable, "-m", "benchmarks.workloads", name, str(folder.resolve()), *map(str, arguments)]
+    peak = 0
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=code) as child:
+        while child.poll() is None:
+            if found := re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{child.pid}/status").read_text()):
+                peak = max(peak, int(found[1]))
+            time.sleep(0.05)
+        if child.returncode:
+            raise SystemExit(f"The workload {name} failed.")
+        return json.loads(child.communicate()[0]), peak * 1024 / 1e9
+
+
+def train(options: str, code: Path = ROOT, **environment: str) -> tuple[float, dict[str, Any]]:
+    """The seconds that the main job takes from start to exit, with W&B offline, and the methods of its results.json."""
+    with tempfile.TemporaryDirectory() as run:
+        command = f"-m lsketch train --config friends_lra --trainer.accelerator cpu --wandb.mode offline {options}"
+        variables, start = {**os.environ, "WANDB_ERROR_REPORTING": "false", **environment}, time.perf_counter()
+        arguments = [sys.executable, *command.split(), "--run_dir", run]
+        subprocess.run(arguments, env=variables, cwd=code, check=True, capture_output=True)
+        return time.perf_counter() - start, json.loads(Path(run, "results.json").read_text())["methods"]
+
+
+@contextlib.contextmanager
+def busy_neighbour() -> Iterator[None]:
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as neighbour:
+        try:
+            yield
+        finally:
+            neighbour.kill()
