@@ -1,4 +1,4 @@
-"""Jobs in processes of their own, on this code or on an earlier commit. Memory is read from /proc, so they need Linux."""
+"""Jobs in processes of their own, on this code or on an earlier commit. Memory is read from Linux's /proc."""
 
 import contextlib
 import io
@@ -48,7 +48,8 @@ def train(options: str, code: Path = ROOT, **environment: str) -> tuple[float, d
     """The seconds that the main job takes from start to exit, with W&B offline, and the methods of its results.json."""
     with tempfile.TemporaryDirectory() as run:
         command = f"-m lsketch train --config friends_lra --trainer.accelerator cpu --wandb.mode offline {options}"
-        variables, start = {**os.environ, "WANDB_ERROR_REPORTING": "false", **environment}, time.perf_counter()
+        quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB__DISABLE_MACHINE_INFO": "true"}
+        variables, start = {**os.environ, **quiet, **environment}, time.perf_counter()
         arguments = [sys.executable, *command.split(), "--run_dir", run]
         subprocess.run(arguments, env=variables, cwd=code, check=True, capture_output=True)
         return time.perf_counter() - start, json.loads(Path(run, "results.json").read_text())["methods"]

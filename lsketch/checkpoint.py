@@ -6,14 +6,13 @@ The entry "lsketch" holds the model and the format version. A training checkpoin
 import io
 import json
 import os
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
-from lsketch.errors import CheckpointError, MissingFileError, require_integer
+from lsketch.errors import CheckpointError, MissingFileError, ignoring_warnings, require_integer
 from lsketch.files import write_atomically
 from lsketch.sketch.base import DenseSketch, Sketch
 from lsketch.sketch.countsketch import CountSketch
@@ -93,7 +92,7 @@ def read(path: FilePath) -> dict[str, Any]:
         raise foreign
     try:
         stored.seek(0)
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             content = torch.load(stored, map_location="cpu", weights_only=True)
     except Exception as error:
         raise CheckpointError(f"{foreign} It holds more than tensors and plain values, and was not loaded.") from error

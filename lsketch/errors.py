@@ -1,6 +1,11 @@
 """The errors and warnings that lsketch raises on purpose. The commands print them without a traceback."""
 
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator
 from numbers import Integral
+from typing import Any
 
 
 class LsketchError(Exception):
@@ -35,3 +40,18 @@ def require_integer(name: str, value: object, least: int, most: int | None = Non
             return number
     bounds = f"of at least {least}" if most is None else f"from {least} to {most}{why}"
     raise InputError(f"{name} is {value!r}; it must be an integer {bounds}.")
+
+
+@contextlib.contextmanager
+def ignoring_warnings(category: type[Warning] = Warning, module: str = "") -> Iterator[None]:
+    """Add one filter and take just that out again. `warnings.catch_warnings` leaks filters when threads overlap."""
+    entry, filters = ("ignore", None, category, re.compile(module), 0), warnings.filters
+    lists: Any = [filters]
+    lists[0].insert(0, entry)
+    try:
+        yield
+    finally:
+        # Somebody else's `catch_warnings` may have put a copy of the list in its place.
+        for held in lists + ([] if warnings.filters is filters else [warnings.filters]):
+            with contextlib.suppress(ValueError):
+                held.remove(entry)

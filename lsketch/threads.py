@@ -26,6 +26,11 @@ class _Local(threading.local):
     allowed: int | None = None  # the caller's thread count, while torch's own is set to 1
 
 
+class _Process:
+    turn = threading.RLock()
+    has_pool = False  # whether lsketch may have started OpenMP's threads
+
+
 _local = _Local()
 
 
@@ -36,7 +41,29 @@ def allowed() -> int:
 
 def in_products() -> int:
     """The threads of one product. A forked child cannot use its parent's OpenMP pool, and would hang in it."""
-    return allowed() if os.getpid() == _FIRST_PROCESS else 1
+    count = allowed() if os.getpid() == _FIRST_PROCESS else 1
+    _Process.has_pool |= count > 1
+    return count
+
+
+def _after_fork() -> None:
+    """The child's own torch code would hang in that pool too, so it gets one thread, as a DataLoader's worker does."""
+    _Process.turn = threading.RLock()
+    if _Process.has_pool:
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextlib.contextmanager
+def in_turn() -> Iterator[None]:
+    """For scikit-learn, which swaps the process's warning filters and thread limits, and has a pool of its own."""
+    from threadpoolctl import threadpool_limits
+
+    with _Process.turn, contextlib.nullcontext() if os.getpid() == _FIRST_PROCESS else threadpool_limits(1):
+        yield
 
 
 @functools.cache
@@ -124,3 +151,9 @@ def each(work: Callable[[Item], Result], items: Sequence[Item], threaded: bool =
     for helper in helpers:
         helper.result()
     return results
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Autocast belongs to the calling thread too, and would halve the precision of every product."""
+    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else contextlib.nullcontext()

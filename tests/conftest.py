@@ -16,7 +16,11 @@ settings.load_profile("seeded")
 def _private_environment(tmp_path_factory):
     """Keep the suite offline and out of the user's cache."""
     home = tmp_path_factory.mktemp("environment")
-    os.environ.update(WANDB_MODE="offline", LSKETCH_CACHE=str(home / "cache"))
+    for name in [name for name in os.environ if name.startswith("WANDB_")]:
+        del os.environ[name]
+    os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", LSKETCH_CACHE=str(home / "cache"))
+    # W&B's probe of the machine can ask a cloud's metadata service.
+    os.environ.update(WANDB__DISABLE_STATS="true", WANDB__DISABLE_MACHINE_INFO="true")
     for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
         os.environ[name] = str(home / "wandb")
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lsketch
+from lsketch.cli.python_flags import from_python
 from lsketch.errors import InputError, LsketchError, LsketchWarning
 
 _MODULES = {"train": "train", "eval": "evaluate", "apply": "apply", "stream": "stream"}
@@ -40,7 +41,7 @@ def main(args: Sequence[str] | None = None) -> int:
         if command not in _MODULES:
             raise InputError(f"There is no command {command!r}; use train, eval, apply or stream.")
         with _console():
-            importlib.import_module(f"lsketch.cli.{_MODULES[command]}").run(rest)
+            importlib.import_module(f"lsketch.cli.{_MODULES[command]}").run(from_python(rest))
     except (LsketchError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -2,19 +2,24 @@
 
 import contextlib
 import io
-import netrc
-import os
+import json
+import shlex
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import urlparse
 
 from lsketch.evaluation.figures import Picture
 from lsketch.evaluation.results import Results
+from lsketch.experiment.wandb_settings import choose_mode as choose_mode
+from lsketch.experiment.wandb_settings import has_credentials as has_credentials
+from lsketch.experiment.wandb_settings import user_settings
+from lsketch.files import write_atomically
 
-_CONNECT_SECONDS = 20
+# Seconds, unless WANDB_INIT_TIMEOUT or WANDB_FINISH_TIMEOUT says otherwise. W&B's own wait at the end has no limit.
+_WAITS = {"init_timeout": 20, "finish_timeout": 30}
+_RECORD = "wandb/lsketch.json"
 
 
 @dataclass
@@ -22,36 +27,26 @@ class WandbOptions:
     """Weights & Biases.
 
     Args:
-        project: The project to log to.
+        project: The project to log to. Null is W&B's own setting, such as WANDB_PROJECT, or else "lsketch".
         entity: The user or team that owns it. Null is your default one.
-        name: The run's name. Null uses the run directory's.
-        mode: "auto" goes online if you are logged in and WANDB_MODE does not say otherwise, and else writes to the run
-            directory for a later `wandb sync`. "offline" always does that, and "disabled" logs nothing.
+        name: The run's name. Null is WANDB_NAME, or else the run directory's.
+        mode: "auto" obeys `wandb offline`, `wandb disabled` and WANDB_MODE. Otherwise it goes online if you are logged
+            in, and else writes to the run directory for a later `wandb sync`. "offline" always does that, and
+            "disabled" logs nothing.
     """
 
-    project: str = "lsketch"
+    project: str | None = None
     entity: str | None = None
     name: str | None = None
     mode: Literal["auto", "offline", "disabled"] = "auto"
 
 
-def has_credentials() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for path in [os.environ["NETRC"]] if "NETRC" in os.environ else [Path.home() / ".netrc", Path.home() / "_netrc"]:
-        with contextlib.suppress(OSError, netrc.NetrcParseError, UnicodeError):
-            if host in netrc.netrc(path).hosts:
-                return True
-    return False
-
-
-def choose_mode(wanted: str) -> str:
-    if wanted == "auto":
-        wanted = {"dryrun": "offline"}.get(mode := os.environ.get("WANDB_MODE", "").lower(), mode)
-    if wanted in ("offline", "disabled"):
-        return wanted
-    return "online" if has_credentials() else "offline"
+def _earlier_run(run_dir: Path) -> dict[str, Any]:
+    """The W&B run of the attempt that is being resumed. Format 1 has only W&B's folders, whose names end in its id."""
+    with contextlib.suppress(OSError, ValueError):
+        return json.loads((run_dir / _RECORD).read_text())
+    folders = sorted(run_dir.glob("wandb/*run-2*-*"), key=lambda folder: folder.name.partition("run-")[2])
+    return {"id": folders[-1].name.partition("run-")[2].partition("-")[2]} if folders else {}
 
 
 class Tracker:
@@ -61,17 +56,20 @@ class Tracker:
         self.options = options
         self._logger: Any = None
         self._healthy = True
+        self._record: dict[str, Any] = {}
 
     def start(self, run_dir: Path, config: dict[str, Any]) -> None:
-        mode = choose_mode(self.options.mode)
-        if mode == "online":
+        """Open the run, or go on with the one that `run_dir` has had."""
+        self._run_dir, self._record, modes = run_dir, _earlier_run(run_dir), list[str]()
+        self._attempt(lambda: modes.append(choose_mode(self.options.mode)))
+        if modes == ["online"]:
             self._attempt(lambda: self._open(run_dir, config, "online"), "it logs offline instead")
-        if mode != "disabled" and self._logger is None:
+        if modes and modes != ["disabled"] and self._logger is None:
             self._healthy = True
             self._attempt(lambda: self._open(run_dir, config, "offline"))
 
     def epoch(self, method: str, epoch: int, error: float) -> None:
-        self._log(lambda: self._logger.log_metrics({"epoch": epoch, f"val_error/{method}": error}))
+        self._log(lambda: self._epoch(method, epoch, error))
 
     def conclude(self, results: Results, curves: Mapping[str, list[float]], pictures: Mapping[str, Picture]) -> None:
         self._log(lambda: self._conclude(results, curves, pictures))
@@ -82,23 +80,37 @@ class Tracker:
             self._attempt(lambda: self._finish(succeeded))
 
     def _open(self, run_dir: Path, config: dict[str, Any], mode: Any) -> None:
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        os.environ.setdefault("WANDB_SILENT", "true")
+        own, earlier, options = user_settings(), self._record, self.options
         import wandb
         from pytorch_lightning.loggers import WandbLogger
 
+        waits: Any = {key: getattr(own, key) if key in own.model_fields_set else wait for key, wait in _WAITS.items()}
         # Started here, because the logger would pass an option that W&B warns about.
         run = wandb.init(
-            name=self.options.name or run_dir.name,
-            project=self.options.project,
-            entity=self.options.entity,
+            name=options.name or own.run_name or earlier.get("name") or run_dir.name,
+            project=options.project or earlier.get("project") or own.project or "lsketch",
+            entity=options.entity or earlier.get("entity") or None,
+            id=earlier.get("id"),
+            resume="allow" if earlier and mode == "online" else None,
             dir=run_dir,
             mode=mode,
             config=config,
-            settings=wandb.Settings(console="off", init_timeout=_CONNECT_SECONDS),
+            settings=wandb.Settings(console="off", base_url=own.base_url, finish_timeout_raises=True, **waits),
         )
         self._logger = WandbLogger(experiment=run, save_dir=run_dir)
+        # The epochs that the server has been sent. An offline run cannot be appended to, so it repeats them all.
+        self._sent: dict[str, int] = earlier.get("sent", {}) if run.resumed else {}
+        self._record = {key: getattr(run, key) for key in ("id", "name", "project", "entity")}
+        self._record["sent"] = earlier.get("sent", {}) if run.offline else self._sent
+        write_atomically(run_dir / _RECORD, json.dumps(self._record))
         run.define_metric("val_error/*", step_metric="epoch")
+
+    def _epoch(self, method: str, epoch: int, error: float) -> None:
+        if epoch >= self._sent.get(method, 0):
+            self._logger.log_metrics({"epoch": epoch, f"val_error/{method}": error})
+            self._sent[method] = epoch + 1
+            if not self._logger.experiment.offline:
+                write_atomically(self._run_dir / _RECORD, json.dumps(self._record))
 
     def _conclude(self, results: Results, curves: Mapping[str, list[float]], pictures: Mapping[str, Picture]) -> None:
         import wandb
@@ -109,26 +121,31 @@ class Tracker:
         for name in (name for name, errors in curves.items() if len(errors) == 1):
             for epoch, error in enumerate(lines[name]):
                 self.epoch(name, epoch, error)
+        figures = {f"test_error/{name}": method["error"] for name, method in results["methods"].items()}
+        entries, compared = results.get("solvers", {}).get("contenders", {}), ["error", "solve_seconds", "break_even"]
+        for name, entry in entries.items():
+            figures |= {f"solvers/{name}/{key}": entry[key] for key in compared if entry.get(key) is not None}
+        # The numbers go first: a table waits for the server, and fails without it.
+        self._logger.log_metrics({**figures, "best_val_error": min(curves["learned"])})
         axes = [list(range(len(errors))) for errors in lines.values()]
         chart = wandb.plot.line_series(axes, list(lines.values()), list(lines), "Validation error", "epoch")
-        errors = {f"test_error/{name}": method["error"] for name, method in results["methods"].items()}
-        self._logger.log_metrics({**errors, "validation_error": chart})
+        self._logger.log_metrics({"validation_error": chart})
         columns = ["error", "error_std", "relative_excess", "train_seconds", "solve_seconds"]
         rows = [[name, *(method[column] for column in columns)] for name, method in results["methods"].items()]
         self._logger.log_table("results", columns=["method", *columns], data=rows)
-        if solvers := results.get("solvers"):
-            columns, entries = ["error", "solve_seconds", "break_even"], solvers["contenders"]
-            figures = {f"solvers/{name}/{key}": entry.get(key) for name, entry in entries.items() for key in columns}
-            self._logger.log_metrics({key: value for key, value in figures.items() if value is not None})
-            rows = [[name, *map(entry.get, ["setting", *columns])] for name, entry in entries.items()]
-            self._logger.log_table("solver_results", columns=["solver", "setting", *columns], data=rows)
+        if rows := [[name, *map(entry.get, ["setting", *compared])] for name, entry in entries.items()]:
+            self._logger.log_table("solver_results", columns=["solver", "setting", *compared], data=rows)
         for key, picture in pictures.items():
             self._logger.log_image(key, [Image.open(io.BytesIO(picture.png))], caption=[picture.caption])
 
     def _finish(self, succeeded: bool) -> None:
         run, self._logger = self._logger.experiment, None
-        where = f"offline; upload it with: wandb sync {Path(run.dir).parent}" if run.offline else run.url
-        run.finish(exit_code=0 if succeeded else 1)
+        sync = f"wandb sync {shlex.quote(str(Path(run.dir).parent))}"
+        where = f"offline; upload it with: {sync}" if run.offline else run.url
+        try:
+            run.finish(exit_code=0 if succeeded else 1)
+        except TimeoutError:
+            where = f"the server did not take everything in time; upload the rest with: {sync}"
         print(f"W&B: {where}")
 
     def _log(self, action: Callable[[], None]) -> None:

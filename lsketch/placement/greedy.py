@@ -26,7 +26,8 @@ _BLOCK = 64  # rows whose inner products are prepared by one matrix product
 _LEAST_NORM = 0.01  # added to a row's norm, as a share of the mean, so that no value is zero
 _LEAST_SHARE = 400  # entries of one matrix's eigenproblems that are worth a thread
 _MOST_OWN_BINS = 128  # above this LAPACK's blocked code beats lsketch's plain loops
-_MOST_PER_ROW = 16  # sparse matrices that score a row when rows go in batches: those in which it is strongest
+# When rows go in batches, each is scored by the sparse matrices in which it is strongest: fewer if rows are many.
+_MOST_PER_ROW, _MOST_PER_ROW_OF_MANY, MANY_ROWS = 16, 8, 4096
 _TIE = 1e-10  # scores within this share of the captured energy are ties, which are broken at random
 
 
@@ -131,8 +132,9 @@ def greedy_placement(
         torch.stack(own) if own else torch.zeros(0, n, dtype=torch.float64, device="cpu"), len(matrices)
     )
     energies, norms, heard = every.sum(dim=0), every.sqrt().sum(dim=0), every > 0
-    if batch > 1 and isinstance(matrices[0], Sparse) and len(matrices) > _MOST_PER_ROW:
-        heard &= every >= every.topk(_MOST_PER_ROW, dim=0).values[-1]
+    most = _MOST_PER_ROW_OF_MANY if n > MANY_ROWS else _MOST_PER_ROW
+    if batch > 1 and isinstance(matrices[0], Sparse) and len(matrices) > most:
+        heard &= every >= every.topk(most, dim=0).values[-1]
     has_a_say = heard[team.share(range(len(matrices)))].numpy()
     magnitudes = (norms / norms.mean().clamp_min(1e-300) + _LEAST_NORM) ** weighting
     rows = order_rows(energies.numpy(), order, rng)

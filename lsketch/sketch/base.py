@@ -47,7 +47,7 @@ class Sketch(ABC):
         matrix = as_matrix(A)
         if isinstance(A, Tensor) and A.requires_grad and isinstance(matrix, Dense):
             matrix = Dense(A.to(matrix.dtype))
-        with torch.autocast(matrix.device.type, enabled=False), threads.together():
+        with threads.without_autocast(matrix.device), threads.together():
             SA = self.apply(matrix)
         return like(SA if isinstance(A, Tensor) else SA.detach(), A)
 

@@ -32,11 +32,8 @@ def is_stack(A: Any) -> bool:
 
 def untracked(device: torch.device, work: Callable[[], Result]) -> Result:
     """Run `work` outside the caller's autograd and autocast, with threads only in its large products."""
-    with torch.no_grad(), threads.alone():
-        if device.type in ("cpu", "cuda") and not torch.is_autocast_enabled(device.type):
-            return work()
-        with torch.autocast(device.type, enabled=False):
-            return work()
+    with torch.no_grad(), threads.alone(), threads.without_autocast(device):
+        return work()
 
 
 class Batch:

@@ -66,8 +66,7 @@ def converge(A: Matrix, Q: Tensor, goal: Goal, Y: Tensor | None = None, age: int
             Y = torch.cat([Y, torch.from_numpy(extra).to(Y)], dim=1)
         P, facing = orthonormal(Y), facing.T
         image = Image(facing.thin_times(P), P)
-        new = torch.addmm(image.Y, Q, Q.T @ image.Y, alpha=-1)
-        remaining = remaining_gain(image.values, image.energies(new), goal.rank, PROBES, age + step)
+        remaining = remaining_gain(image.values, image.energies_outside(Q), goal.rank, PROBES, age + step)
         if remaining <= goal.allowance(image.values, A.dtype):
             break
         Q, Y = P, image.Y

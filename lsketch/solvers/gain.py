@@ -4,6 +4,9 @@ import numpy as np
 from numpy import ndarray as Array
 
 from lsketch.sketch.jit import kernel
+from lsketch.sketch.loss_kernels import stored, times, transposed
+from lsketch.sketch.small_kernels import quadratic_forms
+from lsketch.sketch.tall_kernels import gram_alone
 
 
 @kernel
@@ -29,3 +32,15 @@ def remaining_gain(values: Array, gains: Array, rank: int, probes: int, step: in
                 best = j
         total, hoped[best] = total + (hoped[best] - values[i]), -1.0
     return total
+
+
+@kernel
+def energies_outside(Y: Array, Q: Array, W: Array) -> Array:
+    """The squared norms of the columns of (I − QQᵀ) Y W, for contiguous float32 Y and Q as wide as the kernel likes."""
+    outside = times(stored(Q), times(transposed(stored(Q)), Y, False), False)
+    entries, whole = outside.ravel(), Y.ravel()
+    for at in range(len(entries)):
+        entries[at] -= whole[at]
+    gram = gram_alone(np.int64(outside.ctypes.data), len(Y), Y.shape[1])
+    outside[0, 0] = 0  # keeps it alive until here
+    return quadratic_forms(gram, W)

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.errors import LsketchWarning
+from lsketch import threads
+from lsketch.errors import LsketchWarning, ignoring_warnings
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.basis import NotFiniteError, row_basis
 from lsketch.sketch.countsketch import CountSketch
@@ -81,8 +82,8 @@ def kmeans_labels(points: Any, clusters: int, seed: int) -> np.ndarray:
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # too few distinct points: `sketched_kmeans` says so
+    # `sketched_kmeans` has its own warning for too few distinct points.
+    with threads.in_turn(), ignoring_warnings(ConvergenceWarning):
         return KMeans(clusters, random_state=seed % 2**32).fit(points).labels_.astype(np.int64)
 
 

@@ -77,6 +77,15 @@ class Image:
         W = self._spectrum[1]
         return thin.small_kernels().quadratic_forms(_any_gram(Z), np.ascontiguousarray(W)) * self.factor**2
 
+    def energies_outside(self, Q: Tensor) -> np.ndarray:
+        """`energies` of the part of Y outside the orthonormal columns Q."""
+        in_lanes = self.Y.shape[1] % thin.LANES == Q.shape[1] % thin.LANES == 0
+        if self.gram is None or not (in_lanes and Q.is_contiguous() and Q.dtype == self.Y.dtype):
+            return self.energies(torch.addmm(self.Y, Q, Q.T @ self.Y, alpha=-1))
+        from lsketch.solvers.gain import energies_outside
+
+        return energies_outside(self.Y.numpy(), Q.numpy(), np.ascontiguousarray(self._spectrum[1])) * self.factor**2
+
     def lost(self, Z: Tensor, last: int) -> tuple[np.ndarray, float]:
         """The energy that such a Z loses of each Ritz vector, and of the `last` columns together."""
         gap = ((_any_gram(self.Y) if self.gram is None else self.gram) - _any_gram(Z)) * self.factor**2

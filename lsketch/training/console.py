@@ -4,10 +4,11 @@ import contextlib
 import logging
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 
 from pytorch_lightning import Callback, LightningModule, Trainer
+
+from lsketch.errors import ignoring_warnings
 
 
 @contextlib.contextmanager
@@ -18,8 +19,7 @@ def quiet_lightning() -> Iterator[None]:
     try:
         for logger in loggers:
             logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric|lightning_utilities")
+        with ignoring_warnings(module=r"pytorch_lightning|lightning_fabric|lightning_utilities"):
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

@@ -15,21 +15,18 @@ from lsketch.data.base import MatrixData
 from lsketch.data.examples import Example
 from lsketch.data.loading import Sampling
 from lsketch.errors import CheckpointError, InputError, require_integer
-from lsketch.evaluation.metrics import PerMatrix, Summary, excess_error
+from lsketch.evaluation.metrics import PerMatrix, Summary
 from lsketch.model import SketchModel
 from lsketch.sketch.convert import as_matrix
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.loss import error_and_slope, proxy_loss
-from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.one_pass import Sketches
-from lsketch.threads import each
 from lsketch.training.coarse import COARSE_ROWS_PER_BIN, CoarseLevel
 from lsketch.training.hosting import as_tensor, from_tensor, is_spawned, log_curve, own_arithmetic, without_halving
 from lsketch.training.side import LearnedSide, StoredSketch
+from lsketch.training.steps import excess_errors, mean_error
 
 MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
 CORE_ROWS_PER_BIN = 10
-_THREADED_ENTRIES = 1 << 17  # the work on a smaller matrix is mostly the interpreter's, which threads cannot share
 _HANDOVER = "handover"
 
 
@@ -185,15 +182,8 @@ class ValueLearner(LightningModule):
 
     @own_arithmetic()
     def training_step(self, batch: list[Example], batch_idx: int) -> Tensor:
-        """The mean error, which is the loss's root. Threads find its gradient, and autograd only passes that on."""
-        sketches, self._unvalidated = {name: side.current.sketch() for name, side in self.sides()}, True
-        tasks = self._tasks(sketches, batch)
-        results = self._each(lambda S, A, example: error_and_slope(S, A, self.rank, example.energy), sketches, tasks)
-        total = torch.stack([error for error, _ in results]).sum()
-        for name, S in sketches.items():
-            slope = torch.stack([slope for (side, _), (_, slope) in zip(tasks, results, strict=True) if side == name])
-            total = total + ((S.values - S.values.detach()) * slope.sum(dim=0)).sum()
-        return total / len(batch)
+        self._unvalidated = True
+        return mean_error({name: side.current.sketch() for name, side in self.sides()}, batch, self.rank)
 
     def validation_step(self, batch: list[Example], batch_idx: int = 0) -> None:
         self._seen += batch
@@ -227,28 +217,12 @@ class ValueLearner(LightningModule):
             batch = batch[0]
         return self._predictor.svd(batch)
 
-    def _tasks(self, sketches: dict[str, CountSketch], batch: list[Example]) -> list[tuple[str, Example]]:
-        return [(name, example) for name in sketches for example in batch]  # S's are the longer ones, so they go first
-
-    def _each(
-        self, work: Callable[..., Any], sketches: dict[str, CountSketch], tasks: list[tuple[str, Example]]
-    ) -> list[Any]:
-        def one(task: tuple[str, Example]) -> Any:
-            example = task[1].to(self.device)
-            return work(sketches[task[0]], example.for_loss(task[0]), example)
-
-        return each(one, tasks, self.device.type == "cpu" and math.prod(self.classical.shape) >= _THREADED_ENTRIES)
-
     @own_arithmetic()
     def _measure(self, sketches: dict[str, CountSketch]) -> dict[str, Summary]:
         """The errors on the examples that the steps have collected."""
-
-        def error(S: CountSketch, A: Matrix, example: Example) -> float:
-            return excess_error(float(proxy_loss(S, A, self.rank, example.energy)), example.optimum(self.rank))
-
-        tasks, self._seen = self._tasks(sketches, self._seen), []
-        for (name, _), value in zip(tasks, self._each(error, sketches, tasks), strict=True):
-            self._metric(name).update([value])
+        batch, self._seen = self._seen, []
+        for name, errors in excess_errors(sketches, batch, self.rank).items():
+            self._metric(name).update(errors)
         return {name: self._metric(name).summarise() for name in sketches}
 
     def _metric(self, name: str) -> Any:

@@ -9,6 +9,7 @@ from lsketch import CountSketch
 from lsketch.data.synthetic import spiked_matrices, zipf_matrices
 from lsketch.placement import greedy
 from lsketch.placement.greedy import greedy_placement, order_rows
+from lsketch.placement.team import Team
 from lsketch.sketch.convert import as_matrix
 from tests.dense_answers import decaying, dense, proxy
 
@@ -106,3 +107,20 @@ def test_greedy_isolates_the_heavy_rows_and_beats_random_placement(family):
     assert (np.bincount(sketch.positions)[sketch.positions[heavy]] == 1).all()
     random = np.mean([proxy(test, dense(CountSketch.random(8, 60, rng)), 8) for _ in range(10)])
     assert proxy(test, dense(sketch), 8) < 0.9 * random
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_rows_placed_in_batches_lose_little_and_need_few_exchanges(form):
+    rng, exchanges = np.random.default_rng(0), []
+    matrices = rng.standard_normal((600, 5)) @ rng.standard_normal((20, 5, 30)) + 0.3 * rng.random((20, 600, 30))
+
+    class Counting(Team):
+        def total(self, mine):
+            exchanges.append(len(mine))
+            return mine
+
+    single, batched = place(map(form, matrices), 3, 6), place(map(form, matrices), 3, 6, batch=8, team=Counting())
+    losses = [sum(proxy(A, dense(sketch), 3) for A in matrices) for sketch in (single, batched)]
+    assert losses[1] < 1.02 * losses[0]
+    assert sum(exchanges) == 594
+    assert len(exchanges) < 100

@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from lsketch.data.readers.failures import reading
 from lsketch.data.readers.limits import check_shape, check_stored
 from lsketch.data.readers.text import read_text
 from lsketch.data.readers.variables import check_real
-from lsketch.errors import InputError, MissingFileError
+from lsketch.errors import InputError, MissingFileError, ignoring_warnings
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".hyspex", ".envi")
 # The order in which each interleave stores the axes (lines, samples, bands).
@@ -78,7 +77,7 @@ def _parse(path: Path) -> dict[str, Any]:
     """`spectral` takes only a path and assumes the locale's encoding, so it gets an ASCII copy."""
     from spectral.io import envi
 
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+    with tempfile.TemporaryDirectory() as folder, ignoring_warnings():
         copy = Path(folder, "header.hdr")
         copy.write_text(read_text(path).lstrip(), encoding="ascii", errors="replace")
         return envi.read_envi_header(str(copy))

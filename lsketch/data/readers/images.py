@@ -1,6 +1,5 @@
 """Still images, decoded by Pillow."""
 
-import warnings
 from collections.abc import Generator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +9,7 @@ import numpy as np
 from lsketch.data.readers.failures import reading
 from lsketch.data.readers.limits import check_picture
 from lsketch.data.readers.video import Picture
-from lsketch.errors import InputError
+from lsketch.errors import InputError, ignoring_warnings
 
 if TYPE_CHECKING:
     from PIL.ImageFile import ImageFile
@@ -27,13 +26,13 @@ def read_image(path: Path) -> Generator[Picture, None, None]:
     from PIL import Image
 
     with reading(path, "an image"):
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             image = Image.open(path, formats=_FORMATS)
             # The further frames of a camera's JPEG (MPO) are previews and depth maps.
             count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
         with image:
             for index in range(count):
-                with warnings.catch_warnings(action="ignore"):
+                with ignoring_warnings():
                     picture = _picture(path, image, index)
                 yield picture
 

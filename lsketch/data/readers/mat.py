@@ -1,7 +1,6 @@
 """MATLAB files: SciPy reads those up to v7, h5py reads v7.3."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import scipy.sparse
 from lsketch.data.readers.failures import reading
 from lsketch.data.readers.limits import MAX_DEFLATE_RATIO, check_shape, check_stored
 from lsketch.data.readers.variables import check_real, checked_csr, choose_variable
-from lsketch.errors import InputError
+from lsketch.errors import InputError, ignoring_warnings
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 
@@ -20,7 +19,7 @@ def read_mat(path: Path, variable: str | None) -> Any:
     """One array with its axes in MATLAB's order, or a CSR matrix."""
     import h5py
 
-    with reading(path, "a MATLAB file"), warnings.catch_warnings(action="ignore"):
+    with reading(path, "a MATLAB file"), ignoring_warnings():
         if not h5py.is_hdf5(path):
             return _read_classic(path, variable)
         with h5py.File(path, "r", locking=False) as file:

@@ -1,7 +1,6 @@
 """Tensors saved by `torch.save`, loaded without running any code."""
 
 import pickle
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,13 @@ import torch
 from lsketch.data.readers.failures import reading
 from lsketch.data.readers.limits import check_shape
 from lsketch.data.readers.variables import check_real, checked_csr, choose_variable
-from lsketch.errors import InputError
+from lsketch.errors import InputError, ignoring_warnings
 
 
 def read_pt(path: Path, variable: str | None) -> Any:
     """The file's tensor, or one from its dict of tensors, as a NumPy array or a CSR matrix."""
     fix = "Save one tensor (torch.stack joins a list), or a dict of tensors."
-    with reading(path, "a torch file"), warnings.catch_warnings(action="ignore"):
+    with reading(path, "a torch file"), ignoring_warnings():
         try:
             with torch.sparse.check_sparse_tensor_invariants():
                 saved = torch.load(path, map_location="cpu", weights_only=True)

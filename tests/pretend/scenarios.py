@@ -1,0 +1,118 @@
+"""What runs on the pretend device. `test_device.py` gives these a process of their own.
+
+`python -m tests.pretend.scenarios ARGS...` is `lsketch train ARGS...` on that device.
+"""
+
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+import lsketch
+from lsketch.cli.main import main
+from tests.commands import errors, train
+from tests.dense_answers import related
+from tests.pretend.device import DEVICE, counts
+from tests.pretend.lightning import pretending
+from tests.tiny_files import write_video
+
+FORMS = {"float32": np.float32, "float64": np.float64, "uint8": lambda A: np.uint8(128 + 120 * A / abs(A).max())}
+WAYS = [{"solver": "sketch", "passes": passes, "guard": guard} for passes in (1, 2, 3) for guard in (None, "check")]
+WAYS += [{"solver": "two_level", "passes": 2, "guard": guard} for guard in (None, "mixed", "check")]
+WAYS += [{"solver": "two_level", "passes": 4}, {"passes": 1, "guard": "mixed"}]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return lsketch.fit(related(), rank=3, epochs=1, search="pooled", refine=False, coarse_size=16)
+
+
+def error_of(A, U, s, Vt):
+    return float(torch.linalg.norm(A.cpu().double() - ((U * s) @ Vt).cpu()))
+
+
+def test_the_device_refuses_mixed_operands_and_counts_what_stalls():
+    counts.clear()
+    there = torch.ones(3).to(DEVICE)
+    with pytest.raises(RuntimeError, match="both the device and the host"):
+        there + torch.ones(3)
+    assert float(there.sort().values.sum()) == 3
+    assert counts == {"upload": 1, "sort": 1, "sync": 1}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("way", WAYS, ids=str)
+def test_every_solver_answers_on_the_device_as_on_the_host(way, form, model):
+    A = torch.from_numpy(FORMS[form](related()[0]))
+    *factors, error = model.svd(A.to(DEVICE), return_error=True, **way)
+    *expected, expected_error = model.svd(A, return_error=True, **way)
+    assert {part.device for part in factors} == {DEVICE}
+    assert error_of(A, *factors) == pytest.approx(error_of(A, *expected), rel=1e-2)
+    assert error == pytest.approx(expected_error, rel=1e-2)
+
+
+@pytest.mark.parametrize("solver", ["sketch", "two_level"])
+def test_stacks_tolerances_and_kmeans_stay_on_the_device(solver, model):
+    stack = torch.from_numpy(related()[:2]).float()
+    U, _, _, errors = model.svd(stack.to(DEVICE), solver=solver, tolerance=0.9, return_error=True)
+    assert (U.device, errors.device, U.shape) == (
+        DEVICE,
+        DEVICE,
+        model.svd(stack, solver=solver, tolerance=0.9)[0].shape,
+    )
+    labels, centers = model.kmeans(stack[0].to(DEVICE), solver=solver)
+    assert labels.device == centers.device == DEVICE
+    torch.testing.assert_close(centers.cpu()[0], stack[0][labels.cpu() == 0].mean(dim=0))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("solver", ["sketch", "two_level"])
+def test_a_two_pass_solve_rarely_waits_and_never_uploads_or_sorts_again(solver, form, model):
+    first, second = (torch.from_numpy(FORMS[form](A)).to(DEVICE) for A in related()[:2])
+    model.svd(first, solver=solver)
+    counts.clear()
+    model.svd(second, solver=solver)
+    assert counts["sync"] <= 6
+    assert counts["upload"] == counts["sort"] == 0
+
+
+@pytest.mark.parametrize("shape", [(48, 30), (120, 90), (4096, 512)])
+def test_a_stream_keeps_its_accuracy_on_the_device_and_is_saved_from_it(shape, tmp_path):
+    rng, stream = np.random.default_rng(0), lsketch.Stream(rank=3)
+    left = np.cumsum(rng.standard_normal((shape[0], 8)), axis=0)
+    for _ in range(3):
+        A = torch.from_numpy(left @ (right := rng.standard_normal((8, shape[1])))).float()
+        best = np.linalg.norm(np.linalg.svdvals(np.linalg.qr(left).R @ right)[3:])
+        assert error_of(A, *stream.svd(A.to(DEVICE))) ** 2 <= 1.03 * best**2
+        stream.save(tmp_path / "stream.ckpt")
+        stream = lsketch.Stream.load(tmp_path / "stream.ckpt")
+    assert stream.kmeans(A.to(DEVICE))[1].device == DEVICE
+    assert stream.to_model().shape == shape
+
+
+@pytest.mark.parametrize(("search", "sparse"), [("greedy", False), ("greedy", True), ("cluster", False)])
+def test_training_on_the_device_does_as_well_as_on_the_host(search, sparse):
+    matrices = [scipy.sparse.csr_array(A * (abs(A) > abs(A).mean())) for A in related()] if sparse else related()
+    options = {"rank": 3, "epochs": 2, "search": search, "coarse_size": 16, "sides": "left"}
+    expected = lsketch.fit(matrices, **options).info
+    counts.clear()
+    with pretending():
+        info = lsketch.fit(matrices, **options).info
+    assert counts["upload"] > 0
+    for key in ("validation", "two_level_validation"):
+        assert info[key]["mean"] == pytest.approx(expected[key]["mean"], rel=0.25)
+
+
+def test_a_whole_kmeans_run_with_every_untrained_baseline(tmp_path):
+    baselines = "[classical,exact_svd,column_sampling,one_shot,dense_pca,pooled]"
+    clip, more = write_video(tmp_path / "clip.mkv"), ["--baselines", baselines, "--trainer.max_epochs", 1]
+    with pretending():
+        record = train(clip, tmp_path / "run", *more, config="friends_kmeans")
+    assert all(0.8 < error < 3 for error in errors(record).values())
+
+
+if __name__ == "__main__":
+    with pretending():
+        sys.exit(main(["train", *sys.argv[1:]]))
