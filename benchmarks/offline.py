@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -107,7 +108,11 @@ def ranks(folder: Path, out: Path) -> None:
     took = min(times[::2]), min(times[1::2])
     measured = f"{took[0]:.0f} → {took[1]:.0f} s (×{took[0] / took[1]:.2f})"
     row = ["one → two ranks of one thread", measured, "≥ ×1.6", verdict(took[0] >= 1.6 * took[1])]
-    show("DDP: learning S on the sample at 1280×720, k=20, m=40", [_HEADER, row])
+    with ThreadPoolExecutor(2) as pool:
+        apart = list(pool.map(lambda _: train(f"{options} 1", OMP_NUM_THREADS="1")[1]["learned"], range(2)))
+    ceiling = 2 * took[0] / max(run["train_seconds"] for run in apart)
+    limit = ["the machine's limit: two separate runs at once", f"×{ceiling:.2f}", "", ""]
+    show("DDP: learning S on the sample at 1280×720, k=20, m=40", [_HEADER, row, limit])
 
 
 def search(folder: Path, out: Path) -> None:

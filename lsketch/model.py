@@ -12,6 +12,7 @@ from lsketch import checkpoint
 from lsketch.errors import InputError, require_integer
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix
+from lsketch.sketch.missing import Fill, check_fill
 from lsketch.solvers.answers import Batch, check_tolerance, untracked
 from lsketch.solvers.choice import SolverName, Solvers, check_solver
 from lsketch.solvers.guards import Guard
@@ -54,6 +55,15 @@ class SketchModel:
     def solver(self) -> SolverName:
         """The default of `svd` and `kmeans`: the solver with the lower validation error."""
         return "two_level" if self.info.get("solver") == "two_level" else "sketch"
+
+    @property
+    def fill(self) -> Fill:
+        """What replaces NaN, masked and no-data entries: a number, each matrix's "mean", or None to refuse them."""
+        return check_fill(self.info.get("fill"))
+
+    @fill.setter
+    def fill(self, fill: Fill) -> None:
+        self.info = {**self.info, "fill": check_fill(fill)}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,14 +113,14 @@ class SketchModel:
         check_solver(solver, passes)
         chosen = self._solvers().low_rank(solver or self.solver, passes, guard, seed)
         if not isinstance(A, Iterator):
-            batch = Batch(A)
+            batch = Batch(A, self.fill)
             solutions = batch.solve(lambda matrix, name: solve(chosen, self._fitting(matrix, name), k, name, measured))
             return batch.answer_svd(solutions, return_error, tolerance)
         if not isinstance(chosen, OnePass):
             raise InputError("An iterator of row blocks can be read only once: use passes=1. Give a batch as a list.")
         first = next(A, np.empty((0, self.shape[1])))
         device = first.device if isinstance(first, Tensor) else torch.device("cpu")
-        solution = untracked(device, lambda: solve_blocks(chosen, chain([first], A), k, measured))
+        solution = untracked(device, lambda: solve_blocks(chosen, chain([first], A), k, measured, self.fill))
         return Batch(first).answer_svd([solution], return_error, tolerance)
 
     def kmeans(
@@ -135,7 +145,7 @@ class SketchModel:
         count = require_integer("n_clusters", count, 1, self.shape[0], ", the number of rows")
         check_solver(solver, 2)
         chosen = self._solvers().clusterer(solver or self.solver, guard, seed)
-        batch, start = Batch(A), self.seed if seed is None else seed
+        batch, start = Batch(A, self.fill), self.seed if seed is None else seed
         return batch.answer(batch.solve(lambda A, name: cluster(chosen, self._fitting(A, name), count, start, name)))
 
     def record(self) -> checkpoint.Record:

@@ -15,6 +15,7 @@ from lsketch.placement.cluster import cluster_placement
 from lsketch.placement.coarse import cluster_rows, learn_start
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix
+from lsketch.sketch.missing import Fill, check_fill
 from lsketch.solvers.answers import Batch, check_tolerance, untracked
 from lsketch.solvers.coarse import Coarsening
 from lsketch.solvers.kmeans import cluster
@@ -39,6 +40,7 @@ class Stream:
         rank: k. By default the model's, or 20.
         accuracy: the relative excess ‖A − X‖² / ‖A − A_k‖² − 1 to aim for. Harder matrices get more passes.
         seed: seeds every random choice. By default the model's, or 0.
+        fill: what replaces missing entries: a number, or each matrix's "mean". By default the model's.
 
     Attributes:
         passes: the products with the last matrix that solving it took.
@@ -51,6 +53,7 @@ class Stream:
         rank: int | None = None,
         accuracy: float = DEFAULT_ACCURACY,
         seed: int | None = None,
+        fill: Fill = None,
     ) -> None:
         if not isinstance(model, SketchModel | None):
             raise InputError(
@@ -64,6 +67,7 @@ class Stream:
         self.rank: int = require_integer("rank", rank, 1, most, ", the matrices' smaller dimension")
         self.seed: int = require_integer("seed", (model.seed if model else 0) if seed is None else seed, 0)
         self.accuracy: float = float(accuracy)
+        self.fill: Fill = check_fill(model.fill if model and fill is None else fill)
         self.passes: int = 0
         self._model: SketchModel | None = model
         coarsening = Coarsening(C) if isinstance(C, CountSketch) else None
@@ -111,7 +115,7 @@ class Stream:
         """The results and the last step. The stream itself is left as it is, in case any matrix is bad."""
         if isinstance(A, Iterator):
             raise InputError("A stream takes one matrix or a stack at a time. Loop over the iterator, and pass each.")
-        batch, last = Batch(A), Step(self._state, self.rank, self.accuracy, self.seed)
+        batch, last = Batch(A, self.fill), Step(self._state, self.rank, self.accuracy, self.seed)
 
         def one(matrix: Matrix, name: str) -> Result:
             nonlocal last
@@ -144,22 +148,25 @@ class Stream:
         C = cluster_rows(vectors, coarse_size(k), rng)
         G = learn_start(C, vectors, weights, start_width(k), rng)
         if self._model and self._model.sketch_size >= k:
-            sketches, info = self._model.sketches, self._model.info | {"two_level_validation": None}
-            info["model"] = {**info.get("model", {}), "rank": k, "coarse_size": max(C.shape[0], sketches.S.shape[0])}
+            sketches, options = self._model.sketches, self._model.info.get("model", {})
+            options = {**options, "rank": k, "coarse_size": max(C.shape[0], sketches.S.shape[0])}
+            info: dict[str, Any] = {**self._model.info, "two_level_validation": None, "model": options}
         else:
             S = cluster_placement(vectors * weights.sqrt(), 2 * k, rng) if state.shape[0] > 2 * k else None
             R = cluster_placement(state.basis[:, :k].float().cpu(), 2 * k, rng) if state.shape[1] > 2 * k else None
             S, R = (side or CountSketch.pooled(2 * k, n) for side, n in zip((S, R), state.shape, strict=True))
             sketches = Sketches(S, R, cluster_rows(vectors, 20 * k, rng))
             info = {"model": {"coarse_size": coarse_size(k)}}
-        return SketchModel(replace(sketches, C=C, G=G), k, self.seed, {**info, "solver": "two_level"})
+        return SketchModel(
+            replace(sketches, C=C, G=G), k, self.seed, {**info, "solver": "two_level", "fill": self.fill}
+        )
 
     def save(self, path: checkpoint.FilePath) -> None:
         """Write the state for `Stream.load`. If writing fails, a file already at `path` stays as it was."""
-        entry = (
+        entry: dict[str, Any] = (
             checkpoint.encode(self._model.record()) if self._model else {"format_version": checkpoint.FORMAT_VERSION}
         )
-        options = {"rank": self.rank, "accuracy": self.accuracy, "seed": self.seed}
+        options = {"rank": self.rank, "accuracy": self.accuracy, "seed": self.seed, "fill": self.fill}
         stream = {"options": options, "passes": self.passes, "state": states.encode(self._state)}
         checkpoint.write(path, {"lsketch": {**entry, "stream": stream}})
 

@@ -1,13 +1,15 @@
 """Finding and reading a YAML config, strictly: a repeated key or a NaN is an error, not a silent choice."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from lsketch.data.readers.text import read_text
-from lsketch.errors import InputError, MissingFileError
+from lsketch.data.readers.packed import opener_of
+from lsketch.data.readers.text import detect_encoding, read_text
+from lsketch.errors import InputError, LsketchWarning, MissingFileError
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 16
@@ -60,7 +62,10 @@ def read_config(path: Path) -> dict[str, Any]:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit for a config, {MAX_BYTES:,} bytes. Is it the right file?")
     try:
-        loader = _StrictLoader(read_text(path))
+        encoding = detect_encoding(path)
+        if opener_of(path):
+            raise InputError("It is compressed.")
+        loader = _StrictLoader(read_text(path, encoding.name))
         node = loader.get_single_node()
         _count_values(node, 0, [0])
         content = {} if node is None else loader.construct_document(node)
@@ -72,6 +77,9 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a valid config: {cause}.") from error
     if not isinstance(content, dict):
         raise InputError(f"{path} is not a config: it must hold `key: value` lines.")
+    if not str(content).isascii():  # a garbled comment changes nothing
+        for note in encoding.notes(path, "save it as UTF-8"):
+            warnings.warn(note, LsketchWarning, stacklevel=2)
     return flatten(content, path)
 
 

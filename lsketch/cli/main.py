@@ -39,7 +39,9 @@ def main(args: Sequence[str] | None = None) -> int:
         return 0
     try:
         if command not in _MODULES:
-            raise InputError(f"There is no command {command!r}; use train, eval, apply or stream.")
+            raise InputError(
+                f"There is no command {command!r}; use train, eval or apply, or stream to go without training."
+            )
         with _console():
             importlib.import_module(f"lsketch.cli.{_MODULES[command]}").run(from_python(rest))
     except (LsketchError, OSError) as error:

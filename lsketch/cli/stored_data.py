@@ -32,9 +32,10 @@ def data_settings(model: SketchModel | None, path: str | None, kind: str | None)
     """The "data." settings for `path`: the checkpoint's own, unless the input is plainly of another kind."""
     stored = stored_data(model)
     if not kind:
-        suitable = kinds_that_read(Path(path).expanduser()) if path else []
+        suitable = kinds_that_read(Path(path).expanduser(), model.shape if model else None) if path else []
         kind = suitable[0] if suitable and stored.get("kind") not in suitable else stored.get("kind", "matrices")
     options = stored["options"] if stored.get("kind") == kind else {}
+    options = {**options, "fill": model.fill if model else None}
     return {"data.kind": kind, **{f"data.{key}": value for key, value in options.items() if key not in SPLIT_OPTIONS}}
 
 

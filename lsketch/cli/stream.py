@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any, Literal
 
@@ -65,8 +66,8 @@ def run(args: Sequence[str]) -> None:
 
 
 def _solve_all(stream: Stream, data: MatrixData, notes: list[str], out: SolutionFolder, config: dict[str, Any]) -> None:
-    with progress_bar("Solving", None, "matrix", show=True) as bar:
-        for at, (name, raw) in enumerate(data.each(notes)):
+    with progress_bar("Solving", None, "matrix", show=True) as bar, closing(data.each(notes)) as matrices:
+        for at, (name, raw) in enumerate(matrices):
             matrix = as_matrix(raw, f"Matrix {name}")
             try:
                 *parts, error = _solve(stream, matrix, config)

@@ -1,8 +1,8 @@
 """The DataModule that every kind of dataset builds on."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
@@ -12,8 +12,11 @@ from torch.utils.data import DataLoader
 
 from lsketch.data.collection import Collection
 from lsketch.data.examples import Example, Examples
+from lsketch.data.filling import FilledMatrices, Filler
 from lsketch.data.loading import Sampling, sharded_loader, training_loader
+from lsketch.data.notes import condensed
 from lsketch.data.split import MAX_VALIDATION, Parts, split_indices
+from lsketch.sketch.missing import check_fill
 
 
 @dataclass(eq=False, kw_only=True)
@@ -30,10 +33,13 @@ class MatrixData(LightningDataModule):
         val_fraction: Share of the rest that chooses which sketch is kept (32 matrices at most).
         max_train: Train on at most this many matrices. Null uses all.
         split_seed: Seed of the random split.
+        fill: What replaces NaN, masked and declared no-data entries: a number, or each matrix's "mean". Null refuses
+            them.
     """
 
     kind: ClassVar[str]
     suffixes: ClassVar[frozenset[str]] = frozenset()  # of the files that it reads
+    also_reads: ClassVar[frozenset[str]] = frozenset()  # in a folder that has none of those
     # Options that pick some of the input's matrices, with the values that pick them all.
     selects_all: ClassVar[dict[str, Any]] = {}
 
@@ -43,6 +49,7 @@ class MatrixData(LightningDataModule):
     val_fraction: float = 0.15
     max_train: int | None = None
     split_seed: int = 0
+    fill: float | Literal["mean"] | None = None
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -50,6 +57,8 @@ class MatrixData(LightningDataModule):
         # and it is put back before `read` runs on new data.
         self.fitted: dict[str, Any] = {}
         self.sampling = Sampling()
+        self.fill = check_fill(self.fill)
+        self._filler = Filler(self.fill)
 
     def read(self) -> Collection:
         """Load every matrix, using the entries of `self.fitted` that are there and filling in those that are not."""
@@ -57,12 +66,24 @@ class MatrixData(LightningDataModule):
 
     @cached_property
     def collection(self) -> Collection:
-        return self.read()
+        found = self.read()
+        matrices = found.matrices if self.fill is None else FilledMatrices(found, self._filler)
+        return replace(found, matrices=matrices, notes=condensed(found.notes))
 
-    def each(self, notes: list[str]) -> Iterator[tuple[str, Any]]:
-        """Each name and matrix in turn: as it is decoded and without the cache, for the kinds that can."""
-        notes += self.collection.notes
-        return ((name, self.collection[at]) for at, name in enumerate(self.collection.names))
+    def decode(self, notes: list[str]) -> Iterator[tuple[str, Any]]:
+        """Each name and matrix in turn. A kind that can gives them as they are decoded, without the cache."""
+        found = self.read()
+        notes += found.notes
+        return ((name, found[at]) for at, name in enumerate(found.names))
+
+    def each(self, notes: list[str]) -> Generator[tuple[str, Any], None, None]:
+        """`decode` with the missing entries filled. `notes` is complete once this ends or is closed."""
+        filler = Filler(self.fill)
+        try:
+            for at, (name, matrix) in enumerate(self.decode(notes)):
+                yield name, filler(at, name, matrix)
+        finally:
+            notes[:] = condensed(notes) + filler.notes()
 
     def split_of(self, count: int) -> Parts:
         """The parts that a collection of `count` matrices is split into."""
@@ -75,7 +96,9 @@ class MatrixData(LightningDataModule):
     @cached_property
     def examples(self) -> Examples:
         """Every matrix of the collection, checked and scaled."""
-        return Examples(self.collection)
+        examples = Examples(self.collection)
+        self.collection.notes += self._filler.notes()
+        return examples
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,7 +111,8 @@ class MatrixData(LightningDataModule):
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Example]:
         """Up to `count` different training matrices."""
-        return self.examples.__getitems__(rng.permutation(self.parts.train)[:count].tolist())
+        chosen = rng.permutation(self.parts.train)[: min(count, self.examples.most_held)]
+        return self.examples.__getitems__(chosen.tolist())
 
     def options(self) -> dict[str, Any]:
         """The arguments that open this data again from any folder."""

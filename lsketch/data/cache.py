@@ -23,7 +23,7 @@ from lsketch.errors import InputError, WriteError
 from lsketch.files import atomic_writer
 
 # Part of every key. Raise it when the layout changes, or a reader gives other matrices for the same file.
-_VERSION = 1
+_VERSION = 2
 _TRAILER = struct.Struct("<QI")
 _ALIGNMENT = 64  # a cache line; also keeps matrices of different dtypes aligned
 
@@ -72,18 +72,23 @@ def of_one_shape(items: Iterable[Item], fix: str = "All matrices must have one s
     """Pass `items` on, stopping at the first whose shape is not that of the first."""
     first = None
     for item in items:
-        first = first or (item.file, item.matrix.shape)
-        if item.matrix.shape != first[1]:
-            this, that = ("×".join(map(str, shape)) for shape in (item.matrix.shape, first[1]))
-            raise InputError(f"{item.file} gives a matrix of shape {this}, but {first[0]} gives {that}. {fix}")
+        first = first or item._replace(matrix=item.matrix.shape)
+        if item.matrix.shape != first.matrix:
+            this, that = ("×".join(map(str, shape)) for shape in (item.matrix.shape, first.matrix))
+            later, earlier = (
+                (f"In {item.file}, {item.name}", first.name) if item.file == first.file else (item.file, first.file)
+            )
+            raise InputError(f"{later} gives a matrix of shape {this}, but {earlier} gives {that}. {fix}")
         yield item
 
 
 def _key(files: Sequence[Path], settings: Mapping[str, Any]) -> str:
     contents = []
     for file in files:
-        with reading(file, "a file"), open(file, "rb") as stream:
-            contents.append((file.name, hashlib.file_digest(stream, "sha256").hexdigest()))
+        for part in sorted(filter(Path.is_file, file.rglob("*"))) if file.is_dir() else [file]:  # a Zarr store
+            with reading(part, "a file"), open(part, "rb") as stream:
+                name = part.relative_to(file.parent).as_posix()
+                contents.append((name, hashlib.file_digest(stream, "sha256").hexdigest()))
     return hashlib.sha256(json.dumps([_VERSION, settings, contents], sort_keys=True).encode()).hexdigest()[:32]
 
 

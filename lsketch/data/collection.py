@@ -23,6 +23,7 @@ class Collection:
         channels: 0 unless the matrices are pictures. A picture with 3 channels is a (3W, H) matrix whose
             row 3x + c is channel c of pixel column x. One with 1 channel is the (H, W) matrix itself.
         notes: what the user should hear about the input, such as a file that ends early.
+        lazy: whether each matrix that is in use costs memory of its own, as neither a view nor a mapping does.
     """
 
     matrices: Any
@@ -30,6 +31,7 @@ class Collection:
     source: str
     channels: int = 0
     notes: list[str] = field(default_factory=list)
+    lazy: bool = False
 
     def __post_init__(self) -> None:
         if len(self.matrices) == 0:

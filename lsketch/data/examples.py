@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from lsketch.data.collection import Collection
+from lsketch.data.filling import refuse_missing
 from lsketch.errors import InputError
 from lsketch.sketch.convert import as_matrix, finite_peak
 from lsketch.sketch.countsketch import CountSketch
@@ -20,6 +21,8 @@ from lsketch.threads import alone, each
 
 TOP_SINGULAR_VALUE = 100.0
 _STAND_IN_ENTRIES = 1 << 27  # half a gigabyte in float32, over the whole collection
+# Matrices that are read lazily get a quarter of that, and training holds about this many bytes of them at a time.
+_LAZY_BYTES, _LEAST_HELD = 3 << 26, 4
 
 
 class Optimum(NamedTuple):
@@ -48,7 +51,7 @@ class Example:
         """`oriented(side)`, or where that is wide a cheaper matrix with the same proxy loss for every sketch."""
         A, kept = self.oriented(side), self.owner.stand_ins
         n, d = A.shape
-        if isinstance(A, Sparse) or 2 * n > d or len(self.owner) * n * n > _STAND_IN_ENTRIES:
+        if isinstance(A, Sparse) or 2 * n > d or len(self.owner) * n * n > self.owner.stand_in_entries:
             return A
         if self.index not in kept:  # made on the CPU, so that it does not depend on who asks first
             kept[self.index] = Dense(narrowed(self.owner[self.index].oriented(side)).source.to(A.dtype))
@@ -69,9 +72,20 @@ class Examples(torch.utils.data.Dataset):
 
     def __init__(self, collection: Collection) -> None:
         self.collection = collection
-        self.shape = self._open(0).shape
-        with alone():
-            self._units = [self._check(index) for index in range(len(collection))]
+        self._units: list[float] = []
+        try:
+            with alone():
+                first = self._open(0)
+                self.shape = first.shape
+                for index in range(len(collection)):
+                    self._units.append(self._check(index))
+        except InputError:
+            refuse_missing(collection, len(self._units))
+            raise
+        self.most_held, self.stand_in_entries = len(collection), _STAND_IN_ENTRIES
+        if collection.lazy and isinstance(first, Dense):
+            self.most_held = max(_LAZY_BYTES // first.source.nbytes, _LEAST_HELD)
+            self.stand_in_entries //= 4
         self._scales: dict[int, tuple[float, float]] = {}
         self._sparse: dict[int, Sparse] = {}  # small, and dear to transpose again
         self.stand_ins: dict[int, Dense] = {}
@@ -96,8 +110,9 @@ class Examples(torch.utils.data.Dataset):
 
     def __getitems__(self, indices: Sequence[int]) -> list[Example]:
         """Those that are new are measured on several threads."""
-        each(self.__getitem__, [index for index in dict.fromkeys(indices) if index not in self._scales])
-        return [self[index] for index in indices]
+        new = [index for index in dict.fromkeys(indices) if index not in self._scales]
+        measured = dict(zip(new, each(self.__getitem__, new), strict=True))
+        return [measured.get(index) or self[index] for index in indices]
 
     def _label(self, index: int) -> str:
         return f"Matrix {self.collection.names[index]} of {self.collection.source}"

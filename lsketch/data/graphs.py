@@ -17,7 +17,7 @@ from lsketch.errors import InputError
 
 @dataclass(eq=False, kw_only=True)
 class GraphData(MatrixData):
-    """A folder of SNAP .edges files, or one such file. Each graph becomes a sparse 0/1 adjacency matrix.
+    """An edge list, or a folder of .edges or .txt files. Each graph becomes a sparse 0/1 adjacency matrix.
 
     Nodes are ordered by decreasing degree (in plus out), then by id, so that a row means the same in every graph.
 
@@ -26,14 +26,20 @@ class GraphData(MatrixData):
             of highest degree. Null means the largest graph's count.
         directed: True takes the edges as listed. False adds the reverse of each.
         encoding: The files' text encoding, such as cp1252. Null detects it.
+        comments: Whether lines that start with #, % or // are comments. Null says yes, and counts those that look like
+            edges.
+        drop_attributes: Leave out whatever follows an edge's two ids, such as a weight or a time. False refuses it.
     """
 
     kind: ClassVar[str] = "graphs"
     suffixes: ClassVar[frozenset[str]] = frozenset({".edges"})
+    also_reads: ClassVar[frozenset[str]] = frozenset({".csv", ".edgelist", ".tsv", ".txt"})
 
     nodes: int | None = None
     directed: bool = True
     encoding: str | None = None
+    comments: bool | None = None
+    drop_attributes: bool = False
 
     def read(self) -> Collection:
         require_positive(nodes=self.nodes)
@@ -43,11 +49,11 @@ class GraphData(MatrixData):
                 "or ego-Twitter.html, and give the path of the folder of .edges files to --data.path."
             )
         path = existing_path(self.path)
-        files = list_files(path, self.suffixes)
-        notes: list[str] = []
+        notes, skipped = list[str](), list[str]()
+        files = list_files(path, self.suffixes, self.also_reads, skipped)
         graphs = {}
         for file, name in zip(files, short_names(files), strict=True):
-            graph = read_edges(file, self.encoding, notes)
+            graph = read_edges(file, self.encoding, notes, self.comments, self.drop_attributes)
             if graph.nnz:
                 graphs[name] = _by_degree(graph if self.directed else graph.maximum(graph.T))
         if not graphs:
@@ -62,9 +68,11 @@ class GraphData(MatrixData):
             notes.append(
                 f"{larger} graph(s) have up to {max(sizes)} nodes; kept the {nodes} of highest degree in each."
             )
+        if (smaller := sum(size < nodes for size in sizes)) and self.nodes is None:
+            notes.append(f"Padded {smaller} graph(s) of as few as {min(sizes)} nodes to {nodes} (data.nodes).")
         for graph in graphs.values():
             graph.resize(nodes, nodes)
-        return Collection(list(graphs.values()), list(graphs), str(path), notes=notes)
+        return Collection(list(graphs.values()), list(graphs), str(path), notes=notes + skipped)
 
 
 def _by_degree(graph: scipy.sparse.csr_array) -> scipy.sparse.csr_array:

@@ -6,6 +6,8 @@ from lsketch.data.base import MatrixData
 from lsketch.data.graphs import GraphData
 from lsketch.data.hyper import HyperData
 from lsketch.data.matrices import MatrixFiles
+from lsketch.data.readers import tiff
+from lsketch.data.readers.folders import is_zarr, list_files, suffix_of
 from lsketch.data.reviews import ReviewData
 from lsketch.data.synthetic import SpikedData, ZipfData
 from lsketch.data.video import VideoData
@@ -15,8 +17,20 @@ KINDS: dict[str, type[MatrixData]] = {
 }
 
 
-def kinds_that_read(path: Path) -> list[str]:
-    """The kinds that could read this file or folder, by its suffixes: those that match most files first."""
-    suffixes = [file.suffix.lower() for file in (path.glob("[!.]*") if path.is_dir() else [path])]
-    counts = {name: sum(suffix in kind.suffixes for suffix in suffixes) for name, kind in KINDS.items()}
-    return sorted((name for name in KINDS if counts[name]), key=lambda name: -counts[name])
+def kinds_that_read(path: Path, shape: tuple[int, int] | None = None) -> list[str]:
+    """The kinds that could read this file or folder, by its suffixes: those that match most files first.
+
+    A grey TIFF is matrices, unless as a video it has the `shape` that is wanted.
+    """
+    suffixes = list(map(suffix_of, path.glob("[!.]*") if path.is_dir() and not is_zarr(path) else [path]))
+    counts = {
+        name: (sum(suffix in kind.suffixes for suffix in suffixes), bool(kind.also_reads & set(suffixes)))
+        for name, kind in KINDS.items()
+    }
+    names = sorted((name for name in KINDS if any(counts[name])), key=lambda name: (-counts[name][0], name == "graphs"))
+    if set(suffixes) & tiff.SUFFIXES and counts["video"][0] >= counts["matrices"][0] and path.exists():
+        page = next(tiff.read_pages(list_files(path, tiff.SUFFIXES)[0], []))
+        height, width = page.values.shape[:2]
+        if shape == (3 * width, height) or (page.is_colour and shape != (height, width)):
+            names.insert(0, names.pop(names.index("video")))
+    return names

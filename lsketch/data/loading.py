@@ -45,7 +45,7 @@ class _Batches(torch.utils.data.Dataset):
         self.examples = examples
 
     def __getitem__(self, indices: list[int]) -> list[Example]:
-        return self.examples.__getitems__(indices)
+        return [self.examples[index] for index in indices]
 
 
 class EpochSampler(_OwnShare):

@@ -1,30 +1,67 @@
-"""Matrices that the caller already holds, as `lsketch.fit` takes them."""
+"""Matrices that the caller already holds or can index, as `lsketch.fit` takes them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from typing import Any, ClassVar
+
+import numpy as np
+import torch
 
 from lsketch.data.base import MatrixData
 from lsketch.data.collection import Collection
 from lsketch.errors import InputError
+from lsketch.sketch.foreign import LazyStack, is_dataset, is_in_memory, own_copy, refuse_non_arrays
+from lsketch.sketch.missing import Fill
+
+_EXPECTED = "matrices must be an (N, n, d) array or a sequence of matrices"
 
 
 class MemoryData(MatrixData):
-    """An (N, n, d) array or a sequence of matrices, with no test part. The matrices are neither copied nor changed."""
+    """Your own matrices as a DataModule, with no test part. They are never changed.
+
+    Args:
+        matrices: an (N, n, d) array, a sequence or a torch Dataset. Those of h5py, xarray, zarr, dask and netCDF4, and
+            Datasets, are read a matrix at a time. A generator's matrices are copied, since it runs only once.
+        val_fraction: the share that chooses which sketch is kept (32 matrices at most).
+        split_seed: seeds that choice.
+        fill: what replaces missing entries: a number, or each matrix's "mean". None refuses them.
+    """
 
     kind: ClassVar[str] = "memory"
 
-    def __init__(self, matrices: Any, val_fraction: float = 0.15, split_seed: int = 0) -> None:
-        expected = "matrices must be an (N, n, d) array or a sequence of matrices"
-        if hasattr(matrices, "shape") and getattr(matrices, "dtype", None) != "object":
-            if len(matrices.shape) != 3:
-                raise InputError(f"{expected}, not of shape {tuple(matrices.shape)}. Give a single matrix A as [A].")
-        elif isinstance(matrices, str | bytes | Mapping) or not isinstance(matrices, Iterable):
-            raise InputError(f"{expected}, not {type(matrices).__name__}. To train on files, use `lsketch train`.")
-        elif not isinstance(matrices, Sequence):
-            matrices = list(matrices)
-        self.matrices = matrices
-        super().__init__(test_fraction=0, val_fraction=val_fraction if len(matrices) > 1 else 0, split_seed=split_seed)
+    def __init__(self, matrices: Any, val_fraction: float = 0.15, split_seed: int = 0, fill: Fill = None) -> None:
+        self.matrices = _indexable(matrices)
+        val_fraction = val_fraction if len(self.matrices) > 1 else 0
+        super().__init__(test_fraction=0, val_fraction=val_fraction, split_seed=split_seed, fill=fill)
         self.fingerprint = None  # it serves to find files again
 
     def read(self) -> Collection:
-        return Collection(self.matrices, [str(index) for index in range(len(self.matrices))], "the given matrices")
+        names, lazy = [str(index) for index in range(len(self.matrices))], isinstance(self.matrices, LazyStack)
+        return Collection(self.matrices, names, "the given matrices", lazy=lazy)
+
+
+def _indexable(matrices: Any) -> Any:
+    refuse_non_arrays(matrices, "matrices")
+    if hasattr(matrices, "shape") and getattr(matrices, "dtype", None) != "object":
+        if len(shape := tuple(matrices.shape)) == 3:
+            return matrices if is_in_memory(matrices) else LazyStack(matrices)
+        fix = (
+            "Reshape it, such as by A.reshape(-1, *A.shape[-2:])" if len(shape) > 3 else "Give a single matrix A as [A]"
+        )
+        raise InputError(f"{_EXPECTED}, not of shape {shape}. {fix}.")
+    if isinstance(matrices, list | tuple):
+        return matrices
+    if is_dataset(matrices) and not isinstance(matrices, torch.utils.data.IterableDataset):
+        if len(stack := LazyStack(matrices)) and not _is_steady(stack):
+            raise InputError("The Dataset gives another matrix each time it is read. Turn off its random transforms.")
+        return stack
+    if isinstance(matrices, bytes) or not isinstance(matrices, Iterable):
+        raise InputError(f"{_EXPECTED}, not {type(matrices).__name__}. To train on files, use `lsketch train`.")
+    return [own_copy(item, index) for index, item in enumerate(matrices)]
+
+
+def _is_steady(stack: LazyStack) -> bool:
+    """Each matrix's norm and optimum are found once, so it must come back the same."""
+    first, again = stack[0], stack[0]
+    if isinstance(first, torch.Tensor) and first.layout == torch.strided:
+        return torch.equal(first.nan_to_num(), again.nan_to_num())
+    return not isinstance(first, np.ndarray) or first.tobytes() == again.tobytes()

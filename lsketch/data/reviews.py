@@ -39,6 +39,7 @@ class ReviewData(MatrixData):
         group_field: The JSON field or CSV column that names a review's group.
         text_field: The JSON field or CSV column with a review's text.
         encoding: The file's text encoding, such as cp1252. Null detects it.
+        quoted: Whether double quotes enclose the cells of a CSV file. False takes them for text. Null detects it.
     """
 
     kind: ClassVar[str] = "reviews"
@@ -52,6 +53,7 @@ class ReviewData(MatrixData):
     group_field: str = "business_id"
     text_field: str = "text"
     encoding: str | None = None
+    quoted: bool | None = None
 
     def read(self) -> Collection:
         require_positive(terms=self.terms, documents=self.documents, groups=self.groups, min_reviews=self.min_reviews)
@@ -62,19 +64,25 @@ class ReviewData(MatrixData):
         if path.is_dir():
             raise InputError(f"{path} is a folder, not a file of reviews. {_WHERE}")
         encoding = detect_encoding(path, self.encoding)
-        notes = []
-        if encoding.guessed:
-            notes.append(f"{path.name} is not UTF-8; read it as {encoding.name}. If that is wrong, set data.encoding.")
+        notes = encoding.notes(path)
 
         fields = self.group_field, self.text_field
-        sizes = Counter(group for group, _ in read_reviews(path, fields, encoding.name, notes))
+        sizes = Counter(group for group, _ in read_reviews(path, fields, encoding.name, notes, self.quoted))
         names = self._kept_groups(sizes)
         if len(names) < len(sizes):
             notes.append(f"Kept the {len(names):,} largest of {len(sizes):,} groups (data.groups, data.min_reviews).")
-        words, counts = _count_words(read_reviews(path, fields, encoding.name, []), names, self.documents)
+        words, counts = _count_words(read_reviews(path, fields, encoding.name, [], self.quoted), names, self.documents)
 
         if "vocabulary" not in self.fitted:
             self._fit_vocabulary(words, [counts[index] for index in self.split_of(len(names)).train])
+        if surplus := sum(max(sizes[name] - self.documents, 0) for name in names):
+            notes.append(
+                f"Left out {surplus:,} review(s) after each group's first {self.documents:,} (data.documents)."
+            )
+        if small := sum(sizes[name] < self.documents for name in names):
+            notes.append(f"Padded {small:,} group(s) with zeros to {self.documents:,} reviews (data.documents).")
+        if unknown := len(words.keys() - set(self.fitted["vocabulary"])):
+            notes.append(f"Left out {unknown:,} word(s) that are not in the training vocabulary (data.terms).")
         # Words that this file lacks point at the last column of the counts, which is empty.
         columns = [words.get(word, len(words)) for word in self.fitted["vocabulary"]]
         idf = np.array(self.fitted["idf"], np.float32)

@@ -58,7 +58,7 @@ class VideoData(MatrixData):
         collection.notes += notes
         return collection
 
-    def each(self, notes: list[str]) -> Iterator[tuple[str, Any]]:
+    def decode(self, notes: list[str]) -> Iterator[tuple[str, Any]]:
         _, files, size, remarks = self._inputs()
         notes += remarks
         for name, matrix, _ in of_one_shape(self._decode(files, size, notes), _ONE_SIZE):
@@ -68,17 +68,20 @@ class VideoData(MatrixData):
         """The path, the files to read, the size to scale to, and notes."""
         require_positive(width=self.width, height=self.height, max_frames=self.max_frames, stride=self.stride)
         path = samples.CLIP if self.path is None else existing_path(self.path)
-        found = list_files(path, self.suffixes)
+        notes: list[str] = []
+        found = list_files(path, self.suffixes, notes=notes)
         files = [file for file in found if file.suffix.lower() not in images.SUFFIXES] or found
         size: Size = tuple(self.fitted.get("frame_size", (self.width, self.height)))
         if self.path is None and not any(size):
             size = SAMPLE_SIZE
         skipped = f"Read the videos in {path} and skipped its {len(found) - len(files)} image(s)."
-        return path, files, size, [skipped] if len(files) < len(found) else []
+        return path, files, size, [skipped] * (len(files) < len(found)) + notes
 
     def _decode(self, files: list[Path], size: Size, notes: list[str]) -> Iterator[Item]:
-        stop = None if self.max_frames is None else (self.max_frames - 1) * self.stride + 1
-        for name, picture, file in islice(_pictures(files, notes), 0, stop, self.stride):
+        for at, (name, picture, file) in enumerate(islice(_pictures(files, notes), 0, None, self.stride)):
+            if at == self.max_frames:
+                notes.append(f"Stopped after {at:,} frames, and left out the rest (data.max_frames).")
+                return
             width, height = _resolve(size, picture.size)
             if any(size):
                 check_picture("data.width or data.height", width, height)
@@ -88,10 +91,10 @@ class VideoData(MatrixData):
             yield Item(name, pixels.reshape(height, 3 * width).T, file)
 
 
-def _pictures(files: list[Path], notes: list[str]) -> Iterator[tuple[str, video.Picture, Path]]:
+def _pictures(files: list[Path], notes: list[str]) -> Iterator[tuple[str, Any, Path]]:
     for file, name in zip(files, short_names(files), strict=True):
         still = file.suffix.lower() in images.SUFFIXES
-        with closing(images.read_image(file) if still else video.read_video(file, notes)) as pictures:
+        with closing(images.read_image(file, notes) if still else video.read_video(file, notes)) as pictures:
             for number, picture in enumerate(pictures):
                 yield name if still and number == 0 else f"{name}-frame{number:05d}", picture, file
 

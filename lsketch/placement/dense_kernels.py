@@ -9,7 +9,8 @@ from numpy import ndarray as Array
 from lsketch.sketch.jit import kernel
 from lsketch.sketch.loss_kernels import Stored, stored, times, transposed
 from lsketch.sketch.microkernel import pointer
-from lsketch.sketch.thin_kernels import FLOATS
+from lsketch.sketch.tall_kernels import gram_alone
+from lsketch.sketch.thin_kernels import FLOATS, multiply_part
 
 
 @kernel
@@ -45,20 +46,21 @@ def advance(
             for i in range(changes.shape[1]):
                 for l in range(k):
                     update[i, l] = changes[t, i, l]
-            step, target = times(stored(residuals), update, False).ravel(), pulls.ravel()
+            step, entries = times(stored(residuals), update, False).ravel(), pulls.ravel()
             for at in range(len(step)):
-                target[at] -= step[at]
+                entries[at] -= step[at]
         for i in range(b):
             for j in range(images.shape[2]):
                 weights[j, i] = -images[t, first + i, j]
-        inside, target = times(stored(Q[t]), weights, False).ravel(), residuals.ravel()
-        for at in range(len(inside)):
-            target[at] = inside[at]
+        basis, target, (d, w) = np.int64(Q[t].ctypes.data), np.int64(residuals.ctypes.data), Q.shape[1:]
+        zero, one = np.int64(0), np.int64(1)
+        multiply_part(zero, one, basis, np.int64(weights.ctypes.data), target, d, w, lanes, np.int64(FLOATS), zero)
         _add_rows((row[0], row[1], row[2], row[3], row[4]), factors[t], first, b, residuals)
         left = times(transposed(stored(residuals)), pulls, False)
-        right = times(transposed(stored(residuals)), residuals, False)
+        right = gram_alone(target, d, lanes)
         for i in range(b):
             for l in range(k):
                 out[t, i, l] = left[i, l]
             for other in range(b):
                 out[t, i, k + other] = right[i, other]
+    weights[0, 0] = 0  # Numba frees an array after its last use, and its address does not count

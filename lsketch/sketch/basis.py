@@ -92,7 +92,7 @@ def cholesky_qr(Z: Tensor, limit: float = PRECISE, gaps: bool = False) -> tuple[
 
     Z must be contiguous and suit `thin.gram`. With `gaps`, columns that are zero stay so.
     """
-    width, factors, kernels = Z.shape[1], [], thin.small_kernels()
+    width, factors, kernels = Z.shape[1], list[np.ndarray](), thin.small_kernels()
     for _ in range(_ROUNDS):
         gram, T = checked_gram(Z), np.empty((width, width))
         if gaps and not (diagonal := gram.diagonal()).all():

@@ -1,7 +1,6 @@
 """Taking matrices as users hold them (NumPy, SciPy, torch) without changing or needlessly copying them."""
 
 import math
-import sys
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,25 +10,29 @@ from torch import Tensor
 
 from lsketch import threads
 from lsketch.errors import InputError
+from lsketch.sketch.foreign import in_memory
+from lsketch.sketch.foreign import is_scipy_sparse as is_scipy_sparse
 from lsketch.sketch.matrix import Dense, Matrix, Sparse
+from lsketch.sketch.missing import HOW_TO_FILL, Fill, count_missing, filled
 
 _NEEDS_FLOAT64 = (torch.float64, torch.int32, torch.int64, torch.uint32, torch.uint64)
 
 
-def is_scipy_sparse(A: Any) -> bool:
-    """Whether A is a SciPy sparse matrix, without importing SciPy for those who do not use it."""
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and sparse.issparse(A)
-
-
-def as_matrix(A: Any, name: str = "The matrix") -> Matrix:
+def as_matrix(A: Any, name: str = "The matrix", fill: Fill = None) -> Matrix:
     """Wrap one 2-D array. Float32 and float64 are kept; other types become the smaller of the two that holds them."""
     if isinstance(A, Dense | Sparse):
         return A
-    if not isinstance(A, Tensor) and not is_scipy_sparse(A):
-        A = _as_array(A, name)
+    A = in_memory(A, name) if len(getattr(A, "shape", ())) <= 2 else A
     if len(A.shape) != 2 or 0 in A.shape:
-        raise InputError(f"{name} has shape {tuple(A.shape)}, but a matrix needs two dimensions, neither of them 0.")
+        fix = " Reshape a stack to (N, n, d), such as A.reshape(-1, *A.shape[-2:])." if len(A.shape) > 3 else ""
+        raise InputError(
+            f"{name} has shape {tuple(A.shape)}, but a matrix needs two dimensions, neither of them 0.{fix}"
+        )
+    A = filled(A, fill, name)[0]
+    if isinstance(A, np.ndarray) and type(A) is not np.ndarray:
+        if np.ma.is_masked(A):
+            raise InputError(f"{name} has {count_missing(A):,} masked entries. {HOW_TO_FILL}")
+        A = np.asarray(A)
     if isinstance(A, Tensor):
         with threads.together():
             return _from_torch(A.detach(), name)
@@ -57,18 +60,11 @@ def like(result: Tensor, original: Any) -> Any:
 def finite_peak(A: Matrix, name: str = "The matrix") -> float:
     """A's largest magnitude, or an error if it is not finite."""
     peak = A.peak()
-    if not math.isfinite(peak):
-        raise InputError(f"{name} contains NaN or infinity. Replace those entries, for example with numpy.nan_to_num.")
-    return peak
-
-
-def _as_array(A: Any, name: str) -> np.ndarray:
-    if np.ma.is_masked(A):
-        raise InputError(f"{name} has masked entries. Fill them first, for example with A.filled(0).")
-    try:
-        return np.asarray(A)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if math.isfinite(peak):
+        return peak
+    count = count_missing(A.source if isinstance(A, Dense) else A.data)
+    cause = f"{count:,} entries are missing. {HOW_TO_FILL}" if count else "Replace the infinite entries."
+    raise InputError(f"{name} contains NaN or infinity{': ' if count else '. '}{cause}")
 
 
 def _complex_error(name: str) -> InputError:

@@ -79,7 +79,7 @@ def _compiled_ritz(SA: Tensor, A: Matrix, rank: int) -> Ritz | None:
         return None
     values, vectors, mix = (part[..., ::-1].copy() for part in (values, vectors, mix))
     parts = map(torch.from_numpy, (Q.T[:m], image[:, :m], values, vectors[:m], mix.T[:, :m]))
-    return Ritz(*parts, padded=(Q, image, vectors, mix))  # type: ignore[misc]
+    return Ritz._make((*parts, (Q, image, vectors, mix)))
 
 
 def ritz(sketch: Sketch, A: Matrix, rank: int) -> Ritz:

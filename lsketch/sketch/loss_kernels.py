@@ -4,6 +4,7 @@ They mirror `loss.py`, with every width padded by zero columns. Imports Numba, a
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
@@ -13,7 +14,7 @@ from lsketch.sketch.small_kernels import inverse_cholesky, multiply, top_eigenpa
 from lsketch.sketch.tall_kernels import gram_alone, mix_alone
 from lsketch.sketch.thin_kernels import BYTES, FLOATS, PAIRS, multiply_part, round_to_pairs
 
-# A's address, rows and columns; FLOATS, BYTES, or PAIRS for bytes whose gradient may be rounded; stored by columns?
+# A's address, rows and columns; FLOATS, BYTES, or PAIRS for bytes to multiply in integers; stored by columns?
 Stored = tuple[int, int, int, int, int]
 
 
@@ -38,7 +39,7 @@ def times(A: Stored, X: Array, rough: bool) -> Array:
 
 
 @kernel
-def stored(X: Array) -> Stored:
+def stored(X: Array) -> tuple[Any, ...]:
     return np.int64(X.ctypes.data), X.shape[0], X.shape[1], np.int64(FLOATS), np.int64(0)
 
 
@@ -85,7 +86,17 @@ def ritz(A: Stored, Z: Array, k: int, limits: tuple[float, float, float, float])
     Q, safe = _orthonormalise(Z, T, limits)
     if not safe:
         return Q, Q, np.empty(0), vectors, mix
-    image = times(A, Q, False)
+    image = times(A, Q, True)
+    if A[3] == PAIRS:  # that is the exact image of Q rounded, so make those columns orthonormal in its place
+        rounded, step, before = np.empty_like(Q), np.empty((w, w)), T.copy()
+        steps = 1 / round_to_pairs(Q, np.zeros(((len(Q) + 1) // 2, w, 2), np.int16), rounded)
+        for t in range(len(Q)):
+            for j in range(w):
+                rounded[t, j] *= steps[j]
+        Q = _orthonormalise(rounded, step, limits)[0]
+        rough, image = image, mix_alone(np.int64(image.ctypes.data), len(image), step, np.ones(w))
+        rough[0, 0] = 0  # keeps it alive until here
+        multiply(before, step, T)
     gram = gram_alone(np.int64(image.ctypes.data), len(image), w)
     for j in range(w):
         if not math.isfinite(gram[j, j]):

@@ -87,9 +87,19 @@ class Dense:
         """AᵀA, of shape (d, d), in float64."""
         gram = torch.zeros(self.shape[1], self.shape[1], dtype=torch.float64, device=self.device)
         with thin.threads_for(self.source.numel() * self.shape[1]):
+            if self.source.dtype == torch.uint8:
+                return self._gram_of_bytes(gram)
             for chunk in self._chunks(torch.float64):
                 gram.addmm_(chunk.T, chunk)
         return gram
+
+    def _gram_of_bytes(self, gram: Tensor) -> Tensor:
+        """Float32 sums 256 products of bytes exactly, at twice the speed. Only the upper blocks are computed."""
+        for chunk in self.source.split(256):
+            floats = chunk.float()
+            for start in range(0, len(gram), 256):
+                gram[start : start + 256, start:] += floats[:, start : start + 256].T @ floats[:, start:]
+        return (gram.triu() + gram.triu(1).T) * self.factor**2
 
     def times(self, X: Tensor) -> Tensor:
         """A X, in A's precision."""

@@ -13,7 +13,9 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.errors import InputError, LsketchWarning
 from lsketch.sketch.convert import as_matrix, like
+from lsketch.sketch.foreign import LazyStack, is_dataset, is_in_memory
 from lsketch.sketch.matrix import Matrix
+from lsketch.sketch.missing import Fill
 from lsketch.solvers.low_rank import Solution
 
 Result = TypeVar("Result")
@@ -21,7 +23,7 @@ Result = TypeVar("Result")
 
 def is_stack(A: Any) -> bool:
     if isinstance(A, np.ndarray) or not isinstance(A, Sequence) or isinstance(A, str | bytes):
-        return len(getattr(A, "shape", ())) == 3
+        return len(getattr(A, "shape", ())) == 3 or is_dataset(A)
     if len(A) == 0:
         return True
     first = A[0]
@@ -39,9 +41,9 @@ def untracked(device: torch.device, work: Callable[[], Result]) -> Result:
 class Batch:
     """One matrix or a stack of them, which are opened one at a time."""
 
-    def __init__(self, A: Any) -> None:
-        self.stacked = is_stack(A)
-        self._matrices = A if self.stacked else [A]
+    def __init__(self, A: Any, fill: Fill = None) -> None:
+        self.stacked, self._fill = is_stack(A), fill
+        self._matrices = [A] if not self.stacked else A if is_in_memory(A) or isinstance(A, Sequence) else LazyStack(A)
         if len(self._matrices) == 0:
             raise InputError("The stack is empty; give at least one matrix.")
         self._first: Any = None if self.stacked else A  # decides the library of the answer
@@ -51,7 +53,7 @@ class Batch:
         results = []
         for index in range(len(self._matrices)):
             raw, name = self._matrices[index], f"Matrix {index}" if self.stacked else "The matrix"
-            matrix = as_matrix(raw, name)
+            matrix = as_matrix(raw, name, self._fill)
             self._first = raw if index == 0 else self._first
             results.append(untracked(matrix.device, lambda: solver(matrix, name)))  # noqa: B023
         return results

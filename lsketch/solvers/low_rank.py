@@ -9,7 +9,9 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.sketch.convert import as_matrix, finite_peak
+from lsketch.sketch.foreign import in_memory
 from lsketch.sketch.matrix import Matrix, unit_scale
+from lsketch.sketch.missing import Fill, count_missing
 from lsketch.solvers.base import LowRankSolver
 from lsketch.solvers.factors import Factors, fix_signs
 from lsketch.solvers.guards import Plan
@@ -50,7 +52,9 @@ def streamed_low_rank(plan: Plan, blocks: Iterable[Any], rank: int) -> Factors:
     return solve_blocks(OnePass(plan), blocks, rank).factors
 
 
-def solve_blocks(solver: OnePass, blocks: Iterable[Any], rank: int, measured: bool = False) -> Solution:
+def solve_blocks(
+    solver: OnePass, blocks: Iterable[Any], rank: int, measured: bool = False, fill: Fill = None
+) -> Solution:
     """Algorithm 1 for a matrix that arrives once, top to bottom. Only its sketches are kept, summed in float64."""
     plan, gauge = solver.plan, solver.gauge if measured else None
     n, d = plan.candidates[0].shape
@@ -62,7 +66,9 @@ def solve_blocks(solver: OnePass, blocks: Iterable[Any], rank: int, measured: bo
         if getattr(raw, "shape", None) == (0, d):
             continue
         name = f"Row block {index}"
-        block = as_matrix(raw, name)
+        if fill == "mean" and count_missing(in_memory(raw, name)):
+            raise InputError(f"{name} has missing entries, and one pass cannot know the mean. Set fill to a number.")
+        block = as_matrix(raw, name, fill)
         stop = start + block.shape[0]
         if block.shape[1] != d or stop > n:
             raise InputError(f"{name} has shape {block.shape} and starts at row {start}; the sketch is for {(n, d)}.")

@@ -49,6 +49,6 @@ def from_tensor(tensor: Tensor) -> dict[str, Any]:
 def log_curve(trainer: Trainer, epoch: int, error: float) -> None:
     """Give the Trainer's loggers a point of the validation curve, under the names that `lsketch train` uses."""
     for logger in trainer.loggers if trainer.is_global_zero else ():
-        if define := getattr(logger.experiment, "define_metric", None):  # W&B
+        if define := getattr(getattr(logger, "experiment", None), "define_metric", None):  # W&B
             define("val_error/learned", step_metric="epoch")
         logger.log_metrics({"epoch": epoch, "val_error/learned": error}, step=trainer.global_step)

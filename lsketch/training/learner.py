@@ -98,7 +98,7 @@ class ValueLearner(LightningModule):
         self._sides = nn.ModuleDict()
         self._errors = nn.ModuleDict()
         self._clock = time.perf_counter()
-        self._seen: list[Example] = []
+        self._seen: list[int] = []
         self._unvalidated = self._hands_over = False
         if shape is not None:
             self.build(shape)
@@ -156,7 +156,7 @@ class ValueLearner(LightningModule):
         self.to_model().check_shape(data.shape, "The data")
         data.sampling = Sampling(self.options["steps_per_epoch"], self.options["batch_size"], self.seed)
         if stage == "fit":
-            self.info["data"] = data.describe()
+            self.info.update(data=data.describe(), fill=data.fill)
         for name in self._sides:
             self._errors[name] = PerMatrix(shared=self.trainer.world_size > 1)
         self._clock = time.perf_counter()
@@ -186,7 +186,7 @@ class ValueLearner(LightningModule):
         return mean_error({name: side.current.sketch() for name, side in self.sides()}, batch, self.rank)
 
     def validation_step(self, batch: list[Example], batch_idx: int = 0) -> None:
-        self._seen += batch
+        self._seen += [example.index for example in batch]
 
     test_step = validation_step
 
@@ -212,7 +212,7 @@ class ValueLearner(LightningModule):
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> tuple[Any, ...]:
         """U, s and Vt in the input's own scale: of a DataModule's matrix, or of a DataLoader's matrix or stack."""
         if _is_examples(batch):
-            batch = as_matrix(batch[0].owner.collection[batch[0].index]).to(self.device)
+            batch = as_matrix(batch[0].owner.collection[batch[0].index], fill=self._predictor.fill).to(self.device)
         elif isinstance(batch, list | tuple) and batch and getattr(batch[0], "ndim", 0) == 3:  # (matrices, labels)
             batch = batch[0]
         return self._predictor.svd(batch)
@@ -220,9 +220,11 @@ class ValueLearner(LightningModule):
     @own_arithmetic()
     def _measure(self, sketches: dict[str, CountSketch]) -> dict[str, Summary]:
         """The errors on the examples that the steps have collected."""
-        batch, self._seen = self._seen, []
-        for name, errors in excess_errors(sketches, batch, self.rank).items():
-            self._metric(name).update(errors)
+        indices, self._seen, examples = self._seen, [], data_of(self.trainer).examples
+        for at in range(0, len(indices), examples.most_held):
+            part = indices[at : at + examples.most_held]
+            for name, errors in excess_errors(sketches, examples.__getitems__(part), self.rank).items():
+                self._metric(name).update(errors)
         return {name: self._metric(name).summarise() for name in sketches}
 
     def _metric(self, name: str) -> Any:
@@ -231,7 +233,7 @@ class ValueLearner(LightningModule):
     def _validate(self) -> float:
         """Record S's error and keep each side that improved. All validation matrices count, so that errors compare."""
         data, trainer = data_of(self.trainer), self.trainer
-        self._seen = data.examples.__getitems__(data.validation[trainer.global_rank :: trainer.world_size])
+        self._seen = data.validation[trainer.global_rank :: trainer.world_size]
         errors, self._unvalidated = self._measure({name: side.current.sketch() for name, side in self.sides()}), False
         self.improved = sum(side.keep_if_better(errors[name]) for name, side in self.sides()) > 0
         log_curve(trainer, math.ceil(trainer.global_step / self.options["steps_per_epoch"]), errors["left"].mean)
@@ -259,8 +261,8 @@ class ValueLearner(LightningModule):
             raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
         self.info = {**stored, **self.info, "history": stored["history"], "train_seconds": stored["train_seconds"]}
 
-    def _apply(self, convert: Callable[[Tensor], Tensor], *rest: Any, **options: Any) -> Self:
-        return super()._apply(without_halving(convert), *rest, **options)
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(without_halving(fn), recurse)
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(state, prefix, keep_vars)

@@ -35,7 +35,10 @@ SAME = {
 
 @pytest.mark.parametrize("name", SAME)
 def test_nodes_are_ordered_by_degree_however_the_file_was_saved(read, name):
-    assert read(SAME[name]) == (ADJACENCY, [])
+    matrix, notes = read(SAME[name])
+    left_out = {"reordered and repeated": "2 repeated edge(s)", "spreadsheet": "2 line(s)", "pandas": "1 line(s)"}
+    assert matrix == ADJACENCY
+    assert [f"Left out {left_out[name]}" in note for note in notes] == [True] * (name in left_out)
 
 
 def test_undirected_graphs_are_symmetric(read):

@@ -80,7 +80,8 @@ def test_a_guessed_code_page_is_reported(tmp_path):
     ],
 )
 def test_files_as_people_save_them_give_the_same_reviews(tmp_path, text):
-    assert parse(tmp_path, text) == (REVIEWS, [])
+    titled = text.startswith(("\ufeffExport", "Our reviews"))
+    assert parse(tmp_path, text) == (REVIEWS, ["Left out 1 line(s) before the first review of reviews."] * titled)
 
 
 @pytest.mark.parametrize("text", [json_lines(REVIEWS) + '{"business_id": "c", "te', CSV + 'c,3,"Half a', CSV + "c,3"])

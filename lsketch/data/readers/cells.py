@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lsketch.data.readers.failures import quoted, reading
-from lsketch.data.readers.text import is_filler, read_lines
+from lsketch.data.readers.limits import MAX_SIDE, check_shape
+from lsketch.data.readers.text import after_comment_sign, check_lines, is_blank, is_filler, read_lines
 from lsketch.errors import InputError
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any run of white space
 _SPACES = " \xa0\u202f\u2009'\u2019"  # what separates thousands besides the point and the comma
 _JOINT = "\x1f"
+MISSING = re.compile(r"|#?n/?a|null|none|<na>", re.IGNORECASE)
 
 
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -32,10 +34,14 @@ _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}{_JOINT}]*") for mark in _NUMBER}
 
 
 class Row(NamedTuple):
-    """A line's number and cells. The cells are one string, which takes a fraction of a list's memory."""
+    """A line's number and cells. The cells are one string, which takes a fraction of a list's memory.
+
+    `blanks` counts the empty cells that were cut from its end.
+    """
 
     number: int
     joined: str
+    blanks: int = 0
 
     @property
     def cells(self) -> list[str]:
@@ -50,19 +56,71 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
-def read_rows(path: Path, delimiter: str | None, encoding: str | None) -> tuple[list[Row], str]:
+def read_rows(
+    path: Path,
+    delimiter: str | None,
+    encoding: str | None,
+    comments: bool | None = None,
+    notes: list[str] | None = None,
+) -> tuple[list[Row], str]:
     """The rows that are not blank or comments, without empty columns at their edges, and the delimiter."""
-    lines = [(number, line) for number, line in enumerate(read_lines(path, encoding), 1) if not is_filler(line)]
+    notes = [] if notes is None else notes
+    if path.is_file():
+        check_lines(path, MAX_SIDE + MAX_SIDE // 100)
+    lines, skipped = list[tuple[int, str]](), list[tuple[int, str]]()
+    for number, line in enumerate(read_lines(path, encoding, notes), 1):
+        if line.strip(" \n"):
+            (skipped if is_blank(line) or (comments is not False and is_filler(line)) else lines).append((number, line))
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0][1], re.IGNORECASE)):  # Excel's own
         delimiter, lines = delimiter or hint[1], lines[1:]
     if not lines:
-        raise InputError(f"{path} has no rows of numbers, only blank lines or comments. Save it again.")
+        raise InputError(f"{path} has no rows of numbers, only blank lines or comments. Check it and data.comments.")
     with reading(path, "CSV", "Check its quotes and data.delimiter."):
         sample = [line[:2000] for _, line in lines[-20:]]
         chosen = delimiter or max(_DELIMITERS, key=lambda candidate: _fit(sample, candidate))
+        check_shape(path, (len(lines), len(lines[-1][1].split()) if chosen == " " else lines[-1][1].count(chosen) + 1))
+        if comments is None:
+            lines = sorted(lines + _rows_among(path, skipped, lines[-1][1], chosen, notes))
         rows = [Row(number, _JOINT.join(_split(line, chosen))) for number, line in lines]
+    numbers = [row.number for row in rows if any(map(is_number, row.cells[:3]))] if skipped else []
+    if numbers and (empty := [at for at, line in skipped if is_blank(line) and numbers[0] < at < numbers[-1]]):
+        notes.append(f"Skipped {len(empty):,} row(s) of empty cells in {path.name}, the first at line {empty[0]}.")
     margin = min(len(row.joined) - len(row.joined.lstrip(_JOINT)) for row in rows)
-    return [Row(row.number, row.joined[margin:].rstrip(_JOINT)) for row in rows], chosen
+    cut = ((row, row.joined.rstrip(_JOINT)) for row in rows)
+    return [Row(row.number, kept[margin:], len(row.joined) - len(kept)) for row, kept in cut], chosen
+
+
+def _rows_among(
+    path: Path, skipped: list[tuple[int, str]], last: str, delimiter: str, notes: list[str]
+) -> list[tuple[int, str]]:
+    """The lines that start like comments and yet are rows, such as "% fat,1,2" among rows that have labels."""
+    model, rows, doubtful = _split(last, delimiter), [], []
+    for number, line in skipped:
+        cells, bare = (_split(text[: 4 * len(last) + 999], delimiter) for text in (line, after_comment_sign(line)))
+        fits = [
+            part for part in (cells, bare) if len(part) == len(model) and any(map(is_number, part[len(part) > 1 :]))
+        ]
+        if cells in fits and not is_number(model[0]) and all(is_number(c) or MISSING.fullmatch(c) for c in cells[1:]):
+            rows.append((number, line))
+        elif any(2 * sum(map(is_number, part)) >= len(part) for part in fits):
+            doubtful.append(number)
+    if rows:
+        notes.append(
+            f"Read {len(rows):,} line(s) of {path.name} that start like comments as rows, the first at line "
+            f"{rows[0][0]}. If they are comments, set data.comments to true."
+        )
+    if doubtful:
+        notes.append(
+            f"Skipped {len(doubtful):,} comment line(s) of {path.name} that look like rows, the first at line "
+            f"{doubtful[0]}. If they are rows, set data.comments to false."
+        )
+    return rows
+
+
+def with_nan(row: Row, width: int) -> Row:
+    """The row with "nan" in its empty and NA cells."""
+    cells = row.cells + [""] * min(row.blanks, width - len(row.cells))
+    return Row(row.number, _JOINT.join("nan" if MISSING.fullmatch(cell) else cell for cell in cells))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -112,6 +170,9 @@ def _parse(path: Path, rows: list[Row], decimal: str) -> np.ndarray:
         except ValueError:
             cell = next(cell for cell in row.cells if not _NUMBER[decimal].fullmatch(cell))
             cause = f"{quoted(cell)} is not a number with the decimal mark '{decimal}'" if cell else "a cell is empty"
+            if MISSING.fullmatch(cell):
+                count = sum(bool(MISSING.fullmatch(each)) for other in rows for each in other.cells)
+                cause += f" ({count:,} in all are missing; data.fill fills them)"
             raise InputError(
                 f"{path}, line {row.number}: {cause}. Correct it, or set data.delimiter, data.decimal, data.header "
                 "or data.index_column."

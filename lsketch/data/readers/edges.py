@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.data.readers.failures import quoted
-from lsketch.data.readers.text import is_filler, read_lines
+from lsketch.data.readers.limits import MAX_SIDE, check_shape
+from lsketch.data.readers.text import after_comment_sign, is_blank, is_filler, read_lines
 from lsketch.errors import InputError
 
 _TOKEN = re.compile(r'[^\s,;|"]+')
@@ -19,25 +20,33 @@ _NUMBER = re.compile(r"[-+.\dE]*\d", re.IGNORECASE)
 _MISSING = frozenset({"nan", "NaN", "NA", "n/a", "N/A", "null", "NULL", "#N/A", "#REF!", "#VALUE!", "#DIV/0!"})
 _TARGET_NAME = re.compile(r"(target|dst|to|followee)_?(node)?_?(id)?", re.IGNORECASE)
 _COLUMN_NAME = re.compile(r"((source|target|src|dst|from|to|node|id|follower|followee)[_\d]*)+", re.IGNORECASE)
+_WHOLE = re.compile(r"^(\d+)\.0$")  # an id that pandas has made a float
 _MAX_TITLE_LINES = 5
 
 Row = tuple[int, str, list[str]]
 
 
-def read_edges(path: Path, encoding: str | None, notes: list[str]) -> scipy.sparse.csr_array:
+def read_edges(
+    path: Path, encoding: str | None, notes: list[str], comments: bool | None = None, drop_attributes: bool = False
+) -> scipy.sparse.csr_array:
     """The float32 0/1 adjacency matrix, with nodes in order of id. Ids are text: Google+ has 21 digits in them."""
-    lines = enumerate(read_lines(path, encoding), 1)
-    rows = ((number, line, _TOKEN.findall(line)) for number, line in lines if not is_filler(line))
+    rows = _rows(path, encoding, comments, notes)
     head = list(islice(rows, 4 * _MAX_TITLE_LINES))
-    start = _first_edge(head)
+    start = _first_edge([(number, line, tokens[:2]) for number, line, tokens in head] if drop_attributes else head)
+    if titles := [line for _, line, tokens in head[:start] if not all(map(_COLUMN_NAME.fullmatch, tokens))]:
+        notes.append(f"Left out {len(titles)} line(s) of {path.name} as headings, such as {quoted(titles[0].strip())}.")
     # pandas and R write an index column, and leave its name empty.
     indexed = 0 < start < len(head) and head[start - 1][1].lstrip('"')[0] in ",;\t" and len(head[start][2]) == 3
     step = -1 if start and _TARGET_NAME.fullmatch(head[start - 1][2][0]) else 1  # a header may say "target,source"
 
     nodes: dict[str, int] = {}
     ends = array("i")
-    for pair in _pairs(path, chain(head[start:], rows), indexed, notes):
-        ends.extend(nodes.setdefault(node.removesuffix(".0"), len(nodes)) for node in pair[::step])
+    for pair in _pairs(path, chain(head[start:], rows), indexed, drop_attributes, notes):
+        ends.extend(
+            nodes.setdefault(_WHOLE.sub(r"\1", node) if "." in node else node, len(nodes)) for node in pair[::step]
+        )
+        if len(nodes) > MAX_SIDE:
+            check_shape(path, (len(nodes), len(nodes)), 0)
     if ends and not indexed and _may_be_header(head[start], ends):
         notes.append(
             f"Read {quoted(head[start][1].strip())} in {path.name} as an edge. If it is a header, put # before it."
@@ -47,7 +56,36 @@ def read_edges(path: Path, encoding: str | None, notes: list[str]) -> scipy.spar
     rank[[nodes[node] for node in sorted(nodes, key=lambda node: (len(node), node))]] = np.arange(len(nodes))
     sources, targets = rank[np.array(ends)].reshape(-1, 2).T
     edges = scipy.sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(len(nodes), len(nodes)))
+    if repeats := len(sources) - edges.nnz:
+        notes.append(f"Left out {repeats:,} repeated edge(s) of {path.name}.")
     return edges.astype(np.float32)
+
+
+def _rows(path: Path, encoding: str | None, comments: bool | None, notes: list[str]) -> Iterator[Row]:
+    """The lines that are not comments. networkx ends each with its edge's attributes, and `{}` means none."""
+    doubtful, first = 0, ""
+    for number, line in enumerate(read_lines(path, encoding, notes), 1):
+        if not is_filler(line) or (comments is False and not is_blank(line)):
+            yield (
+                number,
+                line,
+                _TOKEN.findall(line.rstrip().removesuffix(" {}").removesuffix("\t{}").removesuffix(",{}")),
+            )
+        elif comments is None and _looks_like_an_edge(line):
+            doubtful, first = doubtful + 1, first or line.strip()
+    if doubtful:
+        notes.append(
+            f"Skipped {doubtful:,} comment line(s) of {path.name} that look like edges, such as {quoted(first)}. "
+            "If they are edges, set data.comments to false."
+        )
+
+
+def _looks_like_an_edge(comment: str) -> bool:
+    """Two ids, of which the first begins with the comment sign, as a hashtag does, or which are both numbers."""
+    tokens, bare = (_TOKEN.findall(text.replace("{}", "")) for text in (comment, after_comment_sign(comment)))
+    if len(bare) == 2 and all(map(_COLUMN_NAME.fullmatch, bare)):
+        return False
+    return (len(tokens) == 2 and bool(tokens[0].strip("#%/"))) or (len(bare) == 2 and all(map(str.isdigit, bare)))
 
 
 def _first_edge(head: list[Row]) -> int:
@@ -75,10 +113,13 @@ def _may_be_header(first: Row, ends: array) -> bool:
     return any(words) and once == words
 
 
-def _pairs(path: Path, rows: Iterator[Row], indexed: bool, notes: list[str]) -> Iterator[list[str]]:
+def _pairs(path: Path, rows: Iterator[Row], indexed: bool, drop: bool, notes: list[str]) -> Iterator[list[str]]:
+    dropped = 0
     for count, (number, line, tokens) in enumerate(rows):
         pair = tokens[indexed:]
-        if "+" in line and _ROUNDED.search(line):
+        if drop and len(pair) > 2:
+            pair, dropped = pair[:2], dropped + 1
+        if "+" in line and _ROUNDED.search(" ".join(pair) if drop else line):
             raise InputError(
                 f"{path}, line {number}: a spreadsheet has rounded the ids in {quoted(line.strip())}. "
                 "Export them as text, or use the original file."
@@ -90,5 +131,7 @@ def _pairs(path: Path, rows: Iterator[Row], indexed: bool, notes: list[str]) -> 
         else:
             raise InputError(
                 f"{path}, line {number}: expected two node ids, found {quoted(line.strip())}. "
-                "Remove any index, weight or time column, and any separator inside an id."
+                "Remove any index column and any separator inside an id; data.drop_attributes drops weights and times."
             )
+    if dropped:
+        notes.append(f"Left out the attributes of {dropped:,} edge(s) of {path.name}.")

@@ -73,6 +73,13 @@ def read_envi(path: Path, notes: list[str]) -> np.ndarray:
     return stored.transpose(np.argsort(axes))
 
 
+def no_data_values(path: Path) -> list[float]:
+    """What the header declares as its `data ignore value`."""
+    header_path = envi_files(path)[0]
+    with reading(header_path, "an ENVI header", "Check its data ignore value."):
+        return [float(value) for value in np.ravel(_parse(header_path).get("data ignore value", []))]
+
+
 def _parse(path: Path) -> dict[str, Any]:
     """`spectral` takes only a path and assumes the locale's encoding, so it gets an ASCII copy."""
     from spectral.io import envi

@@ -1,9 +1,11 @@
 """Turning whatever a parsing library raises into an error that names the file."""
 
 import contextlib
+import importlib
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from lsketch.errors import InputError, LsketchError
 
@@ -32,3 +34,11 @@ def require_positive(**options: int | None) -> None:
     for name, value in options.items():
         if value is not None and value < 1:
             raise InputError(f"data.{name} is {value}; it must be at least 1.")
+
+
+def optional(package: str, path: Path) -> Any:
+    """Import the package that `path` needs, and that lsketch does not install by itself."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise InputError(f"Reading {path} needs the package {package}. Run: pip install {package}") from error

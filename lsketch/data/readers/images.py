@@ -1,31 +1,38 @@
-"""Still images, decoded by Pillow."""
+"""Still images, decoded by Pillow unless it would lose their depth."""
 
 from collections.abc import Generator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lsketch.data.readers.failures import reading
 from lsketch.data.readers.limits import check_picture
+from lsketch.data.readers.tiff import ORIENTATIONS
+from lsketch.data.readers.tiff_pictures import Measured, read_tiff_pictures
 from lsketch.data.readers.video import Picture
 from lsketch.errors import InputError, ignoring_warnings
 
 if TYPE_CHECKING:
     from PIL.ImageFile import ImageFile
 
-SUFFIXES = frozenset({".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"})
-_FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # some of Pillow's others start outside programs
+SUFFIXES = frozenset({".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"})
+_FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "WEBP")  # some of Pillow's others start outside programs
 _EXIF_ORIENTATION = 0x0112
-# EXIF orientation: (mirror left to right first, then this many anticlockwise quarter turns)
-_ORIENTATIONS = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (False, 3), 7: (True, 3), 8: (False, 1)}
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def read_image(path: Path) -> Generator[Picture, None, None]:
+def read_image(path: Path, notes: list[str] | None = None) -> Generator[Picture | Measured, None, None]:
     """The picture in an image file, or each one of an animation or a multi-page TIFF."""
     from PIL import Image
 
+    notes = [] if notes is None else notes
     with reading(path, "an image"):
+        with open(path, "rb") as stream:
+            is_tiff = stream.read(4) in _TIFF_MARKS
+        if is_tiff:
+            yield from read_tiff_pictures(path, notes)
+            return
         with ignoring_warnings():
             image = Image.open(path, formats=_FORMATS)
             # The further frames of a camera's JPEG (MPO) are previews and depth maps.
@@ -34,6 +41,9 @@ def read_image(path: Path) -> Generator[Picture, None, None]:
             for index in range(count):
                 with ignoring_warnings():
                     picture = _picture(path, image, index)
+                    alpha = image.convert("RGBA").getchannel("A") if image.has_transparency_data else None
+                if index == 0 and alpha is not None and alpha.getextrema() != (255, 255):
+                    notes.append(f"Left out the alpha of {path.name}.")
                 yield picture
 
 
@@ -44,7 +54,7 @@ def _picture(path: Path, image: "ImageFile", index: int) -> Picture:
         image.seek(index)
     check_picture(path, *image.size)
     pixels = _rgb(path, image, index)
-    mirror, turns = _ORIENTATIONS.get(image.getexif().get(_EXIF_ORIENTATION, 1), (False, 0))
+    mirror, turns = ORIENTATIONS.get(image.getexif().get(_EXIF_ORIENTATION, 1), (False, 0))
     pixels = np.ascontiguousarray(pixels[:, ::-1] if mirror else pixels)
     return Picture(VideoFrame.from_ndarray(pixels, "rgb24" if pixels.dtype == np.uint8 else "rgb48le"), turns)
 
@@ -54,19 +64,17 @@ def _rgb(path: Path, image: "ImageFile", index: int) -> np.ndarray:
     if image.mode.startswith(("I", "F")):
         grey = np.asarray(image)
         if image.mode == "F" or grey.min() < 0 or grey.max() > 65535:
-            raise InputError(f"{path} holds measurements, not 8- or 16-bit colours. Read it as 'hyper' data instead.")
+            raise InputError(f"{path} holds measurements, not 8- or 16-bit colours. Save it as a TIFF file.")
         return np.repeat(grey.astype(np.uint16)[:, :, None], 3, axis=2)
     # Pillow would cut 16-bit colour down to 8 bits.
-    if image.format == "PNG" and index == 0 and ";16" in str(image.tile[0].args):
+    layout: Any = image.tile[0].args if image.tile else ""
+    deep_ppm = image.format == "PPM" and isinstance(layout, tuple) and layout[-1] > 255
+    if deep_ppm or (image.format == "PNG" and ";16" in str(layout)):
         import av
 
-        decoder = av.VideoCodecContext.create("png", "r")
+        if getattr(image, "n_frames", 1) > 1:
+            raise InputError(f"{path} is an animation of 16-bit colours. Save its frames singly, or as a TIFF file.")
+        decoder = av.VideoCodecContext.create(str(image.format).lower(), "r")
         frames = [*decoder.decode(av.Packet(path.read_bytes())), *decoder.decode(None)]  # type: ignore[attr-defined]
         return frames[0].to_ndarray(format="rgb48le")
-    if image.format == "TIFF" and image.mode.startswith("RGB") and 16 in image.getexif().get(258, ()):  # BitsPerSample
-        import tifffile
-
-        with tifffile.TiffFile(path) as tiff:
-            page = tiff.pages[index].aspage()
-            return np.moveaxis(page.asarray(), page.axes.index("S"), 2)[:, :, :3]
     return np.asarray(image.convert("RGB"))

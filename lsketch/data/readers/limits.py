@@ -11,6 +11,7 @@ MAX_ENTRIES = 2**31  # of a dense matrix or of an array that is loaded whole; st
 MAX_PIXELS = 2**27  # of a picture: four times an 8K frame
 MAX_LINE = 2**26  # characters in a line of text
 MAX_DEFLATE_RATIO = 1100  # zlib cannot compress by more than 1032 to 1
+MAX_TEXT_RATIO, FREE_TEXT_BYTES = 250, 2**27  # text may unpack to this many times its size, or to that many bytes
 
 
 def check_shape(source: Path | str, shape: Sequence[int], entries: int | None = None) -> None:
@@ -41,3 +42,9 @@ def check_stored(path: Path, claimed: int, available: int) -> None:
             f"{path} is cut off or its header is wrong: the header needs {claimed:,} bytes, and the file can hold "
             f"{available:,}. Copy or save it again."
         )
+
+
+def check_compressed(path: Path, claimed: int, stored: int) -> None:
+    """Refuse a large array that its file can hardly hold, even compressed."""
+    if claimed > 1 << 30:
+        check_stored(path, claimed, stored * MAX_DEFLATE_RATIO)

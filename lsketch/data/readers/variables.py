@@ -23,7 +23,7 @@ def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], va
         return variable
     candidates = [name for name, shape in shapes.items() if shape and sum(side > 1 for side in shape) >= 2]
     if not candidates:
-        raise InputError(f"{path} has no numeric matrix at its top level: it holds {held}. Save a plain array.")
+        raise InputError(f"{path} has no numeric matrix that can be read: it holds {held}. Save a plain array.")
     if len(candidates) > 1:
         raise InputError(f"{path} holds several arrays: {held}. Choose one with data.variable.")
     return candidates[0]

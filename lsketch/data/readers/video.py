@@ -1,8 +1,9 @@
 """Video frames, decoded by PyAV."""
 
+import math
 from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,10 +26,11 @@ _FIX = "Give a video file such as .mp4, .mkv or .avi (not text, sound or a playl
 
 
 class Picture(NamedTuple):
-    """A decoded frame or image, and the anticlockwise quarter turns that put it upright."""
+    """A decoded frame or image, which is upright after being mirrored left to right and turned anticlockwise."""
 
     frame: "VideoFrame"
     turns: int = 0
+    mirror: bool = False
 
     @property
     def size(self) -> tuple[int, int]:
@@ -39,8 +41,8 @@ class Picture(NamedTuple):
         """The upright (H, W, 3) RGB picture scaled to `size`: uint16 if the source has over 8 bits, else uint8."""
         width, height = size[::-1] if self.turns % 2 else size
         deep = max(component.bits for component in self.frame.format.components) > 8
-        scaled = self.frame.reformat(width, height, "rgb48le" if deep else "rgb24")
-        return np.rot90(scaled.to_ndarray(), self.turns)
+        scaled = self.frame.reformat(width, height, "rgb48le" if deep else "rgb24").to_ndarray()
+        return np.rot90(scaled[:, ::-1] if self.mirror else scaled, self.turns)
 
 
 def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
@@ -64,13 +66,17 @@ def _decode(path: Path, container: "InputContainer", notes: list[str]) -> Iterat
     import av
 
     cover_art = av.stream.Disposition.attached_pic
-    stream = next((video for video in container.streams.video if not video.disposition & cover_art), None)
+    videos = [video for video in container.streams.video if not video.disposition & cover_art]
+    stream = next(iter(videos), None)
+    if len(videos) > 1:
+        notes.append(f"Skipped {len(videos) - 1} further video track(s) of {path.name}.")
     if stream is None or stream.codec_context is None:
         raise InputError(f"{path} is not a video: it has no pictures that FFmpeg can decode. {_FIX}")
     check_picture(path, stream.width, stream.height)
     stream.codec_context.options = dict(_DECODER_OPTIONS)
 
     count, damaged, reached = 0, False, 0.0
+    poses: dict[int, tuple[int, bool]] = {}
 
     def packets() -> Iterator[av.Packet | None]:
         nonlocal damaged, reached
@@ -96,7 +102,9 @@ def _decode(path: Path, container: "InputContainer", notes: list[str]) -> Iterat
         for frame in frames:
             damaged |= frame.is_corrupt
             count += 1
-            yield Picture(frame, round(frame.rotation / 90))
+            if frame.rotation not in poses:
+                poses[frame.rotation] = _pose(path, frame, notes)
+            yield Picture(frame, *poses[frame.rotation])
 
     if count == 0:
         raise InputError(
@@ -109,3 +117,16 @@ def _decode(path: Path, container: "InputContainer", notes: list[str]) -> Iterat
         damaged |= all(path.stat().st_size % size for size in (188, 192, 204))
     if damaged or reached < promised - 1.5 / rate:
         notes.append(f"{path.name} is cut off or damaged: read the {count} frames that decode.")
+
+
+def _pose(path: Path, frame: "VideoFrame", notes: list[str]) -> tuple[int, bool]:
+    """The turns and the mirroring of a frame's display matrix. `frame.rotation` takes a mirror for half a turn."""
+    matrix: Any = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return 0, False
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    mirror = a * d < b * c
+    turns = (math.atan2(b, -a) if mirror else math.atan2(-b, a)) / (math.pi / 2)
+    if abs(turns - round(turns)) > 0.01:
+        notes.append(f"{path.name} is to be shown turned by {90 * turns:.0f}°; turned it by {90 * round(turns)}°.")
+    return round(turns), mirror
