@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+FLOORS := build/floors
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install train test lint
+.PHONY: install train test lint test-floors
 
 install: $(INSTALLED)
 
@@ -23,3 +24,11 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Not part of CI: the tests on the oldest versions that pyproject.toml allows. EXCEPT=torch leaves torch at its pin.
+test-floors:
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python .ci/floors.py $(EXCEPT) > $(FLOORS)/floors.txt
+	$(if $(filter torch,$(EXCEPT)),cat constraints.txt >> $(FLOORS)/floors.txt)
+	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt --editable ".[dev]"
+	NUMBA_CACHE_DIR=$(CURDIR)/$(FLOORS)/numba $(FLOORS)/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)

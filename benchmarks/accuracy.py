@@ -157,6 +157,7 @@ def show_rates(done: dict[Run, dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = arguments(__doc__, ["rates", "methods", "counts", "solvers"])
+    parser.set_defaults(only=["methods", "counts", "solvers"])
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="runs at a time, of one thread each")
     options = parser.parse_args()
     sample = next(iter(DATASETS))

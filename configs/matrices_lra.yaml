@@ -1,4 +1,5 @@
-# Your own matrices: a 3-D .npy, or a folder of .npy, .npz, .mtx, .pt, .mat or CSV files. Give it with --data.path.
+# Your own matrices: a .npy, .npz, .mtx, .pt, .mat, CSV, HDF5, NetCDF, Zarr, NIfTI or TIFF file, or a folder of them.
+# Give it with --data.path.
 task: lra
 passes: 2
 baselines: [ivy19, classical]

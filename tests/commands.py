@@ -3,12 +3,14 @@
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
 
 import lsketch
 from lsketch.cli.main import main
+from tests.forked import run_forked
 
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ["--model.rank", 3, "--model.sketch_size", 6, "--model.steps_per_epoch", 2, "--trainer.max_epochs", 4]
@@ -29,9 +31,10 @@ def train(data, folder, *more, config="friends_lra"):
     return results(folder)
 
 
-def python(*args, status=0, executable=sys.executable, cwd=ROOT, **options):
+def python(*args, status=0, executable=sys.executable, cwd=ROOT, fork=False, env=None):
     command = [str(arg) for arg in (executable, *args)]
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=240, **options)
+    run = run_forked if fork else partial(subprocess.run, capture_output=True, text=True)
+    done = run(command, cwd=cwd, env=env, timeout=240)
     assert done.returncode == status, done.stdout + done.stderr
     return done
 

@@ -83,5 +83,5 @@ def training_data(model: SketchModel) -> MatrixData:
 def is_training_data(model: SketchModel, data: MatrixData) -> bool:
     stored = stored_data(model)
     # The bundled clip may decode a little differently on another machine, so its options vouch for it.
-    bundled = data.path is None and data.options() == stored.get("options")
+    bundled = data.path is None and data.options() == {"fill": None, **stored.get("options", {})}
     return data.kind == stored.get("kind") and (bundled or data.fingerprint == stored["fingerprint"])

@@ -37,6 +37,8 @@ of the config file, which the command line overrides."""
 
 # A resumed run must agree with the stored one in these; devices, logging and evaluation may change.
 _DECISIVE = ("seed", "data.", "model.", "search.", "refinement.", "trainer.max_epochs")
+# A later release may ask about what an earlier one guessed. The checkpoint still refuses other matrices.
+_ANSWERS = ("data.header", "data.index_column", "data.comments")
 
 
 def _declare(parser: Parser, kind: Any) -> None:
@@ -107,6 +109,7 @@ def run(args: Sequence[str]) -> None:
 
 def _check_same_run(stored: dict[str, Any], given: dict[str, Any], folder: Path | None) -> None:
     changed = [key for key, value in stored.items() if key.startswith(_DECISIVE) and given.get(key) != value]
+    changed = [key for key in changed if not (key in _ANSWERS and stored[key] is None)]
     if changed:
         changes = "; ".join(f"{key} was {stored[key]} and is now {given.get(key)}" for key in changed[:3])
         raise InputError(

@@ -21,7 +21,7 @@ def clip(tmp_path_factory):
 def trained(clip, tmp_path_factory):
     """A run of train.py in a process of its own, with W&B offline. Tests must leave its folder as it is."""
     folder = tmp_path_factory.mktemp("trained") / "run"
-    done = python("train.py", *train_args(clip, folder, "--wandb.mode", "auto"))
+    done = python("train.py", *train_args(clip, folder, "--wandb.mode", "auto"), fork=True)
     return SimpleNamespace(folder=folder, best=folder / "best.ckpt", stdout=done.stdout, stderr=done.stderr)
 
 

@@ -1,5 +1,4 @@
 import json
-import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -24,7 +23,7 @@ def assert_ranks_agree(folder):
 @pytest.fixture(scope="module")
 def two_ranks(clip, tmp_path_factory):
     folder = tmp_path_factory.mktemp("two_ranks")
-    done = python(*recorded(clip, folder, "--trainer.devices", 2))
+    done = python(*recorded(clip, folder, "--trainer.devices", 2), fork=True)
     assert done.stdout.count("Run directory") == 1
     assert "warn" not in done.stderr.lower()
     return folder
@@ -44,7 +43,7 @@ def test_sharing_the_work_learns_what_one_process_learns(two_ranks, trained):
 
 
 def test_two_ranks_resume_during_refinement_to_the_same_sketch(two_ranks):
-    python("train.py", "--run_dir", two_ranks / "halfway", "--resume", "--trainer.callbacks", "null")
+    python("train.py", "--run_dir", two_ranks / "halfway", "--resume", "--trainer.callbacks", "null", fork=True)
     assert same_sketches(two_ranks / "halfway/best.ckpt", two_ranks / "run/best.ckpt")
 
 
@@ -55,7 +54,7 @@ def test_two_nodes_through_torchrun(two_ranks, clip, tmp_path):
 
     def node(rank):
         command = [*launch.split(), "--node-rank", rank, *recorded(clip, tmp_path)]
-        return python(*command, env={**os.environ, "OMP_NUM_THREADS": "1"})
+        return python(*command)
 
     with ThreadPoolExecutor(2) as pool:
         assert ["Results:" in done.stdout for done in pool.map(node, (0, 1))] == [True, False]

@@ -18,7 +18,7 @@ def evaluate(checkpoint, *options):
 
 def test_a_new_process_reproduces_the_runs_errors(trained, tmp_path):
     before = contents(trained.folder)
-    done = python("eval.py", "--checkpoint", trained.best, "--run_dir", tmp_path)
+    done = python("eval.py", "--checkpoint", trained.best, "--run_dir", tmp_path, fork=True)
     assert errors(results(tmp_path)) == pytest.approx(errors(results(trained.folder)), rel=1e-6)
     assert done.stderr == ""
     assert contents(trained.folder) == before

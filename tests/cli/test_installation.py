@@ -3,6 +3,7 @@ import shutil
 import subprocess
 
 import pytest
+from packaging.version import Version
 
 from tests.commands import ROOT, TINY, errors, python, results
 
@@ -34,9 +35,16 @@ def test_an_installed_copy_trains_on_its_own_config_and_sample(route, tmp_path):
     assert (site / "lsketch/py.typed").exists()
     config = site / "lsketch/configs/friends_lra.yaml"
     config.write_text(config.read_text().replace("seed: 0", "seed: 7"))  # shows that the installed copy is what runs
-    small = ["--data.width", 32, "--data.max_frames", 8, "--baselines", "[classical]", "--run_dir", "run", *TINY]
+    small = ["--data.width", 16, "--data.max_frames", 8, "--baselines", "[classical]", "--run_dir", "run", *TINY]
+    small += ["--search.method", "cluster", "--refinement.enabled", "false"]  # a new copy would compile their kernels
     environment = {**os.environ, "PYTHONPATH": str(site)}
     python(site / "bin/lsketch", "train", "--config", "friends_lra", *small, cwd=tmp_path, env=environment)
     record = results(tmp_path / "run")
     assert record["seed"] == 7
     assert errors(record)["learned"] < errors(record)["classical"]
+
+
+def test_the_floors_leave_out_versions_that_fail_or_give_wrong_colours():
+    floors = dict(line.split("==") for line in python(".ci/floors.py").stdout.split())
+    for name, least in {"jsonargparse": "4.50", "av": "17", "wandb": "0.31"}.items():
+        assert Version(floors[name]) >= Version(least)

@@ -56,7 +56,9 @@ def test_a_run_killed_at_any_write_resumes_to_the_same_end_and_repeats_no_search
 )
 def test_a_signal_ends_the_run_non_zero_and_resume_finishes_it(name, stage, status, trained, clip, tmp_path):
     folder = tmp_path / "runs/friends_lra-1"
-    done = python("-m", "tests.cli.signalled", name, *stage.split(), *train_args(clip, folder), status=status)
+    done = python(
+        "-m", "tests.cli.signalled", name, *stage.split(), *train_args(clip, folder), status=status, fork=True
+    )
     assert "Traceback" not in done.stderr
     assert name == "SIGKILL" or "--resume" in done.stderr
     assert not (folder / "results.json").exists()

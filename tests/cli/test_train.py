@@ -20,6 +20,7 @@ INPUTS = {
     "yelp": lambda folder: tiny_files.write_reviews(folder / "review.json"),
     "social": tiny_files.write_edges,
     "matrices": tiny_files.write_matrix_folder,
+    "quick": lambda folder: tiny_files.write_video(folder / "clip.mkv"),
     "spiked": lambda folder: None,
     "zipf": lambda folder: None,
 }
@@ -29,6 +30,7 @@ INPUTS = {
 def test_every_config_runs_and_its_checkpoint_applies(name, tmp_path):
     data = INPUTS[name.partition("_")[0]](tmp_path / "data")
     small = ["--data.width", 32, "--data.height", 24] if name == "multi_gpu" else []
+    small += ["--baselines", "[ivy19,classical]"] if name == "quick" else []
     record = train(data, "run", *small, config=ROOT / "configs" / f"{name}.yaml")
     error, kmeans = errors(record), name.endswith("kmeans")
     assert list(error) == ["learned", "ivy19", "classical"]

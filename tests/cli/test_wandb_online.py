@@ -1,8 +1,6 @@
 """W&B's online path, against a server on loopback that the user is logged in to."""
 
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -29,7 +27,7 @@ def server(tmp_path, monkeypatch):
 
 def online(server, *args, program=(ROOT / "train.py",), status=0, **variables):
     environment = {**os.environ, "WANDB_BASE_URL": server.url, "PYTHONPATH": str(ROOT), **variables}
-    return python(*program, *args, cwd=Path.cwd(), env=environment, status=status)
+    return python(*program, *args, cwd=Path.cwd(), env=environment, status=status, fork=True)
 
 
 def test_a_self_hosted_login_counts_until_the_user_goes_offline_or_disables(server, monkeypatch, clip):
@@ -38,7 +36,7 @@ def test_a_self_hosted_login_counts_until_the_user_goes_offline_or_disables(serv
     assert choose_mode("auto") == "online"
     monkeypatch.setenv("WANDB_BASE_URL", server.url)
     for mode in ("disabled", "offline"):
-        subprocess.run([sys.executable, "-m", "wandb", mode], check=True, capture_output=True)
+        python("-m", "wandb", mode, cwd=Path.cwd(), fork=True)
         assert choose_mode("auto") == mode
     done = online(server, *train_args(clip, "run", "--wandb.mode", "auto"))
     assert "wandb sync" in done.stdout

@@ -96,7 +96,7 @@ def test_a_change_of_size_names_the_frame_and_a_limit_on_frames_is_noted(tmp_pat
     (tmp_path / "both.ts").write_bytes(b"".join(parts))
     with pytest.raises(InputError, match=r"both-frame0000[23].*144×24.*both-frame00000.*96×24.*data.width"):
         VideoData(path=str(tmp_path / "both.ts")).read()
-    assert "data.max_frames" in VideoData(path=str(tmp_path / "32.ts"), max_frames=2).read().notes[0]
+    assert "data.max_frames" in VideoData(path=str(write_video(tmp_path / "a.mkv")), max_frames=2).read().notes[0]
 
 
 @pytest.mark.parametrize("kind", [HyperData, MatrixFiles, VideoData])

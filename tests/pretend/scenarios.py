@@ -12,6 +12,7 @@ import torch
 
 import lsketch
 from lsketch.cli.main import main
+from lsketch.sketch.convert import as_matrix
 from tests.commands import errors, train
 from tests.dense_answers import related
 from tests.pretend.device import DEVICE, counts
@@ -51,6 +52,14 @@ def test_every_solver_answers_on_the_device_as_on_the_host(way, form, model):
     assert {part.device for part in factors} == {DEVICE}
     assert error_of(A, *factors) == pytest.approx(error_of(A, *expected), rel=1e-2)
     assert error == pytest.approx(expected_error, rel=1e-2)
+
+
+@pytest.mark.parametrize("way", WAYS, ids=str)
+def test_every_solver_takes_a_sparse_matrix_on_the_device(way, model):
+    A = torch.from_numpy(related()[0] * (related()[1] > 0))
+    sparse = as_matrix(A.to_sparse())
+    there, here = (model.svd(sparse.to(device), **way) for device in (DEVICE, A.device))
+    assert error_of(A, *there) == pytest.approx(error_of(A, *here), rel=1e-2)
 
 
 @pytest.mark.parametrize("solver", ["sketch", "two_level"])

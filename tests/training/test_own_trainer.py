@@ -11,6 +11,7 @@ from pytorch_lightning.loggers import WandbLogger
 
 import lsketch
 from lsketch import PositionSearch, Refinement, ValueLearner
+from lsketch.data.memory import MemoryData
 from tests.cli.test_wandb import as_dict, records
 from tests.commands import python, same_sketches
 from tests.dense_answers import related
@@ -22,7 +23,7 @@ def fitted(folder, matrices=None, **options):
     options = {"accelerator": "cpu", "max_epochs": 2, "logger": False, "enable_progress_bar": False, **options}
     learner = ValueLearner(rank=3, steps_per_epoch=4)
     trainer = Trainer(callbacks=[PositionSearch(progress=False), Refinement()], default_root_dir=folder, **options)
-    trainer.fit(learner, datamodule=lsketch.MemoryData(np.float32(related()) if matrices is None else matrices))
+    trainer.fit(learner, datamodule=MemoryData(np.float32(related()) if matrices is None else matrices))
     return learner, trainer
 
 
@@ -59,7 +60,7 @@ if __name__ == "__main__":
     print(json.dumps(learner.to_model().info))
 """)
     info, alone = (
-        json.loads(python(tmp_path / "script.py").stdout.splitlines()[-1]),
+        json.loads(python(tmp_path / "script.py", fork=True).stdout.splitlines()[-1]),
         fitted(tmp_path)[0].to_model().info,
     )
     assert info["history"] == pytest.approx(alone["history"], rel=1e-2)
@@ -69,7 +70,7 @@ if __name__ == "__main__":
 def test_predict_gives_the_factors_of_a_datamodule_or_a_loader(tmp_path):
     (learner, trainer), matrices = fitted(tmp_path), torch.from_numpy(related())
     expected, loader = learner.to_model().svd(matrices), torch.utils.data.DataLoader
-    singly = trainer.predict(learner, datamodule=lsketch.MemoryData(matrices))
+    singly = trainer.predict(learner, datamodule=MemoryData(matrices))
     torch.testing.assert_close(tuple(map(torch.stack, zip(*singly, strict=True))), expected)
     for dataset in (matrices, torch.utils.data.TensorDataset(matrices, torch.arange(len(matrices)))):
         stacks = trainer.predict(learner, loader(dataset, batch_size=5))

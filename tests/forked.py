@@ -1,0 +1,50 @@
+"""A new Python process without the seconds of importing torch and Lightning: a fork of one that has done only that."""
+
+import atexit
+import multiprocessing
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+_LIBRARIES = [
+    "torch",
+    "torch._dynamo",
+    "pytorch_lightning.cli",
+    "sklearn.cluster",
+    "numba",
+    "matplotlib.figure",
+]
+
+
+def run_forked(command, cwd, env=None, timeout=None):
+    """`subprocess.run` for `python SCRIPT ...` and `python -m MODULE ...`, with the output captured as text."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(_LIBRARIES)
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, name) for name in ("out", "err")]
+        process = context.Process(target=_become, args=(command[1:], cwd, dict(env or os.environ), files))
+        process.start()
+        process.join(timeout)
+        if process.exitcode is None:
+            process.kill()
+            raise subprocess.TimeoutExpired(command, timeout)
+        return subprocess.CompletedProcess(command, process.exitcode, *(file.read_text() for file in files))
+
+
+def _become(args, cwd, environment, files):
+    for number, file in enumerate(files, 1):
+        os.dup2(os.open(file, os.O_WRONLY | os.O_CREAT), number)
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(environment)
+    sys.argv = args[args[0] == "-m" :]
+    try:
+        if args[0] == "-m":
+            runpy.run_module(args[1], run_name="__main__", alter_sys=True)
+        else:
+            runpy.run_path(args[0], run_name="__main__")
+    finally:
+        atexit._run_exitfuncs()  # multiprocessing would skip them, and a hang in one is a fault too

@@ -1,0 +1,42 @@
+"""The caller's own threads and processes."""
+
+import os
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from lsketch.solvers.kmeans import kmeans_labels
+from tests.commands import python
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+def test_a_child_forked_after_threaded_work_solves_clusters_and_fits():
+    script = """
+import multiprocessing, numpy as np, torch, lsketch
+torch.set_num_threads(2)
+frames = np.random.default_rng(0).random((3, 1500, 400), np.float32)
+model = lsketch.fit(frames, rank=8, epochs=1, search="random", refine=False)
+def work(solver):
+    A = frames[0]
+    parts = [model.svd(B, solver=solver)[1] for B in (A, np.float64(A))] + [model.kmeans(A, solver=solver)[1].ravel()]
+    parts += [lsketch.Stream(rank=8).svd(A)[1], (model.left @ A).ravel(), torch.eye(500).mm(torch.eye(500))[0]]
+    return np.concatenate([*parts, lsketch.fit(frames[:, :40], rank=2, epochs=1).info["history"]])
+expected = list(map(work, ["sketch", "two_level"]))
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    np.testing.assert_allclose(pool.map_async(work, ["sketch", "two_level"]).get(120), expected, rtol=1e-3, atol=1e-3)
+print("alike")
+"""
+    assert python("-c", script, env={**os.environ, "OMP_NUM_THREADS": "2"}).stdout == "alike\n"
+
+
+def test_concurrent_kmeans_calls_leave_the_warning_filters_alone():
+    points = np.random.default_rng(0).random((300, 5))
+    kmeans_labels(points, 3, 0)
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        labels = list(pool.map(lambda _: kmeans_labels(points, 3, 0).tolist(), range(40)))
+    assert warnings.filters == before
+    assert labels == labels[:1] * 40
