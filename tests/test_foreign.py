@@ -1,5 +1,8 @@
 """Other libraries' arrays, and missing values, in Python."""
 
+import io
+import uuid
+
 import dask.array
 import h5py
 import netCDF4
@@ -52,7 +55,7 @@ class Labelled(torch.utils.data.Dataset):
 
 
 def in_hdf5(values, **attributes):
-    dataset = h5py.File("stack", "w", driver="core", backing_store=False).create_dataset("a", data=values)
+    dataset = h5py.File(io.BytesIO(), "w").create_dataset("a", data=values)
     dataset.attrs.update(attributes)
     return dataset
 
@@ -94,7 +97,7 @@ def test_a_generator_may_reuse_its_buffer_but_a_dataset_may_not_be_random(model)
 
 
 def in_netcdf(values):
-    file = netCDF4.Dataset(f"stack{values.ndim}", "w", diskless=True)
+    file = netCDF4.Dataset(uuid.uuid4().hex, "w", diskless=True)
     variable = file.createVariable(
         "a", "f8", [file.createDimension(*axis).name for axis in zip("tyx", values.shape, strict=False)]
     )

@@ -5,7 +5,12 @@ from pathlib import Path
 
 import av
 import numpy as np
+import pytest
 from PIL import Image
+
+writes_rotations = pytest.mark.skipif(
+    not hasattr(av.VideoStream, "set_display_rotation"), reason="this PyAV reads a display matrix, but cannot write one"
+)
 
 
 def drifting_matrices(count=12, rows=32, columns=24, seed=0):

@@ -15,6 +15,7 @@ from lsketch.solvers import resident
 from lsketch.solvers.factors import Factors, truncate
 
 _ROUGH = 1e4  # in place of PRECISE
+_MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
 _MAX_SPREAD = 1e8  # of the eigenvalues whose vectors a float64 solver finds to float32's precision
 
 
@@ -36,7 +37,7 @@ def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = eigenpairs(checked_gram(Y), count)
         return np.sqrt(values), vectors
     triangle = torch.linalg.qr(Y.double(), mode="r").R.cpu()
-    if not triangle.isfinite().all():
+    if not triangle.abs().max() < _MOST_SQUARED:
         raise NotFiniteError
     _, s, Wt = torch.linalg.svd(triangle)
     return np.append(s.numpy(), np.zeros(count))[:count], Wt[:count].T.numpy()

@@ -11,7 +11,7 @@ from lsketch.data.kinds import kinds_that_read
 from lsketch.data.matrices import MatrixFiles
 from lsketch.data.video import VideoData
 from lsketch.errors import InputError
-from tests.tiny_files import drifting_frames, drifting_matrices, write_envi, write_video
+from tests.tiny_files import drifting_frames, drifting_matrices, write_envi, write_video, writes_rotations
 
 FLOATS = drifting_matrices(10, 12, 8)
 WORDS = np.uint16(60_000 * FLOATS)
@@ -76,6 +76,7 @@ def test_a_deep_ppm_keeps_its_16_bits(content, tmp_path):
     np.testing.assert_array_equal(pictures(tmp_path / "deep.ppm"), np.full((1, 2, 2, 3), 1000, np.uint16), strict=True)
 
 
+@writes_rotations
 @pytest.mark.parametrize("turns", [0, 1])
 @pytest.mark.parametrize("axis", [1, 2])
 def test_a_display_matrix_that_mirrors_is_obeyed(axis, turns, tmp_path):

@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 
 from lsketch.data.video import VideoData
 from lsketch.errors import InputError, MissingFileError
-from tests.tiny_files import drifting_frames, write_image_folder, write_video
+from tests.tiny_files import drifting_frames, write_image_folder, write_video, writes_rotations
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -122,6 +122,7 @@ def test_a_cut_off_video_is_reported_with_what_was_read(tmp_path, suffix):
         np.testing.assert_array_equal(cut.matrices[:-1], whole.matrices[: len(cut) - 1])
 
 
+@writes_rotations
 def test_rotated_video_is_put_upright(tmp_path):
     plain = read(write_video(tmp_path / "plain.mp4"))
     path = write_video(tmp_path / "turned.mp4", rotation=90)
