@@ -12,7 +12,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
-from benchmarks.coarse import large_sketches
+from benchmarks.coarse import KINDS, large_sketches
 from benchmarks.common import DATASETS, arguments, cpu_job, hardware, open_dataset, show, verdict
 from lsketch import CountSketch
 from lsketch.evaluation.scoring import Scorer, Solver
@@ -48,6 +48,8 @@ def measure(folder: Path, out: Path, run: Run) -> dict[str, Any]:
 
 def _measure(folder: Path, run: Run) -> dict[str, Any]:
     data, rank = open_dataset(run.dataset, folder, split=run.split, split_seed=run.seed, max_train=run.max_train)
+    if run.part == "two_level":
+        return large_sketches(data, rank, run.seed)
     # Two passes use only S, and S is learned the same with or without R and V.
     both = run.part == "solvers"
     recipe, job = Recipe({"rank": rank, "sides": "both" if both else "left"}, {"core": both}), cpu_job()
@@ -66,7 +68,7 @@ def _measure(folder: Path, run: Run) -> dict[str, Any]:
     if run.part != "solvers":
         if run.max_train is not None:
             return methods(Solver(), "ivy19")
-        return methods(Solver(), *METHODS) | large_sketches(comparison.model("learned"), data)
+        return methods(Solver(), *METHODS)
     solvers = {"1 pass": Solver(passes=1), "1 pass, mixed": Solver(passes=1, guard="mixed")}
     solvers |= {
         "2 passes": Solver(),
@@ -120,15 +122,17 @@ def show_methods(results: Results) -> None:
 
 
 def show_two_level(results: Results) -> None:
-    names = ["two-level, learned", "two-level, pooled", "two-level, random", "sketch, learned"]
     for split in ("random", "ordered"):
-        rows = [[name, *(f"{_mean(results(data, split), name):.4f}" for data in DATASETS)] for name in names]
+        columns = [results(data, split, part="two_level") for data in DATASETS]
+        names = {"default": "two-level, as validation chooses"} | {name: f"two-level, {name} C" for name in KINDS}
+        rows = [[label, *(f"{_mean(runs, name):.4f}" for runs in columns)] for name, label in names.items()]
+        rows.append(["the paper's, learned S", *(f"{_mean(results(data, split), 'learned'):.4f}" for data in DATASETS)])
         show(f"Error by solver and sketch, {split} split", [["solver and sketch", *DATASETS], *rows])
-    rows = [["data", "default, ms", "sketch, ms", "default's error / sketch's", "target"]]
+    rows = [["data", "two-level, ms", "sketch, ms", "two-level's error / sketch's", "target"]]
     for data, target in SHARES.items():
-        runs = results(data, "ordered")
-        share = _mean(runs, "default") / _mean(runs, "sketch, learned")
-        times = (f"{1e3 * _mean(runs, name, 'solve_seconds'):.2f}" for name in ("default", "sketch, learned"))
+        runs = results(data, "ordered", part="two_level")
+        share = _mean(runs, "default") / _mean(results(data, "ordered"), "learned")
+        times = (f"{1e3 * _mean(runs, name, 'solve_seconds'):.2f}" for name in ("default", "sketch"))
         rows.append([data, *times, f"{share:.3f}", f"≤ {target} {verdict(share <= target)}"])
     show("The default solver on the ordered split, on one thread", rows)
 
@@ -164,7 +168,7 @@ def main() -> None:
     parts = {
         "solvers": [Run("solvers", sample)],
         "rates": [Run("rates", name, seed=seed) for name, seed in product(DATASETS, SEEDS)],
-        "methods": [Run("methods", *run) for run in product(DATASETS, ("random", "ordered"), SEEDS)],
+        "methods": [Run(*run) for run in product(("methods", "two_level"), DATASETS, ("random", "ordered"), SEEDS)],
         "counts": [Run("methods", *run) for run in product(TARGETS, ["random"], SEEDS, COUNTS)],
     }
     runs = list(dict.fromkeys(run for part, some in parts.items() if part in options.only for run in some))
@@ -172,8 +176,10 @@ def main() -> None:
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         done = dict(zip(runs, pool.map(partial(measure, options.data, options.out), runs), strict=True))
 
-    def results(dataset: str, split: str = "random", count: int | None = None) -> list[dict[str, Any]]:
-        return [done[Run("methods", dataset, split, seed, count)] for seed in SEEDS]
+    def results(
+        dataset: str, split: str = "random", count: int | None = None, part: str = "methods"
+    ) -> list[dict[str, Any]]:
+        return [done[Run(part, dataset, split, seed, count)] for seed in SEEDS]
 
     print(hardware())
     if "methods" in options.only:

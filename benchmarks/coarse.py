@@ -1,33 +1,29 @@
 """What learning earns in the two-level solver: its error with a learned, a pooled and a random large sketch."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lsketch import CountSketch, SketchModel
+from benchmarks.common import cpu_job
+from lsketch import SketchModel
 from lsketch.data.base import MatrixData
 from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.placement.team import SOLO
+from lsketch.training.coarse import learn_coarse
+from lsketch.training.pipeline import Recipe, train_sketch
+
+KINDS = {"learned": "clustered", "pooled": "pooled", "random": "random"}
 
 
-def pooled_by_colour(size: int, n: int, channels: int) -> CountSketch:
-    """Neighbouring rows of one colour share a bin."""
-    channels, rows = max(channels, 1), np.arange(n)
-    bins = size // channels
-    positions = rows // channels * bins // (n // channels) * channels + rows % channels
-    return CountSketch(positions, np.ones(n, np.float32), size)
-
-
-def large_sketches(model: SketchModel, data: MatrixData) -> dict[str, Any]:
-    """The unlearned ones start from random directions, and so get a second round on B."""
-    (size, n), scorer = model.sketches.C.shape, Scorer(data.examples, data.parts.test, Solver(solver="two_level"))
-    others = {
-        "two-level, pooled": pooled_by_colour(size, n, data.collection.channels),
-        "two-level, random": CountSketch.embedding(size, n, np.random.default_rng(model.seed)),
-    }
-    scores = {"two-level, learned": scorer(model)}
-    for name, C in others.items():
-        scores[name] = scorer(SketchModel(replace(model.sketches, C=C.orthonormalised(), G=None), model.rank))
-    scores["sketch, learned"] = scorer.using(Solver(solver="sketch"))(model)
-    scores["default"] = scorer.using(Solver())(model)
+def large_sketches(data: MatrixData, rank: int, seed: int) -> dict[str, Any]:
+    """Each C gets a learned start G, so all do the same work. The quick recipe learns the same C as any other."""
+    quick = Recipe({"rank": rank, "sides": "left"}, {"method": "pooled", "core": False}, {"enabled": False}, 1)
+    model = train_sketch(quick, seed, data, cpu_job())
+    size, scorer = model.sketches.C.shape[0], Scorer(data.examples, data.parts.test, Solver(solver="two_level"))
+    scores = {"default": scorer(model)}
+    for name, kind in KINDS.items():
+        rng = np.random.default_rng([seed, *b"coarse"])
+        sketches, _ = learn_coarse(model, size, data, rng, SOLO, lambda: None, [kind], tune=name == "learned")
+        scores[name] = scorer(SketchModel(sketches, rank, seed))
+    scores["sketch"] = scorer.using(Solver(solver="sketch"))(model)  # for its time
     return {name: score._asdict() for name, score in scores.items()}

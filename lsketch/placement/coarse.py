@@ -48,6 +48,13 @@ def identity(n: int) -> CountSketch:
     return CountSketch.pooled(n, n)
 
 
+def pool_rows(size: int, n: int, channels: int = 1) -> CountSketch:
+    """C with neighbouring rows in one bin, or where `channels` are interleaved the neighbours within each."""
+    rows, bins = np.arange(n), size // channels
+    positions = rows // channels * bins // (n // channels) * channels + rows % channels
+    return CountSketch(positions, np.ones(n, np.float32), size).orthonormalised()
+
+
 def _seed_lines(points: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """k-means++ for lines, in batches: points are drawn in proportion to what the lines so far miss of them."""
     energies = points.square().sum(dim=1)

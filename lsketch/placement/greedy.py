@@ -26,8 +26,9 @@ _BLOCK = 64  # rows whose inner products are prepared by one matrix product
 _LEAST_NORM = 0.01  # added to a row's norm, as a share of the mean, so that no value is zero
 _LEAST_SHARE = 400  # entries of one matrix's eigenproblems that are worth a thread
 _MOST_OWN_BINS = 128  # above this LAPACK's blocked code beats lsketch's plain loops
-# When rows go in batches, each is scored by the sparse matrices in which it is strongest: fewer if rows are many.
-_MOST_PER_ROW, _MOST_PER_ROW_OF_MANY, MANY_ROWS = 16, 8, 4096
+# When rows go in batches, each is scored by the sparse matrices in which it is strongest: as many as keep rows times
+# matrices times m² within this work (about 15 s on one thread), but no fewer than that.
+_SPARSE_WORK, _LEAST_PER_ROW = 60_000_000, 8
 _TIE = 1e-10  # scores within this share of the captured energy are ties, which are broken at random
 
 
@@ -132,7 +133,7 @@ def greedy_placement(
         torch.stack(own) if own else torch.zeros(0, n, dtype=torch.float64, device="cpu"), len(matrices)
     )
     energies, norms, heard = every.sum(dim=0), every.sqrt().sum(dim=0), every > 0
-    most = _MOST_PER_ROW_OF_MANY if n > MANY_ROWS else _MOST_PER_ROW
+    most = max(_SPARSE_WORK // (n * size * size), _LEAST_PER_ROW)
     if batch > 1 and isinstance(matrices[0], Sparse) and len(matrices) > most:
         heard &= every >= every.topk(most, dim=0).values[-1]
     has_a_say = heard[team.share(range(len(matrices)))].numpy()

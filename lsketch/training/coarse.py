@@ -1,7 +1,7 @@
 """The two-level solver's part of training: its state in the learner, and the steps that learn it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -13,15 +13,18 @@ from lsketch.data.base import MatrixData
 from lsketch.evaluation.metrics import Summary
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.model import SketchModel
-from lsketch.placement.coarse import cluster_rows, learn_start, top_vectors, tune_values
+from lsketch.placement.coarse import cluster_rows, learn_start, pool_rows, top_vectors, tune_values
 from lsketch.placement.team import Team
 from lsketch.sketch.base import DenseSketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.solvers.one_pass import Sketches
 from lsketch.solvers.two_level import Start, start_width
+from lsketch.threads import each
 from lsketch.training.side import StoredSketch
 
 COARSE_ROWS_PER_BIN = 12
+# Clustering wins where the scene stays, pooling across cuts, and chance on text, which overfits.
+KINDS = ("clustered", "pooled", "random")
 # More of any of these gained under 5 % on validation frames.
 _MATRICES, _CLUSTERED_MATRICES, _SPARE_VECTORS = 32, 16, 6
 _STEPS, _BATCH = 32, 4
@@ -60,29 +63,50 @@ class CoarseLevel(nn.Module):
 
 
 def learn_coarse(
-    model: SketchModel, size: int, data: MatrixData, rng: np.random.Generator, team: Team, advance: Callable[[], object]
+    model: SketchModel,
+    size: int,
+    data: MatrixData,
+    rng: np.random.Generator,
+    team: Team,
+    advance: Callable[[], object],
+    kinds: Collection[str] = KINDS,
+    tune: bool = True,
 ) -> tuple[Sketches, Summary]:
     """The model's sketches with a C of `size` rows and a G, and their validation errors. `advance` is called 4 times.
 
-    Validation chooses between C as clustering left it and C with learned values.
+    Validation chooses among the `kinds` of positions, and then between those values and tuned ones.
     """
     rank, width, n = model.rank, start_width(model.rank), model.shape[0]
-    examples = data.draw(_MATRICES, rng)
+    examples, scorer = (
+        data.draw(_MATRICES, rng),
+        Scorer(data.examples, data.validation, Solver(solver="two_level"), team),
+    )
+
+    def judged(C: CountSketch, G: DenseSketch) -> tuple[CountSketch, DenseSketch, Summary]:
+        return C, G, scorer.projection_errors(SketchModel(replace(model.sketches, C=C, G=G), rank, model.seed))
+
     vectors, values = top_vectors([example.matrix for example in examples], width, model.seed, team)
     advance()
     features = vectors.view(n, len(examples), -1)[:, :_CLUSTERED_MATRICES, : rank + _SPARE_VECTORS].reshape(n, -1)
-    C = cluster_rows(features.contiguous(), size, rng)
-    C, G = team.agree((C, learn_start(C, vectors, values, width, rng)))
+    starts = [cluster_rows(features.contiguous(), size, rng)] if "clustered" in kinds or size >= n else []
+    if size < n and "pooled" in kinds:  # a frame's three colours are interleaved
+        starts += [pool_rows(size, n, channels) for channels in (1, 3) if n % channels == 0 and size >= channels]
+    if size < n and "random" in kinds:
+        starts.append(CountSketch.random(size, n, rng).orthonormalised())
+    draws = rng.spawn(len(starts))
+    pairs = each(
+        lambda at: (starts[at], learn_start(starts[at], vectors, values, width, draws[at])),
+        range(len(starts)),
+        team.device.type == "cpu",
+    )
     advance()
-    candidates = [C]
-    if size < n:
-        pairs = [(example.matrix, example.energy) for example in examples]
-        batches = [[pairs[at] for at in rng.permutation(len(pairs))[:_BATCH]] for _ in range(_STEPS)]
+    C, G, errors = min((judged(*pair) for pair in team.agree(pairs)), key=lambda option: option[2].mean)
+    advance()
+    if size < n and tune:
+        known = [(example.matrix, example.energy) for example in examples]
+        batches = [[known[at] for at in rng.permutation(len(known))[:_BATCH]] for _ in range(_STEPS)]
         tuned = team.agree(tune_values(C, Start(size, G, model.seed), batches, rank, team))
-        candidates += [tuned] if tuned.values.isfinite().all() else []
+        if tuned.values.isfinite().all():
+            C, G, errors = min((C, G, errors), judged(tuned, G), key=lambda option: option[2].mean)
     advance()
-    scorer = Scorer(data.examples, data.validation, Solver(solver="two_level"), team)
-    options = [replace(model.sketches, C=C, G=G) for C in candidates]
-    errors = [scorer.projection_errors(SketchModel(sketches, rank, model.seed)) for sketches in options]
-    advance()
-    return min(zip(options, errors, strict=True), key=lambda pair: pair[1].mean)
+    return replace(model.sketches, C=C, G=G), errors

@@ -11,7 +11,7 @@ from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.model import SketchModel
 from lsketch.placement.cluster import cluster_placement, row_features
-from lsketch.placement.greedy import MANY_ROWS, greedy_placement
+from lsketch.placement.greedy import greedy_placement
 from lsketch.placement.rivals import inner_product_sketch
 from lsketch.progress import progress_bar
 from lsketch.sketch.countsketch import CountSketch
@@ -27,8 +27,8 @@ SearchMethod = Literal["greedy", "cluster", "pooled", "random", "inner_product"]
 
 # A sparse matrix says something about few of its rows, so the search needs more of them.
 _DENSE_MATRICES, _SPARSE_MATRICES = 16, 64
-# Above MANY_ROWS the search would be a third of training, and refinement makes up nearly all that halving it loses.
-_TALL_MATRICES = 8
+# With this many rows the search would be a third of training, and refinement makes up nearly all that halving it loses.
+_MANY_ROWS, _TALL_MATRICES = 4096, 8
 _CORE_MATRICES = 8
 _LEAST_BATCHES = 64  # with fewer, rows that are placed together get in each other's way
 
@@ -112,7 +112,7 @@ def default_matrices(A: Matrix) -> int:
     """How many matrices like A the search sees."""
     if isinstance(A, Sparse):
         return _SPARSE_MATRICES
-    return _TALL_MATRICES if A.shape[0] > MANY_ROWS else _DENSE_MATRICES
+    return _TALL_MATRICES if A.shape[0] > _MANY_ROWS else _DENSE_MATRICES
 
 
 def _draw(data: MatrixData, learner: ValueLearner, count: int, side: str) -> list[Matrix]:

@@ -110,7 +110,8 @@ def test_greedy_isolates_the_heavy_rows_and_beats_random_placement(family):
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_rows_placed_in_batches_lose_little_and_need_few_exchanges(form):
+def test_rows_placed_in_batches_lose_little_and_need_few_exchanges(form, monkeypatch):
+    monkeypatch.setattr(greedy, "_SPARSE_WORK", 0)
     rng, exchanges = np.random.default_rng(0), []
     matrices = rng.standard_normal((600, 5)) @ rng.standard_normal((20, 5, 30)) + 0.3 * rng.random((20, 600, 30))
 
