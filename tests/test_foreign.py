@@ -150,6 +150,8 @@ def test_the_mean_is_that_of_the_known_entries_and_the_input_is_unchanged(seed, 
 def test_dataframes_of_nullable_or_mixed_columns_are_read(model):
     frame = pandas.DataFrame(STACK[0])
     frame[0] = frame[0] > 0
+    frame = frame.rename(columns={1: "compute", 2: "matvec"})
+    frame.attrs["scale_factor"] = 100
     for table in (frame, frame.convert_dtypes()):
         np.testing.assert_allclose(model.svd(table)[1], model.svd(frame.to_numpy(float))[1])
     with pytest.raises(InputError, match="column 'name'"):
@@ -164,8 +166,9 @@ def test_dataframes_of_nullable_or_mixed_columns_are_read(model):
         ([scipy.sparse.linalg.aslinearoperator(STACK[0])], "LinearOperator"),
         (["a.npy", "b.npy"], "path"),
         (xarray.Dataset({"a": xarray.DataArray(STACK)}), "one array"),
+        (zarr.group(), "one array"),
     ],
-    ids=["4-D", "operator", "operators", "paths", "dataset"],
+    ids=["4-D", "operator", "operators", "paths", "dataset", "group"],
 )
 def test_what_is_no_matrix_is_named(given, cause, model):
     for call in (model.svd, lsketch.fit, lsketch.Stream(rank=3).svd):

@@ -53,6 +53,7 @@ def run(args: Sequence[str]) -> None:
     stream = Stream(rank=config["rank"], accuracy=config["accuracy"], seed=config["seed"])
     out = SolutionFolder(config["out"], config["overwrite"])
     data, notes = options.data(path=source, test_fraction=0, val_fraction=0), list[str]()
+    print(f"Data: {source}, as data.kind {data.kind}")
     try:
         _solve_all(stream, data, notes, out, config)
     except BaseException as stop:

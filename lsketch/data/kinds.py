@@ -7,6 +7,7 @@ from lsketch.data.graphs import GraphData
 from lsketch.data.hyper import HyperData
 from lsketch.data.matrices import MatrixFiles
 from lsketch.data.readers import tiff
+from lsketch.data.readers.edges import is_edge_list
 from lsketch.data.readers.folders import is_zarr, list_files, suffix_of
 from lsketch.data.reviews import ReviewData
 from lsketch.data.synthetic import SpikedData, ZipfData
@@ -20,7 +21,8 @@ KINDS: dict[str, type[MatrixData]] = {
 def kinds_that_read(path: Path, shape: tuple[int, int] | None = None) -> list[str]:
     """The kinds that could read this file or folder, by its suffixes: those that match most files first.
 
-    A grey TIFF is matrices, unless as a video it has the `shape` that is wanted.
+    A grey TIFF is matrices, unless as a video it has the `shape` that is wanted. So is plain text, unless it
+    holds pairs of ids.
     """
     suffixes = list(map(suffix_of, path.glob("[!.]*") if path.is_dir() and not is_zarr(path) else [path]))
     counts = {
@@ -33,4 +35,11 @@ def kinds_that_read(path: Path, shape: tuple[int, int] | None = None) -> list[st
         height, width = page.values.shape[:2]
         if shape == (3 * width, height) or (page.is_colour and shape != (height, width)):
             names.insert(0, names.pop(names.index("video")))
+    elif (
+        names
+        and not counts[names[0]][0]
+        and path.exists()
+        and is_edge_list(list_files(path, (), GraphData.also_reads)[0])
+    ):
+        names.insert(0, names.pop(names.index("graphs")))
     return names

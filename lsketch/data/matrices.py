@@ -154,6 +154,8 @@ class MatrixFiles(MatrixData):
         ).tolist()
         if not all(-array.ndim <= axis < array.ndim for axis in given):
             raise InputError(f"data.stack_axis is {self.stack_axis}, but {held}. Use an axis from 0 to {extra + 1}.")
+        if self.stack_axis is None and extra == 2 and len(given) == 1 and array.shape[given[0]] == 1:
+            given = []  # a single time, whose levels are the matrices
         axes = list(dict.fromkeys(axis % array.ndim for axis in given))
         singles = [axis for axis, side in enumerate(array.shape) if side == 1 and axis not in axes and extra > 1]
         axes = singles[: max(extra - len(axes), 0)] + axes

@@ -29,19 +29,30 @@ def is_in_memory(A: Any) -> bool:
     return isinstance(A, np.ndarray | Tensor) or is_scipy_sparse(A)
 
 
+def _is_group(A: Any) -> bool:
+    return isinstance(A, Mapping) or (any(hasattr(type(A), key) for key in ("array_keys", "createVariable")))
+
+
 def is_dataset(A: Any) -> bool:
     """Whether A is a collection with a length and an index but no shape, other than a plain list or tuple."""
-    plain = isinstance(A, list | tuple | str | bytes | Mapping) or hasattr(A, "shape")
+    plain = isinstance(A, list | tuple | str | bytes) or _is_group(A) or hasattr(A, "shape")
     return not plain and hasattr(A, "__len__") and hasattr(A, "__getitem__") and not hasattr(A, "__array__")
 
 
 def declarations(A: Any) -> dict[str, Any]:
-    """A's attributes, with the fill value of an HDF5 or Zarr array unless that is the default, zero."""
-    found = dict(attributes) if isinstance(attributes := getattr(A, "attrs", None), Mapping) else {}
-    if hasattr(A, "encoding"):  # xarray keeps a range in packed units, even after it has unpacked the values
+    """What A declares about packing and no data, and has not applied itself."""
+    if hasattr(type(A), "ncattrs"):  # netCDF4 unpacks, but its mask passes over markers of another type or name
+        found = {key: A.getncattr(key) for key in A.ncattrs()}
+        return {} if {"scale_factor", "add_offset", "_Unsigned"} & found.keys() else found
+    if hasattr(type(A), "columns") or not isinstance(getattr(A, "attrs", None), Mapping):
+        return {}
+    found = dict(A.attrs)
+    if hasattr(A, "encoding"):  # xarray keeps a valid range after unpacking and arithmetic have outdated it
         return {key: value for key, value in found.items() if not str(key).startswith("valid_")}
-    blank = getattr(A, "fillvalue", getattr(A, "fill_value", None)) if hasattr(A, "attrs") else None
-    if blank is not None and np.asarray(blank).dtype.kind in "iuf" and (blank != 0 or "_ARRAY_DIMENSIONS" in found):
+    # What HDF5 and Zarr give for unwritten entries marks no data if it is like -1 or 9999, or xarray stored it so.
+    blank = getattr(A, "fillvalue", getattr(A, "fill_value", None))
+    by_xarray = "_ARRAY_DIMENSIONS" in found and getattr(getattr(A, "metadata", None), "zarr_format", None) == 2
+    if blank is not None and np.asarray(blank).dtype.kind in "iuf" and (by_xarray or not 0 <= blank < 999):
         found.setdefault("_FillValue", blank)
     return found
 
@@ -53,11 +64,15 @@ def refuse_non_arrays(A: Any, name: str) -> None:
             f"{name} is given as text or a path, not as numbers. Load it first, for example with numpy.load, or give "
             "the file or folder to `lsketch train`, `apply` or `stream`."
         )
-    if hasattr(A, "matvec"):
+    if hasattr(type(A), "matvec"):
         raise InputError(
             f"{name} is a LinearOperator, and sketching needs the entries themselves. Give a dense or sparse matrix."
         )
-    if isinstance(A, Mapping):
+    if hasattr(type(A), "dataobj"):
+        raise InputError(
+            f"{name} is an image, not an array. Give its values, with the axis that counts matrices first."
+        )
+    if _is_group(A):
         raise InputError(f"{name} is a {type(A).__name__} of several things. Give the one array: data[name].")
 
 
@@ -78,7 +93,7 @@ def in_memory(A: Any, name: str = "The matrix", attributes: Mapping[str, Any] | 
 
 
 def _read(A: Any) -> Any:
-    A = A.compute() if hasattr(A, "compute") else A  # dask would drop a mask on its way to NumPy
+    A = A.compute() if hasattr(type(A), "compute") else A  # dask would drop a mask on its way to NumPy
     if is_in_memory(A):
         return A
     if isinstance(A, list | tuple) and any(map(np.ma.isMaskedArray, A)):
@@ -99,6 +114,9 @@ class LazyStack(Sequence[Any]):
 
     def __init__(self, source: Any) -> None:
         self.source, self._is_array = source, hasattr(source, "shape")
+        refuse_non_arrays(source, "The stack")
+        if self._is_array and source.shape[0] != source.shape[0]:
+            raise InputError("The stack's length is not known yet. For dask, call its compute_chunk_sizes() first.")
         self._attributes = declarations(source) if self._is_array else None
 
     def __len__(self) -> int:

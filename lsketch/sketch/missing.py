@@ -18,7 +18,7 @@ Fill = float | Literal["mean"] | None
 HOW_TO_FILL = (
     "Set the option fill to a number or to 'mean': data.fill in a command; fit, Stream or model.fill in Python."
 )
-_NO_DATA_KEYS = ("_FillValue", "missing_value", "nodata", "_nodata", "no_data", "NoData", "Data_Ignore_Value")
+_NO_DATA_KEYS = ("fillvalue", "missingvalue", "nodata", "nodatavalue", "dataignorevalue")  # in any case, without "_"
 
 
 def check_fill(fill: object) -> Fill:
@@ -69,7 +69,7 @@ def without(values: np.ndarray, gaps: Any) -> np.ndarray:
     """`values` itself if no entry is a gap; else floats, with NaN in the gaps."""
     if not np.any(gaps):
         return values
-    values = np.array(values, np.result_type(values.dtype, np.float32))
+    values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     values[gaps] = np.nan
     return values
 
@@ -102,7 +102,8 @@ def unpacked(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     if stored.dtype.kind not in "iuf" or not attributes:
         return stored
     declared = {key: _numbers(attributes.get(key, [])) for key in ("valid_range", "valid_min", "valid_max")}
-    gaps = equal_to(stored, [marker for key in _NO_DATA_KEYS for marker in _numbers(attributes.get(key, []))])
+    keys = [key for key in attributes if str(key).lower().replace("_", "") in _NO_DATA_KEYS]
+    gaps = equal_to(np.ma.getdata(stored), [marker for key in keys for marker in _numbers(attributes[key])])
     if stored.dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
         signed, stored = stored.dtype, stored.view(stored.dtype.str.replace("i", "u"))
         declared = {key: ends.astype(signed).view(stored.dtype) for key, ends in declared.items()}

@@ -45,6 +45,13 @@ def save_xarray(method, packing=PACKING, order=("time", "y", "x"), **options):
     return lambda path, values: getattr(field(values, order), method)(path, encoding={"temp": packing}, **options)
 
 
+def save_with_marker(path, values):
+    """In double precision and under an unusual name, both of which netCDF4's own mask passes over."""
+    dataset = field(np.nan_to_num(values, nan=-999.9))
+    dataset["temp"].attrs["NoData"] = -999.9
+    dataset.expand_dims("run").rename(time="level", run="time").to_netcdf(path)
+
+
 WRITERS = {
     "gzip.h5": lambda path, values: save_hdf5(path, values, compression="gzip", chunks=(4, 6, 8)),
     "blank.hdf5": lambda path, values: save_hdf5(path, np.nan_to_num(values, nan=-9.9), fillvalue=-9.9),
@@ -52,6 +59,8 @@ WRITERS = {
     "four.nc": save_xarray("to_netcdf", PACKING | {"zlib": True}),
     "three.nc": save_xarray("to_netcdf", format="NETCDF3_CLASSIC"),
     "time last.nc": save_xarray("to_netcdf", order=("y", "x", "time")),
+    "time last.h5": save_xarray("to_netcdf", order=("y", "x", "time")),
+    "marker.nc": save_with_marker,
     "one level.nc": lambda path, values: field(values).expand_dims("depth", 1).to_netcdf(path),
     "two.zarr": save_xarray("to_zarr", zarr_format=2, consolidated=False),
     "three.zarr": save_xarray("to_zarr", {"_FillValue": -9999.0}, zarr_format=3, consolidated=False),
@@ -133,3 +142,21 @@ def test_a_missing_package_gets_its_pip_command(name, package, tmp_path, monkeyp
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(InputError, match=f"pip install {package}"):
         list(MatrixFiles(path=str(tmp_path / name)).each([]))
+
+
+def test_links_within_a_file_are_followed_and_those_out_of_it_are_named(tmp_path):
+    with h5py.File(path := str(tmp_path / "master.h5"), "w") as file:
+        file["raw/counts"] = STACK
+        file["entry/soft"], file["second"] = h5py.SoftLink("/raw/counts"), file["raw/counts"]
+        file["entry/data"] = h5py.ExternalLink("frames.h5", "x")
+    for variable in ("entry/soft", "second"):
+        np.testing.assert_array_equal(MatrixFiles(path=path, variable=variable).read().matrices, STACK)
+    for variable in (None, "entry/data"):
+        with pytest.raises(InputError, match="another file, frames.h5"):
+            MatrixFiles(path=path, variable=variable).read()
+
+
+def test_an_ordinary_fill_value_is_data(tmp_path):
+    zarr.ones((2, 3, 4), store=tmp_path / "ones.zarr")
+    found = MatrixFiles(path=str(tmp_path / "ones.zarr")).read()
+    assert (np.sum(found.matrices), "read as 1" in found.notes[0]) == (24, True)

@@ -4,10 +4,12 @@ import bz2
 import gzip
 import lzma
 
+import numpy as np
 import pytest
 
 from lsketch.cli.config_file import read_config
 from lsketch.data.graphs import GraphData
+from lsketch.data.kinds import kinds_that_read
 from lsketch.data.matrices import MatrixFiles
 from lsketch.data.readers import cells, packed
 from lsketch.data.reviews import ReviewData
@@ -58,7 +60,7 @@ def test_rows_that_start_like_comments_are_read_or_counted(read):
     assert entries(read(MatrixFiles, "a.csv", text)) == [[[0.1, 0.7], [0.5, 0.2], [3, 1], [0.4, 0.6]]]
     assert read(MatrixFiles, "a.csv", text, comments=True).shape == (2, 2)
     notes = read(MatrixFiles, "a.csv", ".1,.7\n# .5,.2\n,\n.4,.6\n").notes
-    assert [note[:30] for note in notes] == ["Skipped 1 comment line(s) of a", "Skipped 1 row(s) of empty cell"]
+    assert [note[:30] for note in notes] == ["Skipped 1 comment line(s) of a", "Skipped 1 row(s) and 0 outer c"]
 
 
 def test_empty_cells_are_missing_values(read):
@@ -66,6 +68,27 @@ def test_empty_cells_are_missing_values(read):
     with pytest.raises(InputError, match="data.fill"):
         read(MatrixFiles, "a.csv", text)
     assert entries(read(MatrixFiles, "a.csv", text, fill=7)) == [[[0.1, 7, 0.3], [0.9, 7, 7], [0.5, 0.2, 0.4]]]
+
+
+def test_a_border_of_empty_cells_is_counted_or_filled(read):
+    text = ",,,\n,.1,.7,\n,,,\n,.5,.2,\n"
+    assert "2 row(s) and 2 outer column(s)" in read(MatrixFiles, "a.csv", text).notes[0]
+    filled = [[[9, 9, 9, 9], [9, 0.1, 0.7, 9], [9, 9, 9, 9], [9, 0.5, 0.2, 9]]]
+    assert entries(read(MatrixFiles, "a.csv", text, fill=9)) == filled
+    assert entries(read(MatrixFiles, "a.csv", "Run 5,,,\n,,,\na,b,c,d\n" + text, fill=9)) == filled
+
+
+@pytest.mark.parametrize("size", [9, 60])
+def test_smooth_matrices_are_not_taken_for_labels_but_doubtful_tables_are_asked_about(read, size):
+    x = np.linspace(0, 1, size)
+    for A in (np.exp(-(np.subtract.outer(x, x) ** 2) / 0.1), abs(np.subtract.outer(x, x)), np.outer(x + 1, x + 2)):
+        assert entries(read(MatrixFiles, "a.csv", "\n".join(",".join(map(str, row)) for row in A))) == [A.tolist()]
+    for text in ("443.1,490.2,560.5\n" + ".1,.7,.3\n" * 6, "country,2019,2020\nFR,11.5,2.1\nDE,3.2,4\n"):
+        with pytest.raises(InputError, match="data.header"):
+            read(MatrixFiles, "a.csv", text)
+    for text in ("time,a\n0.0,.2\n0.1,.4\n0.2,.6\n", "NO,NO2\n12.1,30.2\n11.5,29.0\n"):
+        with pytest.raises(InputError, match="data.index_column"):
+            read(MatrixFiles, "a.csv", text)
 
 
 def test_matrix_market_takes_plus_signs_and_loses_no_number(read):
@@ -86,6 +109,9 @@ def test_networkx_and_snap_files_are_read(read, tmp_path):
     assert read(GraphData, "a.txt", "0 1 {}\n1 2 {}\n")[0].nnz == 2
     with pytest.raises(InputError, match="data.drop_attributes"):
         read(GraphData, "b.txt", "0 1 {'weight': 2}\n1 2 {}\n")
+    with pytest.raises(InputError, match="separator inside an id"):
+        read(GraphData, ".cities", "a,b\nNew York,Boston\nb,c\n", drop_attributes=True)
+    assert kinds_that_read(tmp_path)[0] == "graphs"
     (tmp_path / "README.txt").write_text("About these graphs")
     found = GraphData(path=str(tmp_path), drop_attributes=True).collection
     assert (found.names, found.notes) == (["a", "b"], ["Left out the attributes of 1 edge(s) of b.txt."])

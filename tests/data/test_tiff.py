@@ -115,3 +115,10 @@ def test_envis_ignore_value_is_missing_too(tmp_path):
     header.write_text(header.read_text() + "data ignore value = 4000\n")
     with pytest.raises(InputError, match="has 1 missing entries"):
         _ = HyperData(path=str(header)).examples
+
+
+def test_several_stacks_that_describe_only_their_first_page_are_read_whole(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "two.tif") as file:
+        for part in (WORDS[:5], WORDS[5:]):
+            file.write(part, truncate=True, photometric="minisblack")
+    np.testing.assert_array_equal(MatrixFiles(path=str(tmp_path / "two.tif")).read().matrices, WORDS)

@@ -50,3 +50,12 @@ def test_pooled_sums_neighbouring_rows_and_columns():
     np.testing.assert_array_equal(dense(pooled.left), np.kron(np.eye(6), np.ones(8)))
     np.testing.assert_array_equal(dense(pooled.right), np.kron(np.eye(6), np.ones(5)))
     assert pooled.solver == "sketch"
+
+
+def test_validation_prefers_a_pooled_large_sketch_where_every_matrix_has_a_new_smooth_scene():
+    rng = np.random.default_rng(0)
+    scenes = np.repeat(np.cumsum(rng.standard_normal((6, 40, 30)), axis=1), 5, axis=1)
+    model = lsketch.fit(
+        scenes + 3 * rng.standard_normal(scenes.shape), rank=2, epochs=1, search="pooled", coarse_size=40
+    )
+    assert model.sketches.C.positions.tolist() == [row // 5 for row in range(200)]

@@ -62,8 +62,9 @@ def read_rows(
     encoding: str | None,
     comments: bool | None = None,
     notes: list[str] | None = None,
+    gaps: bool = False,
 ) -> tuple[list[Row], str]:
-    """The rows that are not blank or comments, without empty columns at their edges, and the delimiter."""
+    """The rows that are not comments, and the delimiter. Empty rows, and empty columns at the left, need `gaps`."""
     notes = [] if notes is None else notes
     if path.is_file():
         check_lines(path, MAX_SIDE + MAX_SIDE // 100)
@@ -81,11 +82,15 @@ def read_rows(
         check_shape(path, (len(lines), len(lines[-1][1].split()) if chosen == " " else lines[-1][1].count(chosen) + 1))
         if comments is None:
             lines = sorted(lines + _rows_among(path, skipped, lines[-1][1], chosen, notes))
-        rows = [Row(number, _JOINT.join(_split(line, chosen))) for number, line in lines]
-    numbers = [row.number for row in rows if any(map(is_number, row.cells[:3]))] if skipped else []
-    if numbers and (empty := [at for at, line in skipped if is_blank(line) and numbers[0] < at < numbers[-1]]):
-        notes.append(f"Skipped {len(empty):,} row(s) of empty cells in {path.name}, the first at line {empty[0]}.")
-    margin = min(len(row.joined) - len(row.joined.lstrip(_JOINT)) for row in rows)
+        empty = [(number, line) for number, line in skipped if is_blank(line) and chosen in line.rstrip("\n")]
+        rows = [Row(number, _JOINT.join(_split(line, chosen))) for number, line in sorted(lines + empty * gaps)]
+    margin = 0 if gaps else min(len(row.joined) - len(row.joined.lstrip(_JOINT)) for row in rows)
+    unused = margin + min(len(row.joined) - len(row.joined.rstrip(_JOINT)) for row in rows[len(rows) // 2 :])
+    if (empty or unused) and not gaps:
+        notes.append(
+            f"Skipped {len(empty):,} row(s) and {unused:,} outer column(s) of empty cells in {path.name}. If they are "
+            "missing values, set data.fill."
+        )
     cut = ((row, row.joined.rstrip(_JOINT)) for row in rows)
     return [Row(row.number, kept[margin:], len(row.joined) - len(kept)) for row, kept in cut], chosen
 

@@ -13,6 +13,7 @@ _INDEX_NAME = re.compile(r"|id|idx|index|row|row_?id|no\.?|nr\.?|unnamed: 0", re
 # Cells that stand where a number should: missing values, spreadsheet errors, and amounts such as $5, 5% or (5).
 _NOT_A_LABEL = re.compile(r"|n/?a|null|none|#(n/a|.*[!?])|[-?]+|[-$€£(\s]*[\d.,\s]+[-$€£%)\s]*", re.IGNORECASE)
 _CORNER_NAME = re.compile(r"(sample|name|label|wave_?(length|number)|freq(uency)?|band|nm)s?([_ ].*)?", re.IGNORECASE)
+_AXIS_NAME = re.compile(r"(t|time(stamp)?|date|year|wave_?(length|number)|freq(uency)?)([_ (].*)?", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
 
 
@@ -57,9 +58,11 @@ def has_index(path: Path, names: list[str] | None, rows: list[Row]) -> bool:
     if all(map(_is_label, first)):
         return True
     marked = names is not None and (len(names) < width or _INDEX_NAME.fullmatch(names[0]) is not None)
-    if marked and names is not None and (len(names) == width or _could_be_index(first)):
+    measured = names is not None and bool(names[0]) and not all(_is_label(cell) or cell.isdecimal() for cell in first)
+    if marked and names is not None and not measured and (len(names) == width or _could_be_index(first)):
         return True
-    if marked or _may_be_numbering(first, second) or _is_an_axis(_values(first), _values(second)):
+    timed = names is not None and _AXIS_NAME.fullmatch(names[0]) and _is_ordered(_values(first))
+    if marked or timed or _may_be_numbering(first, second) or _is_an_axis(_values(first), _values(second)):
         raise InputError(
             f"{path}: the first column ({quoted(', '.join(first[:20]))}) could be row numbers or data. "
             "Set data.index_column to true or false."
@@ -114,16 +117,22 @@ def _is_even(values: np.ndarray) -> bool:
 
 
 def _is_an_axis(values: np.ndarray, neighbours: np.ndarray) -> bool:
-    """Whether an outer row or column is evenly spaced, or long and in order, while the next is not."""
-    even = len(values) >= 4 and _is_even(values) and not _is_even(neighbours)
-    return len(neighbours) > 0 and (even or (len(values) >= 8 and _is_ordered(values) and not _is_ordered(neighbours)))
+    """Whether an outer row or column is evenly spaced, or long and in order, and unlike the next one."""
+    even = len(values) >= 4 and _is_even(values)
+    if len(neighbours) != len(values) or not (even or (len(values) >= 8 and _is_ordered(values))):
+        return False
+    if np.abs(values - neighbours).mean() < 0.3 * np.ptp(values):  # as in a kernel or a smooth field
+        return False
+    return even != _is_even(neighbours) or not _is_ordered(neighbours)
 
 
 def is_a_scale(rows: list[Row]) -> bool:
-    """Whether the first row is like wavelengths: an axis, or in order and far above all that follows."""
+    """Whether the first row is like wavelengths or years: an axis, or in order and far above all that follows."""
     skip = 1 if _is_label(rows[0].cells[0]) else 0
     values, rest = _values(rows[0].cells[skip:]), [_values(row.cells[skip:]) for row in rows[1:20]]
-    if not (rest and all(map(len, rest)) and _is_ordered(values)):
+    two_years = skip and len(values) == 2 and _rising(rows[0].cells[1:])
+    if not (rest and all(map(len, rest)) and (two_years or _is_ordered(values))):
         return False
     apart = np.abs(values).min() > 5 * max(np.abs(row).max() for row in rest)
-    return _is_an_axis(values, rest[0]) or (apart and (bool(skip) or _is_even(values) or len(values) >= 6))
+    telling = bool(skip) or _is_even(values) or max(len(values), len(rest)) >= 6
+    return _is_an_axis(values, rest[0]) or (apart and telling)

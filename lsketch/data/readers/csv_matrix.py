@@ -31,10 +31,12 @@ def read_csv_matrix(
         raise InputError(f"data.delimiter is {delimiter!r}; give one character, or 'tab'.")
     if decimal not in (None, ".", ","):
         raise InputError(f"data.decimal is {decimal!r}; use '.' or ','.")
-    rows, delimiter = read_rows(path, delimiter, encoding, comments, notes)
+    rows, delimiter = read_rows(path, delimiter, encoding, comments, notes, gaps)
 
-    width = max(len(row.cells) for row in rows[len(rows) // 2 :])
-    start = next((index for index, row in enumerate(rows) if not is_heading(row.cells, width)), len(rows))
+    width = max(len(row.cells) + gaps * row.blanks for row in rows[len(rows) // 2 :])
+    start = next((at for at, row in enumerate(rows) if row.joined and not is_heading(row.cells, width)), len(rows))
+    while start and not rows[start - 1].joined:  # empty rows below the headings are data
+        start -= 1
     above, rows = rows[:start], rows[start:]
     names = next((row.cells for row in reversed(above) if len(row.cells) in (width, width - 1) and row.cells[1:]), None)
     # A title can pass for names in words, so the numbers that pandas calls its columns are looked for under those too.

@@ -21,6 +21,9 @@ _MISSING = frozenset({"nan", "NaN", "NA", "n/a", "N/A", "null", "NULL", "#N/A", 
 _TARGET_NAME = re.compile(r"(target|dst|to|followee)_?(node)?_?(id)?", re.IGNORECASE)
 _COLUMN_NAME = re.compile(r"((source|target|src|dst|from|to|node|id|follower|followee)[_\d]*)+", re.IGNORECASE)
 _WHOLE = re.compile(r"^(\d+)\.0$")  # an id that pandas has made a float
+_SPLIT_ID = re.compile(
+    r"\s*([^\s,;|{]+ +[^\s,;|{][^,;|\t{]*[,;|\t]|[^\s,;|{]+[,;|\t] *[^\s,;|{]+ +[^\s,;|{])"
+)  # New York,Boston
 _MAX_TITLE_LINES = 5
 
 Row = tuple[int, str, list[str]]
@@ -117,7 +120,7 @@ def _pairs(path: Path, rows: Iterator[Row], indexed: bool, drop: bool, notes: li
     dropped = 0
     for count, (number, line, tokens) in enumerate(rows):
         pair = tokens[indexed:]
-        if drop and len(pair) > 2:
+        if drop and len(pair) > 2 and not _SPLIT_ID.match(line):
             pair, dropped = pair[:2], dropped + 1
         if "+" in line and _ROUNDED.search(" ".join(pair) if drop else line):
             raise InputError(
@@ -135,3 +138,14 @@ def _pairs(path: Path, rows: Iterator[Row], indexed: bool, drop: bool, notes: li
             )
     if dropped:
         notes.append(f"Left out the attributes of {dropped:,} edge(s) of {path.name}.")
+
+
+def is_edge_list(path: Path) -> bool:
+    """Whether a text file begins with lines of two whole numbers, or of two words."""
+    rows = [tokens for _, _, tokens in islice(_rows(path, None, True, []), 20)]
+    ids = [token for tokens in rows for token in tokens]
+    return (
+        bool(rows)
+        and all(len(tokens) == 2 for tokens in rows)
+        and all(t.isdigit() or not _NUMBER.fullmatch(t) for t in ids)
+    )

@@ -1,4 +1,4 @@
-"""A variable of a NetCDF 3 or 4 file, read by netCDF4, which applies its packing and masks its fill values."""
+"""A variable of a NetCDF 3 or 4 file, read by netCDF4, unpacked and with NaN for no data."""
 
 import contextlib
 import math
@@ -13,7 +13,7 @@ from lsketch.data.readers.limits import check_compressed, check_stored
 from lsketch.data.readers.stacks import StoredArray, choose_large, time_axis
 from lsketch.data.readers.variables import check_real
 from lsketch.errors import InputError, ignoring_warnings
-from lsketch.sketch.missing import without
+from lsketch.sketch.missing import unpacked
 
 SUFFIXES = frozenset({".cdf", ".nc", ".nc3", ".nc4", ".netcdf"})
 
@@ -36,12 +36,13 @@ def open_netcdf(path: Path, variable: str | None, notes: list[str]) -> Iterator[
             check_real(path, item.dtype)
             check_compressed(path, math.prod(item.shape) * item.dtype.itemsize, path.stat().st_size)
             chunks = item.chunking()
-            if item.dtype.itemsize == 1 and not {"_FillValue", "missing_value", "valid_range"} & set(item.ncattrs()):
-                item.set_auto_mask(False)  # bytes have no default fill value: 255 is a bright pixel
+            item.set_auto_maskandscale(False)  # its own mask passes over markers of another type or name
+            attributes = {key: item.getncattr(key) for key in item.ncattrs()}
+            if item.dtype.itemsize > 1:  # bytes have no default fill value: 255 is a bright pixel
+                attributes.setdefault("_FillValue", netCDF4.default_fillvals[item.dtype.str[1:]])
 
         def read(index: tuple[Any, ...]) -> np.ndarray:
-            values = item[index]
-            return without(np.ma.getdata(values), np.ma.getmask(values))
+            return unpacked(item[index], attributes)
 
         chunks = chunks if isinstance(chunks, list) else None
         yield StoredArray(path, name, item.shape, read, chunks, time_axis(item.dimensions), item.dimensions)

@@ -1,6 +1,7 @@
 """The pages of a TIFF file as they are stored, but upright and with NaN for no data. tifffile reads them."""
 
 import contextlib
+import json
 import logging
 from collections.abc import Iterator
 from pathlib import Path
@@ -57,13 +58,22 @@ def read_pages(path: Path, notes: list[str]) -> Iterator[Page]:
             notes.append(f"Skipped {previews:,} preview page(s) of {path.name}.")
         notes += _interleaving(path, tiff)
         markers = [float(page.tags[_NO_DATA].value.replace(",", ".")) for page in pages[:1] if _NO_DATA in page.tags]
-        if undescribed:
-            arrays = tifffile.memmap(path, mode="r").reshape(-1, *pages[0].shape)
-            yield from (part for array in arrays for part in _upright(array, pages[0], markers, None))
-            return
         for at, page in enumerate(pages):
             mask = masks[at if len(masks) == len(pages) else 0].asarray() if masks else None
-            yield from _upright(page.asarray(), page, markers, mask)
+            stack = tiff.series[0].shape if undescribed else _undescribed_shape(page)
+            if stack is None:
+                yield from _upright(page.asarray(), page, markers, mask)
+                continue
+            arrays = np.memmap(path, tiff.byteorder + page.dtype.char, "r", page.dataoffsets[0], stack)
+            yield from (
+                part for array in arrays.reshape(-1, *page.shape) for part in _upright(array, page, markers, mask)
+            )
+
+
+def _undescribed_shape(page: Any) -> tuple[int, ...] | None:
+    """tifffile can write several stacks like ImageJ's to one file, but finds only the first again."""
+    description = json.loads(page.description) if (page.shaped_description or "").startswith("{") else {}
+    return tuple(description["shape"]) if description.get("truncated") else None
 
 
 def _interleaving(path: Path, tiff: Any) -> list[str]:

@@ -1,7 +1,6 @@
 """An array in a Zarr store of version 2 or 3 on disk, read by zarr."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -30,9 +29,11 @@ def open_zarr(path: Path, variable: str | None, notes: list[str]) -> Iterator[St
         if "pickle" in repr((array.filters, array.compressors, array.serializer)).lower():
             raise InputError(f"{path} is encoded with pickle, which is never loaded. Save it with another codec.")
         check_compressed(path, array.nbytes, array.nbytes_stored())
-        absent = array.nchunks - array.nchunks_initialized
-        if absent > 0 and "_FillValue" not in attributes and not math.isnan(array.fill_value or 0):
-            notes.append(f"{absent:,} of the {array.nchunks:,} chunk(s) of {path.name} are not stored, and read as 0.")
+        absent, blank = array.nchunks - array.nchunks_initialized, array.fill_value or 0
+        if absent > 0 and "_FillValue" not in attributes:
+            notes.append(
+                f"{absent:,} of the {array.nchunks:,} chunk(s) of {path.name} are not stored, and read as {blank}."
+            )
         names = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
 
     def read(index: tuple[object, ...]) -> np.ndarray:
