@@ -1,9 +1,7 @@
 # Only the default solver's sketch, in seconds: no greedy search, no refinement and no baselines.
 baselines: []
 data:
-  kind: video
-  path: null  # the bundled clip
-  max_frames: 500
+  path: null  # the bundled clip; the kind of other data follows from its suffix
 model:
   rank: 20
   sides: left

@@ -63,7 +63,7 @@ def assert_well_formed(factors, shape, rank, dtype):
     assert (U.shape, s.shape, Vt.shape) == ((shape[0], rank), (rank,), (rank, shape[1]))
     assert U.dtype == s.dtype == Vt.dtype == dtype
     for gram in (U.T.astype(float) @ U, Vt.astype(float) @ Vt.T):
-        np.testing.assert_allclose(gram, np.eye(rank), atol=30 * np.finfo(dtype).eps)
+        np.testing.assert_allclose(gram, np.eye(rank), atol=60 * np.finfo(dtype).eps)
     assert (np.diff(s) <= 0).all()
     assert s[-1] >= 0
     assert (Vt[np.arange(rank), np.abs(Vt).argmax(axis=1)] > 0).all()

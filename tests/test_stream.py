@@ -188,3 +188,28 @@ def test_mistakes_name_the_cause(tmp_path):
 def test_it_imports_no_lightning():
     script = "import sys, numpy, lsketch; s = lsketch.Stream(rank=2); s.svd(numpy.eye(50)); s.to_model()"
     assert "lightning" not in python("-c", f"{script}; print(*sys.modules)").stdout
+
+
+def shifting_mask(offset):
+    y, x = np.mgrid[:660, :400]
+    field = sum(0.6**j * np.cos((j + 1) * y / 220 + j) * np.cos((j + 1) * x / 100 + 2 * j) for j in range(25))
+    return [np.uint8(offset + (np.roll(field, 30 * step, 1) > 1.2)) for step in range(6)]
+
+
+def one_new_direction_each():
+    U, V = (np.linalg.qr(np.random.default_rng(0).standard_normal((side, 160))).Q for side in (300, 200))
+    s = 0.95 ** np.arange(60)
+    return [
+        np.float32((U[:, :60] * s) @ V[:, :60].T + 1.3 * s[19] * np.outer(U[:, t], V[:, t])) for t in range(60, 160)
+    ]
+
+
+@pytest.mark.parametrize("make", [lambda: shifting_mask(0), lambda: shifting_mask(250), one_new_direction_each])
+def test_masks_large_means_and_faint_new_directions_keep_the_accuracy(make):
+    stream, found = lsketch.Stream(rank=20), []
+    for A in make():
+        U, s, Vt = stream.svd(A)
+        least = np.square(np.linalg.svdvals(np.float64(A))[20:]).sum()
+        found.append(np.square(A - (np.float64(U) * s) @ Vt).sum() / least - 1)
+    assert np.mean(found) < 0.01
+    assert max(found) < 0.03

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ from lsketch.cli.output import warn
 from lsketch.cli.solutions import SolutionFolder
 from lsketch.cli.stored_data import SPLIT_OPTIONS, whole_input_settings
 from lsketch.data.base import MatrixData
-from lsketch.errors import InputError
+from lsketch.errors import InputError, LsketchWarning, ignoring_warnings
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import kmeans_cost
 from lsketch.files import append_line, write_atomically
@@ -50,6 +50,8 @@ def run(args: Sequence[str]) -> None:
     config = options.plain()
     if config["task"] == "kmeans" and config["tolerance"] is not None:
         raise InputError("--tolerance chooses a rank, and so does not go with --task kmeans. Drop one of them.")
+    if config["task"] == "lra" and config["clusters"] is not None:
+        raise InputError("--clusters needs --task kmeans. Add that, or drop it.")
     stream = Stream(rank=config["rank"], accuracy=config["accuracy"], seed=config["seed"])
     out = SolutionFolder(config["out"], config["overwrite"])
     data, notes = options.data(path=source, test_fraction=0, val_fraction=0), list[str]()
@@ -67,13 +69,16 @@ def run(args: Sequence[str]) -> None:
 
 
 def _solve_all(stream: Stream, data: MatrixData, notes: list[str], out: SolutionFolder, config: dict[str, Any]) -> None:
+    missed = 0
     with progress_bar("Solving", None, "matrix", show=True) as bar, closing(data.each(notes)) as matrices:
         for at, (name, raw) in enumerate(matrices):
             matrix = as_matrix(raw, f"Matrix {name}")
             try:
-                *parts, error = _solve(stream, matrix, config)
+                with ignoring_warnings(LsketchWarning) if missed else nullcontext():  # one such warning is enough
+                    *parts, error = _solve(stream, matrix, config)
             except InputError as failure:
                 raise InputError(str(failure).replace("The matrix", f"Matrix {name}", 1)) from failure
+            missed += config["tolerance"] is not None and error > config["tolerance"]
             if at == 0:  # not before the input has proved readable
                 run_dir.make_folder(out.path)
                 write_atomically(out.index, as_csv([["index", "name", "file", "error", "passes"]]))
@@ -82,6 +87,8 @@ def _solve_all(stream: Stream, data: MatrixData, notes: list[str], out: Solution
             append_line(out.index, as_csv([[at, name, file, error, stream.passes]]))
             bar.set_postfix_str(f"{matrix.shape[0]}×{matrix.shape[1]}, error {error:.3g}", refresh=False)
             bar.update()
+    if missed > 1:
+        warn(f"The tolerance was out of reach for {missed:,} matrices; {out.index} has their errors.")
 
 
 def _solve(stream: Stream, A: Matrix, config: dict[str, Any]) -> tuple[Any, ...]:

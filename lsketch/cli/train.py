@@ -15,6 +15,7 @@ from lsketch.cli.options import Options, Parser, declare_data, peek, wants_help
 from lsketch.cli.output import announce, describe_test, publish
 from lsketch.cli.run_dir import BEST, CONFIG, LAST
 from lsketch.data.base import MatrixData
+from lsketch.data.kinds import kinds_that_read
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.figures import validation_curves
 from lsketch.evaluation.scoring import Scorer, Solver
@@ -60,7 +61,7 @@ def _declare(parser: Parser, kind: Any) -> None:
 
 
 def run(args: Sequence[str]) -> None:
-    early = peek(args, "config", "run_dir", "resume", "data.kind")
+    early = peek(args, "config", "run_dir", "resume", "data.kind", "data.path")
     file = None if early["config"] is None else find_config(early["config"])
     settings = read_config(file) if file else {}
     name, resume = file.stem if file else None, early["resume"] is not None or settings.get("resume") is True
@@ -71,7 +72,7 @@ def run(args: Sequence[str]) -> None:
         raise InputError(f"Give --config: a YAML file, or one of {', '.join(packaged_names())}.")
     settings = settings if file or stored is None else stored
 
-    kind = early["data.kind"] or settings.get("data.kind", "video")
+    kind = early["data.kind"] or settings.get("data.kind") or _kind_of(early["data.path"] or settings.get("data.path"))
     options = Options("train", _ABOUT, partial(_declare, kind=kind), settings, args)
     data = options.data()
     config = {key: value for key, value in options.plain().items() if key not in ("config", "run_dir", "resume")}
@@ -105,6 +106,12 @@ def run(args: Sequence[str]) -> None:
         if job.leads:
             stop.add_note(f"To go on, run the command again with: --run_dir {shlex.quote(str(folder))} --resume")
         raise
+
+
+def _kind_of(path: object) -> str:
+    """Video, unless the path is plainly something else."""
+    suitable = kinds_that_read(Path(str(path)).expanduser()) if path else []
+    return suitable[0] if suitable and "video" not in suitable else "video"
 
 
 def _check_same_run(stored: dict[str, Any], given: dict[str, Any], folder: Path | None) -> None:

@@ -28,24 +28,27 @@ class _OwnShare(DistributedSampler[Any]):
         self.epoch = 0
 
 
-class _Shards(_OwnShare):
-    def __init__(self, batches: list[list[int]]) -> None:
+class _InOrder(_OwnShare):
+    def __init__(self, count: int) -> None:
         super().__init__()
-        self.batches = batches
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.count))
+
+
+class _Batches(torch.utils.data.Dataset):
+    def __init__(self, examples: Examples, batches: list[list[int]]) -> None:
+        self.examples, self.batches = examples, batches
 
     def __len__(self) -> int:
         return len(self.batches)
 
-    def __iter__(self) -> Iterator[list[int]]:
-        return iter(self.batches)
-
-
-class _Batches(torch.utils.data.Dataset):
-    def __init__(self, examples: Examples) -> None:
-        self.examples = examples
-
-    def __getitem__(self, indices: list[int]) -> list[Example]:
-        return [self.examples[index] for index in indices]
+    def __getitem__(self, at: int) -> list[Example]:
+        return [self.examples[index] for index in self.batches[at]]
 
 
 class EpochSampler(_OwnShare):
@@ -75,9 +78,8 @@ def training_loader(examples: Examples, indices: list[int], sampling: Sampling, 
 def sharded_loader(examples: Examples, indices: list[int], rank: int, world: int) -> DataLoader:
     """One matrix a batch. Every process gets equally many batches, some of them empty, so that means are unbiased."""
     batches = [indices[at : at + 1] for at in range(rank, math.ceil(len(indices) / world) * world, world)]
-    return DataLoader(
-        _Batches(examples), None, sampler=_Shards(batches), collate_fn=list, generator=_private_generator()
-    )
+    dataset, sampler = _Batches(examples, batches), _InOrder(len(batches))
+    return DataLoader(dataset, None, sampler=sampler, collate_fn=list, generator=_private_generator())
 
 
 def _private_generator() -> torch.Generator:

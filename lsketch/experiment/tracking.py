@@ -98,10 +98,9 @@ class Tracker:
             settings=wandb.Settings(console="off", base_url=own.base_url, finish_timeout_raises=True, **waits),
         )
         self._logger = WandbLogger(experiment=run, save_dir=run_dir)
-        # The epochs that the server has been sent. An offline run cannot be appended to, so it repeats them all.
-        self._sent: dict[str, int] = earlier.get("sent", {}) if run.resumed else {}
-        self._record = {key: getattr(run, key) for key in ("id", "name", "project", "entity")}
-        self._record["sent"] = earlier.get("sent", {}) if run.offline else self._sent
+        # The epochs that need not be sent again. An offline run cannot be appended to, so it repeats them all.
+        self._sent: dict[str, int] = dict(earlier.get("delivered", {})) if run.resumed else {}
+        self._record = {**earlier, **{key: getattr(run, key) for key in ("id", "name", "project", "entity")}}
         write_atomically(run_dir / _RECORD, json.dumps(self._record))
         run.define_metric("val_error/*", step_metric="epoch")
 
@@ -109,8 +108,6 @@ class Tracker:
         if epoch >= self._sent.get(method, 0):
             self._logger.log_metrics({"epoch": epoch, f"val_error/{method}": error})
             self._sent[method] = epoch + 1
-            if not self._logger.experiment.offline:
-                write_atomically(self._run_dir / _RECORD, json.dumps(self._record))
 
     def _conclude(self, results: Results, curves: Mapping[str, list[float]], pictures: Mapping[str, Picture]) -> None:
         import wandb
@@ -118,9 +115,9 @@ class Tracker:
 
         epochs = max(map(len, curves.values()))
         lines = {name: errors * epochs if len(errors) == 1 else errors for name, errors in curves.items()}
-        for name in (name for name, errors in curves.items() if len(errors) == 1):
-            for epoch, error in enumerate(lines[name]):
-                self.epoch(name, epoch, error)
+        for name, errors in lines.items():  # the flat ones, and those that were trained before a resume
+            for epoch, error in enumerate(errors):
+                self._epoch(name, epoch, error)
         figures = {f"test_error/{name}": method["error"] for name, method in results["methods"].items()}
         entries, compared = results.get("solvers", {}).get("contenders", {}), ["error", "solve_seconds", "break_even"]
         for name, entry in entries.items():
@@ -143,7 +140,10 @@ class Tracker:
         sync = f"wandb sync {shlex.quote(str(Path(run.dir).parent))}"
         where = f"offline; upload it with: {sync}" if run.offline else run.url
         try:
+            online = not run.offline
             run.finish(exit_code=0 if succeeded else 1)
+            if online:
+                write_atomically(self._run_dir / _RECORD, json.dumps({**self._record, "delivered": self._sent}))
         except TimeoutError:
             where = f"the server did not take everything in time; upload the rest with: {sync}"
         print(f"W&B: {where}")

@@ -5,6 +5,7 @@ where θ is the largest eigenvalue outside the basis. That is an estimate, not a
 what shows energy that the rest of it misses.
 """
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -19,21 +20,31 @@ from lsketch.solvers.subspace import Image, orthonormal
 
 PROBES = 4  # the last columns of a start, which are random
 _MAX_STEPS = 200
+_ROUNDINGS = 256  # of the energy, by which the sum of Ritz values can be off where entries are alike
+_RISE = 1.5  # allowances, by which the residual may exceed the usual one without a further look
+_CUT = 2.5  # residuals, above which the first step's gain shows that the start belongs to another matrix
 _WIDEN_AT = (10, 20)  # the steps after which the basis doubles, because the spectrum is flat across its edge
 
 
 class Goal(NamedTuple):
-    """‖A − X‖² is to exceed its least value at this rank by at most the share `excess`. `energy` is ‖A‖²_F."""
+    """‖A − X‖² is to exceed its least value at this rank by at most the share `excess`.
+
+    `energy` is ‖A‖²_F, and `usual` the share of it that was left of the previous matrix.
+    """
 
     rank: int
     energy: float
     excess: float
+    usual: float = math.inf
+
+    def residual(self, values: np.ndarray, dtype: torch.dtype) -> float:
+        """‖A − X‖² from Ritz values; less where rounding makes that difference uncertain."""
+        whole = (1 - _ROUNDINGS * torch.finfo(dtype).eps) * self.energy
+        return max(whole - values[: self.rank].sum(), values[self.rank :].sum())
 
     def allowance(self, values: np.ndarray, dtype: torch.dtype) -> float:
-        """The energy that may be missed, given Ritz values; never less than rounding makes uncertain."""
-        noise = 8 * torch.finfo(dtype).eps
-        residual = max((1 - noise) * self.energy - values[: self.rank].sum(), values[self.rank :].sum())
-        return self.excess * residual + noise**2 * self.energy
+        """The energy that may be missed; never less than the rounding of A's entries."""
+        return self.excess * self.residual(values, dtype) + (8 * torch.finfo(dtype).eps) ** 2 * self.energy
 
 
 class Converged(NamedTuple):
@@ -59,15 +70,21 @@ def converge(A: Matrix, Q: Tensor, goal: Goal, Y: Tensor | None = None, age: int
     """
     from lsketch.solvers.gain import remaining_gain
 
-    Y, facing = A.thin_times(Q) if Y is None else Y, A
+    Y, facing, widen_at, least = A.thin_times(Q) if Y is None else Y, A, set(_WIDEN_AT), 0
     for step in range(_MAX_STEPS):
-        if step in _WIDEN_AT:
+        if step in widen_at:
             extra = np.random.default_rng(step).standard_normal((len(Y), min(Y.shape[1], min(A.shape) - Y.shape[1])))
             Y = torch.cat([Y, torch.from_numpy(extra).to(Y)], dim=1)
         P, facing = orthonormal(Y), facing.T
         image = Image(facing.thin_times(P), P)
-        remaining = remaining_gain(image.values, image.energies_outside(Q), goal.rank, PROBES, age + step)
-        if remaining <= goal.allowance(image.values, A.dtype):
+        gains, allowance = image.energies_outside(Q), goal.allowance(image.values, A.dtype)
+        if step == age == 0:
+            residual = goal.residual(image.values, A.dtype)
+            if gains[: goal.rank].sum() > _CUT * residual + allowance:  # more may be new than the probes can show
+                widen_at, least = widen_at | {1}, 3
+            elif residual > goal.usual * goal.energy + _RISE * allowance:  # they may have passed over a new direction
+                least = 1
+        if step >= least and remaining_gain(image.values, gains, goal.rank, PROBES, age + step) <= allowance:
             break
         Q, Y = P, image.Y
     else:

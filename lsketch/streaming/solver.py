@@ -64,7 +64,7 @@ class Step(LowRankSolver, Clusterer):
     seed: int
 
     def __post_init__(self) -> None:
-        self.after, self.passes = self.before, 0
+        self.after, self.passes, self._residual = self.before, 0, self.before.residual
 
     def factorise(self, A: Matrix, rank: int) -> Factors:
         state, basis, suited = self.before, None, None
@@ -73,9 +73,12 @@ class Step(LowRankSolver, Clusterer):
         elif state.C and self._suits_two_levels(A) and state.count >= state.rest_until:
             solved, basis, suited = self._in_two_levels(A, state.C)
         else:
-            solved = converge(A, self._start(A), self._goal(energy_of(A)))
+            solved = self._from_the_last(A, self._start(A), self._goal(energy_of(A)))
         factors = solved.factors(self.rank)
-        self.after, self.passes = replace(state, count=state.count + 1, shape=A.shape), solved.passes
+        self.after, self.passes = (
+            replace(state, count=state.count + 1, shape=A.shape, residual=self._residual),
+            solved.passes,
+        )
         if solved.image.values[0] > 0:
             basis = solved.right(warm_width(self.rank) - PROBES) if basis is None else basis
             self.after = self._learned(A, replace(self.after, basis=basis), factors.U, suited)
@@ -98,7 +101,7 @@ class Step(LowRankSolver, Clusterer):
     def _goal(self, energy: float) -> Goal:
         if not math.isfinite(energy):
             raise NotFiniteError
-        return Goal(self.rank, energy, _MARGIN * self.accuracy)
+        return Goal(self.rank, energy, _MARGIN * self.accuracy, self.before.residual)
 
     def _probes(self, rows: int, A: Matrix) -> Tensor:
         offset = self.before.count % _OFFSETS
@@ -110,11 +113,16 @@ class Step(LowRankSolver, Clusterer):
             basis = torch.from_numpy(np.random.default_rng([self.seed, *b"cold"]).standard_normal((d, kept)))
         return orthonormal(torch.cat([basis.to(A.device, A.dtype), self._probes(d, A)], dim=1))
 
+    def _from_the_last(self, A: Matrix, start: Tensor, goal: Goal) -> Converged:
+        solved = converge(A, start, goal)
+        self._residual = float(goal.residual(solved.image.values, A.dtype) / goal.energy) if goal.energy else math.inf
+        return solved
+
     def _in_two_levels(self, A: Matrix, C: Coarsening) -> tuple[Converged, Tensor, bool]:
         """The result, the wider basis of the iteration on B, and whether C suited the matrix."""
         B, energy, outside = C.probe(A, self._probes(A.shape[0], A))
         goal = self._goal(energy)
-        on_B = converge(B, self._start(A), goal._replace(excess=_MARGIN_ON_B * goal.excess))
+        on_B = self._from_the_last(B, self._start(A), goal._replace(excess=_MARGIN_ON_B * goal.excess))
         basis = on_B.right(warm_width(self.rank) - PROBES)
         Q = orthonormal(torch.cat([basis[:, : dense_width(self.rank + PROBES) - PROBES], outside], dim=1))
         image = dense_pass(A, Q, rounded=may_round(np.sqrt(on_B.image.values), self.rank))

@@ -50,6 +50,11 @@ class CoarseLevel(nn.Module):
             if errors:
                 self.errors.copy_(self.errors.new_tensor(errors))
 
+    def measure(self, model: SketchModel, data: MatrixData, team: Team) -> None:
+        if self.C.placed:
+            scorer = Scorer(data.examples, data.validation, Solver(solver="two_level"), team)
+            self.errors.copy_(self.errors.new_tensor(team.agree(scorer.projection_errors(model))))
+
     def added_to(self, sketches: Sketches) -> Sketches:
         if not self.C.placed:
             return sketches

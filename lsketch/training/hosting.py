@@ -10,6 +10,7 @@ from pytorch_lightning import Trainer
 from torch import Tensor
 
 from lsketch import threads
+from lsketch.errors import InputError
 
 _HALVES = (torch.float16, torch.bfloat16)
 
@@ -31,6 +32,18 @@ def own_arithmetic() -> Iterator[None]:
 def without_halving(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """A module's conversion that still moves tensors, but leaves their precision if it would halve it."""
     return lambda tensor: tensor.to(new.device) if (new := convert(tensor)).dtype in _HALVES else new
+
+
+def matrices_in(batch: Any, trainer: Trainer) -> Any:
+    """A DataLoader's batch without its labels."""
+    dimensions = [getattr(part, "ndim", 0) for part in batch] if isinstance(batch, list | tuple) else []
+    batch = batch[0] if dimensions and dimensions[0] >= 2 and set(dimensions) != {2} else batch
+    if trainer.precision in ("16-true", "bf16-true") and getattr(batch, "dtype", None) in _HALVES:
+        raise InputError(
+            f"With precision={trainer.precision!r} the Trainer rounds a DataLoader's matrices on their way. "
+            "Predict with datamodule=lsketch.MemoryData(matrices), or with another precision."
+        )
+    return batch
 
 
 def is_spawned(trainer: Trainer) -> bool:

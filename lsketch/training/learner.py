@@ -14,20 +14,34 @@ from lsketch import checkpoint
 from lsketch.data.base import MatrixData
 from lsketch.data.examples import Example
 from lsketch.data.loading import Sampling
-from lsketch.errors import CheckpointError, InputError, require_integer
+from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.metrics import PerMatrix, Summary
 from lsketch.model import SketchModel
 from lsketch.sketch.convert import as_matrix
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.solvers.one_pass import Sketches
 from lsketch.training.coarse import COARSE_ROWS_PER_BIN, CoarseLevel
-from lsketch.training.hosting import as_tensor, from_tensor, is_spawned, log_curve, own_arithmetic, without_halving
+from lsketch.training.hosting import (
+    as_tensor,
+    from_tensor,
+    is_spawned,
+    log_curve,
+    matrices_in,
+    own_arithmetic,
+    without_halving,
+)
+from lsketch.training.processes import team_of
+from lsketch.training.restoring import restored
 from lsketch.training.side import LearnedSide, StoredSketch
 from lsketch.training.steps import excess_errors, mean_error
 
 MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
 CORE_ROWS_PER_BIN = 10
 _HANDOVER = "handover"
+_NEEDS_DATAMODULE = (
+    "Give the Trainer one of lsketch's DataModules. For your own arrays or torch Dataset: "
+    "trainer.fit(learner, datamodule=lsketch.MemoryData(matrices))."
+)
 
 
 class ValueLearner(LightningModule):
@@ -100,6 +114,7 @@ class ValueLearner(LightningModule):
         self._clock = time.perf_counter()
         self._seen: list[int] = []
         self._unvalidated = self._hands_over = False
+        self._epochs_begun = 0
         if shape is not None:
             self.build(shape)
 
@@ -167,9 +182,12 @@ class ValueLearner(LightningModule):
     def on_train_start(self) -> None:
         if not self.info["history"]:  # the start competes too: on little data, learning can only make it worse
             self._validate()
+        else:
+            self._measure_the_kept()
 
     def on_train_batch_start(self, batch: list[Example], batch_idx: int) -> None:
         epoch, epochs = self.current_epoch, self.trainer.max_epochs or 0
+        self._epochs_begun = epoch + 1
         first = max(start for start in [0, *self.restarts] if start <= epoch)
         last = min(end for end in [*self.restarts, epochs, math.inf] if end > epoch)
         done = (epoch - first + batch_idx / self.options["steps_per_epoch"]) / (last - first)
@@ -186,6 +204,8 @@ class ValueLearner(LightningModule):
         return mean_error({name: side.current.sketch() for name, side in self.sides()}, batch, self.rank)
 
     def validation_step(self, batch: list[Example], batch_idx: int = 0) -> None:
+        if not _is_examples(batch):
+            raise InputError(_NEEDS_DATAMODULE)
         self._seen += [example.index for example in batch]
 
     test_step = validation_step
@@ -213,8 +233,8 @@ class ValueLearner(LightningModule):
         """U, s and Vt in the input's own scale: of a DataModule's matrix, or of a DataLoader's matrix or stack."""
         if _is_examples(batch):
             batch = as_matrix(batch[0].owner.collection[batch[0].index], fill=self._predictor.fill).to(self.device)
-        elif isinstance(batch, list | tuple) and batch and getattr(batch[0], "ndim", 0) == 3:  # (matrices, labels)
-            batch = batch[0]
+        else:
+            batch = matrices_in(batch, self.trainer)
         return self._predictor.svd(batch)
 
     @own_arithmetic()
@@ -236,10 +256,19 @@ class ValueLearner(LightningModule):
         self._seen = data.validation[trainer.global_rank :: trainer.world_size]
         errors, self._unvalidated = self._measure({name: side.current.sketch() for name, side in self.sides()}), False
         self.improved = sum(side.keep_if_better(errors[name]) for name, side in self.sides()) > 0
-        log_curve(trainer, math.ceil(trainer.global_step / self.options["steps_per_epoch"]), errors["left"].mean)
+        log_curve(trainer, self._epochs_begun, errors["left"].mean)
         self.info["history"].append(errors["left"].mean)
         self.count_time()
         return errors["left"].mean
+
+    @own_arithmetic()
+    def _measure_the_kept(self) -> None:
+        """A further fit may bring other data, on which the stored errors say nothing."""
+        data, team = data_of(self.trainer), team_of(self.trainer)
+        self._seen, sides = team.share(data.validation), dict(self.sides())
+        for name, errors in self._measure({name: side.kept.sketch() for name, side in sides.items()}).items():
+            sides[name].kept_errors.copy_(sides[name].kept_errors.new_tensor(errors))
+        self.coarse.measure(self.to_model(), data, team)
 
     def count_time(self) -> None:
         """Add the time since the last call to the training time, which carries over a resume."""
@@ -283,30 +312,8 @@ class ValueLearner(LightningModule):
         cls, checkpoint_path: checkpoint.FilePath, map_location: Any = None, **overrides: Any
     ) -> Self:
         """Open any lsketch checkpoint. Unlike Lightning's own method, this imports nothing that the file names."""
-        content = checkpoint.read(checkpoint_path)
-        sketches, rank, seed, info = checkpoint.decode(content, checkpoint_path)
-        overrides = {key: value for key, value in overrides.items() if key not in ("strict", "weights_only")}
-        try:
-            options = {"rank": rank, "sketch_size": sketches.S.shape[0], "seed": seed, **info.get("model", {})}
-            learner = cls(**{**options, "shape": sketches.shape, **overrides})
-            learner.info.update(info)
-            if "state_dict" in content:
-                learner.load_state_dict(content["state_dict"])
-            else:
-                learner._adopt(sketches, info.get("validation"), info.get("two_level_validation"))
-        except (TypeError, RuntimeError, AttributeError) as error:
-            raise CheckpointError(f"{checkpoint_path} does not fit this ValueLearner: {error}") from error
+        learner = restored(cls, checkpoint_path, overrides)
         return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
-
-    def _adopt(self, sketches: Any, validation: dict[str, float] | None, two_level: dict[str, float] | None) -> None:
-        """Take over the sketches of a file from `model.save`, which has no training state."""
-        for name, side in self.sides():
-            side.start_from(sketches.S if name == "left" else sketches.R)
-            if name == "left" and validation:
-                side.keep_if_better(Summary(**validation))
-        self.core.assign(sketches.V)
-        self.core.placed.fill_(True)
-        self.coarse.adopt(sketches, Summary(**two_level) if two_level else None)
 
 
 def _is_examples(batch: Any) -> bool:
@@ -316,10 +323,7 @@ def _is_examples(batch: Any) -> bool:
 def data_of(trainer: Trainer) -> MatrixData:
     data = getattr(trainer, "datamodule", None)
     if not isinstance(data, MatrixData):
-        raise InputError(
-            "Give the Trainer one of lsketch's DataModules. For your own arrays or torch Dataset: "
-            "trainer.fit(learner, datamodule=lsketch.MemoryData(matrices))."
-        )
+        raise InputError(_NEEDS_DATAMODULE)
     return data
 
 

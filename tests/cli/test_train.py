@@ -20,7 +20,7 @@ INPUTS = {
     "yelp": lambda folder: tiny_files.write_reviews(folder / "review.json"),
     "social": tiny_files.write_edges,
     "matrices": tiny_files.write_matrix_folder,
-    "quick": lambda folder: tiny_files.write_video(folder / "clip.mkv"),
+    "quick": tiny_files.write_matrix_folder,
     "spiked": lambda folder: None,
     "zipf": lambda folder: None,
 }

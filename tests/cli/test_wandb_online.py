@@ -59,6 +59,14 @@ def test_metrics_arrive_under_the_users_names_and_a_resume_goes_on_with_the_same
     assert "W&B failed" not in done.stderr
 
 
+def test_a_resume_after_a_kill_leaves_no_hole_in_the_curve(server, clip):
+    kill = ["-m", "tests.cli.signalled", "SIGKILL", "lsketch.cli.train.compare_solvers", 1]
+    online(server, *train_args(clip, "run", "--wandb.mode", "auto", "--baselines", "[]"), program=kill, status=-9)
+    online(server, "--run_dir", "run", "--resume")
+    (logged,) = server.runs.values()
+    assert {row["epoch"] for row in logged["rows"] if "val_error/learned" in row} == {0, 1, 2, 3, 4}
+
+
 @pytest.mark.parametrize("when", ["from the start", "once the run is open"])
 def test_an_outage_costs_nothing_and_the_command_says_how_to_sync(when, server, clip, trained):
     server.is_out = lambda: when == "from the start" or Path("run/last.ckpt").exists()

@@ -78,8 +78,8 @@ def test_predict_gives_the_factors_of_a_datamodule_or_a_loader(tmp_path):
 
 
 def test_the_users_wandb_logger_gets_the_curve_of_our_command(tmp_path):
-    logger = WandbLogger(save_dir=tmp_path, offline=True)
-    learner, _ = fitted(tmp_path, logger=logger)
+    logger = WandbLogger(save_dir=tmp_path, offline=True, settings=wandb.Settings(console="off"))
+    learner, _ = fitted(tmp_path, logger=logger, accumulate_grad_batches=4)
     wandb.teardown()  # finishes the run, and waits for its file
     (file,) = tmp_path.glob("wandb/offline-run-*/*.wandb")
     rows = [as_dict(record.history.item) for record in records(file) if record.HasField("history")]
@@ -90,3 +90,22 @@ def test_the_users_wandb_logger_gets_the_curve_of_our_command(tmp_path):
 def test_a_torch_dataset_is_wrapped_in_one_line(tmp_path):
     dataset = torch.utils.data.TensorDataset(torch.from_numpy(np.float32(related())))
     assert same_sketches(fitted(tmp_path, dataset)[0].to_model(), fitted(tmp_path)[0].to_model())
+
+
+def test_a_second_fit_on_other_data_keeps_what_it_learns(tmp_path):
+    learner, other = fitted(tmp_path)[0], MemoryData(related()[:, np.random.default_rng(0).permutation(48)])
+    first = learner.to_model()
+    Trainer(accelerator="cpu", max_epochs=2, logger=False, enable_checkpointing=False).fit(learner, datamodule=other)
+    second = learner.to_model()
+    assert not same_sketches(first, second)
+    for key in ("validation", "two_level_validation"):
+        assert second.info[key]["mean"] > first.info[key]["mean"]
+
+
+def test_overfitting_runs_and_a_loader_that_cannot_be_served_is_refused(tmp_path):
+    learner, trainer = fitted(tmp_path, overfit_batches=1, precision="bf16-true")
+    assert len(learner.info["history"]) == 3
+    loader = torch.utils.data.DataLoader(torch.from_numpy(related()), batch_size=4)
+    for call in (trainer.predict, trainer.test, trainer.validate):
+        with pytest.raises(lsketch.LsketchError, match="MemoryData"):
+            call(learner, loader)

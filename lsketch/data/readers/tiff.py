@@ -64,7 +64,7 @@ def read_pages(path: Path, notes: list[str]) -> Iterator[Page]:
             if stack is None:
                 yield from _upright(page.asarray(), page, markers, mask)
                 continue
-            arrays = np.memmap(path, tiff.byteorder + page.dtype.char, "r", page.dataoffsets[0], stack)
+            arrays = np.memmap(path, np.dtype(page.dtype).newbyteorder(tiff.byteorder), "r", page.dataoffsets[0], stack)
             yield from (
                 part for array in arrays.reshape(-1, *page.shape) for part in _upright(array, page, markers, mask)
             )
