@@ -17,7 +17,7 @@ from lsketch.placement.pencil import RIDGE, solve_pencils
 from lsketch.placement.team import SOLO, Team
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
-from lsketch.sketch.matrix import MAX_GRAM_SIDE, Matrix, Sparse
+from lsketch.sketch.matrix import MAX_GRAM_SIDE, Dense, Matrix, Sparse
 from lsketch.threads import each
 
 RowOrder = Literal["weighted", "norm", "random"]
@@ -27,8 +27,8 @@ _LEAST_NORM = 0.01  # added to a row's norm, as a share of the mean, so that no 
 _LEAST_SHARE = 400  # entries of one matrix's eigenproblems that are worth a thread
 _MOST_OWN_BINS = 128  # above this LAPACK's blocked code beats lsketch's plain loops
 # When rows go in batches, each is scored by the sparse matrices in which it is strongest: as many as keep rows times
-# matrices times m² within this work (about 15 s on one thread), but no fewer than that.
-_SPARSE_WORK, _LEAST_PER_ROW = 60_000_000, 8
+# matrices times m² within this work (about 10 s on one thread), but no fewer than that.
+_SPARSE_WORK, _LEAST_PER_ROW = 40_000_000, 8
 _TIE = 1e-10  # scores within this share of the captured energy are ties, which are broken at random
 
 
@@ -45,12 +45,18 @@ def order_rows(energies: np.ndarray, order: RowOrder, rng: np.random.Generator) 
 
 
 class _Progress:
-    """One training matrix with the bins filled so far: B = SA, of shape (m, d), in float64."""
+    """One training matrix with the bins filled so far: B = SA, of shape (m, d), in float64.
 
-    def __init__(self, A: Matrix, size: int) -> None:
+    `lean` stores the Gram matrix or its factor in float32. Products stay exact, for a matrix within a rounding of A.
+    """
+
+    def __init__(self, A: Matrix, size: int, lean: bool = False) -> None:
         n, d = A.shape
         self.A = A = narrowed(A) if n <= MAX_GRAM_SIDE < d else A
         self.gram = A.gram() if d < n and d <= MAX_GRAM_SIDE else None  # it saves work only if A is tall
+        if lean:
+            self.A = Dense(A.source.float()) if isinstance(A, Dense) else A
+            self.gram = None if self.gram is None else self.gram.float()
         self.B = torch.zeros(size, A.shape[1], dtype=torch.float64, device=A.device)
 
     def open_block(self, rows: Tensor, magnitudes: Tensor) -> Tensor:
@@ -134,7 +140,7 @@ def greedy_placement(
     )
     energies, norms, heard = every.sum(dim=0), every.sqrt().sum(dim=0), every > 0
     most = max(_SPARSE_WORK // (n * size * size), _LEAST_PER_ROW)
-    if batch > 1 and isinstance(matrices[0], Sparse) and len(matrices) > most:
+    if lean := batch > 1 and all(isinstance(A, Sparse) for A in matrices) and len(matrices) > most:
         heard &= every >= every.topk(most, dim=0).values[-1]
     has_a_say = heard[team.share(range(len(matrices)))].numpy()
     magnitudes = (norms / norms.mean().clamp_min(1e-300) + _LEAST_NORM) ** weighting
@@ -143,7 +149,7 @@ def greedy_placement(
     positions, values = sketch.positions.numpy(), sketch.values.numpy()
     advance(n - len(rows))
 
-    progress = each(lambda A: _Progress(A, size), mine, on_cpu)
+    progress = each(lambda A: _Progress(A, size, lean), mine, on_cpu)
     bin_energies, grams = np.zeros((len(mine), size)), np.zeros((len(mine), 2, size + _BLOCK, size + _BLOCK))
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
