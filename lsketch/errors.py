@@ -45,13 +45,14 @@ def require_integer(name: str, value: object, least: int, most: int | None = Non
 @contextlib.contextmanager
 def ignoring_warnings(category: type[Warning] = Warning, module: str = "") -> Iterator[None]:
     """Add one filter and take just that out again. `warnings.catch_warnings` leaks filters when threads overlap."""
-    entry, filters = ("ignore", None, category, re.compile(module), 0), warnings.filters
-    lists: Any = [filters]
-    lists[0].insert(0, entry)
+    entry = ("ignore", None, category, re.compile(module), 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
     try:
         yield
     finally:
         # Somebody else's `catch_warnings` may have put a copy of the list in its place.
-        for held in lists + ([] if warnings.filters is filters else [warnings.filters]):
+        current: Any = warnings.filters
+        for held in [filters] if current is filters else [filters, current]:
             with contextlib.suppress(ValueError):
                 held.remove(entry)

@@ -105,17 +105,16 @@ class MatrixFiles(MatrixData):
             yield item
 
     def _items(self, files: list[Path], notes: list[str]) -> Iterator[Item]:
-        variables: dict[str, Path] = {}
+        variables: list[str] = []
         for file, name in zip(files, short_names(files), strict=True):
             if suffix_of(file) in tiff.SUFFIXES:
                 yield from (Item(f"{name}-{at:05d}", frame, file) for at, frame in enumerate(self._frames(file, notes)))
                 continue
             with self._open(file, notes) as array:
                 if isinstance(array, StoredArray) and array.name not in (file.name, file.stem, *variables):
-                    notes += [f"Read {array.name!r} of {file.name}, but {first!r} before it." for first in variables][
-                        :1
-                    ]
-                    variables[array.name] = file
+                    if variables:
+                        notes.append(f"Read {array.name!r} of {file.name}, but {variables[0]!r} before it.")
+                    variables.append(array.name)
                 axes = self._counting_axes(file, array, notes)
                 for at, matrix in enumerate(matrices_of(array, axes)):
                     yield Item(f"{name}-{at:05d}" if axes else name, matrix, file)

@@ -7,7 +7,7 @@ from torch import Tensor
 from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz, unscaled
-from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
+from lsketch.sketch.matrix import Dense, Matrix, Sparse
 
 BLOCK = 64  # rows whose inner products are prepared by one matrix product
 _WEAKEST = 1e-6  # Ritz vectors whose singular value is below this share of the largest are rounding noise
@@ -80,8 +80,7 @@ class DenseModel(QuadraticModel):
 
     @staticmethod
     def suits(A: Matrix) -> bool:
-        large = isinstance(A, Dense) and A.source.numel() >= KERNEL_ENTRIES
-        return large and isinstance(A, Dense) and thin.fits(A.source) and 1e-30 < A.factor < 1e30
+        return isinstance(A, Dense) and A.suits_kernels() and 1e-30 < A.factor < 1e30
 
     def add(self, A: Matrix, energy: float) -> None:
         assert isinstance(A, Dense)

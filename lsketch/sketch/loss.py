@@ -12,7 +12,7 @@ from lsketch.sketch import thin
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.basis import MOST_OWN_EIGENVALUES, QUICK_LIMITS, checked_gram, eigenpairs, quick_basis, row_basis
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, product
+from lsketch.sketch.matrix import Dense, Matrix, product
 
 # Added to the loss before its square root is taken, whose slope is infinite at 0. It is float32's rounding error in
 # the energy of a matrix with σ₁ = 100.
@@ -64,8 +64,7 @@ def _kernels() -> Any:
 
 
 def _for_kernels(A: Matrix) -> tuple[int, ...] | None:
-    suits = isinstance(A, Dense) and A.factor == 1 and A.source.numel() >= KERNEL_ENTRIES and thin.fits(A.source)
-    return thin.described(A.source) if isinstance(A, Dense) and suits else None
+    return thin.described(A.source) if isinstance(A, Dense) and A.factor == 1 and A.suits_kernels() else None
 
 
 def _compiled_ritz(SA: Tensor, A: Matrix, rank: int) -> Ritz | None:

@@ -66,9 +66,13 @@ class Dense:
         """The same matrix, converted once for several products."""
         return Dense(self.tensor())
 
+    def suits_kernels(self) -> bool:
+        """Whether the CPU kernels can read the source, and it is large enough to repay them."""
+        return self.source.numel() >= KERNEL_ENTRIES and thin.fits(self.source)
+
     def prepared(self) -> Dense:
         """The same matrix, ready for several products: bytes that the CPU kernels can read stay bytes."""
-        if self.source.dtype == torch.uint8 and self.source.numel() >= KERNEL_ENTRIES and thin.fits(self.source):
+        if self.source.dtype == torch.uint8 and self.suits_kernels():
             return self
         return self if self.factor == 1 and self.source.dtype == self.dtype else self.loaded()
 

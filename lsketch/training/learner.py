@@ -211,14 +211,16 @@ class ValueLearner(LightningModule):
     test_step = validation_step
 
     def on_validation_epoch_end(self) -> None:
+        seen, self._seen = self._seen, []
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             error = self._validate()
         else:
-            error = self._measure({name: side.current.sketch() for name, side in self.sides()})["left"].mean
+            error = self._measure({name: side.current.sketch() for name, side in self.sides()}, seen)["left"].mean
         self.log("val_error", error, prog_bar=True)
 
     def on_test_epoch_end(self) -> None:
-        self.log("test_error", self._measure({"left": dict(self.sides())["left"].kept.sketch()})["left"].mean)
+        seen, self._seen = self._seen, []
+        self.log("test_error", self._measure({"left": dict(self.sides())["left"].kept.sketch()}, seen)["left"].mean)
 
     def on_train_end(self) -> None:
         if self._unvalidated:  # the Trainer validates rarely or never, and only validation keeps a sketch
@@ -238,9 +240,9 @@ class ValueLearner(LightningModule):
         return self._predictor.svd(batch)
 
     @own_arithmetic()
-    def _measure(self, sketches: dict[str, CountSketch]) -> dict[str, Summary]:
-        """The errors on the examples that the steps have collected."""
-        indices, self._seen, examples = self._seen, [], data_of(self.trainer).examples
+    def _measure(self, sketches: dict[str, CountSketch], indices: list[int]) -> dict[str, Summary]:
+        """The errors over all processes, each of which passes its own matrices."""
+        examples = data_of(self.trainer).examples
         for at in range(0, len(indices), examples.most_held):
             part = indices[at : at + examples.most_held]
             for name, errors in excess_errors(sketches, examples.__getitems__(part), self.rank).items():
@@ -252,11 +254,11 @@ class ValueLearner(LightningModule):
 
     def _validate(self) -> float:
         """Record S's error and keep each side that improved. All validation matrices count, so that errors compare."""
-        data, trainer = data_of(self.trainer), self.trainer
-        self._seen = data.validation[trainer.global_rank :: trainer.world_size]
-        errors, self._unvalidated = self._measure({name: side.current.sketch() for name, side in self.sides()}), False
+        mine = team_of(self.trainer).share(data_of(self.trainer).validation)
+        errors = self._measure({name: side.current.sketch() for name, side in self.sides()}, mine)
+        self._unvalidated = False
         self.improved = sum(side.keep_if_better(errors[name]) for name, side in self.sides()) > 0
-        log_curve(trainer, self._epochs_begun, errors["left"].mean)
+        log_curve(self.trainer, self._epochs_begun, errors["left"].mean)
         self.info["history"].append(errors["left"].mean)
         self.count_time()
         return errors["left"].mean
@@ -265,8 +267,8 @@ class ValueLearner(LightningModule):
     def _measure_the_kept(self) -> None:
         """A further fit may bring other data, on which the stored errors say nothing."""
         data, team = data_of(self.trainer), team_of(self.trainer)
-        self._seen, sides = team.share(data.validation), dict(self.sides())
-        for name, errors in self._measure({name: side.kept.sketch() for name, side in sides.items()}).items():
+        mine, sides = team.share(data.validation), dict(self.sides())
+        for name, errors in self._measure({name: side.kept.sketch() for name, side in sides.items()}, mine).items():
             sides[name].kept_errors.copy_(sides[name].kept_errors.new_tensor(errors))
         self.coarse.measure(self.to_model(), data, team)
 

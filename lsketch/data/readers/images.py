@@ -41,9 +41,9 @@ def read_image(path: Path, notes: list[str] | None = None) -> Generator[Picture 
             for index in range(count):
                 with ignoring_warnings():
                     picture = _picture(path, image, index)
-                    alpha = image.convert("RGBA").getchannel("A") if image.has_transparency_data else None
-                if index == 0 and alpha is not None and alpha.getextrema() != (255, 255):
-                    notes.append(f"Left out the alpha of {path.name}.")
+                    has_alpha = index == 0 and image.has_transparency_data
+                    if has_alpha and image.convert("RGBA").getchannel("A").getextrema() != (255, 255):
+                        notes.append(f"Left out the alpha of {path.name}.")
                 yield picture
 
 
