@@ -32,6 +32,10 @@ class LsketchWarning(UserWarning):
     """Something the user should know that does not stop the work."""
 
 
+class AccuracyWarning(LsketchWarning):
+    """A result is further from the exact truncated SVD than was asked for, or provably lacks a direction."""
+
+
 def require_integer(name: str, value: object, least: int, most: int | None = None, why: str = "") -> int:
     """`value` as an int, or an error that names the option and its range. `why` explains the upper end."""
     if isinstance(value, Integral) and not isinstance(value, bool):
