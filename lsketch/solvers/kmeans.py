@@ -17,7 +17,7 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix, unit_scale
 from lsketch.solvers.base import Clusterer
 from lsketch.solvers.guards import Plan
-from lsketch.solvers.scaling import solve_in_range
+from lsketch.solvers.scaling import require_resolved, solve_in_range
 
 _TOLERANCE = 1e-4  # scikit-learn's: the centres' squared moves, as a share of the mean variance
 _NOISE_ROUNDINGS = 4  # equal rows of A are projected to points this far apart at most, relative to their norm
@@ -56,7 +56,10 @@ def cluster(solver: Clusterer, A: Matrix, clusters: int, seed: int, name: str = 
     def solve(A: Matrix) -> tuple[Clustering, float]:
         solutions = [cluster_means(A, labels, clusters) for labels in solver.labellings(A, clusters, seed)]
         best = max(solutions, key=Clustering.kept_energy) if len(solutions) > 1 else solutions[0]
-        return best, float(best.centers.abs().max())
+        used = best.centers[torch.bincount(best.labels, minlength=clusters) > 0]
+        peak = float(best.centers.abs().max())
+        require_resolved(A, peak, float((used - used[0]).abs().max()) if clusters > 1 else peak)
+        return best, peak
 
     (labels, centers), scale = solve_in_range(A, solve, name, solver.safe_range)
     empty = torch.bincount(labels, minlength=clusters) == 0
@@ -68,7 +71,7 @@ def cluster(solver: Clusterer, A: Matrix, clusters: int, seed: int, name: str = 
             stacklevel=2,
         )
         centers[empty] = centers[labels[0]].clone()
-    return Clustering(labels, centers if scale == 1 else (centers.double() / scale).to(A.dtype))
+    return Clustering(labels, (centers if scale == 1 else centers.double() / scale).to(A.dtype))
 
 
 def cluster_means(A: Matrix, labels: Tensor, clusters: int) -> Clustering:

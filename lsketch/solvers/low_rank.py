@@ -18,7 +18,7 @@ from lsketch.solvers.guards import Plan
 from lsketch.solvers.one_pass import Products, measure
 from lsketch.solvers.paper import OnePass, paper_solver
 from lsketch.solvers.residual import energy_of
-from lsketch.solvers.scaling import SQUARES_IN_RANGE, solve_in_range
+from lsketch.solvers.scaling import SQUARES_IN_RANGE, require_resolved, solve_in_range
 
 
 class Solution(NamedTuple):
@@ -31,10 +31,12 @@ class Solution(NamedTuple):
 def solve(solver: LowRankSolver, A: Matrix, rank: int, name: str = "The matrix", measured: bool = False) -> Solution:
     def attempt(A: Matrix) -> tuple[tuple[Factors, Matrix], float]:
         factors = solver.factorise(A, rank)
-        return (factors, A), float(factors.s[0])
+        values = factors.s.tolist()
+        require_resolved(A, values[0], values[-1])
+        return (factors, A), values[0]
 
     (factors, scaled), scale = solve_in_range(A, attempt, name, solver.safe_range)
-    finished = finish(factors, scale, name)
+    finished = finish(factors, scale, A.dtype, name)
     if not measured:
         return Solution(finished, None)
     if not SQUARES_IN_RANGE[0] < (top := float(factors.s[0])) < SQUARES_IN_RANGE[1]:
@@ -96,12 +98,12 @@ def solve_blocks(
     totals = [Products(*((part * scale).to(dtype) for part in total)) for total in totals]
     factors = solver.best_core(totals, None if probed is None else probed * scale, rank)
     errors = gauge.errors(factors, gauged * scale) / (norm * scale or 1) if gauge else None
-    return Solution(finish(factors, scale, "The matrix"), errors)
+    return Solution(finish(factors, scale, dtype, "The matrix"), errors)
 
 
-def finish(factors: Factors, scale: float, name: str) -> Factors:
+def finish(factors: Factors, scale: float, dtype: torch.dtype, name: str) -> Factors:
     """Undo the scaling, and fix the signs."""
-    s = (factors.s if scale == 1 else factors.s / scale).to(factors.U.dtype)
+    s = (factors.s if scale == 1 else factors.s / scale).to(dtype)
     if scale != 1 and not math.isfinite(s[0]):
         raise InputError(f"{name} has a singular value too large for {s.dtype}. Scale it down, or use float64.")
-    return fix_signs(Factors(factors.U, s, factors.Vt))
+    return fix_signs(Factors(factors.U.to(dtype), s, factors.Vt.to(dtype)))
