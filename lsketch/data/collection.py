@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.errors import InputError
+from lsketch.sketch.foreign import checked
 
 
 @dataclass(eq=False)
@@ -52,7 +53,7 @@ class Collection:
         """A hash of the count, the shape and eight evenly spaced matrices: enough to tell two datasets apart."""
         digest = hashlib.sha256(repr((len(self), self.shape)).encode())
         for index in np.unique(np.linspace(0, len(self) - 1, 8).astype(int)):
-            matrix = self[int(index)]
+            matrix = checked(self[int(index)], f"Matrix {self.names[index]} of {self.source}")
             parts = scipy.sparse.find(matrix) if scipy.sparse.issparse(matrix) else (matrix,)
             for part in parts:
                 digest.update(np.ascontiguousarray(part).data)

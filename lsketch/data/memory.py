@@ -9,7 +9,7 @@ import torch
 from lsketch.data.base import MatrixData
 from lsketch.data.collection import Collection
 from lsketch.errors import InputError
-from lsketch.sketch.foreign import LazyStack, is_dataset, is_in_memory, own_copy, refuse_non_arrays
+from lsketch.sketch.foreign import LazyStack, checked, is_dataset, is_in_memory, own_copy, refuse_non_arrays
 from lsketch.sketch.missing import Fill
 
 _EXPECTED = "matrices must be an (N, n, d) array or a sequence of matrices"
@@ -43,7 +43,7 @@ def _indexable(matrices: Any) -> Any:
     refuse_non_arrays(matrices, "matrices")
     if hasattr(matrices, "shape") and getattr(matrices, "dtype", None) != "object":
         if len(shape := tuple(matrices.shape)) == 3:
-            return matrices if is_in_memory(matrices) else LazyStack(matrices)
+            return checked(matrices, "The stack") if is_in_memory(matrices) else LazyStack(matrices)
         fix = (
             "Reshape it, such as by A.reshape(-1, *A.shape[-2:])" if len(shape) > 3 else "Give a single matrix A as [A]"
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.errors import InputError
 from lsketch.sketch.convert import as_matrix, like
+from lsketch.sketch.foreign import checked
 from lsketch.sketch.matrix import Dense, Matrix
 
 
@@ -40,9 +41,9 @@ class Sketch(ABC):
         """S A for a vector, a dense or sparse matrix, or a stack. The result is dense, in A's library."""
         dimensions = A.ndim if hasattr(A, "ndim") else np.ndim(A)
         if dimensions == 1:
-            return (self @ (A if isinstance(A, Tensor) else np.asarray(A))[:, None])[:, 0]
+            return (self @ (checked(A, "The vector") if isinstance(A, Tensor) else np.asarray(A))[:, None])[:, 0]
         if dimensions == 3 and len(A):
-            products = [self @ matrix for matrix in A]
+            products = [self @ matrix for matrix in checked(A, "The stack")]
             return torch.stack(products) if isinstance(products[0], Tensor) else np.stack(products)
         matrix = as_matrix(A)
         if isinstance(A, Tensor) and A.requires_grad and isinstance(matrix, Dense):

@@ -12,6 +12,7 @@ from lsketch import threads
 from lsketch.errors import InputError
 from lsketch.sketch.foreign import in_memory
 from lsketch.sketch.foreign import is_scipy_sparse as is_scipy_sparse
+from lsketch.sketch.indices import coalesced, has_ascending_columns
 from lsketch.sketch.matrix import Dense, Matrix, Sparse
 from lsketch.sketch.missing import HOW_TO_FILL, Fill, count_missing, filled
 
@@ -46,8 +47,12 @@ def as_matrix(A: Any, name: str = "The matrix", fill: Fill = None) -> Matrix:
     if not csr.has_canonical_format:
         csr = csr.astype(dtype, copy=True)
         csr.sum_duplicates()
-    starts = csr.indptr.astype(csr.indices.dtype, copy=False)
-    parts = (starts, csr.indices[: csr.nnz], csr.data[: csr.nnz].astype(dtype, copy=False))
+    index_type = np.int32 if csr.indices.dtype == csr.indptr.dtype == np.int32 else np.int64
+    parts = (
+        csr.indptr.astype(index_type, copy=False),
+        csr.indices[: csr.nnz].astype(index_type, copy=False),
+        csr.data[: csr.nnz].astype(dtype, copy=False),
+    )
     starts, columns, data = (_share(np.ascontiguousarray(part)) for part in parts)
     return Sparse(starts, columns, data, A.shape[1])
 
@@ -94,9 +99,9 @@ def _from_torch(A: Tensor, name: str) -> Matrix:
     if A.layout == torch.strided:
         A = A.resolve_neg() if A.dtype == torch.uint8 else A.resolve_neg().to(dtype)
         return Dense(A if A.T.is_contiguous() else A.contiguous())
-    if A.layout == torch.sparse_csr:
+    if A.layout == torch.sparse_csr and has_ascending_columns(A):
         return Sparse(A.crow_indices(), A.col_indices(), A.values().to(dtype), A.shape[1])
-    coo = A.to_sparse_coo().to(dtype).coalesce()
+    coo = coalesced(A.to(dtype))
     if coo.dense_dim():
         raise InputError(f"{name} is a hybrid sparse tensor. Make both of its dimensions sparse, or both dense.")
     rows, columns = coo.indices()

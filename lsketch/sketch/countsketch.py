@@ -63,6 +63,16 @@ class CountSketch(Sketch):
         other.values, other._sorted = values, self._sorted
         return other
 
+    def _check_vectors(self) -> None:
+        """They may have been replaced. This reads none of their entries, so it stalls no device."""
+        vectors = (self.positions, self.values)
+        fit = all(isinstance(vector, Tensor) and vector.shape == self.shape[1:] for vector in vectors)
+        if not fit or self.positions.dtype not in (torch.int32, torch.int64):
+            raise InputError(
+                f"A sketch of shape {self.shape} needs tensors of {self.shape[1]} integer positions and as many "
+                "values. Instead of replacing them, make a new CountSketch(positions, values, size)."
+            )
+
     def _check_positions(self) -> None:
         low, high = torch.aminmax(self.positions)
         if low < 0 or high >= self.shape[0]:
@@ -95,6 +105,7 @@ class CountSketch(Sketch):
 
     def resident(self, device: torch.device) -> CountSketch:
         """`to(device)` for reading only. A CPU sketch keeps the copy, sorted, until it is edited."""
+        self._check_vectors()
         if device.type == "cpu" or not (self.positions.is_cpu and self.values.is_cpu) or self.values.requires_grad:
             return self.to(device)
         kept = self._copies.get(device)
@@ -109,6 +120,7 @@ class CountSketch(Sketch):
         return kept[2]
 
     def columns(self, start: int, stop: int) -> CountSketch:
+        self._check_vectors()
         return CountSketch(self.positions[start:stop], self.values[start:stop], self.shape[0])
 
     def normalised(self) -> CountSketch:
@@ -141,7 +153,8 @@ class CountSketch(Sketch):
 
     def _by_bin(self) -> tuple[Tensor, Tensor]:
         """The columns sorted by bin, and the m + 1 offsets at which the bins start."""
-        if self._sorted is None or not self._unchanged(self._sorted[0]):
+        self._check_vectors()
+        if self._sorted is None or len(self._sorted[2]) != self.shape[0] + 1 or not self._unchanged(self._sorted[0]):
             self._check_positions()  # they may have been edited in place, and the kernels check no bounds
             with torch.inference_mode(False):  # autograd may save what is cached here
                 bins, order = torch.sort(self.positions, stable=True)
@@ -163,8 +176,10 @@ class CountSketch(Sketch):
         """The form that the CPU kernels take, with the values times `factor`."""
         from lsketch.sketch.kernels import Arrays
 
+        order, starts = self._by_bin()
+        positions = self.positions.to(torch.int64, copy=True)  # a caller may keep them past a later edit
         values = self.values.detach().to(dtype)
-        parts = (self.positions, values if factor == 1 else values * factor, *self._by_bin())
+        parts = (positions, values if factor == 1 else values * factor, order, starts)
         return Arrays(*(part.cpu().contiguous().numpy() for part in parts))
 
     def apply(self, A: Matrix) -> Tensor:
@@ -199,8 +214,10 @@ class CountSketch(Sketch):
             csr = (part.contiguous().numpy() for part in (A.starts, A.columns, A.data))
             kernels.add_sparse_product(*csr, self.arrays(A.dtype), out.numpy())
             return out
-        rows, values = A.entry_rows(), self.values.to(A.dtype)
-        return out.view(-1).index_add(0, self.positions[rows] * d + A.columns, values[rows] * A.data).view(m, d)
+        self._by_bin()  # checks the positions if they have changed
+        rows = A.entry_rows()
+        cells = self.positions[rows].long() * d + A.columns
+        return out.view(-1).index_add(0, cells, self.values.to(A.dtype)[rows] * A.data).view(m, d)
 
 
 def _as_tensor(vector: Any) -> Tensor:

@@ -14,6 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.sketch.indices import check_indices
 from lsketch.sketch.missing import unpacked
 
 _READING = threading.RLock()  # netCDF4 crashes when two threads call it, and a Dataset may reuse one buffer
@@ -27,6 +28,13 @@ def is_scipy_sparse(A: Any) -> bool:
 
 def is_in_memory(A: Any) -> bool:
     return isinstance(A, np.ndarray | Tensor) or is_scipy_sparse(A)
+
+
+def checked(A: Any, name: str) -> Any:
+    """A itself. If it is sparse, its indices are safe to follow."""
+    if isinstance(A, Tensor) or is_scipy_sparse(A):
+        check_indices(A, name)
+    return A
 
 
 def _is_group(A: Any) -> bool:
@@ -79,7 +87,7 @@ def refuse_non_arrays(A: Any, name: str) -> None:
 def in_memory(A: Any, name: str = "The matrix", attributes: Mapping[str, Any] | None = None) -> Any:
     """A as a tensor, a SciPy sparse matrix or a NumPy array, which keeps its mask and has NaN for declared no data."""
     if is_in_memory(A) and not attributes:
-        return A
+        return checked(A, name)
     refuse_non_arrays(A, name)
     attributes = declarations(A) if attributes is None else attributes
     try:
@@ -89,7 +97,7 @@ def in_memory(A: Any, name: str = "The matrix", attributes: Mapping[str, Any] | 
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
     if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 0:
         raise InputError(f"{name} is a {type(A).__name__}, not an array. Give a NumPy, SciPy or torch matrix.")
-    return unpacked(values, attributes) if isinstance(values, np.ndarray) else values
+    return unpacked(values, attributes) if isinstance(values, np.ndarray) else checked(values, name)
 
 
 def _read(A: Any) -> Any:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.sketch.indices import coalesced
 
 Fill = float | Literal["mean"] | None
 
@@ -32,7 +33,7 @@ def check_fill(fill: object) -> Fill:
 def _entries(A: Any) -> Any:
     """The stored entries of an array, a tensor, or either library's sparse matrix."""
     if isinstance(A, Tensor):
-        return A if A.layout == torch.strided else A.to_sparse_coo().coalesce().values()
+        return A if A.layout == torch.strided else coalesced(A.detach()).values()
     return A if isinstance(A, np.ndarray) else A.tocsr().data
 
 
@@ -49,7 +50,7 @@ def filled(A: Any, fill: Fill, name: str = "The matrix") -> tuple[Any, int]:
     if fill is None or not (count := count_missing(A)):
         return A, 0
     if isinstance(A, Tensor):
-        A = A.detach().clone() if A.layout == torch.strided else A.detach().to_sparse_coo().coalesce().clone()
+        A = A.detach().clone() if A.layout == torch.strided else coalesced(A.detach()).clone()
         entries = A if A.layout == torch.strided else A.values()
     elif isinstance(A, np.ndarray):
         A = entries = np.ma.filled(A.astype(np.result_type(A.dtype, np.float32)), np.nan)

@@ -11,6 +11,7 @@ from lsketch.data.readers.failures import reading
 from lsketch.data.readers.limits import check_shape
 from lsketch.data.readers.variables import check_real, checked_csr, choose_variable
 from lsketch.errors import InputError, ignoring_warnings
+from lsketch.sketch.indices import check_indices, coalesced
 
 
 def read_pt(path: Path, variable: str | None) -> Any:
@@ -36,7 +37,8 @@ def read_pt(path: Path, variable: str | None) -> Any:
             check_real(path, array.dtype)
             return array
         check_shape(path, tensor.shape, 0)
-        tensor = tensor.to_sparse_coo().coalesce()
+        check_indices(tensor, str(path))
+        tensor = coalesced(tensor)
         entries = (_to_numpy(tensor.values()), tuple(tensor.indices().numpy()))
         return checked_csr(path, scipy.sparse.coo_array(entries, shape=tuple(tensor.shape)))
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.errors import InputError
+from lsketch.sketch.indices import check_indices
 
 
 def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], variable: str | None) -> str:
@@ -42,8 +43,7 @@ def checked_csr(path: Path, matrix: Any) -> scipy.sparse.csr_array:
     check_real(path, matrix.dtype)
     if matrix.ndim != 2:
         raise InputError(f"{path} holds a sparse array with {matrix.ndim} axes. Save each matrix to a file of its own.")
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
+    check_indices(matrix, str(path))
     csr = scipy.sparse.csr_array(matrix)
     csr.sum_duplicates()
     return csr

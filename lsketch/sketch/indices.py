@@ -1,0 +1,153 @@
+"""Checking a sparse matrix's indices. SciPy's and torch's constructors do not, and every kernel trusts them."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+
+Indices = np.ndarray | Tensor
+
+# A diagonal may lie outside the matrix, but SciPy adds its offset to the matrix's sides in 32 bits.
+_FARTHEST_DIAGONAL = 1 << 30
+
+
+class _MalformedError(Exception):
+    """What is wrong with a matrix whose name is not known here."""
+
+
+def check_indices(A: Any, name: str) -> None:
+    """Refuse a SciPy sparse matrix or a tensor whose indices lead outside its shape or its stored values."""
+    try:
+        if isinstance(A, Tensor):
+            _check_torch(A)
+        else:
+            _check_scipy(A)
+    except _MalformedError as fault:
+        raise InputError(
+            f"{name} is not a valid sparse matrix of shape {tuple(A.shape)}: {fault}. "
+            "Build it again from indices that count from 0, with a shape that holds them all."
+        ) from None
+
+
+def coalesced(A: Tensor) -> Tensor:
+    """A checked sparse tensor as sorted COO without duplicates. torch's own flag for that is only a claim."""
+    coo = A.to_sparse_coo()
+    return torch.sparse_coo_tensor(coo._indices(), coo._values(), coo.shape, check_invariants=False).coalesce()
+
+
+def has_ascending_columns(csr: Tensor) -> bool:
+    """Whether each row of a checked CSR tensor lists its columns in order, and none twice."""
+    columns = csr.col_indices()
+    in_order = torch.ones(len(columns) + 1, dtype=torch.bool, device=columns.device)
+    in_order[1:-1] = columns[1:] > columns[:-1]
+    return bool(in_order.index_fill_(0, csr.crow_indices().long(), True).all())
+
+
+def _check_scipy(A: Any) -> None:
+    if A.format == "coo":
+        _require(A.data.ndim == 1, "its values are not a vector")
+        _check_coordinates(A.coords, len(A.data), A.shape)
+    elif A.format == "dok":
+        _check_keys(list(A.keys()), A.shape)
+    elif A.format == "lil":
+        _check_lists(A.rows, A.data, A.shape)
+    elif A.format == "dia":
+        _check_diagonals(A.offsets, A.data, A.shape)
+    else:
+        _require(A.data.ndim == (3 if A.format == "bsr" else 1), "its values have the wrong number of axes")
+        _require(A.indptr.ndim == 1 and A.indices.shape == A.data.shape[:1], "it has not one index for each value")
+        grid = _block_grid((1, *A.shape)[-2:], A.data.shape[1:] or (1, 1))
+        _check_compressed(A.indptr, A.indices, grid, by_rows=A.format != "csc")
+
+
+def _check_torch(A: Tensor) -> None:
+    if A.layout == torch.strided:
+        return
+    if A.layout == torch.sparse_coo:
+        _check_coordinates(A._indices().unbind(), len(A._values()), A.shape[: A.sparse_dim()])
+        return
+    by_rows = A.layout in (torch.sparse_csr, torch.sparse_bsr)
+    pointers = A.crow_indices() if by_rows else A.ccol_indices()
+    indices = A.col_indices() if by_rows else A.row_indices()
+    values = A.detach().values()
+    batch = tuple(pointers.shape[:-1])
+    sides = A.shape[len(batch) : len(batch) + 2]
+    blocked = A.layout in (torch.sparse_bsr, torch.sparse_bsc)
+    block = values.shape[indices.ndim : indices.ndim + 2] if blocked else ()
+    dense = A.shape[len(batch) + 2 :]
+    _require(pointers.ndim == indices.ndim > 0 and len(sides) == 2, "its index arrays have the wrong number of axes")
+    _require(batch == indices.shape[:-1] == A.shape[: len(batch)], "its index arrays are for another batch")
+    _require(values.shape == (*indices.shape, *block, *dense), "it has not one index for each value")
+    _require(pointers.dtype == indices.dtype, "its pointers and its indices have different types")
+    _require(indices.dtype in (torch.int32, torch.int64), "its indices are not integers of 32 or 64 bits")
+    _check_compressed(pointers, indices, _block_grid(sides, block if blocked else (1, 1)), by_rows)
+
+
+def _block_grid(shape: Sequence[int], block: Sequence[int]) -> tuple[int, int]:
+    tiles = len(block) == 2 and min(block) > 0 and shape[0] % block[0] == shape[1] % block[1] == 0
+    _require(tiles, f"blocks of shape {tuple(block)} do not tile it")
+    return shape[0] // block[0], shape[1] // block[1]
+
+
+def _check_compressed(pointers: Any, indices: Any, grid: tuple[int, int], by_rows: bool) -> None:
+    line, across = ("row", "column") if by_rows else ("column", "row")
+    lines, width = grid if by_rows else grid[::-1]
+    stored = indices.shape[-1]
+    _require(pointers.shape[-1] == lines + 1, f"it has {pointers.shape[-1]} {line} pointers, and needs {lines + 1}")
+    _check_range(pointers, 0, stored + 1, f"{line} pointers")
+    _require(not pointers[..., 0].any(), f"its {line} pointers do not start at 0")
+    _require(not (pointers[..., 1:] < pointers[..., :-1]).any(), f"its {line} pointers decrease")
+    if isinstance(indices, Tensor):
+        _require(not (pointers[..., -1] != stored).any(), f"its {line} pointers do not cover its {stored} values")
+    else:
+        indices = indices[: pointers[-1]]  # SciPy allows spare room at the end
+    _check_range(indices, 0, width, f"{across} indices")
+
+
+def _check_coordinates(coordinates: Sequence[Indices], count: int, shape: Sequence[int]) -> None:
+    complete = [tuple(indices.shape) for indices in coordinates] == [(count,)] * len(shape)
+    _require(complete, "it has not one index on each axis for each value")
+    for axis, (indices, side) in enumerate(zip(coordinates, shape, strict=True)):
+        _check_range(indices, 0, side, f"indices on axis {axis}")
+
+
+def _check_keys(keys: list[Any], shape: Sequence[int]) -> None:
+    try:
+        coordinates = np.array(keys).reshape(len(keys), len(shape)).T
+    except ValueError:
+        raise _MalformedError("its keys have not one index on each axis") from None
+    _check_coordinates(list(coordinates), len(keys), shape)
+
+
+def _check_lists(columns: np.ndarray, values: np.ndarray, shape: Sequence[int]) -> None:
+    _require(len(columns) == len(values) == shape[0], "it has not one list for each row")
+    _require(list(map(len, columns)) == list(map(len, values)), "it has not one index for each value")
+    _check_range(np.array(list(chain.from_iterable(columns))), 0, shape[1], "column indices")
+
+
+def _check_diagonals(offsets: np.ndarray, values: np.ndarray, shape: Sequence[int]) -> None:
+    _require(values.ndim == 2 and offsets.shape == values.shape[:1], "it has not one offset for each diagonal")
+    _require(len(np.unique(offsets)) == len(offsets), "it lists a diagonal twice")
+    farthest = max(_FARTHEST_DIAGONAL, *shape)
+    _check_range(offsets, -farthest, farthest, "offsets")
+
+
+def _check_range(indices: Indices, start: int, stop: int, what: str) -> None:
+    if 0 in indices.shape:
+        return
+    if isinstance(indices, Tensor):
+        low, high = torch.stack(torch.aminmax(indices)).tolist()
+    else:
+        _require(indices.dtype.kind in "iu", f"its {what} are not integers")
+        low, high = int(indices.min()), int(indices.max())
+    _require(start <= low and high < stop, f"its {what} range from {low} to {high}, outside [{start}, {stop})")
+
+
+def _require(holds: bool, fault: str) -> None:
+    if not holds:
+        raise _MalformedError(fault)
