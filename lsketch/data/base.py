@@ -110,9 +110,9 @@ class MatrixData(LightningDataModule):
         return self.parts.val or self.parts.train[:MAX_VALIDATION]
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Example]:
-        """Up to `count` different training matrices."""
+        """Up to `count` different training matrices, in the form that is trained on."""
         chosen = rng.permutation(self.parts.train)[: min(count, self.examples.most_held)]
-        return self.examples.__getitems__(chosen.tolist())
+        return [example.for_training() for example in self.examples.__getitems__(chosen.tolist())]
 
     def options(self) -> dict[str, Any]:
         """The arguments that open this data again from any folder."""

@@ -1,6 +1,5 @@
 """Matrices as training and evaluation see them: checked, and scaled to a top singular value of 100."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 import torch
 
 from lsketch.data.collection import Collection
+from lsketch.data.damping import DOMINANCE, Damping, find_damping
 from lsketch.data.filling import refuse_missing
 from lsketch.errors import InputError
 from lsketch.sketch.convert import as_matrix, finite_peak
@@ -15,8 +15,8 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
 from lsketch.sketch.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.solvers.multi_pass import multi_pass_svd
-from lsketch.solvers.residual import energy_of
-from lsketch.solvers.spectrum import top_energies
+from lsketch.solvers.residual import energy_of, rounding_share
+from lsketch.solvers.spectrum import least_residuals
 from lsketch.threads import alone, each
 
 TOP_SINGULAR_VALUE = 100.0
@@ -26,11 +26,20 @@ _LAZY_BYTES, _LEAST_HELD = 3 << 26, 4
 
 
 class Optimum(NamedTuple):
-    """From an exact decomposition: ‖A‖²_F, ‖A − A_k‖²_F and σ₁."""
+    """From an exact decomposition: ‖A‖²_F, ‖A − A_k‖²_F and σ₁. A residual below `rounding` is as good as 0."""
 
     energy: float
     residual: float
     top: float
+    rounding: float
+
+
+class _Scaling(NamedTuple):
+    """The factor that takes σ₁ to about 100, and after it the energy and the way to a stand-in, if one is needed."""
+
+    factor: float
+    energy: float
+    damping: Damping | None = None
 
 
 class Example:
@@ -41,30 +50,55 @@ class Example:
         self.name = owner.collection.names[index]
 
     def to(self, device: torch.device) -> "Example":
-        return Example(self.matrix.to(device), self.energy, self.index, self.owner)
+        return type(self)(self.matrix.to(device), self.energy, self.index, self.owner)
+
+    @property
+    def rounding(self) -> float:
+        """The squared error that the matrix's precision alone can explain."""
+        return rounding_share(self.matrix.dtype) * self.energy
+
+    @property
+    def damping(self) -> Damping | None:
+        return self.owner.scalings[self.index].damping
+
+    def for_training(self) -> "Example":
+        """The example itself, or its damped stand-in if its first singular value dwarfs the rest."""
+        if self.damping is None or isinstance(self.matrix, Sparse):
+            return self
+        return _Damped(self.damping.apply(self.matrix), self.damping.energy, self.index, self.owner)
 
     def oriented(self, side: str) -> Matrix:
         """The matrix whose rows the "left" or the "right" sketch compresses."""
         return self.matrix.T if side == "right" else self.matrix
 
     def for_loss(self, side: str) -> Matrix:
-        """`oriented(side)`, or where that is wide a cheaper matrix with the same proxy loss for every sketch."""
-        A, kept = self.oriented(side), self.owner.stand_ins
+        """The oriented matrix to train on, or where that is wide a cheaper one with the same loss for all sketches."""
+        A, kept = self.for_training().oriented(side), self.owner.stand_ins
         n, d = A.shape
         if isinstance(A, Sparse) or 2 * n > d or len(self.owner) * n * n > self.owner.stand_in_entries:
             return A
         if self.index not in kept:  # made on the CPU, so that it does not depend on who asks first
-            kept[self.index] = Dense(narrowed(self.owner[self.index].oriented(side)).source.to(A.dtype))
+            wide = self.owner[self.index].for_training().oriented(side)
+            kept[self.index] = Dense(narrowed(wide).source.to(A.dtype))
         return kept[self.index].to(A.device)
 
     def optimum(self, rank: int) -> Optimum:
         """The exact decomposition runs once per matrix, whichever method or rank asks."""
         spectra = self.owner.spectra
-        if self.index not in spectra or len(spectra[self.index][1]) < rank:
+        if self.index not in spectra or len(spectra[self.index][2]) < rank:
             energy = float(self.matrix.row_energies(exact=True).sum())
-            spectra[self.index] = energy, top_energies(self.matrix, rank).cpu().numpy()
-        energy, energies = spectra[self.index]
-        return Optimum(energy, max(energy - float(energies[:rank].sum()), 0.0), math.sqrt(energies[0]))
+            top, residuals = least_residuals(self.matrix, energy, rank)
+            spectra[self.index] = energy, top, residuals.cpu().numpy()
+        energy, top, left = spectra[self.index]
+        return Optimum(energy, float(left[rank - 1]), top, self.rounding)
+
+
+class _Damped(Example):
+    def for_training(self) -> Example:
+        return self
+
+    def optimum(self, rank: int) -> Optimum:
+        raise TypeError("Errors are measured on the true matrix, not on its stand-in.")
 
 
 class Examples(torch.utils.data.Dataset):
@@ -86,23 +120,23 @@ class Examples(torch.utils.data.Dataset):
         if collection.lazy and isinstance(first, Dense):
             self.most_held = max(_LAZY_BYTES // first.source.nbytes, _LEAST_HELD)
             self.stand_in_entries //= 4
-        self._scales: dict[int, tuple[float, float]] = {}
+        self.scalings: dict[int, _Scaling] = {}
         self._sparse: dict[int, Sparse] = {}  # small, and dear to transpose again
         self.stand_ins: dict[int, Dense] = {}
-        self.spectra: dict[int, tuple[float, np.ndarray]] = {}
+        self.spectra: dict[int, tuple[float, float, np.ndarray]] = {}
 
     def __len__(self) -> int:
         return len(self.collection)
 
     def __getitem__(self, index: int) -> Example:
         if index in self._sparse:
-            return Example(self._sparse[index], self._scales[index][1], index, self)
+            return Example(self._sparse[index], self.scalings[index].energy, index, self)
         matrix = self._open(index)
-        if index not in self._scales:
+        if index not in self.scalings:
             with alone():
-                factor, energy = _scale_and_energy(matrix.scaled(self._units[index]).prepared())
-            self._scales[index] = factor * self._units[index], energy
-        factor, energy = self._scales[index]
+                scaling = _scaling(matrix.scaled(self._units[index]))
+            self.scalings[index] = scaling._replace(factor=scaling.factor * self._units[index])
+        factor, energy, _ = self.scalings[index]
         matrix = matrix.scaled(factor)
         if isinstance(matrix, Sparse):
             self._sparse[index] = matrix
@@ -110,7 +144,7 @@ class Examples(torch.utils.data.Dataset):
 
     def __getitems__(self, indices: Sequence[int]) -> list[Example]:
         """Those that are new are measured on several threads."""
-        new = [index for index in dict.fromkeys(indices) if index not in self._scales]
+        new = [index for index in dict.fromkeys(indices) if index not in self.scalings]
         measured = dict(zip(new, each(self.__getitem__, new), strict=True))
         return [measured.get(index) or self[index] for index in indices]
 
@@ -133,12 +167,20 @@ class Examples(torch.utils.data.Dataset):
         return unit_scale(finite_peak(matrix, self._label(index)))
 
 
-def _scale_and_energy(A: Matrix) -> tuple[float, float]:
-    """The factor that takes σ₁ to about 100, and the energy after it. Training needs no exact decomposition."""
+def _scaling(matrix: Matrix) -> _Scaling:
+    """Training needs no exact decomposition."""
+    A = matrix.prepared()
     energy = energy_of(A)
     if energy == 0:
-        return 1.0, 0.0
+        return _Scaling(1.0, 0.0)
     n, rng = A.shape[0], np.random.default_rng(0)
     probe = CountSketch(rng.integers(8, size=n), rng.standard_normal(n), 8)  # signs alone could cancel a constant A
-    factor = TOP_SINGULAR_VALUE / float(multi_pass_svd(probe, A, 1, passes=3).s[0])
-    return factor, energy * factor**2
+    first = multi_pass_svd(probe, A, 1, passes=3)
+    top = float(first.s[0])
+    if top**2 <= DOMINANCE**2 * (energy - top**2):
+        factor = TOP_SINGULAR_VALUE / top
+        return _Scaling(factor, energy * factor**2)
+    factor = unit_scale(top) / unit_scale(TOP_SINGULAR_VALUE)  # any but a power of two would round the rest again
+    scaled = matrix.scaled(factor)
+    damping = find_damping(scaled, first.Vt.T, TOP_SINGULAR_VALUE) if isinstance(scaled, Dense) else None
+    return _Scaling(factor, energy * factor**2, damping)

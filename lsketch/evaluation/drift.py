@@ -10,7 +10,7 @@ from lsketch.solvers.choice import SolverName
 _SAMPLES = 16  # each costs an exact decomposition
 # "Clearly worse": the mean error is this many times the worst validation error, and more than rounding can explain.
 _MARGIN = 2.0
-_NOISE = 0.01
+_USUAL_NOISE = 0.01
 
 
 def drift_warning(
@@ -22,8 +22,9 @@ def drift_warning(
     if not validation:
         return None
     sample = [indices[at] for at in np.unique(np.linspace(0, len(indices) - 1, _SAMPLES).astype(int))]
-    error = Scorer(examples, sample, Solver(solver=name)).projection_errors(model).mean
-    if error <= _MARGIN * validation["high"] + _NOISE:
+    scorer = Scorer(examples, sample, Solver(solver=name))
+    error = scorer.projection_errors(model).mean
+    if error <= _MARGIN * validation["high"] + scorer.margin(_USUAL_NOISE, model.rank):
         return None
     return (
         f"The data has drifted from what the sketch was learned on: its two-pass error is {error:.3g} over "

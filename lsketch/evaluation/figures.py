@@ -10,6 +10,7 @@ import torch
 from matplotlib.figure import Figure
 
 from lsketch.data.examples import Example
+from lsketch.errors import AccuracyWarning, ignoring_warnings
 from lsketch.evaluation.scoring import Solver
 from lsketch.model import SketchModel
 from lsketch.sketch.countsketch import CountSketch
@@ -81,6 +82,7 @@ def _positions(model: SketchModel) -> Figure:
     return figure
 
 
+@ignoring_warnings(AccuracyWarning)
 def _reconstructions(models: Mapping[str, SketchModel], example: Example, solver: Solver) -> Figure:
     A, colour = example.matrix.rows(slice(None), torch.float32).cpu(), example.owner.collection.channels == 3
     U, s, Vt = exact_svd(example.matrix, models["learned"].rank)

@@ -10,8 +10,8 @@ from torchmetrics import Metric
 
 from lsketch.data.examples import TOP_SINGULAR_VALUE, Optimum
 
-# An optimum below this share of the matrix's energy is rounding error, and no ratio is taken to it.
-NEGLIGIBLE = 1e-12
+# ‖A − A_k‖_F at σ₁ = 100, from which on a margin between two errors keeps its usual size.
+_USUAL_RESIDUAL = 2.0
 
 
 class Summary(NamedTuple):
@@ -70,6 +70,15 @@ def excess_error(squared_error: float, optimum: Optimum) -> float:
     return excess * TOP_SINGULAR_VALUE / optimum.top
 
 
-def cost_ratio(cost: float, best: float, energy: float) -> list[float]:
-    """[cost / best], or nothing where the best cost is zero."""
-    return [cost / best] if best > NEGLIGIBLE * energy else []
+def error_margin(usual: float, optimum: Optimum) -> float:
+    """A difference of errors too small to matter: `usual`, or less in proportion where the optimum itself is small."""
+    if optimum.residual <= optimum.rounding:
+        return usual
+    residual = math.sqrt(optimum.residual) * TOP_SINGULAR_VALUE / optimum.top
+    from_rounding = excess_error(optimum.residual + optimum.rounding, optimum)
+    return min(usual, usual * residual / _USUAL_RESIDUAL + from_rounding)
+
+
+def cost_ratio(cost: float, best: float, rounding: float) -> list[float]:
+    """[cost / best], or nothing where the best cost is zero but for rounding."""
+    return [cost / best] if best > rounding else []

@@ -50,14 +50,20 @@ def legend(results: Results) -> str:
     return "Error: mean ‖A − X‖ − ‖A − A_k‖ with σ₁ scaled to 100. Excess: mean ‖A − X‖² / ‖A − A_k‖² − 1."
 
 
+def _error_text(error: float) -> str:
+    """Four decimals, unless they would show fewer than two digits."""
+    return f"{error:.1e}" if 0 < error < 1e-3 else f"{error:.4f}"
+
+
 def table(results: Results) -> Table:
     """A header and one row per method, as text."""
     kmeans = results["solver"]["task"] == "kmeans"
     learned = results["methods"]["learned"]["error"]
+    only_rounding = results["methods"]["learned"]["relative_excess"] is None and learned <= 1e-9
     rows = [["method", "cost ratio" if kmeans else "error", "× learned", "excess", "offline s", "online ms"]]
     for name, method in results["methods"].items():
-        error = f"{method['error']:.4f}" + ("" if method["error_std"] is None else f" ± {method['error_std']:.4f}")
-        ratio = f"{method['error'] / learned:.2f}" if learned > 1e-9 else "–"
+        error = " ± ".join(_error_text(method[key]) for key in ("error", "error_std") if method[key] is not None)
+        ratio = "–" if only_rounding or learned == 0 else f"{method['error'] / learned:.2f}"
         excess = "–" if method["relative_excess"] is None else f"{method['relative_excess']:.2%}"
         rows.append(
             [name, error, ratio, excess, f"{method['train_seconds']:.1f}", f"{1e3 * method['solve_seconds']:.2f}"]
@@ -79,7 +85,7 @@ def solver_table(results: Results) -> Table:
         remark = "default" if name == solvers["default"] else entry["setting"]
         excess = "–" if entry["relative_excess"] is None else f"{entry['relative_excess']:.2%}"
         times = [f"{1e3 * entry['solve_seconds']:.2f}", f"{entry['solve_seconds'] / ours:.1f}"]
-        rows.append([f"{name} ({remark})" if remark else name, f"{entry['error']:.4f}", excess, *times])
+        rows.append([f"{name} ({remark})" if remark else name, _error_text(entry["error"]), excess, *times])
     return rows
 
 

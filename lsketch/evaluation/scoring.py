@@ -10,15 +10,15 @@ from typing import Any, Literal, NamedTuple
 import torch
 
 from lsketch.data.examples import Example, Examples, Optimum
-from lsketch.errors import require_integer
-from lsketch.evaluation.metrics import PerMatrix, Summary, cost_ratio, excess_error
+from lsketch.errors import AccuracyWarning, ignoring_warnings, require_integer
+from lsketch.evaluation.metrics import PerMatrix, Summary, cost_ratio, error_margin, excess_error
 from lsketch.model import SketchModel
 from lsketch.placement.team import SOLO, Team
 from lsketch.sketch.matrix import Dense, Matrix
 from lsketch.solvers.choice import SolverName, check_solver
 from lsketch.solvers.factors import Factors
 from lsketch.solvers.kmeans import cluster_means, kmeans_labels
-from lsketch.solvers.residual import squared_error
+from lsketch.solvers.residual import distances_to_centers, drowns_in_rounding, squared_error
 from lsketch.threads import each
 
 Solve = Callable[[Example], tuple[Any, ...]]
@@ -89,6 +89,7 @@ class Scorer:
     def __call__(self, model: SketchModel) -> Score:
         return self.of(lambda example: self.solver(model, example.matrix), model.rank, model.seed)
 
+    @ignoring_warnings(AccuracyWarning)
     def of(self, solve: Solve, rank: int, seed: int = 0) -> Score:
         """The score of any function that gives an example's factors, or its labels and centres."""
         errors, ratios, seconds = (self._metric() for _ in range(3))
@@ -101,26 +102,36 @@ class Scorer:
             if self.solver.task == "kmeans":
                 for example, (labels, centers) in zip(batch, solutions, strict=True):
                     cost = kmeans_cost(example.matrix, labels, len(centers))
-                    ratios.update(cost_ratio(cost, self._full(example, len(centers), seed)[0], example.energy))
+                    ratios.update(cost_ratio(cost, self._full(example, len(centers), seed)[0], example.rounding))
                 continue
             pairs = list(zip(batch, solutions, strict=True))
             for cost, optimum in each(lambda pair: _cost(*pair, rank), pairs, self.team.device.type == "cpu"):
                 errors.update([excess_error(cost, optimum)])
-                ratios.update(cost_ratio(max(cost, optimum.residual), optimum.residual, optimum.energy))
+                ratios.update(cost_ratio(max(cost, optimum.residual), optimum.residual, optimum.rounding))
         error, ratio = errors.summarise().mean, ratios.summarise().mean
         if self.solver.task == "kmeans":
             error = 1.0 if math.isnan(ratio) else ratio
         return Score(error, ratio - 1, seconds.summarise().mean)
 
+    @ignoring_warnings(AccuracyWarning)
     def projection_errors(self, model: SketchModel, solve: Solve | None = None) -> Summary:
-        """The errors of a solver whose results are projections, from their singular values alone, as in training."""
+        """The errors of a solver whose results are projections, from their singular values if those tell."""
         errors = self._metric()
         self.team.each(lambda index: self._example(index).optimum(model.rank), self.indices)
         for example in map(self._example, self.team.share(self.indices)):
             factors = Factors(*(solve(_prepared(example)) if solve else self.solver(model, example.matrix)))
             optimum = example.optimum(model.rank)
-            errors.update([excess_error(optimum.energy - factors.kept_energy(), optimum)])
+            cost = optimum.energy - factors.kept_energy()
+            if drowns_in_rounding(optimum.residual, optimum.energy, example.matrix.dtype):
+                cost = squared_error(example.matrix, optimum.energy, factors)
+            errors.update([excess_error(cost, optimum)])
         return errors.summarise()
+
+    def margin(self, usual: float, rank: int) -> float:
+        """The mean `error_margin` of the matrices."""
+        margins = self._metric()
+        margins.update([error_margin(usual, self._example(at).optimum(rank)) for at in self.team.share(self.indices)])
+        return margins.summarise().mean
 
     def full_kmeans(self, clusters: int, seed: int) -> Score:
         """The score of the reference itself: scikit-learn's k-means on the full matrix."""
@@ -148,7 +159,7 @@ class Scorer:
 def kmeans_cost(A: Matrix, labels: torch.Tensor, clusters: int) -> float:
     """The summed squared distances from A's rows to their clusters' means, in float64."""
     A = A.double()
-    return max(float(A.row_energies().sum()) - cluster_means(A, labels, clusters).kept_energy(), 0.0)
+    return distances_to_centers(A, labels, cluster_means(A, labels, clusters).centers)
 
 
 def _with_small_indices(A: Any) -> Any:

@@ -15,7 +15,7 @@ Peer = TypeVar("Peer", RandomizedSVD, WarmStart)
 
 MAX_MATRICES = 128
 _TUNING_MATRICES = 4
-_NOISE = 1e-4  # of the error, in float32
+_USUAL_NOISE = 1e-4  # of the error, in float32
 
 
 def compare_solvers(model: SketchModel, scorer: Scorer, validation: Sequence[int], ordered: bool) -> dict[str, Any]:
@@ -47,7 +47,7 @@ def compare_solvers(model: SketchModel, scorer: Scorer, validation: Sequence[int
 
 
 def _cheapest(ladder: list[Peer], model: SketchModel, scorer: Scorer) -> Peer:
-    target = scorer(model).error + _NOISE
+    target = scorer(model).error + scorer.margin(_USUAL_NOISE, model.rank)
     return next((peer for peer in ladder if scorer.projection_errors(model, peer).mean <= target), ladder[-1])
 
 

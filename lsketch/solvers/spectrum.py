@@ -5,8 +5,11 @@ import torch
 from torch import Tensor
 
 from lsketch.sketch.basis import row_basis
-from lsketch.sketch.matrix import MAX_GRAM_SIDE, Matrix
+from lsketch.sketch.matrix import MAX_GRAM_SIDE, Dense, Matrix
 from lsketch.solvers.factors import Factors, truncate
+from lsketch.solvers.residual import RESOLVED_SHARE, squared_error
+
+_QR_ENTRIES = 1 << 24  # of A in float64 at a time, and the most that a sparse A is made dense for
 
 
 def top_energies(A: Matrix, count: int) -> Tensor:
@@ -15,6 +18,36 @@ def top_energies(A: Matrix, count: int) -> Tensor:
     if _suits_gram(tall, count):
         return torch.linalg.eigvalsh(tall.gram()).flip(0).clamp_min(0)
     return _lanczos(tall, count)[0].flip(0).clamp_min(0)
+
+
+def least_residuals(A: Matrix, energy: float, rank: int) -> tuple[float, Tensor]:
+    """σ₁, and ‖A − A_r‖²_F in float64 for r = 1 … `rank` or further, given `energy` = ‖A‖²_F."""
+    energies = top_energies(A, rank)
+    top = float(energies[0].sqrt())
+    residuals = energy - energies.cumsum(0)
+    resolved = residuals[residuals >= RESOLVED_SHARE * energy]
+    if len(resolved) >= rank:
+        return top, resolved
+    if isinstance(A, Dense) or A.shape[0] * A.shape[1] <= _QR_ENTRIES:
+        energies = _singular_values(A if A.shape[0] >= A.shape[1] else A.T) ** 2
+        beyond = 0.0
+    else:
+        factors = exact_svd(A, rank)
+        energies = factors.s**2
+        beyond = max(squared_error(A, energy, factors), 0.0)
+    dropped = torch.cat([energies[1:], energies.new_tensor([beyond])])
+    return top, dropped.flip(0).cumsum(0).flip(0)
+
+
+def _singular_values(tall: Matrix) -> Tensor:
+    """All of them, from the triangle of a QR decomposition. A Gram matrix loses those below 1e-8 σ₁."""
+    n, d = tall.shape
+    step = max(d, _QR_ENTRIES // d)
+    triangle = torch.zeros(0, d, dtype=torch.float64, device=tall.device)
+    for start in range(0, n, step):
+        block = tall.rows(slice(start, start + step), torch.float64)
+        triangle = torch.linalg.qr(torch.cat([triangle, block]), mode="r").R
+    return torch.linalg.svdvals(triangle)
 
 
 def exact_svd(A: Matrix, rank: int) -> Factors:

@@ -95,7 +95,7 @@ class PositionSearch(Callback):
         if self.method == "pooled":
             return CountSketch.pooled(size, data.shape[side == "right"])
         if self.method == "inner_product":
-            everything = [data.examples[index].oriented(side) for index in data.parts.train]
+            everything = [data.examples[index].for_training().oriented(side) for index in data.parts.train]
             return inner_product_sketch(everything, rank, size, rng)
         count = self.matrices or default_matrices(data.examples[data.parts.train[0]].oriented(side))
         matrices = _draw(data, learner, count, side)

@@ -7,22 +7,31 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from lsketch.data.damping import DOMINANCE
 from lsketch.data.examples import Example
 from lsketch.evaluation.metrics import excess_error
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import error_and_slope, proxy_loss
-from lsketch.sketch.matrix import Matrix
+from lsketch.solvers.factors import Factors
+from lsketch.solvers.multi_pass import multi_pass_svd
+from lsketch.solvers.residual import squared_error
 from lsketch.threads import each
 
 Result = TypeVar("Result")
 Sides = Mapping[str, CountSketch]
 
 _THREADED_ENTRIES = 1 << 17  # the work on a smaller matrix is mostly the interpreter's, which threads cannot share
+# Below this share of the energy, the proxy loss has under three good digits in float32.
+_LEAST_PROXY_SHARE = DOMINANCE**-2
 
 
 def mean_error(sketches: Sides, batch: Sequence[Example], rank: int) -> Tensor:
     """The loss's root, summed over the sides. Threads find its gradient, and autograd only passes that on."""
-    results = _by_side(lambda S, A, example: error_and_slope(S, A, rank, example.energy), sketches, batch)
+
+    def with_slope(S: CountSketch, side: str, example: Example) -> tuple[Tensor, Tensor]:
+        return error_and_slope(S, example.for_loss(side), rank, example.energy)
+
+    results = _by_side(with_slope, sketches, [example.for_training() for example in batch])
     terms = []
     for name, S in sketches.items():
         error, slope = (torch.stack(parts).sum(dim=0) for parts in zip(*results[name], strict=True))
@@ -31,20 +40,30 @@ def mean_error(sketches: Sides, batch: Sequence[Example], rank: int) -> Tensor:
 
 
 def excess_errors(sketches: Sides, batch: Sequence[Example], rank: int) -> dict[str, list[float]]:
-    def error(S: CountSketch, A: Matrix, example: Example) -> float:
-        return excess_error(float(proxy_loss(S, A, rank, example.energy)), example.optimum(rank))
+    """Each side's two-pass error on each true matrix."""
+
+    def error(S: CountSketch, side: str, example: Example) -> float:
+        optimum = example.optimum(rank)
+        if example.damping is None and optimum.residual >= _LEAST_PROXY_SHARE * optimum.energy:
+            return excess_error(float(proxy_loss(S, example.for_loss(side), rank, example.energy)), optimum)
+        A = example.oriented(side)
+        with torch.no_grad():
+            precise = multi_pass_svd(S, A.double(), rank, passes=2)
+        # Rounded as a solver returns them, since this error is compared with the two-level solver's.
+        factors = Factors(*(part.to(A.dtype) for part in precise))
+        return excess_error(squared_error(A, optimum.energy, factors), optimum)
 
     return _by_side(error, sketches, batch)
 
 
 def _by_side(
-    work: Callable[[CountSketch, Matrix, Example], Result], sketches: Sides, batch: Sequence[Example]
+    work: Callable[[CountSketch, str, Example], Result], sketches: Sides, batch: Sequence[Example]
 ) -> dict[str, list[Result]]:
     device = sketches["left"].values.device
 
     def one(task: tuple[str, Example]) -> Result:
-        example = task[1].to(device)
-        return work(sketches[task[0]], example.for_loss(task[0]), example)
+        side, example = task
+        return work(sketches[side], side, example.to(device))
 
     threaded = device.type == "cpu" and any(math.prod(one.matrix.shape) >= _THREADED_ENTRIES for one in batch[:1])
     # S's tasks are the longer ones, so they go first.

@@ -46,7 +46,7 @@ def test_matrices_without_a_residual_have_no_error_and_no_ratio():
 
 def test_each_optimum_is_computed_once():
     score = scorer(related(count=3))
-    with mock.patch.object(examples, "top_energies", wraps=examples.top_energies) as exact:
+    with mock.patch.object(examples, "least_residuals", wraps=examples.least_residuals) as exact:
         score(MODEL)
         score(random_model((48, 30), 5, 10))
     assert exact.call_count == 3
