@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from numbers import Integral
@@ -34,6 +35,14 @@ class LsketchWarning(UserWarning):
 
 class AccuracyWarning(LsketchWarning):
     """A result is further from the exact truncated SVD than was asked for, or provably lacks a direction."""
+
+
+def warn_caller(message: str, category: type[Warning] = LsketchWarning) -> None:
+    """Warn at the line that called lsketch."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("lsketch.", "torch._dynamo.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)
 
 
 def require_integer(name: str, value: object, least: int, most: int | None = None, why: str = "") -> int:

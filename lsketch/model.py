@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from lsketch import checkpoint
+from lsketch.eager import uncompiled
 from lsketch.errors import InputError, require_integer
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix
 from lsketch.sketch.missing import Fill, check_fill
 from lsketch.solvers.answers import Batch, check_tolerance, untracked
-from lsketch.solvers.choice import SolverName, Solvers, check_solver
+from lsketch.solvers.checked import check_accuracy
+from lsketch.solvers.choice import SolverName, Solvers, check_solver, refuse_with_accuracy
 from lsketch.solvers.guards import Guard
 from lsketch.solvers.kmeans import cluster
-from lsketch.solvers.low_rank import solve, solve_blocks
+from lsketch.solvers.low_rank import Solution, solve, solve_blocks
 from lsketch.solvers.one_pass import Sketches
 from lsketch.solvers.paper import OnePass
 
@@ -78,6 +80,7 @@ class SketchModel:
     def __repr__(self) -> str:
         return f"SketchModel(shape={self.shape}, rank={self.rank}, sketch_size={self.sketch_size})"
 
+    @uncompiled
     def svd(
         self,
         A: Any,
@@ -89,6 +92,7 @@ class SketchModel:
         solver: SolverName | None = None,
         return_error: bool = False,
         tolerance: float | None = None,
+        accuracy: float | None = None,
     ) -> tuple[Any, ...]:
         """Factors U (n, k), s (k,) and Vt (k, d) of a rank-k approximation X = U @ diag(s) @ Vt.
 
@@ -104,6 +108,8 @@ class SketchModel:
             return_error: also return ‖A − X‖_F / ‖A‖_F: exact with two or more passes, an estimate with one.
             tolerance: use the least rank whose error is at most this, up to `rank` or else the sketch size. A stack
                 gets the least rank that serves all its matrices.
+            accuracy: check the result, and spend passes until the relative excess ‖A − X‖² / ‖A − A_k‖² − 1 is about
+                this at most, as a `Stream` does. It takes the place of `passes` and `guard`.
         """
         limit, tolerance = min(self.sketch_size, *self.shape), check_tolerance(tolerance)
         why = ", the least of the sketch size and the matrix's two dimensions"
@@ -111,11 +117,21 @@ class SketchModel:
         k = k if rank is None else require_integer("rank", rank, 1, limit, why)
         passes, measured = require_integer("passes", passes, 1), bool(return_error) or tolerance is not None
         check_solver(solver, passes)
+        if accuracy is not None:
+            accuracy = check_accuracy(accuracy)
+            refuse_with_accuracy(passes, guard)
         chosen = self._solvers().low_rank(solver or self.solver, passes, guard, seed)
+
+        def solve_one(matrix: Matrix, name: str) -> Solution:
+            self.check_shape(matrix.shape, name)
+            if accuracy is None:
+                return solve(chosen, matrix, k, name, measured)
+            checked = self._solvers().checked(solver or self.solver, matrix, k, accuracy, seed)
+            return solve(checked, matrix, k, name, measured)
+
         if not isinstance(A, Iterator):
             batch = Batch(A, self.fill)
-            solutions = batch.solve(lambda matrix, name: solve(chosen, self._fitting(matrix, name), k, name, measured))
-            return batch.answer_svd(solutions, return_error, tolerance)
+            return batch.answer_svd(batch.solve(solve_one), return_error, tolerance)
         if not isinstance(chosen, OnePass):
             raise InputError("An iterator of row blocks can be read only once: use passes=1. Give a batch as a list.")
         first = next(A, np.empty((0, self.shape[1])))
@@ -123,6 +139,7 @@ class SketchModel:
         solution = untracked(device, lambda: solve_blocks(chosen, chain([first], A), k, measured, self.fill))
         return Batch(first).answer_svd([solution], return_error, tolerance)
 
+    @uncompiled
     def kmeans(
         self,
         A: Any,

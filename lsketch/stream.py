@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from numbers import Real
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 
 from lsketch import checkpoint
+from lsketch.eager import uncompiled
 from lsketch.errors import CheckpointError, InputError, require_integer
 from lsketch.model import SketchModel
 from lsketch.placement.cluster import cluster_placement
@@ -17,17 +17,19 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Matrix
 from lsketch.sketch.missing import Fill, check_fill
 from lsketch.solvers.answers import Batch, check_tolerance, untracked
+from lsketch.solvers.checked import DEFAULT_ACCURACY, check_accuracy
 from lsketch.solvers.coarse import Coarsening
 from lsketch.solvers.kmeans import cluster
 from lsketch.solvers.low_rank import solve
 from lsketch.solvers.one_pass import Sketches
 from lsketch.solvers.two_level import start_width
 from lsketch.streaming import state as states
-from lsketch.streaming.solver import Step, coarse_size
+from lsketch.streaming.solver import Step
 
 Result = TypeVar("Result")
 
-DEFAULT_RANK, DEFAULT_ACCURACY = 20, 0.01
+DEFAULT_RANK = 20
+_MODEL_BINS_PER_RANK = 24
 
 
 class Stream:
@@ -38,7 +40,8 @@ class Stream:
     Args:
         model: a trained model to go on from. Without one, the first matrix sets the shape.
         rank: k. By default the model's, or 20.
-        accuracy: the relative excess ‖A − X‖² / ‖A − A_k‖² − 1 to aim for. Harder matrices get more passes.
+        accuracy: the relative excess ‖A − X‖² / ‖A − A_k‖² − 1 to aim for, with each singular value within
+            three times that share. Harder matrices get more passes, and a warning says where it is out of reach.
         seed: seeds every random choice. By default the model's, or 0.
         fill: what replaces missing entries: a number, or each matrix's "mean". By default the model's.
 
@@ -60,13 +63,11 @@ class Stream:
                 f"Stream got a {type(model).__name__} in place of a model. Use Stream(rank=20), "
                 "Stream(lsketch.load(path)) for a checkpoint, or Stream.load(path) for a saved stream."
             )
-        if not (isinstance(accuracy, Real) and not isinstance(accuracy, bool) and 0 < float(accuracy) <= 1):
-            raise InputError(f"accuracy is {accuracy!r}; give the relative excess to aim for, above 0 and at most 1.")
         rank = (model.rank if model else DEFAULT_RANK) if rank is None else rank
         most, C = min(model.shape) if model else None, model.sketches.C if model else None
         self.rank: int = require_integer("rank", rank, 1, most, ", the matrices' smaller dimension")
         self.seed: int = require_integer("seed", (model.seed if model else 0) if seed is None else seed, 0)
-        self.accuracy: float = float(accuracy)
+        self.accuracy: float = check_accuracy(accuracy)
         self.fill: Fill = check_fill(model.fill if model and fill is None else fill)
         self.passes: int = 0
         self._model: SketchModel | None = model
@@ -86,6 +87,7 @@ class Stream:
     def __repr__(self) -> str:
         return f"Stream(rank={self.rank}, accuracy={self.accuracy}, shape={self.shape}, count={self.count})"
 
+    @uncompiled
     def svd(
         self, A: Any, *, rank: int | None = None, return_error: bool = False, tolerance: float | None = None
     ) -> tuple[Any, ...]:
@@ -95,9 +97,10 @@ class Stream:
         measured = bool(return_error) or tolerance is not None
         batch, solutions, last = self._solve(A, lambda step, matrix, name: solve(step, matrix, k, name, measured))
         answer = batch.answer_svd(solutions, return_error, tolerance)
-        self._state, self.passes = last.after, last.passes
+        self._state, self.passes = last.after, last.solver.passes
         return answer
 
+    @uncompiled
     def kmeans(self, A: Any, n_clusters: int | None = None, *, seed: int | None = None) -> tuple[Any, Any]:
         """`labels` and `centers` as `SketchModel.kmeans` gives them. By default there are as many as the rank."""
         start = self.seed if seed is None else require_integer("seed", seed, 0)
@@ -108,14 +111,14 @@ class Stream:
             return cluster(step, matrix, count, start, name)
 
         batch, clusterings, last = self._solve(A, work)
-        self._state, self.passes = last.after, last.passes
+        self._state, self.passes = last.after, last.solver.passes
         return batch.answer(clusterings)
 
     def _solve(self, A: Any, work: Callable[[Step, Matrix, str], Result]) -> tuple[Batch, list[Result], Step]:
         """The results and the last step. The stream itself is left as it is, in case any matrix is bad."""
         if isinstance(A, Iterator):
             raise InputError("A stream takes one matrix or a stack at a time. Loop over the iterator, and pass each.")
-        batch, last = Batch(A, self.fill), Step(self._state, self.rank, self.accuracy, self.seed)
+        batch, last = Batch(A, self.fill), Step(self._state, self.rank, self.accuracy, self.seed, torch.float32)
 
         def one(matrix: Matrix, name: str) -> Result:
             nonlocal last
@@ -125,11 +128,12 @@ class Stream:
                 raise InputError(f"{name} has shape {matrix.shape}, but this stream is for shape {shape}. {fix}.")
             if self.rank > min(shape):
                 raise InputError(f"The rank ({self.rank}) is above the smaller dimension of {shape}. Lower it.")
-            last = Step(last.after, self.rank, self.accuracy, self.seed)
+            last = Step(last.after, self.rank, self.accuracy, self.seed, matrix.dtype)
             return work(last, matrix, name)
 
         return batch, batch.solve(one), last
 
+    @uncompiled
     def to_model(self) -> SketchModel:
         """A fixed model for matrices like the last few. Unlike the stream, it does not notice a hard matrix."""
         state = self._state
@@ -143,9 +147,10 @@ class Stream:
         assert state.shape is not None
         assert state.basis is not None
         rng, k = np.random.default_rng([self.seed, *b"model"]), self.rank
+        coarse_size = _MODEL_BINS_PER_RANK * max(k, 8)
         vectors = torch.cat([U.cpu() for U in state.recent], dim=1)
         weights = (1 / torch.arange(1, k + 1, device="cpu")).repeat(len(state.recent))  # stand for singular values
-        C = cluster_rows(vectors, coarse_size(k), rng)
+        C = cluster_rows(vectors, coarse_size, rng)
         G = learn_start(C, vectors, weights, start_width(k), rng)
         if self._model and self._model.sketch_size >= k:
             sketches, options = self._model.sketches, self._model.info.get("model", {})
@@ -156,7 +161,7 @@ class Stream:
             R = cluster_placement(state.basis[:, :k].float().cpu(), 2 * k, rng) if state.shape[1] > 2 * k else None
             S, R = (side or CountSketch.pooled(2 * k, n) for side, n in zip((S, R), state.shape, strict=True))
             sketches = Sketches(S, R, cluster_rows(vectors, 20 * k, rng))
-            info = {"model": {"coarse_size": coarse_size(k)}}
+            info = {"model": {"coarse_size": coarse_size}}
         return SketchModel(
             replace(sketches, C=C, G=G), k, self.seed, {**info, "solver": "two_level", "fill": self.fill}
         )

@@ -1,6 +1,6 @@
 """`lsketch apply`: factorise or cluster every matrix of an input."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 from lsketch.cli import run_dir
 from lsketch.cli.options import Options, Parser, declare_data, peek, separate, wants_help
 from lsketch.cli.output import announce, warn
+from lsketch.cli.shortfalls import Shortfalls
 from lsketch.cli.solutions import SolutionFolder
 from lsketch.cli.stored_data import SPLIT_OPTIONS, open_data, stored_solver, whole_input_settings
 from lsketch.errors import InputError
@@ -16,9 +17,11 @@ from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import Solver
 from lsketch.files import write_atomically
-from lsketch.model import load
+from lsketch.model import SketchModel, load
 from lsketch.progress import progress_bar
 from lsketch.sketch.convert import as_matrix
+from lsketch.solvers.checked import check_accuracy
+from lsketch.solvers.choice import refuse_with_accuracy
 
 _ABOUT = """CHECKPOINT INPUT --out DIR [options]
 
@@ -32,25 +35,42 @@ def _declare(parser: Parser, kind: Any) -> None:
     parser.add_argument("input", nargs="?", help="A file or folder of any kind that can be trained on.")
     parser.add_argument("--out", help="Folder for the results.")
     parser.add_argument("--overwrite", action="store_true", help="Replace earlier results in that folder.")
+    parser.add_argument(
+        "--accuracy",
+        type=float | None,
+        help="Check each result, and spend passes until its relative excess is about this at most, such as 0.01. "
+        "Null takes the fixed passes.",
+    )
     parser.add_class_arguments(Solver)
     declare_data(parser, kind, skip=("path", *SPLIT_OPTIONS))
+
+
+def _solving(model: SketchModel, solver: Solver, accuracy: float | None) -> Callable[[Any], tuple[Any, ...]]:
+    if accuracy is None:
+        return partial(solver, model)
+    if solver.task == "kmeans":
+        raise InputError("--accuracy is that of a low-rank approximation, and does not go with --task kmeans.")
+    refuse_with_accuracy(solver.passes, solver.guard)
+    return partial(model.svd, accuracy=check_accuracy(accuracy), solver=solver.solver)
 
 
 def run(args: Sequence[str]) -> None:
     positionals, flags = separate(args)
     checkpoint, source, *_ = [*positionals, "", ""]
-    early = peek(args, "out", "data.kind")
+    early = peek(args, "out", "data.kind", "accuracy")
     if not (source and early["out"]) and not wants_help(args):
         raise InputError("Give a checkpoint, an input and a folder: lsketch apply CHECKPOINT INPUT --out DIR")
     model = load(Path(checkpoint).expanduser()) if checkpoint else None
     settings = whole_input_settings(model, source, early["data.kind"])
     evaluation = model.info.get("evaluation", {}) if model else {}
-    settings |= {field.name: evaluation[field.name] for field in fields(Solver) if field.name in evaluation}
+    if early["accuracy"] in (None, "null"):  # an accuracy takes the place of how the run was evaluated
+        settings |= {field.name: evaluation[field.name] for field in fields(Solver) if field.name in evaluation}
     options = Options("apply", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, positionals + flags)
     assert model is not None  # or the parser has shown the help and left
     config = options.plain()
     solver = stored_solver(config, args)
     solver.check(model.shape[0])
+    solve = _solving(model, solver, config["accuracy"])
 
     out = SolutionFolder(config["out"], config["overwrite"])
     data = open_data(model, options, path=source)
@@ -58,12 +78,16 @@ def run(args: Sequence[str]) -> None:
     run_dir.make_folder(out.path)
 
     collection, index = data.collection, list[list[Any]]([["index", "name", "file"]])
-    with progress_bar("Solving", len(collection), "matrix", show=True) as bar:
+    with progress_bar("Solving", len(collection), "matrix", show=True) as bar, Shortfalls() as shortfalls:
         for at, name in enumerate(collection.names):
-            index.append([at, name, out.write(at, name, solver.task, solver(model, as_matrix(collection[at])))])
+            with shortfalls.of(name):
+                parts = solve(as_matrix(collection[at]))
+            index.append([at, name, out.write(at, name, solver.task, parts)])
             bar.update()
     write_atomically(out.index, as_csv(index))
     out.remove_earlier()
     print(out.summary(solver.task, len(collection)))
+    if config["accuracy"] is not None:
+        return
     if drift := drift_warning(model, data.examples, list(range(len(collection))), solver.name(model)):
         warn(drift)

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from functools import partial
 from typing import Any, Literal
 
 from lsketch.cli import run_dir
 from lsketch.cli.options import Options, Parser, declare_data, peek, separate, wants_help
 from lsketch.cli.output import warn
+from lsketch.cli.shortfalls import Shortfalls
 from lsketch.cli.solutions import SolutionFolder
 from lsketch.cli.stored_data import SPLIT_OPTIONS, whole_input_settings
 from lsketch.data.base import MatrixData
-from lsketch.errors import InputError, LsketchWarning, ignoring_warnings
+from lsketch.errors import InputError
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import kmeans_cost
 from lsketch.files import append_line, write_atomically
@@ -69,16 +70,11 @@ def run(args: Sequence[str]) -> None:
 
 
 def _solve_all(stream: Stream, data: MatrixData, notes: list[str], out: SolutionFolder, config: dict[str, Any]) -> None:
-    missed = 0
-    with progress_bar("Solving", None, "matrix", show=True) as bar, closing(data.each(notes)) as matrices:
+    with progress_bar("Solving", None, "matrix", show=True) as bar, closing(data.each(notes)) as matrices, Shortfalls() as shortfalls:
         for at, (name, raw) in enumerate(matrices):
             matrix = as_matrix(raw, f"Matrix {name}")
-            try:
-                with ignoring_warnings(LsketchWarning) if missed else nullcontext():  # one such warning is enough
-                    *parts, error = _solve(stream, matrix, config)
-            except InputError as failure:
-                raise InputError(str(failure).replace("The matrix", f"Matrix {name}", 1)) from failure
-            missed += config["tolerance"] is not None and error > config["tolerance"]
+            with shortfalls.of(name):
+                *parts, error = _solve(stream, matrix, config)
             if at == 0:  # not before the input has proved readable
                 run_dir.make_folder(out.path)
                 write_atomically(out.index, as_csv([["index", "name", "file", "error", "passes"]]))
@@ -87,8 +83,6 @@ def _solve_all(stream: Stream, data: MatrixData, notes: list[str], out: Solution
             append_line(out.index, as_csv([[at, name, file, error, stream.passes]]))
             bar.set_postfix_str(f"{matrix.shape[0]}×{matrix.shape[1]}, error {error:.3g}", refresh=False)
             bar.update()
-    if missed > 1:
-        warn(f"The tolerance was out of reach for {missed:,} matrices; {out.index} has their errors.")
 
 
 def _solve(stream: Stream, A: Matrix, config: dict[str, Any]) -> tuple[Any, ...]:

@@ -19,7 +19,7 @@ def _coarsen_part(
     """Bins hold few rows, so they are taken four at a time, and the last row stands in for missing ones at weight 0."""
     zero, d, values, order, starts = out.dtype.type(0), A.shape[1], C.values, C.order, C.starts
     for j in range(first_bin(starts, part, parts), first_bin(starts, part + 1, parts)):
-        stop, energy = starts[j + 1], 0.0
+        stop = starts[j + 1]
         out[j].fill(0)
         for at in range(starts[j], stop, 4):
             left, last = stop - at, stop - 1
@@ -30,19 +30,23 @@ def _coarsen_part(
                 run = slice(first, first + _RUN)
                 a0, a1, a2, a3, target = A[i0, run], A[i1, run], A[i2, run], A[i3, run], out[j, run]
                 e0 = e1 = e2 = e3 = zero
-                if len(weights):
-                    w0, w1, w2, w3 = weights[i0], weights[i1] * in1, weights[i2] * in2, weights[i3] * in3
-                    probe = probes[part, j % probes.shape[1], run]
+                for c in range(len(target)):
+                    x0, x1, x2, x3 = zero + a0[c], zero + a1[c], zero + a2[c], zero + a3[c]
+                    target[c] += v0 * x0 + v1 * x1 + (v2 * x2 + v3 * x3)
+                    e0, e1, e2, e3 = e0 + x0 * x0, e1 + x1 * x1, e2 + x2 * x2, e3 + x3 * x3
+                energies[i0] += e0
+                energies[i1] += e1 * in1
+                energies[i2] += e2 * in2
+                energies[i3] += e3 * in3
+                for p in range(0, weights.shape[1], 2):
+                    w0, w1, w2, w3 = weights[i0, p], weights[i1, p] * in1, weights[i2, p] * in2, weights[i3, p] * in3
+                    q = p + 1
+                    u0, u1, u2, u3 = weights[i0, q], weights[i1, q] * in1, weights[i2, q] * in2, weights[i3, q] * in3
+                    one, other = probes[part, p, run], probes[part, q, run]
                     for c in range(len(target)):
                         x0, x1, x2, x3 = zero + a0[c], zero + a1[c], zero + a2[c], zero + a3[c]
-                        target[c] += v0 * x0 + v1 * x1 + (v2 * x2 + v3 * x3)
-                        probe[c] += w0 * x0 + w1 * x1 + (w2 * x2 + w3 * x3)
-                        e0, e1, e2, e3 = e0 + x0 * x0, e1 + x1 * x1, e2 + x2 * x2, e3 + x3 * x3
-                    energy += np.float64(e0) + np.float64(e1 * in1) + np.float64(e2 * in2) + np.float64(e3 * in3)
-                    continue
-                for c in range(len(target)):
-                    target[c] += v0 * a0[c] + v1 * a1[c] + (v2 * a2[c] + v3 * a3[c])
-        energies[j] = energy
+                        one[c] += w0 * x0 + w1 * x1 + w2 * x2 + w3 * x3
+                        other[c] += u0 * x0 + u1 * x1 + u2 * x2 + u3 * x3
 
 
 @threaded_kernel
@@ -51,17 +55,15 @@ def _coarsen(parts: int, A: Array, C: Arrays, weights: Array, out: Array, probes
         _coarsen_part(np.int64(part), parts, A, C, weights, out, probes, energies)
 
 
-def coarsen(A: Array, C: Arrays, weights: Array, count: int) -> tuple[Array, Array, float]:
-    """C A from one read of a C-contiguous A, and with n `weights` also `count` probe rows and ‖A‖²_F.
-
-    Probe p is the weighted sum of the rows whose bin is p modulo `count`.
-    """
+def coarsen(A: Array, C: Arrays, weights: Array) -> tuple[Array, Array, Array]:
+    """C A, weightsᵀ A and the squared row norms, from one read of a C-contiguous A. `weights` is (n, an even number)."""
     size, parts = len(C.starts) - 1, thread_count() if A.size >= _THREADED_ENTRIES else 1
-    out, energies = np.empty((size, A.shape[1]), np.float32), np.empty(size)
-    probes = np.zeros((parts, count, A.shape[1]), np.float32)
-    run(_coarsen_part, _coarsen, parts, A, C, weights, out, probes, energies, job=(A.shape, A.itemsize, size, count))
+    out, energies = np.empty((size, A.shape[1]), np.float32), np.zeros(len(A))
+    probes = np.zeros((parts, weights.shape[1], A.shape[1]), np.float32)
+    job = (A.shape, A.itemsize, size, weights.shape)
+    run(_coarsen_part, _coarsen, parts, A, C, weights, out, probes, energies, job=job)
     with np.errstate(over="ignore", invalid="ignore"):  # the caller looks for non-finite results
-        return out, probes.sum(axis=0), float(energies.sum())
+        return out, probes.sum(axis=0), energies
 
 
 @kernel

@@ -37,6 +37,7 @@ class Dense:
 
     def __init__(self, source: Tensor, factor: float = 1.0) -> None:
         self.source, self.factor = source, factor
+        self.known_row_energies: Tensor | None = None  # left by a pass that had to read every entry anyway
         self.shape: tuple[int, int] = (source.shape[0], source.shape[1])
         self.device = source.device
         self.dtype = torch.float64 if source.dtype == torch.float64 else torch.float32
@@ -131,6 +132,8 @@ class Dense:
 
     def row_energies(self, exact: bool = False) -> Tensor:
         """The n squared row norms as float64, summed in A's own precision unless `exact`."""
+        if self.known_row_energies is not None and not exact:
+            return self.known_row_energies
         chunks = self._chunks(torch.float64 if exact else self.dtype)
         return torch.cat([chunk.square().sum(dim=1) for chunk in chunks]).double()
 

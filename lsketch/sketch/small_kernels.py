@@ -155,21 +155,6 @@ def top_eigenpairs(gram: Array, values: Array, out: Array) -> None:
 
 
 @kernel
-def quadratic_forms(H: Array, W: Array) -> Array:
-    """The diagonal of Wᵀ H W."""
-    count = W.shape[1]
-    out, row = np.zeros(count), np.empty(count)
-    for i in range(len(H)):
-        row.fill(0)
-        for t in range(len(H)):
-            for j in range(count):
-                row[j] += H[i, t] * W[t, j]
-        for j in range(count):
-            out[j] += W[i, j] * row[j]
-    return out
-
-
-@kernel
 def multiply(A: Array, B: Array, out: Array) -> None:
     """out = A B. Zeros of A cost nothing."""
     out.fill(0)

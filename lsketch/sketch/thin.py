@@ -85,21 +85,21 @@ def suits_integers(A: Tensor, X: Tensor) -> bool:
     return A.dtype == torch.uint8 and fits(A) and X.shape[1] % LANES == 0 and _kernels().tiles.PAIRS_ARE_QUICKER
 
 
-def times_rounded(A: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
-    """A @ R and R, for bytes A, where R is X with each column scaled and rounded to 16-bit integers."""
+def times_rounded(A: Tensor, X: Tensor, factor: float = 1.0) -> tuple[Tensor, Tensor]:
+    """factor · A @ R and R, for bytes A, where R is X with each column rounded to 16 bits."""
     depth, width = X.shape
     assert depth == A.shape[1]
     pairs = torch.zeros(((depth + 1) // 2, width, 2), dtype=torch.int16, device="cpu")
     rounded = torch.empty((depth, width), dtype=torch.float32, device="cpu")
-    _kernels().round_to_pairs(X.contiguous().numpy(), pairs.numpy(), rounded.numpy())
-    return _multiply(A, pairs.data_ptr(), width, _kernels().PAIRS), rounded
+    steps = torch.from_numpy(1 / _kernels().round_to_pairs(X.contiguous().numpy(), pairs.numpy(), rounded.numpy()))
+    return _multiply(A, pairs.data_ptr(), width, _kernels().PAIRS).mul_(steps * factor), rounded.mul_(steps)
 
 
 def rough_times(A: Tensor, X: Tensor) -> Tensor:
     """A @ X to about five digits of each of X's columns, which for bytes is quicker."""
     if not (A.dtype == torch.uint8 and X.dtype == torch.float32 and X.shape[1] and suits_integers(A, _in_lanes(X))):
         return times(A, X)
-    return times_rounded(A, _in_lanes(X))[0][:, : X.shape[1]] * (X.abs().amax(dim=0) / 32767)
+    return times_rounded(A, _in_lanes(X))[0][:, : X.shape[1]]
 
 
 def suits_gram(Z: Tensor) -> bool:

@@ -1,7 +1,6 @@
 """Between callers and solvers: one matrix or a stack comes in, and results go back in the caller's own library."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, TypeVar
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lsketch import threads
-from lsketch.errors import InputError, LsketchWarning
+from lsketch.errors import AccuracyWarning, InputError, warn_caller
 from lsketch.sketch.convert import as_matrix, like
 from lsketch.sketch.foreign import LazyStack, is_dataset, is_in_memory
 from lsketch.sketch.matrix import Matrix
@@ -19,6 +18,11 @@ from lsketch.sketch.missing import Fill
 from lsketch.solvers.low_rank import Solution
 
 Result = TypeVar("Result")
+
+_DETACHED = (
+    "The input requires a gradient, but this result is detached from it. For differentiable singular values, use "
+    "torch.linalg.svdvals(A @ Vt.mT) with this Vt. If you need no gradient, pass A.detach()."
+)
 
 
 def is_stack(A: Any) -> bool:
@@ -48,8 +52,14 @@ class Batch:
             raise InputError("The stack is empty; give at least one matrix.")
         self._first: Any = None if self.stacked else A  # decides the library of the answer
 
+    def warn_of_gradients(self) -> None:
+        matrices = self._matrices if isinstance(self._matrices, list | tuple) else [self._matrices]
+        if torch.is_grad_enabled() and any(isinstance(A, Tensor) and A.requires_grad for A in matrices):
+            warn_caller(_DETACHED)
+
     def solve(self, solver: Callable[[Matrix, str], Result]) -> list[Result]:
         """The result for each matrix, which `solver` gets with its name."""
+        self.warn_of_gradients()
         results = []
         for index in range(len(self._matrices)):
             raw, name = self._matrices[index], f"Matrix {index}" if self.stacked else "The matrix"
@@ -67,16 +77,19 @@ class Batch:
 
     def answer_svd(self, solutions: list[Solution], return_error: bool, tolerance: float | None) -> tuple[Any, ...]:
         """U, s and Vt, cut to the least rank at which every matrix meets `tolerance`, and the error if it is wanted."""
+        if shortfalls := [solution.shortfall for solution in solutions if solution.shortfall]:
+            others = f" The like holds for {len(shortfalls) - 1:,} more." if len(shortfalls) > 1 else ""
+            warn_caller(shortfalls[0] + others, AccuracyWarning)
         if tolerance is not None:
             with threads.alone():
                 solutions = cut_to_tolerance(solutions, tolerance)
         answer = self.answer([solution.factors for solution in solutions])
         if not return_error:
             return answer
-        errors = torch.stack([errors[-1] for _, errors in solutions if errors is not None])
-        return *answer, like(errors.to(solutions[0].factors.s.device), self._first) if self.stacked else float(
-            errors[0]
-        )
+        errors = torch.stack([solution.errors[-1] for solution in solutions if solution.errors is not None])
+        if not self.stacked:
+            return *answer, float(errors[0])
+        return *answer, like(errors.to(solutions[0].factors.s.device), self._first)
 
 
 def check_tolerance(tolerance: object) -> float | None:
@@ -88,19 +101,17 @@ def check_tolerance(tolerance: object) -> float | None:
 
 
 def cut_to_tolerance(solutions: list[Solution], tolerance: float) -> list[Solution]:
-    curves = [errors for _, errors in solutions if errors is not None]
+    curves = [solution.errors for solution in solutions if solution.errors is not None]
     worst = torch.stack(curves).amax(dim=0)
     enough = (worst <= tolerance).nonzero()
     if len(enough) == 0:
-        warnings.warn(
+        warn_caller(
             f"The tolerance {tolerance:g} is out of reach: at rank {len(worst)}, the most that is allowed, the error "
-            f"is {float(worst[-1]):.4g}. Raise the tolerance, or the rank that the solver is set up for.",
-            LsketchWarning,
-            stacklevel=4,
+            f"is {float(worst[-1]):.4g}. Raise the tolerance, or the rank that the solver is set up for."
         )
         return solutions
     r = int(enough[0]) + 1
     return [
         Solution(factors._replace(U=factors.U[:, :r].contiguous(), s=factors.s[:r], Vt=factors.Vt[:r]), errors[:r])
-        for (factors, _), errors in zip(solutions, curves, strict=True)
+        for (factors, *_), errors in zip(solutions, curves, strict=True)
     ]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.factors import Factors
+from lsketch.solvers.missed import missed_row
 from lsketch.solvers.residual import projection_errors
 from lsketch.solvers.scaling import SUMS_IN_RANGE
 
@@ -15,10 +16,15 @@ class LowRankSolver(ABC):
     """Rank-k factors of a matrix of moderate scale. Callers go through `low_rank.solve`, which sees to the scale."""
 
     safe_range: ClassVar[tuple[float, float]] = SUMS_IN_RANGE  # of σ₁
+    is_checked: ClassVar[bool] = False  # whether it asks for float64 by itself
 
     @abstractmethod
     def factorise(self, A: Matrix, rank: int) -> Factors:
         """Orthonormal factors with arbitrary signs. May raise NotFiniteError."""
+
+    def shortfall(self, A: Matrix, factors: Factors) -> str | None:
+        """What the caller must hear about `factorise`'s last result, as the rest of a sentence about the matrix."""
+        return missed_row(A, factors)
 
     def errors(self, A: Matrix, factors: Factors) -> Tensor:
         """‖A − X_r‖_F / ‖A‖_F for the first r = 1 … k triplets of `factorise`'s result. Exact for a projection."""

@@ -7,7 +7,9 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from lsketch.errors import InputError, require_integer
+from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.base import Clusterer, LowRankSolver
+from lsketch.solvers.checked import Checked, suits_two_levels
 from lsketch.solvers.guards import Guard, Plan, Probe, plan
 from lsketch.solvers.kmeans import SketchedKMeans
 from lsketch.solvers.one_pass import Sketches
@@ -25,6 +27,12 @@ def check_solver(name: object, passes: int) -> None:
         raise InputError("The solver 'two_level' reads a matrix twice. Use passes=2, or the solver 'sketch'.")
 
 
+def refuse_with_accuracy(passes: int, guard: Guard | None) -> None:
+    if passes != 2 or guard is not None:
+        given = f"passes={passes}" if passes != 2 else f"guard={guard!r}"
+        raise InputError(f"An accuracy decides the passes and needs no guard, so it does not go with {given}. Drop one.")
+
+
 class Solvers:
     """The solvers of one set of sketches. What they draw from the model's own seed is drawn once."""
 
@@ -39,6 +47,19 @@ class Solvers:
             return MultiPass(self._plan(guard, seed), passes)
         solver = self._two_level(guard, seed)
         return solver if passes == solver.passes else replace(solver, passes=passes)
+
+    def checked(self, name: SolverName, A: Matrix, rank: int, accuracy: float, seed: int | None) -> Checked:
+        """The checked solver for this one matrix, which starts where the named solver would."""
+        checked = Checked(accuracy, [self.seed if seed is None else seed], A.dtype)
+        two_level = self._two_level(None, None)
+        if name == "sketch":
+            checked.start = lambda A: self.sketches.S.apply(A).T
+        elif suits_two_levels(A, two_level.C.size, rank):
+            checked.C = two_level.C
+            checked.start = lambda B: two_level.first_columns(B, rank)
+        else:
+            checked.start = lambda A: two_level.first_columns(two_level.C.apply(A), rank)
+        return checked
 
     def clusterer(self, name: SolverName, guard: Guard | None, seed: int | None) -> Clusterer:
         return SketchedKMeans(self._plan(guard, seed)) if name == "sketch" else self._two_level(guard, seed)

@@ -3,14 +3,12 @@
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.matrix import Dense, Matrix, Sparse
-from lsketch.solvers.residual import energy_of
 
 # The copy of a sparse matrix is dense while it has at most this many entries for each stored one.
 _DENSE_FILL = 8
@@ -36,26 +34,26 @@ class Coarsening:
         if isinstance(A, Sparse) and self.size * A.shape[1] > _DENSE_FILL * len(A.data):
             return self._sparse(A)
         if isinstance(A, Dense) and _suits_kernel(A):
-            return self._in_one_read(A, np.empty(0, np.float32), 0)[0]
+            return self._in_one_read(A, torch.empty((A.shape[0], 0), dtype=torch.float32, device=A.device))[0]
         return Dense(self.sketch.apply(A))
 
-    def probe(self, A: Matrix, noise: Tensor) -> tuple[Matrix, float, Tensor]:
-        """B, ‖A‖²_F, and for `noise` (n, p) as many random mixes (d, p) of the rows of (I − CᵀC) A, which B lacks."""
+    def probe(self, A: Matrix, noise: Tensor) -> tuple[Matrix, Tensor]:
+        """B, and for `noise` (n, p) as many random mixes (d, p) of the rows of (I − CᵀC) A, which B lacks."""
         C = self.sketch.resident(A.device)
+        inside = self.apply(Dense(noise)).tensor().index_select(0, C.positions)
+        outside = torch.addcmul(noise, inside, C.values.to(noise)[:, None], value=-1)
         if isinstance(A, Dense) and _suits_kernel(A):
-            positions, values, weights = self._arrays.positions, self._arrays.values, noise[:, 0].numpy()
-            weights = weights - values * np.bincount(positions, values * weights, self.size)[positions]
-            return self._in_one_read(A, (weights * A.factor).astype(np.float32), noise.shape[1])
-        outside = noise - C.values.to(noise)[:, None] * C.apply(Dense(noise))[C.positions]
-        return self.apply(A), energy_of(A), A.T.thin_times(outside)
+            return self._in_one_read(A, outside)
+        return self.apply(A), A.T.thin_times(outside)
 
-    def _in_one_read(self, A: Dense, weights: np.ndarray, count: int) -> tuple[Dense, float, Tensor]:
+    def _in_one_read(self, A: Dense, weights: Tensor) -> tuple[Dense, Tensor]:
         from lsketch.sketch.coarse_kernels import coarsen
 
         assert A.shape[0] == self.sketch.shape[1]
         arrays = self._arrays if A.factor == 1 else self.sketch.arrays(torch.float32, A.factor)
-        B, probes, energy = coarsen(A.source.numpy(), arrays, weights, count)
-        return Dense(torch.from_numpy(B)), energy * A.factor**2, torch.from_numpy(probes).T
+        B, probes, energies = coarsen(A.source.numpy(), arrays, weights.numpy())
+        A.known_row_energies = torch.from_numpy(energies * A.factor**2)
+        return Dense(torch.from_numpy(B)), torch.from_numpy(probes).T * A.factor
 
     def _sparse(self, A: Sparse) -> Sparse:
         C, rows, d = self.sketch.resident(A.device), A.entry_rows(), A.shape[1]

@@ -26,22 +26,25 @@ class Solution(NamedTuple):
 
     factors: Factors
     errors: Tensor | None
+    shortfall: str | None = None
 
 
 def solve(solver: LowRankSolver, A: Matrix, rank: int, name: str = "The matrix", measured: bool = False) -> Solution:
-    def attempt(A: Matrix) -> tuple[tuple[Factors, Matrix], float]:
+    def attempt(A: Matrix) -> tuple[tuple[Factors, Matrix, float], float]:
         factors = solver.factorise(A, rank)
         values = factors.s.tolist()
-        require_resolved(A, values[0], values[-1])
-        return (factors, A), values[0]
+        if not solver.is_checked:
+            require_resolved(A, values[0], values[-1])
+        return (factors, A, values[0]), values[0]
 
-    (factors, scaled), scale = solve_in_range(A, attempt, name, solver.safe_range)
+    (factors, scaled, top), scale = solve_in_range(A, attempt, name, solver.safe_range)
     finished = finish(factors, scale, A.dtype, name)
-    if not measured:
-        return Solution(finished, None)
-    if not SQUARES_IN_RANGE[0] < (top := float(factors.s[0])) < SQUARES_IN_RANGE[1]:
+    if not SQUARES_IN_RANGE[0] < top < SQUARES_IN_RANGE[1]:
         scaled, scale = scaled.scaled(unit_scale(top)).prepared(), scale * unit_scale(top)
-    return Solution(finished, solver.errors(scaled, finished._replace(s=finished.s.double() * scale)))
+    at_scale = finished._replace(s=finished.s.double() * scale)
+    shortfall = solver.shortfall(scaled, at_scale)
+    errors = solver.errors(scaled, at_scale) if measured else None
+    return Solution(finished, errors, shortfall and f"{name} {shortfall}")
 
 
 def low_rank(plan: Plan, A: Matrix, rank: int, passes: int, name: str = "The matrix") -> Factors:

@@ -42,6 +42,9 @@ class OnePass(LowRankSolver):
             return solutions[0]
         return min(solutions, key=lambda factors: probe.error(factors, probed))
 
+    def shortfall(self, A: Matrix, factors: Factors) -> None:
+        """Looking would be a second pass."""
+
     def errors(self, A: Matrix, factors: Factors) -> Tensor:
         assert self.gauge is not None
         return self.gauge.errors(factors, self.gauge.measure(A)) / (energy_of(A) ** 0.5 or 1)

@@ -4,6 +4,8 @@ Float32 on the CPU goes through Gram matrices and lsketch's kernels, and each st
 Everything else, and whatever fails that check, takes Householder QR or an SVD, which hold at any rank and condition.
 """
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,6 +18,7 @@ from lsketch.solvers.factors import Factors, truncate
 
 _ROUGH = 1e4  # in place of PRECISE
 _MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
+_RIDGE = 1e-5  # of the diagonal: more than the rounding of a float32 Gram matrix
 _MAX_SPREAD = 1e8  # of the eigenvalues whose vectors a float64 solver finds to float32's precision
 
 
@@ -27,7 +30,23 @@ def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
     Z = Z.contiguous()
     if thin.suits_gram(Z) and (found := cholesky_qr(Z, _ROUGH if rough else PRECISE)):
         return found[0]
-    return torch.linalg.qr(Z.double() if Z.is_cpu else Z).Q.to(Z.dtype).contiguous()  # long float32 sums drift
+    return _householder(Z)[0]
+
+
+def qr(Z: Tensor) -> tuple[Tensor, np.ndarray]:
+    """`orthonormal(Z)`, and the float64 triangle that turns it back into Z."""
+    Z = Z.contiguous()
+    if thin.suits_gram(Z) and (found := cholesky_qr(Z)):
+        return found[0], np.linalg.inv(functools.reduce(np.matmul, found[1]))
+    Q, R = _householder(Z)
+    if not np.abs(triangle := R.double().cpu().numpy()).max() < _MOST_SQUARED:
+        raise NotFiniteError
+    return Q, triangle
+
+
+def _householder(Z: Tensor) -> tuple[Tensor, Tensor]:
+    Q, R = torch.linalg.qr(Z.double() if Z.is_cpu else Z)  # long float32 sums drift
+    return Q.to(Z.dtype).contiguous(), R
 
 
 def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,10 +63,10 @@ def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Image:
-    """Y = A @ columns / factor, where columns @ T is orthonormal, with A's Ritz values and vectors in that span."""
+    """Y = A @ columns, where columns @ T is orthonormal, with A's Ritz values and vectors in that span."""
 
-    def __init__(self, Y: Tensor, columns: Tensor, T: np.ndarray | None = None, factor: float = 1.0) -> None:
-        self.Y, self.columns, self.T, self.factor = Y.contiguous(), columns, T, factor
+    def __init__(self, Y: Tensor, columns: Tensor, T: np.ndarray | None = None) -> None:
+        self.Y, self.columns, self.T = Y.contiguous(), columns, T
         self.gram = checked_gram(self.Y) if thin.suits_gram(self.Y) else None
         self._spectrum = self._decompose()
 
@@ -62,7 +81,7 @@ class Image:
     @property
     def values(self) -> np.ndarray:
         """The squared singular values, descending."""
-        return self._spectrum[0] if self.factor == 1 else self._spectrum[0] * self.factor**2
+        return self._spectrum[0]
 
     def left(self, count: int) -> Tensor:
         """Roughly orthonormal left vectors. Those of null directions are arbitrary or zero."""
@@ -76,22 +95,15 @@ class Image:
     def energies(self, Z: Tensor) -> np.ndarray:
         """For a linear function Z of Y's rows, the squared norm that it gives each Ritz vector."""
         W = self._spectrum[1]
-        return thin.small_kernels().quadratic_forms(_any_gram(Z), np.ascontiguousarray(W)) * self.factor**2
+        return ((_any_gram(Z) @ W) * W).sum(axis=0)
 
-    def energies_outside(self, Q: Tensor) -> np.ndarray:
-        """`energies` of the part of Y outside the orthonormal columns Q."""
-        in_lanes = self.Y.shape[1] % thin.LANES == Q.shape[1] % thin.LANES == 0
-        if self.gram is None or not (in_lanes and Q.is_contiguous() and Q.dtype == self.Y.dtype):
-            return self.energies(torch.addmm(self.Y, Q, Q.T @ self.Y, alpha=-1))
-        from lsketch.solvers.gain import energies_outside
-
-        return energies_outside(self.Y.numpy(), Q.numpy(), np.ascontiguousarray(self._spectrum[1])) * self.factor**2
-
-    def lost(self, Z: Tensor, last: int) -> tuple[np.ndarray, float]:
-        """The energy that such a Z loses of each Ritz vector, and of the `last` columns together."""
-        gap = ((_any_gram(self.Y) if self.gram is None else self.gram) - _any_gram(Z)) * self.factor**2
-        own = gap.diagonal()[-last:] if self.T is None else thin.small_kernels().quadratic_forms(gap, self.T)[-last:]
-        return thin.small_kernels().quadratic_forms(gap, np.ascontiguousarray(self._spectrum[1])), float(own.sum())
+    def gram_beyond(self, count: int) -> np.ndarray:
+        """The Gram matrix of the part of Y's last `count` columns that is outside the others; a little more, if any."""
+        gram = _any_gram(self.Y) if self.gram is None else self.gram
+        norms = np.sqrt(gram.diagonal()[:-count]).clip(1e-150)
+        others = gram[:-count, :-count] / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
+        shared = gram[:-count, -count:] / norms[:, None]
+        return gram[-count:, -count:] - shared.T @ np.linalg.solve(others, shared)
 
     def factors(self, rank: int) -> Factors:
         """The best rank-k approximation of A whose rows lie in the span of the columns."""
@@ -102,11 +114,11 @@ class Image:
                 s = np.sqrt(values)
                 # Fixing the signs now spares a pass over U.
                 Vt, signs = thin.signed_transpose(thin.mix(self.columns, W, np.ones(rank)))
-                return Factors(thin.mix(self.Y, W, signs / s), torch.from_numpy(s * self.factor), Vt)
+                return Factors(thin.mix(self.Y, W, signs / s), torch.from_numpy(s), Vt)
         if self.T is None:
             return truncate(self.Y, self.columns.double().T, rank, self.Y.dtype)
         T = torch.from_numpy(self.T)
-        return truncate(self.Y.double() @ T * self.factor, (self.columns.double() @ T).T, rank, self.Y.dtype)
+        return truncate(self.Y.double() @ T, (self.columns.double() @ T).T, rank, self.Y.dtype)
 
 
 def _any_gram(Z: Tensor) -> np.ndarray:
@@ -129,10 +141,10 @@ def dense_pass(A: Matrix, Q: Tensor, rounded: bool = False) -> Image:
     """
     if not (rounded and isinstance(A, Dense) and thin.suits_integers(A.source, Q)):
         return Image(A.thin_times(Q), Q)
-    Y, columns = thin.times_rounded(A.source, Q)
+    Y, columns = thin.times_rounded(A.source, Q, A.factor)
     T = np.empty((Q.shape[1], Q.shape[1]))
     thin.small_kernels().inverse_cholesky(thin.gram(columns), 0.0, 0.0, T)
-    return Image(Y, columns, T, A.factor) if thin.suits_gram(Y) else Image(A.thin_times(Q), Q)
+    return Image(Y, columns, T) if thin.suits_gram(Y) else Image(A.thin_times(Q), Q)
 
 
 def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:

@@ -130,10 +130,14 @@ class TwoLevel(LowRankSolver, Clusterer):
     def guarded(self, guard: str | None, classical: Sketch) -> "TwoLevel":
         return replace(self, beside=classical) if guard == "mixed" else replace(self, rival=classical)
 
+    def first_columns(self, B: Matrix, rank: int) -> Tensor:
+        """(G B)ᵀ, the most important first."""
+        return B.T.thin_times(self.start.columns(min(start_width(rank), *B.shape), B.device))
+
     def basis(self, A: Matrix, B: Matrix, rank: int) -> tuple[Tensor, np.ndarray]:
         """Orthonormal columns Q (d, w) near A's top right singular vectors, and estimates of the singular values."""
-        count = min(start_width(rank), *B.shape)
-        Z = orthonormal(B.T.thin_times(self.start.columns(count, A.device)), rough=True)
+        Z = orthonormal(self.first_columns(B, rank), rough=True)
+        count = Z.shape[1]
         for _ in range(self.start.rounds - 1):
             Z = orthonormal(improve(B, Z, count)[0], rough=True)
         Z, s = improve(B, Z, dense_width(rank) if self.passes == 2 else count)

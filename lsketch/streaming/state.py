@@ -1,6 +1,5 @@
 """All that a stream remembers. Its size does not depend on the stream's length, and it is never changed in place."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +23,6 @@ class State:
         C: the two-level solver's large sketch, if there is one yet.
         strain: a running share of the matrices that C did not suit.
         rest_until: the count up to which C is left out for that reason.
-        residual: the share of the last matrix's energy that its first iteration left.
     """
 
     count: int = 0
@@ -34,7 +32,6 @@ class State:
     C: Coarsening | None = None
     strain: float = 0.0
     rest_until: int = 0
-    residual: float = math.inf
 
 
 def encode(state: State) -> dict[str, Any]:
@@ -66,4 +63,4 @@ def decode(entry: dict[str, Any]) -> State:
         ):
             raise ValueError("a tensor does not fit the stream's shape")
     C = C and Coarsening(CountSketch(C[0], C[1], require_integer("C's size", C[2], 1, n)))
-    return State(count, (n, d), basis, recent, C, float(entry["strain"]), rest_until, float(entry["residual"]))
+    return State(count, (n, d), basis, recent, C, float(entry["strain"]), rest_until)

@@ -1,0 +1,183 @@
+"""The checked solver: it iterates until `stopping` is satisfied, and says so where it cannot be.
+
+Choose it for a promised accuracy. Its number of passes depends on the matrix, and it cannot work in one.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Real
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.sketch.basis import NotFiniteError
+from lsketch.sketch.matrix import Dense, Matrix
+from lsketch.sketch.thin import LANES
+from lsketch.solvers import stopping
+from lsketch.solvers.base import LowRankSolver
+from lsketch.solvers.coarse import Coarsening
+from lsketch.solvers.factors import Factors
+from lsketch.solvers.iteration import PROBES, Iteration, joined
+from lsketch.solvers.randomness import gaussian
+from lsketch.solvers.residual import energy_of
+from lsketch.solvers.scaling import SQUARES_IN_RANGE, NeedsFloat64Error
+from lsketch.solvers.stopping import Goal
+from lsketch.solvers.subspace import dense_pass
+
+DEFAULT_ACCURACY = 0.01
+MAX_PASSES = 200
+LEAST_ENTRIES, LEAST_ROWS_PER_BIN = 1 << 21, 4  # below these, one level is quicker than two
+
+# How far, as a share of ‖A‖, rounding can move the result of each arithmetic, and of storing it in float32.
+_ROUNDING = {torch.float32: 32 * 2.0**-23, torch.float64: 8 * 2.0**-52}
+_STORED_IN_FLOAT32 = 2.0**-24
+_INTEGER_ROUNDING = 1e-4  # of multiplying bytes by a basis of 16-bit integers
+_EXACT_RANK = 4  # a best residual within this many times the rounding means that A has rank k, as far as it can tell
+
+
+def check_accuracy(accuracy: object) -> float:
+    if isinstance(accuracy, Real) and not isinstance(accuracy, bool) and 0 < float(accuracy) <= 1:
+        return float(accuracy)
+    raise InputError(f"accuracy is {accuracy!r}; give the relative excess to aim for, above 0 and at most 1.")
+
+
+def kept_width(rank: int) -> int:
+    """The directions that are carried beside the probes, in whole vector registers."""
+    return math.ceil((rank + max(8, rank / 3)) / LANES) * LANES
+
+
+def suits_two_levels(A: Matrix, bins: int, rank: int) -> bool:
+    n, d = A.shape
+    large = n * d >= LEAST_ENTRIES and n >= LEAST_ROWS_PER_BIN * bins
+    return isinstance(A, Dense) and large and min(bins, d) > kept_width(rank) + 2 * PROBES
+
+
+@dataclass
+class Checked(LowRankSolver):
+    """Solves one matrix, perhaps in more than one attempt, and keeps what the last one found.
+
+    Args:
+        accuracy: the relative excess to aim for.
+        seed: of the random columns.
+        dtype: of the matrix as the caller holds it, and of the factors.
+        C: a large sketch, if most of the iteration is to be done on B = C·A.
+        start: gives columns (d, ·) near the top right singular vectors of B, or of A if there is no C.
+
+    Attributes:
+        passes: the products with the whole matrix, over all attempts.
+        basis: (d, ·), a start for a similar matrix.
+    """
+
+    safe_range = SQUARES_IN_RANGE
+    is_checked = True
+
+    accuracy: float
+    seed: list[int]
+    dtype: torch.dtype
+    C: Coarsening | None = None
+    start: Callable[[Matrix], Tensor | None] = lambda A: None
+    passes: int = 0
+    basis: Tensor | None = None
+    _shortfall: str | None = field(default=None, repr=False)
+
+    def factorise(self, A: Matrix, rank: int) -> Factors:
+        self._rng = np.random.default_rng(self.seed)
+        self._shortfall = None
+        if min(A.shape) <= kept_width(rank) + 2 * PROBES:
+            return self._exactly(A, rank)
+        iteration = self._in_two_levels(A, self.C, rank) if self.C else self._from_the_start(A, rank)
+        goal = self._goal(A, rank)
+        iteration, passes = self._converge(A, iteration, goal)
+        self.passes += passes + (2 if self.C else 1)
+        if passes >= MAX_PASSES:
+            self._fall_short(stopping.reached(iteration, goal), f"in {MAX_PASSES} passes. Ask for less")
+        self._check_rounding(iteration.image.values, goal)
+        self.basis = iteration.right(kept_width(rank))
+        factors = iteration.image.factors(rank)
+        return factors.transposed() if iteration.transposed else factors
+
+    def shortfall(self, A: Matrix, factors: Factors) -> str | None:
+        return self._shortfall
+
+    def _goal(self, A: Matrix, rank: int) -> Goal:
+        known = A.known_row_energies if isinstance(A, Dense) else None
+        energy = energy_of(A) if known is None else float(known.sum())
+        if not math.isfinite(energy):
+            raise NotFiniteError
+        return Goal(rank, self.accuracy, energy, A.dtype, stopping.noise_level(energy, A.shape, self.dtype, A.dtype))
+
+    def _random(self, A: Matrix, rows: int, columns: int) -> Tensor:
+        return gaussian(rows, columns, self._rng, A.dtype, A.device)
+
+    def _from_the_start(self, A: Matrix, rank: int) -> Iteration:
+        kept = self.start(A)
+        kept = None if kept is None else kept[:, : kept_width(rank)]
+        missing = kept_width(rank) - (0 if kept is None else kept.shape[1])
+        return Iteration(A, joined(kept, self._random(A, A.shape[1], missing + PROBES)))
+
+    def _in_two_levels(self, A: Matrix, C: Coarsening, rank: int) -> Iteration:
+        """The iteration on A starts from B's result, and its probes from the part of A that B lacks."""
+        B, probes = C.probe(A, self._random(A, A.shape[0], PROBES))
+        goal = self._goal(B, rank)
+        on_B, _ = self._converge(B, self._from_the_start(B, rank), goal)
+        start = joined(on_B.right(kept_width(rank)), probes)
+        return Iteration(A, start, rounded=self._may_round(on_B, goal), earlier=lambda Y: C.apply(Dense(Y)).tensor())
+
+    def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, int]:
+        """The iteration that passed both tests or ran out of passes, and its further products with A."""
+        kept, fresh, passes = kept_width(goal.rank), PROBES, 0
+        while True:
+            if iteration.steps >= 2:
+                self._require_digits(iteration.image.values, goal)
+                is_quiet = stopping.is_quiet(iteration, goal)
+                if passes >= MAX_PASSES or (is_quiet and stopping.has_settled(iteration, goal)):
+                    return iteration, passes
+                if not is_quiet and stopping.has_found(iteration, goal):
+                    iteration = self._with_fresh_probes(A, iteration, kept, fresh)
+                    fresh = min(2 * fresh, kept, min(A.shape) - kept)
+                    passes += 1
+                    continue
+            iteration.advance(self._may_round(iteration, goal))
+            passes += 1
+
+    def _with_fresh_probes(self, A: Matrix, iteration: Iteration, kept: int, fresh: int) -> Iteration:
+        best = iteration.image.left(kept)
+        return Iteration(A, joined(best, self._random(A, len(best), fresh)), not iteration.transposed)
+
+    def _exactly(self, A: Matrix, rank: int) -> Factors:
+        """For a matrix with a side hardly longer than the basis would be."""
+        is_wide = A.shape[0] < A.shape[1]
+        image = dense_pass(A.T if is_wide else A, torch.eye(min(A.shape), dtype=A.dtype, device=A.device))
+        goal = self._goal(A, rank)
+        self._require_digits(image.values, goal)
+        self._check_rounding(image.values, goal)
+        self.passes += 1
+        count = min(kept_width(rank), *A.shape)
+        self.basis = image.left(count) if is_wide else image.right(count)
+        return image.factors(rank).transposed() if is_wide else image.factors(rank)
+
+    def _may_round(self, iteration: Iteration, goal: Goal) -> bool:
+        values = iteration.image.values
+        return iteration.steps >= 2 and _INTEGER_ROUNDING**2 * values[0] < self.accuracy * values[goal.rank]
+
+    def _require_digits(self, values: np.ndarray, goal: Goal) -> None:
+        if goal.dtype == torch.float32 and self._rounding(values, goal, _ROUNDING[goal.dtype]) > self.accuracy:
+            raise NeedsFloat64Error
+
+    def _check_rounding(self, values: np.ndarray, goal: Goal) -> None:
+        share = _STORED_IN_FLOAT32 if self.dtype == torch.float32 else _ROUNDING[torch.float64]
+        reached = self._rounding(values, goal, share)
+        if self.accuracy < reached < _EXACT_RANK**-2:
+            fix = "Give the matrix as float64, or subtract its mean" if self.dtype == torch.float32 else "Ask for less"
+            self._fall_short(reached, f"because of rounding in {self.dtype}. {fix}")
+
+    @staticmethod
+    def _rounding(values: np.ndarray, goal: Goal, share: float) -> float:
+        """The accuracy that is left if the factors are off by this share."""
+        return max(share**2 * goal.energy / max(goal.residual(values), 1e-300), share)
+
+    def _fall_short(self, reached: float, why: str) -> None:
+        self._shortfall = f"reached an accuracy of about {reached:.2g}, not {self.accuracy:g}, {why}."
