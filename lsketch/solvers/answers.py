@@ -12,7 +12,7 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.errors import AccuracyWarning, InputError, warn_caller
 from lsketch.sketch.convert import as_matrix, like
-from lsketch.sketch.foreign import LazyStack, is_dataset, is_in_memory
+from lsketch.sketch.foreign import LazyStack, checked, is_dataset, is_in_memory
 from lsketch.sketch.matrix import Matrix
 from lsketch.sketch.missing import Fill
 from lsketch.solvers.low_rank import Solution
@@ -47,6 +47,8 @@ class Batch:
 
     def __init__(self, A: Any, fill: Fill = None) -> None:
         self.stacked, self._fill = is_stack(A), fill
+        if self.stacked:
+            checked(A, "The stack")  # taking a matrix out of a sparse stack follows its indices
         self._matrices = [A] if not self.stacked else A if is_in_memory(A) or isinstance(A, Sequence) else LazyStack(A)
         if len(self._matrices) == 0:
             raise InputError("The stack is empty; give at least one matrix.")

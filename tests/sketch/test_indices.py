@@ -101,6 +101,22 @@ def test_malformed_indices_are_refused_before_anything_follows_them(A):
             call()
 
 
+def malformed_stacks():
+    stack = torch.from_numpy(np.stack([DENSE, DENSE])).to_sparse_csr()
+    pointers = with_entry(stack.crow_indices(), (1, 2), 10**6)
+    parts = (pointers, stack.col_indices(), stack.values())
+    yield torch.sparse_csr_tensor(*parts, stack.shape, check_invariants=False)
+    for index in (-1, 2):
+        yield torch.sparse_coo_tensor([[index], [0], [0]], [1.0], stack.shape, check_invariants=False)
+
+
+def test_a_sparse_stack_is_checked_before_it_is_split():
+    for stack in malformed_stacks():
+        for call in (model().svd, model().kmeans, model().left.__matmul__, lsketch.Stream(rank=3).svd):
+            with pytest.raises(InputError, match="The stack is not a valid sparse matrix"):
+                call(stack)
+
+
 @pytest.mark.parametrize("fill", [None, "mean"])
 def test_fit_names_the_malformed_matrix(fill):
     matrices = [sp.csc_array(DENSE), edited(sp.csc_array(DENSE), *FAULTS["index too large"])]
