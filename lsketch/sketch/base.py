@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lsketch import threads
+from lsketch.eager import uncompiled
 from lsketch.errors import InputError
 from lsketch.sketch.convert import as_matrix, like
 from lsketch.sketch.foreign import checked
@@ -37,6 +38,7 @@ class Sketch(ABC):
     def mismatch(self, A: Matrix) -> InputError:
         return InputError(f"A sketch of shape {self.shape} needs a matrix with {self.shape[1]} rows, not {A.shape}.")
 
+    @uncompiled
     def __matmul__(self, A: Any) -> Any:
         """S A for a vector, a dense or sparse matrix, or a stack. The result is dense, in A's library."""
         dimensions = A.ndim if hasattr(A, "ndim") else np.ndim(A)
@@ -60,6 +62,7 @@ class DenseSketch(Sketch):
         self.entries = entries
         self.shape = (entries.shape[0], entries.shape[1])
 
+    @uncompiled
     def apply(self, A: Matrix) -> Tensor:
         if A.shape[0] != self.shape[1]:
             raise self.mismatch(A)

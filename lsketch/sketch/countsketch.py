@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from lsketch.eager import uncompiled
 from lsketch.errors import InputError
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
@@ -182,6 +183,7 @@ class CountSketch(Sketch):
         parts = (positions, values if factor == 1 else values * factor, order, starts)
         return Arrays(*(part.cpu().contiguous().numpy() for part in parts))
 
+    @uncompiled
     def apply(self, A: Matrix) -> Tensor:
         if A.shape[0] != self.shape[1]:
             raise self.mismatch(A)

@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 from lsketch.data.memory import MemoryData
+from lsketch.eager import uncompiled
 from lsketch.errors import require_integer
 from lsketch.model import SketchModel
 from lsketch.sketch.missing import Fill
@@ -10,6 +11,7 @@ from lsketch.training.job import DEFAULT_EPOCHS, Job, TrainerOptions
 from lsketch.training.pipeline import Recipe, train_sketch
 
 
+@uncompiled
 def fit(
     matrices: Any,
     rank: int = 20,
