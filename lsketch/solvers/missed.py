@@ -9,7 +9,9 @@ from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.factors import Factors
 
 _MARGIN = 1.05  # a row just over the line would prove an error of no consequence
-_ROUNDINGS = 64  # of σ₁, below which a row's residual says nothing
+# Below these many roundings of σ₁, a row's residual says nothing. Float32 factors can come from float64 arithmetic.
+_ROUNDINGS_IN_SOLVING = 64
+_ROUNDINGS_IN_STORING = 4
 
 
 def missed_row(A: Matrix, factors: Factors) -> str | None:
@@ -19,7 +21,8 @@ def missed_row(A: Matrix, factors: Factors) -> str | None:
     row = unexplained.argmax()[None]
     residual = A.rows(row, torch.float64) - (U[row].double() * s) @ Vt.double()
     length, least, largest = torch.stack([residual.norm(), s[-1].double(), s[0].double()]).tolist()
-    if length <= _MARGIN * least + _ROUNDINGS * torch.finfo(A.dtype).eps * largest:
+    rounding = _ROUNDINGS_IN_SOLVING * torch.finfo(A.dtype).eps + _ROUNDINGS_IN_STORING * torch.finfo(U.dtype).eps
+    if length <= _MARGIN * least + rounding * largest:
         return None
     return (
         "has a direction that the model missed: the part of one row that the result leaves out is longer than its "
