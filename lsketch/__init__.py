@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from lsketch.errors import LsketchError, LsketchWarning
+from lsketch.errors import AccuracyWarning, LsketchError, LsketchWarning
 from lsketch.model import SketchModel, load
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.stream import Stream
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "AccuracyWarning",
     "CountSketch",
     "LsketchError",
     "LsketchWarning",
