@@ -39,6 +39,7 @@ class Score:
     value_error: float
     warned: bool
     passes: int
+    failure: str | None = None  # what was raised in place of a result
 
     @property
     def breaks_excess(self) -> bool:
@@ -47,6 +48,10 @@ class Score:
     @property
     def breaks_values(self) -> bool:
         return not self.warned and not self.value_error <= max(0.05, 3 * self.setting.accuracy)
+
+    @property
+    def is_wrong(self) -> bool:
+        return self.breaks_excess or self.breaks_values or self.failure is not None
 
 
 def exact_values(A: np.ndarray, rank: int) -> np.ndarray:
@@ -83,7 +88,11 @@ def score_sequence(seed: int, index: int) -> list[Score]:
     for step, (event, A) in enumerate(sequence(seed, index)):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            factors = stream.svd(A)
+            try:
+                factors = stream.svd(A)
+            except Exception as error:
+                scores.append(Score(index, step, setting, event, 0.0, 0.0, False, 0, repr(error)))
+                continue
         warned = any(issubclass(warning.category, AccuracyWarning) for warning in caught)
         scores.append(Score(index, step, setting, event, *errors(A, *factors), warned, stream.passes))
     return scores
@@ -137,14 +146,16 @@ def report(scores: Sequence[Score]) -> bool:
     excesses = sum(score.breaks_excess for score in scores)
     values = sum(score.breaks_values for score in scores)
     warned = statistics.mean(score.warned for score in scores)
+    failures = sum(score.failure is not None for score in scores)
     targets = [
         ("no excess over 3 × accuracy without a warning", str(excesses), excesses == 0),
         ("no σ error over max(5 %, 3 × accuracy) without a warning", str(values), values == 0),
         ("under 1 % warn", f"{warned:.2%}", warned < MOST_WARNED),
+        ("none raises an error", str(failures), failures == 0),
     ]
     show("Targets", [["target", "found", "verdict"], *([name, found, verdict(met)] for name, found, met in targets)])
     for score in scores:
-        if score.breaks_excess or score.breaks_values:
+        if score.is_wrong:
             print(score)
     return all(met for _, _, met in targets)
 

@@ -19,7 +19,7 @@ def test_the_slice_has_both_levels_and_both_orientations():
 @pytest.mark.parametrize("index", SEQUENCES)
 def test_a_hard_sequence_keeps_the_promise_without_a_warning(index):
     scores = score_sequence(SEED, index)
-    assert [score for score in scores if score.breaks_excess or score.breaks_values or score.warned] == []
+    assert [score for score in scores if score.is_wrong or score.warned] == []
 
 
 @pytest.mark.parametrize("offset", [0, 1e5])
