@@ -92,8 +92,8 @@ class Checked(LowRankSolver):
         goal = self._goal(A, rank)
         iteration, passes = self._converge(A, iteration, goal)
         self.passes += passes + (2 if self.C else 1)
-        if passes >= MAX_PASSES:
-            self._fall_short(stopping.reached(iteration, goal), f"in {MAX_PASSES} passes. Ask for less")
+        if passes >= MAX_PASSES and (reached := stopping.reached(iteration, goal)) > self.accuracy:
+            self._fall_short(reached, f"in {MAX_PASSES} passes. Ask for less")
         self._check_rounding(iteration.image.values, goal)
         self.basis = iteration.right(kept_width(rank))
         factors = iteration.image.factors(rank)
@@ -124,7 +124,7 @@ class Checked(LowRankSolver):
         goal = self._goal(B, rank)
         on_B, _ = self._converge(B, self._from_the_start(B, rank), goal)
         start = joined(on_B.right(kept_width(rank)), probes)
-        return Iteration(A, start, rounded=self._may_round(on_B, goal), earlier=lambda Y: C.apply(Dense(Y)).tensor())
+        return Iteration(A, start, rounded=self._may_round(on_B, goal), earlier=C.times)
 
     def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, int]:
         """The iteration that passed both tests or ran out of passes, and its further products with A."""

@@ -37,10 +37,16 @@ class Coarsening:
             return self._in_one_read(A, torch.empty((A.shape[0], 0), dtype=torch.float32, device=A.device))[0]
         return Dense(self.sketch.apply(A))
 
+    def times(self, Y: Tensor) -> Tensor:
+        """C Y, for a thin Y."""
+        small = self.apply(Dense(Y))
+        assert isinstance(small, Dense)
+        return small.tensor()
+
     def probe(self, A: Matrix, noise: Tensor) -> tuple[Matrix, Tensor]:
         """B, and for `noise` (n, p) as many random mixes (d, p) of the rows of (I − CᵀC) A, which B lacks."""
         C = self.sketch.resident(A.device)
-        inside = self.apply(Dense(noise)).tensor().index_select(0, C.positions)
+        inside = self.times(noise).index_select(0, C.positions)
         outside = torch.addcmul(noise, inside, C.values.to(noise)[:, None], value=-1)
         if isinstance(A, Dense) and _suits_kernel(A):
             return self._in_one_read(A, outside)

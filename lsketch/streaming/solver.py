@@ -19,6 +19,7 @@ from lsketch.streaming.state import State
 # These decide only how soon a matrix is solved, never how well.
 _RECENT = 3  # matrices whose singular vectors the bins are learned from
 _REMEMBER_EVERY = 4
+_EASY_PASSES = 3  # a warm start without bins takes about as many
 _STRAIN_RATE = 0.2
 _STRAIN_TO_LEARN = 0.3  # two hard matrices in a row
 _STRAIN_TO_REST = 0.65  # five
@@ -43,7 +44,7 @@ class Step(LowRankSolver, Clusterer):
         U, s, Vt = self.solver.factorise(A, self.rank)
         self.after = replace(self.before, count=self.before.count + 1, shape=A.shape)
         if s[0] > 0:
-            self.after = self._learned(U, was_hard=self.solver.passes - passes_before > 2)
+            self.after = self._learned(U, was_hard=self.solver.passes - passes_before > _EASY_PASSES)
         return Factors(U[:, :rank], s[:rank], Vt[:rank])
 
     def shortfall(self, A: Matrix, factors: Factors) -> str | None:

@@ -43,6 +43,7 @@ def encode(state: State) -> dict[str, Any]:
     C = state.C and state.C.sketch
     return {
         **vars(state),
+        "residual": float("inf"),  # format 2 has this key, which nothing reads
         "basis": None if state.basis is None else stored(state.basis),
         "recent": [stored(U) for U in state.recent],
         "C": C and (stored(C.positions), stored(C.values), C.shape[0]),
