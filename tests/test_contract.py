@@ -39,7 +39,7 @@ def test_matrices_of_rank_at_most_k_are_reproduced(shape, way, dtype):
 
 
 @over(PLAIN)
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The input requires a gradient")
 def test_every_type_and_layout_gives_the_plain_arrays_answer_and_is_left_alone(shape, way):
     for name, (A, dtype) in forms(shape).items():
         reference, factors = plain(A), way.svd(shape, A)

@@ -20,7 +20,7 @@ K, SHAPE = 6, (800, 160)
 def way(request, monkeypatch):
     """Two levels need large matrices, unless the size that they start at is lowered."""
     if request.param == "two levels":
-        monkeypatch.setattr("lsketch.streaming.solver._LEAST_ENTRIES", 0)
+        monkeypatch.setattr("lsketch.solvers.checked.LEAST_ENTRIES", 0)
     return request.param
 
 

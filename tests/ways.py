@@ -1,5 +1,6 @@
 """Every way to solve a matrix behind one interface, for the suite that all of them must pass."""
 
+import contextlib
 import copy
 from dataclasses import dataclass, replace
 from functools import cache
@@ -10,7 +11,6 @@ import numpy as np
 from lsketch import SketchModel, Stream
 from lsketch.placement.coarse import cluster_rows, learn_start, top_vectors
 from lsketch.sketch.convert import as_matrix
-from lsketch.streaming import solver
 from tests.dense_answers import related
 from tests.random_models import random_model
 
@@ -44,17 +44,49 @@ class Way:
         return two_level_model(shape).kmeans(A, solver=self.solver, guard=self.guard)
 
 
+@contextlib.contextmanager
+def two_levels_when_small():
+    """Lets the checked solver take two levels on a matrix of a few hundred rows."""
+    with (
+        mock.patch.multiple("lsketch.solvers.checked", LEAST_ENTRIES=0, LEAST_ROWS_PER_BIN=1),
+        mock.patch("lsketch.placement.pooling._BINS_PER_RANK", 12),
+    ):
+        yield
+
+
+def levels(forced):
+    return two_levels_when_small() if forced else contextlib.nullcontext()
+
+
+@dataclass(frozen=True)
+class Accurate:
+    """A model that is given an accuracy; `forced` into two levels on small matrices too."""
+
+    solver: str
+    forced: bool = False
+    passes, slack = 2, 0.01
+
+    def __str__(self):
+        return f"accuracy-{self.solver}" + "-forced" * self.forced
+
+    def svd(self, shape, A, **options):
+        with levels(self.forced):
+            return two_level_model(shape).svd(A, solver=self.solver, accuracy=0.01, **options)
+
+    def kmeans(self, shape, A):
+        return two_level_model(shape).kmeans(A, solver=self.solver)
+
+
 class Streamed:
-    """A stream that has solved a few related matrices; `forced` into two levels, however small they are."""
+    """A stream that has solved a few related matrices; `forced` into two levels on small matrices too."""
 
     passes, slack = 2, 0.01
 
     def __init__(self, forced):
-        self.limits = {"_LEAST_ENTRIES": 0, "_LEAST_ROWS_PER_BIN": 1} if forced else {"_REST": solver._REST}
-        self.name, self.started = "stream-two_level" if forced else "stream", {}
+        self.forced, self.started = forced, {}
 
     def __str__(self):
-        return self.name
+        return "stream-two_level" if self.forced else "stream"
 
     def _stream(self, shape):
         if shape not in self.started:
@@ -63,15 +95,16 @@ class Streamed:
         return copy.copy(self.started[shape])
 
     def svd(self, shape, A, **options):
-        with mock.patch.multiple(solver, **self.limits):
+        with levels(self.forced):
             return self._stream(shape).svd(A, **options)
 
     def kmeans(self, shape, A):
-        with mock.patch.multiple(solver, **self.limits):
+        with levels(self.forced):
             return self._stream(shape).kmeans(A)
 
 
 MODELS = [*(Way("sketch", passes) for passes in (1, 2, 3)), *(Way("two_level", passes) for passes in (2, 3))]
-PLAIN = [*MODELS, Streamed(forced=False), Streamed(forced=True)]
+ACCURATE = [Accurate("sketch"), Accurate("two_level"), Accurate("two_level", forced=True)]
+PLAIN = [*MODELS, *ACCURATE, Streamed(forced=False), Streamed(forced=True)]
 GUARDED = [replace(way, guard=guard) for way in MODELS for guard in ("mixed", "check")]
 EVERY = [*PLAIN, *GUARDED, Way("sketch", 4), Way("two_level", 4)]

@@ -6,7 +6,7 @@ import pytest
 
 import lsketch
 from tests.commands import contents, run, train
-from tests.dense_answers import best_in_row_space, dense, rebuilt
+from tests.dense_answers import best_in_row_space, decaying, dense, optimum, rebuilt
 from tests.tiny_files import drifting_frames, write_matrix_folder, write_reviews, write_video
 
 
@@ -55,6 +55,30 @@ def test_new_reviews_get_the_stored_vocabulary(tmp_path):
 @pytest.fixture
 def folder(tmp_path):
     return write_matrix_folder(tmp_path / "matrices", count=3, rows=96)
+
+
+def test_an_accuracy_holds_on_matrices_unlike_the_training_data(trained, tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    stack = np.float32([decaying(rng, 96, 24, decay=0.95) for _ in range(3)])
+    np.save(tmp_path / "unlike.npy", stack)
+    assert run("apply", trained.best, "unlike.npy", "--out", "out", "--solver", "sketch", "--accuracy", 0.001) == 0
+    for A, solution in zip(np.float64(stack), solutions("out").values(), strict=True):
+        assert np.linalg.norm(A - rebuilt(solution.values())) ** 2 <= 1.003 * optimum(A, 3) ** 2
+    assert "warning" not in capsys.readouterr().err.lower()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--accuracy", 0], "above 0"),
+        (["--accuracy", 0.01, "--task", "kmeans"], "--task kmeans"),
+        (["--accuracy", 0.01, "--passes", 3], "passes=3"),
+        (["--accuracy", 0.01, "--guard", "mixed"], "guard='mixed'"),
+    ],
+)
+def test_an_accuracy_that_cannot_apply_is_refused_before_writing(trained, folder, refused, tmp_path, options, cause):
+    assert cause in refused("apply", trained.best, folder, "--out", "out", *options)
+    assert not (tmp_path / "out").exists()
 
 
 def test_earlier_results_are_replaced_only_when_asked(trained, clip, folder, refused, tmp_path):

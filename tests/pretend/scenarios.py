@@ -14,15 +14,17 @@ import lsketch
 from lsketch.cli.main import main
 from lsketch.sketch.convert import as_matrix
 from tests.commands import errors, train
-from tests.dense_answers import related
+from tests.dense_answers import decaying, optimum, related
 from tests.pretend.device import DEVICE, counts
 from tests.pretend.lightning import pretending
 from tests.tiny_files import write_video
+from tests.ways import ACCURATE, K
 
 FORMS = {"float32": np.float32, "float64": np.float64, "uint8": lambda A: np.uint8(128 + 120 * A / abs(A).max())}
 WAYS = [{"solver": "sketch", "passes": passes, "guard": guard} for passes in (1, 2, 3) for guard in (None, "check")]
 WAYS += [{"solver": "two_level", "passes": 2, "guard": guard} for guard in (None, "mixed", "check")]
 WAYS += [{"solver": "two_level", "passes": 4}, {"passes": 1, "guard": "mixed"}]
+WAYS += [{"solver": solver, "accuracy": 0.01} for solver in ("sketch", "two_level")]
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +101,16 @@ def test_a_stream_keeps_its_accuracy_on_the_device_and_is_saved_from_it(shape, t
         stream = lsketch.Stream.load(tmp_path / "stream.ckpt")
     assert stream.kmeans(A.to(DEVICE))[1].device == DEVICE
     assert stream.to_model().shape == shape
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("way", ACCURATE, ids=str)
+def test_a_model_keeps_a_given_accuracy_on_the_device(way, form):
+    shape = (401, 203)
+    A = torch.from_numpy(FORMS[form](decaying(np.random.default_rng(0), *shape, decay=0.9)))
+    factors = way.svd(shape, A.to(DEVICE))
+    assert {part.device for part in factors} == {DEVICE}
+    assert error_of(A, *factors) ** 2 <= 1.03 * optimum(A.double().numpy(), K) ** 2
 
 
 @pytest.mark.parametrize(("search", "sparse"), [("greedy", False), ("greedy", True), ("cluster", False)])

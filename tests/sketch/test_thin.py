@@ -8,6 +8,7 @@ from lsketch import CountSketch
 from lsketch.sketch import thin
 from lsketch.sketch.convert import as_matrix
 from lsketch.solvers.coarse import Coarsening
+from lsketch.solvers.iteration import PROBES
 from tests.dense_answers import dense
 
 SIDES, SEEDS = st.integers(1, 700), st.integers(0, 999)
@@ -33,7 +34,7 @@ def test_the_integer_product_is_exact_for_the_rounded_columns_and_never_overflow
     if extreme:
         A[:], X[:] = 255, 1
     product, rounded = (part.numpy() for part in thin.times_rounded(torch.from_numpy(A), torch.from_numpy(X)))
-    np.testing.assert_allclose(rounded / 32767, X / np.abs(X).max(axis=0), atol=2e-5)
+    np.testing.assert_allclose(rounded / np.abs(X).max(axis=0), X / np.abs(X).max(axis=0), atol=2e-5)
     exact = A.astype(float) @ rounded
     np.testing.assert_allclose(product, exact, atol=1e-6 * np.abs(exact).max())
 
@@ -58,15 +59,13 @@ def test_the_small_copy_the_energy_and_the_probes_are_numpys(n, d, size, dtype, 
     C, matrix, noise = (
         C.orthonormalised(),
         as_matrix(A).scaled(0.5).prepared(),
-        torch.from_numpy(rng.standard_normal((n, 4), np.float32)),
+        torch.from_numpy(rng.standard_normal((n, PROBES), np.float32)),
     )
-    B, energy, probes = Coarsening(C).probe(matrix, noise)
+    B, probes = Coarsening(C).probe(matrix, noise)
     for copy in (B, Coarsening(C).apply(matrix)):
         np.testing.assert_allclose(copy.tensor(), dense(C) @ A / 2, rtol=1e-5)
-    assert energy == pytest.approx(((A / 2.0) ** 2).sum(dtype=float), rel=1e-6)
+    np.testing.assert_allclose(matrix.row_energies(), ((A / 2.0) ** 2).sum(axis=1, dtype=float), rtol=1e-5)
     outside = (A - dense(C).T @ dense(C) @ A).T / 2
-    if order == "C" or d == 1:
-        noise = noise[:, :1] * (C.positions[:, None] % 4 == torch.arange(4))
     np.testing.assert_allclose(probes, outside @ noise.numpy(), atol=0.02)
 
 
