@@ -51,7 +51,7 @@ def shares(folder: Path, out: Path) -> None:
         clock.append(time.perf_counter())
         Y = A.thin_times(Q)
         clock.append(time.perf_counter())
-        finish(Image(Y, Q).factors(k), 1.0, "")
+        finish(Image(Y, Q).factors(k), 1.0, A.dtype, "")
         first, on_B, dense, last = np.diff([*clock, time.perf_counter()])
         return [first, sum(products), on_B - sum(products), dense, last]
 
