@@ -9,6 +9,7 @@ import scipy.sparse
 
 LENGTH = 10
 LARGE_EVERY = 8  # one sequence in so many has at least 2²¹ entries
+SQUARE_EVERY = 16  # and one has two long sides, so that its noise is spread over many directions
 _LARGE_SHAPES = ((16384, 130), (16384, 130), (21000, 100), (24576, 88), (8192, 260))
 _NEARLY_LARGE_SHAPE = (16000, 130)
 
@@ -176,6 +177,8 @@ def setting_of(seed: int, index: int) -> Setting:
     is_large = index % LARGE_EVERY == 0
     if is_large:
         shape = _NEARLY_LARGE_SHAPE if rng.random() < 0.05 else _LARGE_SHAPES[rng.integers(len(_LARGE_SHAPES))]
+    elif index % SQUARE_EVERY == 1:
+        shape = int(rng.integers(500, 700)), int(rng.integers(350, 500))
     else:
         shape = int(rng.integers(150, 700)), int(rng.integers(50, 180))
     is_wide = rng.random() < (0.15 if is_large else 0.5)
