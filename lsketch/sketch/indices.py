@@ -37,7 +37,8 @@ def check_indices(A: Any, name: str) -> None:
 def coalesced(A: Tensor) -> Tensor:
     """A checked sparse tensor as sorted COO without duplicates. torch's own flag for that is only a claim."""
     coo = A.to_sparse_coo()
-    return torch.sparse_coo_tensor(coo._indices(), coo._values(), coo.shape, check_invariants=False).coalesce()
+    parts = coo._indices(), coo._values(), coo.shape
+    return torch.sparse_coo_tensor(*parts, device=coo.device, check_invariants=False).coalesce()
 
 
 def has_ascending_columns(csr: Tensor) -> bool:
