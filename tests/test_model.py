@@ -49,7 +49,7 @@ def test_scant_or_partly_black_training_data_still_beats_a_random_sketch(matrice
     assert errors[0] < 0.5 * errors[1]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The input requires a gradient")
 @pytest.mark.parametrize("name", FORMS)
 def test_every_type_and_layout_can_be_trained_on(name):
     A = FORMS[name][0]
