@@ -31,7 +31,7 @@ class Optimum(NamedTuple):
     energy: float
     residual: float
     top: float
-    rounding: float
+    rounding: float = 0.0
 
 
 class _Scaling(NamedTuple):

@@ -10,6 +10,8 @@ from torchmetrics import Metric
 
 from lsketch.data.examples import TOP_SINGULAR_VALUE, Optimum
 
+# An optimum below this share of the matrix's energy counts as zero, unless its own rounding is known.
+NEGLIGIBLE = 1e-12
 # ‖A − A_k‖_F at σ₁ = 100, from which on a margin between two errors keeps its usual size.
 _USUAL_RESIDUAL = 2.0
 
@@ -79,6 +81,6 @@ def error_margin(usual: float, optimum: Optimum) -> float:
     return min(usual, usual * residual / _USUAL_RESIDUAL + from_rounding)
 
 
-def cost_ratio(cost: float, best: float, rounding: float) -> list[float]:
-    """[cost / best], or nothing where the best cost is zero but for rounding."""
-    return [cost / best] if best > rounding else []
+def cost_ratio(cost: float, best: float, energy: float, rounding: float | None = None) -> list[float]:
+    """[cost / best], or nothing where the best cost is zero but for `rounding`, by default a share of `energy`."""
+    return [cost / best] if best > (NEGLIGIBLE * energy if rounding is None else rounding) else []

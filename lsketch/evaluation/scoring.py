@@ -102,12 +102,15 @@ class Scorer:
             if self.solver.task == "kmeans":
                 for example, (labels, centers) in zip(batch, solutions, strict=True):
                     cost = kmeans_cost(example.matrix, labels, len(centers))
-                    ratios.update(cost_ratio(cost, self._full(example, len(centers), seed)[0], example.rounding))
+                    best = self._full(example, len(centers), seed)[0]
+                    ratios.update(cost_ratio(cost, best, example.energy, example.rounding))
                 continue
             pairs = list(zip(batch, solutions, strict=True))
             for cost, optimum in each(lambda pair: _cost(*pair, rank), pairs, self.team.device.type == "cpu"):
                 errors.update([excess_error(cost, optimum)])
-                ratios.update(cost_ratio(max(cost, optimum.residual), optimum.residual, optimum.rounding))
+                ratios.update(
+                    cost_ratio(max(cost, optimum.residual), optimum.residual, optimum.energy, optimum.rounding)
+                )
         error, ratio = errors.summarise().mean, ratios.summarise().mean
         if self.solver.task == "kmeans":
             error = 1.0 if math.isnan(ratio) else ratio
