@@ -19,7 +19,7 @@ from lsketch.sketch.thin import LANES
 from lsketch.solvers import stopping
 from lsketch.solvers.base import LowRankSolver
 from lsketch.solvers.coarse import Coarsening
-from lsketch.solvers.factors import Factors
+from lsketch.solvers.factors import Factors, float32_rounding
 from lsketch.solvers.iteration import PROBES, Iteration, joined
 from lsketch.solvers.randomness import gaussian
 from lsketch.solvers.residual import energy_of
@@ -31,11 +31,11 @@ DEFAULT_ACCURACY = 0.01
 MAX_PASSES = 200
 LEAST_ENTRIES, LEAST_ROWS_PER_BIN = 1 << 21, 4  # below these, one level is quicker than two
 
-# How far, as a share of ‖A‖, rounding can move the result of each arithmetic, and of storing it in float32.
+# How far, as a share of ‖A‖, rounding can move the result of each arithmetic.
 _ROUNDING = {torch.float32: 32 * 2.0**-23, torch.float64: 8 * 2.0**-52}
-_STORED_IN_FLOAT32 = 2.0**-24
 _INTEGER_ROUNDING = 1e-4  # of multiplying bytes by a basis of 16-bit integers
-_EXACT_RANK = 4  # a best residual within this many times the rounding means that A has rank k, as far as it can tell
+# A best residual within this share of ‖A‖ means that A has rank k, as far as its type can tell.
+_EXACT_RANK = {torch.float32: 2.0**-23, torch.float64: 32 * 2.0**-52}
 
 
 def check_accuracy(accuracy: object) -> float:
@@ -94,9 +94,9 @@ class Checked(LowRankSolver):
         self.passes += passes + (2 if self.C else 1)
         if passes >= MAX_PASSES and (reached := stopping.reached(iteration, goal)) > self.accuracy:
             self._fall_short(reached, f"in {MAX_PASSES} passes. Ask for less")
-        self._check_rounding(iteration.image.values, goal)
         self.basis = iteration.right(kept_width(rank))
         factors = iteration.image.factors(rank)
+        self._check_rounding(factors, iteration.image.values, goal)
         return factors.transposed() if iteration.transposed else factors
 
     def shortfall(self, A: Matrix, factors: Factors) -> str | None:
@@ -124,7 +124,8 @@ class Checked(LowRankSolver):
         goal = self._goal(B, rank)
         on_B, _ = self._converge(B, self._from_the_start(B, rank), goal)
         start = joined(on_B.right(kept_width(rank)), probes)
-        return Iteration(A, start, rounded=self._may_round(on_B, goal), earlier=C.times)
+        left_in_B = on_B.image.values[kept_width(rank)]
+        return Iteration(A, start, rounded=self._may_round(on_B, goal), earlier=C.times, unprobed=left_in_B)
 
     def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, int]:
         """The iteration that passed both tests or ran out of passes, and its further products with A."""
@@ -153,11 +154,12 @@ class Checked(LowRankSolver):
         image = dense_pass(A.T if is_wide else A, torch.eye(min(A.shape), dtype=A.dtype, device=A.device))
         goal = self._goal(A, rank)
         self._require_digits(image.values, goal)
-        self._check_rounding(image.values, goal)
+        factors = image.factors(rank)
+        self._check_rounding(factors, image.values, goal)
         self.passes += 1
         count = min(kept_width(rank), *A.shape)
         self.basis = image.left(count) if is_wide else image.right(count)
-        return image.factors(rank).transposed() if is_wide else image.factors(rank)
+        return factors.transposed() if is_wide else factors
 
     def _may_round(self, iteration: Iteration, goal: Goal) -> bool:
         values = iteration.image.values
@@ -167,11 +169,13 @@ class Checked(LowRankSolver):
         if goal.dtype == torch.float32 and self._rounding(values, goal, _ROUNDING[goal.dtype]) > self.accuracy:
             raise NeedsFloat64Error
 
-    def _check_rounding(self, values: np.ndarray, goal: Goal) -> None:
-        share = _STORED_IN_FLOAT32 if self.dtype == torch.float32 else _ROUNDING[torch.float64]
-        reached = self._rounding(values, goal, share)
-        if self.accuracy < reached < _EXACT_RANK**-2:
-            fix = "Give the matrix as float64, or subtract its mean" if self.dtype == torch.float32 else "Ask for less"
+    def _check_rounding(self, factors: Factors, values: np.ndarray, goal: Goal) -> None:
+        if goal.dtype == torch.float32 or goal.residual(values) <= _EXACT_RANK[self.dtype] ** 2 * goal.energy:
+            return
+        is_narrowed = self.dtype == torch.float32
+        reached = self._rounding(values, goal, float32_rounding(factors) if is_narrowed else _ROUNDING[goal.dtype])
+        if reached > self.accuracy:
+            fix = "Give the matrix as float64, or subtract its mean" if is_narrowed else "Ask for less"
             self._fall_short(reached, f"because of rounding in {self.dtype}. {fix}")
 
     @staticmethod
@@ -180,4 +184,4 @@ class Checked(LowRankSolver):
         return max(share**2 * goal.energy / max(goal.residual(values), 1e-300), share)
 
     def _fall_short(self, reached: float, why: str) -> None:
-        self._shortfall = f"reached an accuracy of about {reached:.2g}, not {self.accuracy:g}, {why}."
+        self._shortfall = f"reached an accuracy of about {reached:.3g}, not {self.accuracy:g}, {why}."

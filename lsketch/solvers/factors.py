@@ -36,6 +36,18 @@ class Factors(NamedTuple):
         return float(self.s.double().square().sum())
 
 
+def float32_rounding(factors: Factors) -> float:
+    """How far storing float64 factors in float32 moves their product, as a share of its norm."""
+    U, s, Vt = factors
+    along, across = (s.float() - s) / s.clamp_min(1e-300), torch.zeros_like(s)
+    for vectors in (U, Vt.T):
+        errors = vectors.float() - vectors
+        parallel = (errors * vectors).sum(dim=0).to(s)
+        along += parallel
+        across += errors.square().sum(dim=0).to(s) - parallel.square()
+    return math.sqrt(float((along.square() + across) @ s.square()) / (factors.kept_energy() or 1))
+
+
 def truncate(Y: Tensor, basis: Tensor, rank: int, dtype: torch.dtype) -> Factors:
     """The top `rank` singular triplets of Y @ basis, for Y (n, r) and orthonormal float64 rows `basis` (r, d).
 

@@ -32,15 +32,18 @@ class Iteration:
         transposed: bool = False,
         rounded: bool = False,
         earlier: Callable[[Tensor], Tensor] | None = None,
+        unprobed: float = 0.0,
     ) -> None:
         """Makes the first product. `rounded` is `dense_pass`'s.
 
         With `earlier`, the start is itself a product, with a basis in which `earlier(Y)` gives Y's coordinates.
+        `unprobed` is the most of a missing direction's value that this earlier product can have hidden from the probes.
         """
         self.transposed = transposed
         self.steps = 1 if earlier else 0
         self._facing = A.T if transposed else A
         self._earlier = earlier
+        self._unprobed = unprobed
         self._before: Tensor | None = None
         self._momenta = [0.0] * self.steps
         self._probe_sizes = np.eye(PROBES)  # what orthonormalising has taken out of the probes, over exp(_log_size)
@@ -90,7 +93,8 @@ class Iteration:
         if grown <= 0:
             return 0.0
         singular_value = math.sqrt(value)
-        ratio, log_growth = singular_value, math.log(singular_value)
+        ratio = singular_value
+        log_growth = math.log(max(value - self._unprobed, 1e-6 * value)) / 2
         for momentum in self._momenta:
             ratio = max(singular_value - momentum / ratio, singular_value / 2)
             log_growth += math.log(ratio)

@@ -65,12 +65,14 @@ def noise_level(energy: float, shape: tuple[int, int], entries: torch.dtype, ari
 def extrapolated(iteration: Iteration) -> np.ndarray:
     """Where the Ritz values are heading.
 
-    A gain shrinks by edge / value with each step, where `edge` is the largest value outside the basis. Near that edge
-    the series has no useful sum, but there the error falls at least like 1 / steps.
+    A gain is value · sin² of the angle that a vector turned by, and it is tan² that shrinks by edge / value with each
+    step, where `edge` is the largest value outside the basis. Near that edge the series has no useful sum, but there
+    the error falls at least like 1 / steps.
     """
-    values, edge = iteration.image.values, iteration.probe_value()
+    values, edge, gains = iteration.image.values, iteration.probe_value(), iteration.gains()
+    values_before = np.maximum(values - gains, np.minimum(values, edge)).clip(1e-300)
     to_come = edge / np.maximum(values - edge, max(edge / iteration.steps, 1e-300))
-    return -np.sort(-(values + iteration.gains() * to_come))
+    return -np.sort(-(values + gains * (values / values_before) * to_come))
 
 
 def has_settled(iteration: Iteration, goal: Goal) -> bool:
@@ -85,7 +87,8 @@ def has_found(iteration: Iteration, goal: Goal) -> bool:
     """Whether the probes hold a direction that belongs among the kept ones. They can then never be quiet."""
     values = iteration.image.values
     middle_of_the_spare = (goal.rank + len(values) - PROBES) // 2
-    return iteration.probe_value() > max(values[middle_of_the_spare], goal.noise)
+    more_than_a_tie = 1 + min(goal.accuracy, 0.01)
+    return iteration.probe_value() > max(more_than_a_tie * values[middle_of_the_spare], goal.noise)
 
 
 def reached(iteration: Iteration, goal: Goal) -> float:

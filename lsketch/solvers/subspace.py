@@ -100,7 +100,7 @@ class Image:
     def gram_beyond(self, count: int) -> np.ndarray:
         """The Gram matrix of the part of Y's last `count` columns that is outside the others; a little more, if any."""
         gram = _any_gram(self.Y) if self.gram is None else self.gram
-        norms = np.sqrt(gram.diagonal()[:-count]).clip(1e-150)
+        norms = np.sqrt(gram.diagonal()[:-count]).clip(torch.finfo(self.Y.dtype).tiny ** 0.45)  # smaller squares underflow
         others = gram[:-count, :-count] / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
         shared = gram[:-count, -count:] / norms[:, None]
         return gram[-count:, -count:] - shared.T @ np.linalg.solve(others, shared)
