@@ -8,9 +8,9 @@ from benchmarks.common import cpu_job
 from lsketch import SketchModel
 from lsketch.data.base import MatrixData
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.placement.team import SOLO
-from lsketch.training.coarse import learn_coarse
+from lsketch.placement.workers import SOLO
 from lsketch.training.pipeline import Recipe, train_sketch
+from lsketch.training.two_level import learn_coarse
 
 KINDS = {"learned": "clustered", "pooled": "pooled", "random": "random"}
 

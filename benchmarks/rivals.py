@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from benchmarks.common import race
-from lsketch.sketch.convert import as_matrix
-from lsketch.solvers.factors import Factors, fix_signs
-from lsketch.solvers.subspace import orthonormal
-from lsketch.solvers.warm import warm_round
+from lsketch.linalg.factors import Factors, fix_signs
+from lsketch.linalg.subspace import orthonormal
+from lsketch.linalg.warm import warm_round
+from lsketch.matrices.convert import as_matrix
 
 Solve = Callable[[np.ndarray], Any]
 

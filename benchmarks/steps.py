@@ -12,11 +12,11 @@ import torch
 
 from benchmarks.common import race, show
 from benchmarks.online import ROUNDS, SIZES, Clip
+from lsketch.linalg.subspace import Image
+from lsketch.matrices.convert import as_matrix
+from lsketch.matrices.matrix import Dense
 from lsketch.sketch import thin
-from lsketch.sketch.convert import as_matrix
-from lsketch.sketch.matrix import Dense
-from lsketch.solvers.low_rank import finish
-from lsketch.solvers.subspace import Image
+from lsketch.solvers.solve import finish
 from lsketch.solvers.two_level import TwoLevel, dense_width, start_width
 
 

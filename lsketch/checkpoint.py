@@ -16,7 +16,7 @@ from lsketch.errors import CheckpointError, MissingFileError, ignoring_warnings,
 from lsketch.files import write_atomically
 from lsketch.sketch.base import DenseSketch, Sketch
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.solvers.one_pass import Sketches
+from lsketch.sketch.sketches import Sketches
 
 # A change of layout raises this and adds a fixture under tests/fixtures. Format 1 is format 2 without the two-level
 # solver's entries, which every reader takes as optional.

@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from lsketch import checkpoint
+from lsketch.batch import Batch, check_tolerance, untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError, require_integer
+from lsketch.matrices.matrix import Matrix
+from lsketch.matrices.missing import Fill, check_fill
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Matrix
-from lsketch.sketch.missing import Fill, check_fill
-from lsketch.solvers.answers import Batch, check_tolerance, untracked
+from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.checked import check_accuracy
 from lsketch.solvers.choice import SolverName, Solvers, check_solver, refuse_with_accuracy
 from lsketch.solvers.guards import Guard
 from lsketch.solvers.kmeans import cluster
-from lsketch.solvers.low_rank import Solution, solve, solve_blocks
-from lsketch.solvers.one_pass import Sketches
-from lsketch.solvers.paper import OnePass
+from lsketch.solvers.one_pass import OnePass
+from lsketch.solvers.solve import Solution, solve, solve_blocks
 
 
 class SketchModel:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lsketch import CountSketch, SketchModel
-from lsketch.solvers.one_pass import Sketches
+from lsketch.sketch.sketches import Sketches
 
 
 def random_sketch(rng, m, n):

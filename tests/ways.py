@@ -9,8 +9,8 @@ from unittest import mock
 import numpy as np
 
 from lsketch import SketchModel, Stream
-from lsketch.placement.coarse import cluster_rows, learn_start, top_vectors
-from lsketch.sketch.convert import as_matrix
+from lsketch.matrices.convert import as_matrix
+from lsketch.placement.large_sketch import cluster_rows, learn_start, top_vectors
 from tests.dense_answers import related
 from tests.random_models import random_model
 

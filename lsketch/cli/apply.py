@@ -17,9 +17,9 @@ from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import Solver
 from lsketch.files import write_atomically
+from lsketch.matrices.convert import as_matrix
 from lsketch.model import SketchModel, load
 from lsketch.progress import progress_bar
-from lsketch.sketch.convert import as_matrix
 from lsketch.solvers.checked import check_accuracy
 from lsketch.solvers.choice import refuse_with_accuracy
 

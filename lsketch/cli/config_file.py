@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from lsketch.data.readers.packed import opener_of
-from lsketch.data.readers.text import detect_encoding, read_text
 from lsketch.errors import InputError, LsketchWarning, MissingFileError
+from lsketch.formats.packed import opener_of
+from lsketch.formats.text import detect_encoding, read_text
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 16

@@ -21,8 +21,8 @@ from lsketch.cli.stored_data import (
 )
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.drift import drift_warning
+from lsketch.evaluation.payback import compare_solvers
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.evaluation.worth import compare_solvers
 from lsketch.experiment.comparison import Comparison
 from lsketch.experiment.methods import Baseline
 from lsketch.model import SketchModel, load
@@ -96,7 +96,7 @@ def run(args: Sequence[str]) -> None:
 
         baselines, trials = _methods(comparison_for(_own_recipe(model)), evaluation, config)
         indices = data.parts.test if familiar else list(range(len(data.collection)))
-        scorer, comparisons = Scorer(data.examples, indices, solver, job.team), list(map(comparison_for, recipes))
+        scorer, comparisons = Scorer(data.examples, indices, solver, job.workers), list(map(comparison_for, recipes))
         grid = [
             each.results(baselines, trials, scorer, describe_test(data, whole=not familiar)) for each in comparisons
         ]

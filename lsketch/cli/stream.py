@@ -17,9 +17,9 @@ from lsketch.errors import InputError
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import kmeans_cost
 from lsketch.files import append_line, write_atomically
+from lsketch.matrices.convert import as_matrix
+from lsketch.matrices.matrix import Matrix, unit_scale
 from lsketch.progress import progress_bar
-from lsketch.sketch.convert import as_matrix
-from lsketch.sketch.matrix import Matrix, unit_scale
 from lsketch.stream import DEFAULT_ACCURACY, DEFAULT_RANK, Stream
 
 _ABOUT = """INPUT --rank K --out DIR [options]
@@ -70,7 +70,11 @@ def run(args: Sequence[str]) -> None:
 
 
 def _solve_all(stream: Stream, data: MatrixData, notes: list[str], out: SolutionFolder, config: dict[str, Any]) -> None:
-    with progress_bar("Solving", None, "matrix", show=True) as bar, closing(data.each(notes)) as matrices, Shortfalls() as shortfalls:
+    with (
+        progress_bar("Solving", None, "matrix", show=True) as bar,
+        closing(data.each(notes)) as matrices,
+        Shortfalls() as shortfalls,
+    ):
         for at, (name, raw) in enumerate(matrices):
             matrix = as_matrix(raw, f"Matrix {name}")
             with shortfalls.of(name):

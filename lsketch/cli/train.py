@@ -18,8 +18,8 @@ from lsketch.data.base import MatrixData
 from lsketch.data.kinds import kinds_that_read
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.figures import validation_curves
+from lsketch.evaluation.payback import compare_solvers
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.evaluation.worth import compare_solvers
 from lsketch.experiment.comparison import Comparison
 from lsketch.experiment.methods import Baseline
 from lsketch.experiment.tracking import Tracker, WandbOptions
@@ -144,7 +144,7 @@ def _train(config: dict[str, Any], recipe: Recipe, solver: Solver, data: MatrixD
             callbacks=job.options.callbacks or (),
             info={"evaluation": {**vars(solver), "baselines": config["baselines"], "trials": config["trials"]}},
         )
-        scorer = Scorer(data.examples, data.parts.test, solver, job.team)
+        scorer = Scorer(data.examples, data.parts.test, solver, job.workers)
         results = comparison.results(config["baselines"], config["trials"], scorer, describe_test(data))
         if job.leads:
             learned, ordered = comparison.model("learned"), data.split == "ordered"

@@ -16,7 +16,7 @@ from lsketch.data.filling import FilledMatrices, Filler
 from lsketch.data.loading import Sampling, sharded_loader, training_loader
 from lsketch.data.notes import condensed
 from lsketch.data.split import MAX_VALIDATION, Parts, split_indices
-from lsketch.sketch.missing import check_fill
+from lsketch.matrices.missing import check_fill
 
 
 @dataclass(eq=False, kw_only=True)

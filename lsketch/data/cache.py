@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsketch.data.collection import Collection
-from lsketch.data.readers.failures import reading
 from lsketch.errors import InputError, WriteError
 from lsketch.files import atomic_writer
+from lsketch.formats.failures import reading
 
 # Part of every key. Raise it when the layout changes, or a reader gives other matrices for the same file.
 _VERSION = 2

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.errors import InputError
-from lsketch.sketch.foreign import checked
+from lsketch.matrices.foreign import checked
 
 
 @dataclass(eq=False)

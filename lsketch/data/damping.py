@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lsketch.sketch.matrix import Dense
-from lsketch.solvers.factors import Factors
-from lsketch.solvers.residual import rounding_share, squared_error
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.residual import rounding_share, squared_error
+from lsketch.matrices.matrix import Dense
 
 # σ₁ over the norm of the rest: above the first a matrix is damped, and the second is what it is damped to.
 DOMINANCE = 50.0

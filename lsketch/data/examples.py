@@ -10,13 +10,13 @@ from lsketch.data.collection import Collection
 from lsketch.data.damping import DOMINANCE, Damping, find_damping
 from lsketch.data.filling import refuse_missing
 from lsketch.errors import InputError
-from lsketch.sketch.convert import as_matrix, finite_peak
+from lsketch.linalg.residual import energy_of, rounding_share
+from lsketch.linalg.spectrum import least_residuals
+from lsketch.matrices.convert import as_matrix, finite_peak
+from lsketch.matrices.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
-from lsketch.sketch.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.solvers.multi_pass import multi_pass_svd
-from lsketch.solvers.residual import energy_of, rounding_share
-from lsketch.solvers.spectrum import least_residuals
 from lsketch.threads import alone, each
 
 TOP_SINGULAR_VALUE = 100.0

@@ -5,8 +5,8 @@ from typing import Any
 
 from lsketch.data.collection import Collection
 from lsketch.errors import InputError
-from lsketch.sketch.foreign import in_memory
-from lsketch.sketch.missing import HOW_TO_FILL, Fill, count_missing, filled
+from lsketch.matrices.foreign import in_memory
+from lsketch.matrices.missing import HOW_TO_FILL, Fill, count_missing, filled
 
 
 class Filler:

@@ -8,11 +8,11 @@ import scipy.sparse
 
 from lsketch.data.base import MatrixData
 from lsketch.data.collection import Collection
-from lsketch.data.readers.edges import read_edges
-from lsketch.data.readers.failures import require_positive
-from lsketch.data.readers.folders import existing_path, list_files, short_names
-from lsketch.data.readers.limits import check_shape
 from lsketch.errors import InputError
+from lsketch.formats.edges import read_edges
+from lsketch.formats.failures import require_positive
+from lsketch.formats.folders import existing_path, list_files, short_names
+from lsketch.formats.limits import check_shape
 
 
 @dataclass(eq=False, kw_only=True)

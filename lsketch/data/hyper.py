@@ -14,14 +14,14 @@ from lsketch.data import samples
 from lsketch.data.base import MatrixData
 from lsketch.data.cache import Item, cached, of_one_shape
 from lsketch.data.collection import Collection
-from lsketch.data.readers import containers, tiff
-from lsketch.data.readers.envi import envi_files, no_data_values, read_envi
-from lsketch.data.readers.folders import existing_path, list_files, short_names, suffix_of
-from lsketch.data.readers.mat import read_mat
-from lsketch.data.readers.npy import read_npy, read_npz
-from lsketch.data.readers.stacks import matrices_of
 from lsketch.errors import InputError
-from lsketch.sketch.missing import equal_to, without
+from lsketch.formats import containers, tiff
+from lsketch.formats.envi import envi_files, no_data_values, read_envi
+from lsketch.formats.folders import existing_path, list_files, short_names, suffix_of
+from lsketch.formats.mat import read_mat
+from lsketch.formats.npy import read_npy, read_npz
+from lsketch.formats.stacks import matrices_of
+from lsketch.matrices.missing import equal_to, without
 
 _SELF_CONTAINED = tiff.SUFFIXES | containers.SUFFIXES | {".mat", ".npy", ".npz"}
 _BAND_NAME = re.compile(r"band|wave|channel", re.IGNORECASE)

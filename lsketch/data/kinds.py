@@ -6,12 +6,12 @@ from lsketch.data.base import MatrixData
 from lsketch.data.graphs import GraphData
 from lsketch.data.hyper import HyperData
 from lsketch.data.matrices import MatrixFiles
-from lsketch.data.readers import tiff
-from lsketch.data.readers.edges import is_edge_list
-from lsketch.data.readers.folders import is_zarr, list_files, suffix_of
 from lsketch.data.reviews import ReviewData
 from lsketch.data.synthetic import SpikedData, ZipfData
 from lsketch.data.video import VideoData
+from lsketch.formats import tiff
+from lsketch.formats.edges import is_edge_list
+from lsketch.formats.folders import is_zarr, list_files, suffix_of
 
 KINDS: dict[str, type[MatrixData]] = {
     data.kind: data for data in (MatrixFiles, VideoData, HyperData, ReviewData, GraphData, SpikedData, ZipfData)

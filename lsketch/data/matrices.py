@@ -13,15 +13,15 @@ import scipy.sparse
 from lsketch.data.base import MatrixData
 from lsketch.data.cache import Item, cached, of_one_shape
 from lsketch.data.collection import Collection
-from lsketch.data.readers import containers, tiff
-from lsketch.data.readers.csv_matrix import read_csv_matrix
-from lsketch.data.readers.folders import existing_path, list_files, short_names, suffix_of
-from lsketch.data.readers.mat import read_mat
-from lsketch.data.readers.mtx import read_mtx
-from lsketch.data.readers.npy import read_npy, read_npz
-from lsketch.data.readers.pt import read_pt
-from lsketch.data.readers.stacks import StoredArray, matrices_of
 from lsketch.errors import InputError
+from lsketch.formats import containers, tiff
+from lsketch.formats.csv_matrix import read_csv_matrix
+from lsketch.formats.folders import existing_path, list_files, short_names, suffix_of
+from lsketch.formats.mat import read_mat
+from lsketch.formats.mtx import read_mtx
+from lsketch.formats.npy import read_npy, read_npz
+from lsketch.formats.pt import read_pt
+from lsketch.formats.stacks import StoredArray, matrices_of
 
 _DECODED = containers.SUFFIXES | tiff.SUFFIXES  # these go through the cache even as a single file
 _SUFFIXES = _DECODED | {".csv", ".mat", ".mtx", ".npy", ".npz", ".pt", ".tsv"}

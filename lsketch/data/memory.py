@@ -9,8 +9,8 @@ import torch
 from lsketch.data.base import MatrixData
 from lsketch.data.collection import Collection
 from lsketch.errors import InputError
-from lsketch.sketch.foreign import LazyStack, checked, is_dataset, is_in_memory, own_copy, refuse_non_arrays
-from lsketch.sketch.missing import Fill
+from lsketch.matrices.foreign import LazyStack, checked, is_dataset, is_in_memory, own_copy, refuse_non_arrays
+from lsketch.matrices.missing import Fill
 
 _EXPECTED = "matrices must be an (N, n, d) array or a sequence of matrices"
 

@@ -12,12 +12,12 @@ import scipy.sparse
 
 from lsketch.data.base import MatrixData
 from lsketch.data.collection import Collection
-from lsketch.data.readers.failures import require_positive
-from lsketch.data.readers.folders import existing_path
-from lsketch.data.readers.limits import check_shape
-from lsketch.data.readers.reviews import read_reviews
-from lsketch.data.readers.text import detect_encoding
 from lsketch.errors import InputError
+from lsketch.formats.failures import require_positive
+from lsketch.formats.folders import existing_path
+from lsketch.formats.limits import check_shape
+from lsketch.formats.reviews import read_reviews
+from lsketch.formats.text import detect_encoding
 
 _WHERE = (
     "Download the Yelp open dataset from https://www.yelp.com/dataset and give the path of "

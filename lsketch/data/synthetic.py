@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from lsketch.data.base import MatrixData
 from lsketch.data.collection import Collection
-from lsketch.data.readers.failures import require_positive
-from lsketch.data.readers.limits import check_shape
 from lsketch.errors import InputError
+from lsketch.formats.failures import require_positive
+from lsketch.formats.limits import check_shape
 
 
 def spiked_matrices(

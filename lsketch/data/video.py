@@ -11,10 +11,10 @@ from lsketch.data import samples
 from lsketch.data.base import MatrixData
 from lsketch.data.cache import Item, cached, of_one_shape
 from lsketch.data.collection import Collection
-from lsketch.data.readers import images, video
-from lsketch.data.readers.failures import reading, require_positive
-from lsketch.data.readers.folders import existing_path, list_files, short_names
-from lsketch.data.readers.limits import check_picture
+from lsketch.formats import images, video
+from lsketch.formats.failures import reading, require_positive
+from lsketch.formats.folders import existing_path, list_files, short_names
+from lsketch.formats.limits import check_picture
 
 SAMPLE_SIZE = (640, 360)
 _ONE_SIZE = "Set data.width and data.height to scale all frames to one size."

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from lsketch.data.examples import Example
 from lsketch.errors import AccuracyWarning, ignoring_warnings
 from lsketch.evaluation.scoring import Solver
+from lsketch.linalg.spectrum import exact_svd
 from lsketch.model import SketchModel
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.solvers.choice import SolverName
-from lsketch.solvers.spectrum import exact_svd
 
 
 class Picture(NamedTuple):

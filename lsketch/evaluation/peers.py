@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from lsketch.data.examples import Example
-from lsketch.sketch.matrix import Dense
-from lsketch.solvers.factors import Factors, fix_signs
-from lsketch.solvers.subspace import orthonormal
-from lsketch.solvers.warm import warm_round
+from lsketch.linalg.factors import Factors, fix_signs
+from lsketch.linalg.subspace import orthonormal
+from lsketch.linalg.warm import warm_round
+from lsketch.matrices.matrix import Dense
 
 _MOST_ITERATIONS = 4
 _COLD_ROUNDS = 4

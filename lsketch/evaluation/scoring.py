@@ -12,13 +12,13 @@ import torch
 from lsketch.data.examples import Example, Examples, Optimum
 from lsketch.errors import AccuracyWarning, ignoring_warnings, require_integer
 from lsketch.evaluation.metrics import PerMatrix, Summary, cost_ratio, error_margin, excess_error
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.residual import distances_to_centers, drowns_in_rounding, squared_error
+from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.model import SketchModel
-from lsketch.placement.team import SOLO, Team
-from lsketch.sketch.matrix import Dense, Matrix
+from lsketch.placement.workers import SOLO, Workers
 from lsketch.solvers.choice import SolverName, check_solver
-from lsketch.solvers.factors import Factors
 from lsketch.solvers.kmeans import cluster_means, kmeans_labels
-from lsketch.solvers.residual import distances_to_centers, drowns_in_rounding, squared_error
 from lsketch.threads import each
 
 Solve = Callable[[Example], tuple[Any, ...]]
@@ -70,10 +70,10 @@ class Score(NamedTuple):
 
 
 class Scorer:
-    """Scores models on the same matrices, which the processes of `team` divide between them."""
+    """Scores models on the same matrices, which the processes of `workers` divide between them."""
 
-    def __init__(self, examples: Examples, indices: Sequence[int], solver: Solver, team: Team = SOLO) -> None:
-        self.examples, self.indices, self.solver, self.team = examples, indices, solver, team
+    def __init__(self, examples: Examples, indices: Sequence[int], solver: Solver, workers: Workers = SOLO) -> None:
+        self.examples, self.indices, self.solver, self.workers = examples, indices, solver, workers
         self._full_kmeans: dict[tuple[int, int, int], tuple[float, float]] = {}  # cost and seconds
 
     def using(self, solver: Solver) -> "Scorer":
@@ -81,9 +81,9 @@ class Scorer:
         scorer.solver = solver
         return scorer
 
-    def on(self, indices: Sequence[int], team: Team) -> "Scorer":
+    def on(self, indices: Sequence[int], workers: Workers) -> "Scorer":
         scorer = copy.copy(self)
-        scorer.indices, scorer.team = indices, team
+        scorer.indices, scorer.workers = indices, workers
         return scorer
 
     def __call__(self, model: SketchModel) -> Score:
@@ -93,7 +93,7 @@ class Scorer:
     def of(self, solve: Solve, rank: int, seed: int = 0) -> Score:
         """The score of any function that gives an example's factors, or its labels and centres."""
         errors, ratios, seconds = (self._metric() for _ in range(3))
-        mine = self.team.share(self.indices)
+        mine = self.workers.share(self.indices)
         # Solving is timed in runs of its own: the threads of the exact answers' libraries would slow it down.
         for start in range(0, len(mine), 16):
             batch = [self._example(index) for index in mine[start : start + 16]]
@@ -106,7 +106,7 @@ class Scorer:
                     ratios.update(cost_ratio(cost, best, example.energy, example.rounding))
                 continue
             pairs = list(zip(batch, solutions, strict=True))
-            for cost, optimum in each(lambda pair: _cost(*pair, rank), pairs, self.team.device.type == "cpu"):
+            for cost, optimum in each(lambda pair: _cost(*pair, rank), pairs, self.workers.device.type == "cpu"):
                 errors.update([excess_error(cost, optimum)])
                 ratios.update(
                     cost_ratio(max(cost, optimum.residual), optimum.residual, optimum.energy, optimum.rounding)
@@ -120,8 +120,8 @@ class Scorer:
     def projection_errors(self, model: SketchModel, solve: Solve | None = None) -> Summary:
         """The errors of a solver whose results are projections, from their singular values if those tell."""
         errors = self._metric()
-        self.team.each(lambda index: self._example(index).optimum(model.rank), self.indices)
-        for example in map(self._example, self.team.share(self.indices)):
+        self.workers.each(lambda index: self._example(index).optimum(model.rank), self.indices)
+        for example in map(self._example, self.workers.share(self.indices)):
             factors = Factors(*(solve(_prepared(example)) if solve else self.solver(model, example.matrix)))
             optimum = example.optimum(model.rank)
             cost = optimum.energy - factors.kept_energy()
@@ -133,20 +133,22 @@ class Scorer:
     def margin(self, usual: float, rank: int) -> float:
         """The mean `error_margin` of the matrices."""
         margins = self._metric()
-        margins.update([error_margin(usual, self._example(at).optimum(rank)) for at in self.team.share(self.indices)])
+        margins.update(
+            [error_margin(usual, self._example(at).optimum(rank)) for at in self.workers.share(self.indices)]
+        )
         return margins.summarise().mean
 
     def full_kmeans(self, clusters: int, seed: int) -> Score:
         """The score of the reference itself: scikit-learn's k-means on the full matrix."""
         seconds = self._metric()
-        seconds.update([self._full(self._example(at), clusters, seed)[1] for at in self.team.share(self.indices)])
+        seconds.update([self._full(self._example(at), clusters, seed)[1] for at in self.workers.share(self.indices)])
         return Score(1.0, 0.0, seconds.summarise().mean)
 
     def _metric(self) -> PerMatrix:
-        return PerMatrix(self.team.size > 1).to(self.team.device)
+        return PerMatrix(self.workers.size > 1).to(self.workers.device)
 
     def _example(self, index: int) -> Example:
-        return self.examples[index].to(self.team.device)
+        return self.examples[index].to(self.workers.device)
 
     def _full(self, example: Example, clusters: int, seed: int) -> tuple[float, float]:
         key = (example.index, clusters, seed)

@@ -84,7 +84,7 @@ class Comparison:
             "trials": trials,
             "hardware": {
                 "accelerator": self.job.accelerator,
-                "processes": self.job.team.size,
+                "processes": self.job.workers.size,
                 "threads": torch.get_num_threads(),
             },
             "warnings": [],
@@ -101,7 +101,7 @@ class Comparison:
         path = self.run_dir and self._file(self.run_dir, name, trial)
         unfinished = path and path.with_suffix(".last.ckpt")
         if recipe is None:
-            model = rule_model(name, self.recipe, seed, self.data(), self.job.team)
+            model = rule_model(name, self.recipe, seed, self.data(), self.job.workers)
         else:
             title = f"{name}, trial {trial + 1}" if trial else name
             checkpoints = RunCheckpoints(unfinished, None) if unfinished else None

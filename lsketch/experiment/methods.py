@@ -9,12 +9,12 @@ import numpy as np
 
 from lsketch.data.base import MatrixData
 from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.matrices.matrix import Matrix
 from lsketch.model import SketchModel
 from lsketch.placement import rivals
-from lsketch.placement.team import Team
+from lsketch.placement.workers import Workers
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Matrix
 from lsketch.training.learner import ValueLearner
 from lsketch.training.pipeline import Recipe
 
@@ -52,7 +52,7 @@ def classical_model(recipe: Recipe, shape: tuple[int, int], seed: int) -> Sketch
     return ValueLearner(**recipe.model, seed=seed, shape=shape).to_model()
 
 
-def rule_model(name: str, recipe: Recipe, seed: int, data: MatrixData, team: Team) -> SketchModel:
+def rule_model(name: str, recipe: Recipe, seed: int, data: MatrixData, workers: Workers) -> SketchModel:
     """The sketches of an untrained method, with their validation error and the time that they took to build."""
     start, classical = time.perf_counter(), classical_model(recipe, data.shape, seed)
     rng = np.random.default_rng([seed, *name.encode()])
@@ -70,7 +70,7 @@ def rule_model(name: str, recipe: Recipe, seed: int, data: MatrixData, team: Tea
 
     candidates = [build() for _ in range(_ONE_SHOT_DRAWS if name == "one_shot" else 1)]
     seconds = 0.0 if name == "classical" else time.perf_counter() - start
-    scorer = Scorer(data.examples, data.validation, Solver(), team)
+    scorer = Scorer(data.examples, data.validation, Solver(), workers)
     error, model = min(((scorer(model).error, model) for model in candidates), key=lambda pair: pair[0])
     model.info.update(history=[error], train_seconds=seconds, data=data.describe())
     return model

@@ -6,27 +6,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.placement.team import SOLO, Team
+from lsketch.matrices.matrix import Matrix
+from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Matrix
 from lsketch.solvers.multi_pass import multi_pass_svd
 
 _ITERATIONS = 12
 _CHUNK_ENTRIES = 1 << 19  # inner products held at a time
 
 
-def row_features(matrices: Sequence[Matrix], rank: int, rng: np.random.Generator, team: Team = SOLO) -> Tensor:
+def row_features(matrices: Sequence[Matrix], rank: int, rng: np.random.Generator, workers: Workers = SOLO) -> Tensor:
     """(n, T·k): each matrix's top k left singular vectors, scaled by the square roots of their singular values."""
     n, d = matrices[0].shape
     rank = min(rank, n, d)
     probe = CountSketch.embedding(rank + 10, n, rng)
 
     def weighted_vectors(A: Matrix) -> Tensor:
-        U, s, _ = multi_pass_svd(probe, A.to(team.device).prepared(), rank, passes=4)
+        U, s, _ = multi_pass_svd(probe, A.to(workers.device).prepared(), rank, passes=4)
         return U * s.sqrt()
 
-    return team.stack(weighted_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
+    return workers.stack(weighted_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
 
 
 def nearest_lines(points: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.matrices.matrix import MAX_GRAM_SIDE, Dense, Matrix, Sparse
 from lsketch.placement.pencil import RIDGE, solve_pencils
-from lsketch.placement.team import SOLO, Team
+from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
-from lsketch.sketch.matrix import MAX_GRAM_SIDE, Dense, Matrix, Sparse
 from lsketch.threads import each
 
 RowOrder = Literal["weighted", "norm", "random"]
@@ -119,7 +119,7 @@ def greedy_placement(
     *,
     order: RowOrder = "weighted",
     weighting: float = 0.0,
-    team: Team = SOLO,
+    workers: Workers = SOLO,
     advance: Callable[[int], object] = lambda rows: None,
     batch: int = 1,
 ) -> CountSketch:
@@ -132,17 +132,17 @@ def greedy_placement(
     With `batch` = 1 this is the paper's algorithm. Otherwise as many rows as each bin holds on average, up to `batch`,
     are scored against the same sketch, which the processes exchange once.
     """
-    n, on_cpu = matrices[0].shape[0], team.device.type == "cpu"
-    mine = [A.to(team.device) for A in team.share(matrices)]
+    n, on_cpu = matrices[0].shape[0], workers.device.type == "cpu"
+    mine = [A.to(workers.device) for A in workers.share(matrices)]
     own = [energies.cpu() for energies in each(lambda A: A.row_energies(), mine, on_cpu)]
-    every = team.gather(
+    every = workers.gather(
         torch.stack(own) if own else torch.zeros(0, n, dtype=torch.float64, device="cpu"), len(matrices)
     )
     energies, norms, heard = every.sum(dim=0), every.sqrt().sum(dim=0), every > 0
     most = max(_SPARSE_WORK // (n * size * size), _LEAST_PER_ROW)
     if lean := batch > 1 and all(isinstance(A, Sparse) for A in matrices) and len(matrices) > most:
         heard &= every >= every.topk(most, dim=0).values[-1]
-    has_a_say = heard[team.share(range(len(matrices)))].numpy()
+    has_a_say = heard[workers.share(range(len(matrices)))].numpy()
     magnitudes = (norms / norms.mean().clamp_min(1e-300) + _LEAST_NORM) ** weighting
     rows = order_rows(energies.numpy(), order, rng)
     sketch = CountSketch.random(size, n, rng)
@@ -154,7 +154,9 @@ def greedy_placement(
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
         index, stop = torch.from_numpy(block), size + len(block)
-        opened = partial(_Progress.open_block, rows=index.to(team.device), magnitudes=magnitudes[index].to(team.device))
+        opened = partial(
+            _Progress.open_block, rows=index.to(workers.device), magnitudes=magnitudes[index].to(workers.device)
+        )
         for t, columns in enumerate(each(opened, progress, on_cpu)):
             grams[t, :, :stop, size:stop] = columns.cpu().numpy()
         grams[..., size:stop, :size] = grams[..., :size, size:stop].swapaxes(2, 3)
@@ -164,7 +166,7 @@ def greedy_placement(
             choices = [start + done]
             if start + done >= size:
                 asked = np.where(has_a_say[:, block[turn]], size + turn, -1)
-                scores = team.total(_scores(grams, bin_energies, np.ascontiguousarray(asked), rank, team.device))
+                scores = workers.total(_scores(grams, bin_energies, np.ascontiguousarray(asked), rank, workers.device))
                 choices = [rng.choice(np.flatnonzero(s[:-1] <= s[:-1].min() + _TIE * s[-1])) for s in scores.numpy()]
             for row, i, choice in zip(size + turn, block[turn], choices, strict=True):
                 j, value = choice % size, 1.0 if choice < size else -1.0
@@ -173,7 +175,7 @@ def greedy_placement(
                 grams[..., j, :stop] += value * grams[..., row, :stop]
                 grams[..., :stop, j] += value * grams[..., :stop, row]
             done += len(turn)
-        bins, signs = (torch.from_numpy(part[block]).to(team.device) for part in (positions, values))
+        bins, signs = (torch.from_numpy(part[block]).to(workers.device) for part in (positions, values))
         each(partial(_Progress.close_block, positions=bins, values=signs), progress, on_cpu)
         advance(len(block))
     return CountSketch(positions, sketch.values * magnitudes.to(sketch.values), size)

@@ -4,10 +4,10 @@ import functools
 
 import torch
 
-from lsketch.placement.coarse import pool_rows
-from lsketch.sketch.matrix import Matrix
+from lsketch.matrices.matrix import Matrix
+from lsketch.placement.large_sketch import pool_rows
+from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.checked import LEAST_ROWS_PER_BIN, suits_two_levels
-from lsketch.solvers.coarse import Coarsening
 
 # With these, B lacks so little of a video frame that one dense pass can vouch for the result.
 _BINS_PER_RANK = 48

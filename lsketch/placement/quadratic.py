@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.matrices.matrix import Dense, Matrix, Sparse
 from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz, unscaled
-from lsketch.sketch.matrix import Dense, Matrix, Sparse
 
 BLOCK = 64  # rows whose inner products are prepared by one matrix product
 _WEAKEST = 1e-6  # Ritz vectors whose singular value is below this share of the largest are rounding noise

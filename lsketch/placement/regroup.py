@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.linalg.basis import row_basis
+from lsketch.matrices.matrix import Dense, Matrix, product
 from lsketch.placement.pencil import solve_pencils
-from lsketch.placement.team import SOLO, Team
-from lsketch.sketch.basis import row_basis
+from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz
-from lsketch.sketch.matrix import Dense, Matrix, product
 from lsketch.threads import each
 
 # Two bins merge as cos θ times one plus sin θ times the other, for these θ.
@@ -32,24 +32,24 @@ def regroup(
     energies: Sequence[float],
     rank: int,
     rng: np.random.Generator,
-    team: Team = SOLO,
+    workers: Workers = SOLO,
 ) -> CountSketch:
     """A regrouped sketch on the CPU, with bins of unit RMS. Every process passes all the matrices."""
-    (m, n), mine = sketch.shape, team.share(range(len(matrices)))
-    sketch = sketch.resident(team.device)
+    (m, n), mine = sketch.shape, workers.share(range(len(matrices)))
+    sketch = sketch.resident(workers.device)
 
     def left_vectors(A: Matrix) -> Tensor:
-        solution = ritz(sketch, A.to(team.device).prepared(), rank)
+        solution = ritz(sketch, A.to(workers.device).prepared(), rank)
         weights = (solution.vectors / (solution.values + SMOOTHING).sqrt()).to(solution.image)
         return torch.nn.functional.pad(product(solution.image, weights), (0, rank - len(solution.values)))
 
-    features = team.stack(left_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
-    halves = team.agree(split_bins(sketch, features, rng))
+    features = workers.stack(left_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
+    halves = workers.agree(split_bins(sketch, features, rng))
 
-    size, own = halves.shape[0], team.each(lambda A: _grams(halves, A.to(team.device).prepared()), matrices)
+    size, own = halves.shape[0], workers.each(lambda A: _grams(halves, A.to(workers.device).prepared()), matrices)
     grams = torch.stack(own) if own else torch.zeros(0, 2, size, size, dtype=torch.float64, device="cpu")
     totals = torch.tensor([energies[t] for t in mine], dtype=torch.float64, device="cpu")
-    return merge_bins(halves, grams.cpu(), totals, rank, m, team)
+    return merge_bins(halves, grams.cpu(), totals, rank, m, workers)
 
 
 def split_bins(sketch: CountSketch, features: Tensor, rng: np.random.Generator) -> CountSketch:
@@ -79,7 +79,7 @@ def _grams(sketch: CountSketch, A: Matrix) -> Tensor:
 
 
 def merge_bins(
-    sketch: CountSketch, grams: Tensor, energies: Tensor, rank: int, size: int, team: Team = SOLO
+    sketch: CountSketch, grams: Tensor, energies: Tensor, rank: int, size: int, workers: Workers = SOLO
 ) -> CountSketch:
     """Merge bins down to `size`, given this process's Gram matrices (T, 2, m, m) and squared norms (T,)."""
     positions, values = sketch.positions, sketch.values.double()
@@ -88,7 +88,7 @@ def merge_bins(
         first, second = torch.triu_indices(bins, bins, 1, device=grams.device)
         price = partial(_merge_costs, grams=grams, scales=scales, energies=energies, rank=rank)
         own = each(price, [slice(at, at + _GROUP) for at in range(0, max(len(grams), 1), _GROUP)])
-        costs, angles = team.total(sum(own[1:], own[0])).min(dim=1)
+        costs, angles = workers.total(sum(own[1:], own[0])).min(dim=1)
         targets, weights, taken = np.arange(bins), np.ones(bins), set[int]()
         for pair in costs.argsort(stable=True).tolist():
             a, b, angle = int(first[pair]), int(second[pair]), _ANGLES[angles[pair]]

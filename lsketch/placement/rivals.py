@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.linalg.basis import row_basis
+from lsketch.linalg.spectrum import exact_svd
+from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.placement.cluster import fill_blind_rows, nearest_lines
 from lsketch.sketch.base import DenseSketch
-from lsketch.sketch.basis import row_basis
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Dense, Matrix
-from lsketch.solvers.spectrum import exact_svd
 
 _PCA_SWEEPS = 30
 _PCA_TOLERANCE = 1e-4  # stop once a sweep gains less than this share of the energy that is left out

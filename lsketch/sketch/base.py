@@ -12,9 +12,9 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError
-from lsketch.sketch.convert import as_matrix, like
-from lsketch.sketch.foreign import checked
-from lsketch.sketch.matrix import Dense, Matrix
+from lsketch.matrices.convert import as_matrix, like
+from lsketch.matrices.foreign import checked
+from lsketch.matrices.matrix import Dense, Matrix
 
 
 class Sketch(ABC):

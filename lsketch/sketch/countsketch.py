@@ -12,8 +12,8 @@ from torch.nn.functional import embedding_bag
 
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError
+from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
 from lsketch.sketch.base import Sketch
-from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
 
 if TYPE_CHECKING:
     import scipy.sparse

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from lsketch import threads
+from lsketch.linalg.basis import MOST_OWN_EIGENVALUES, QUICK_LIMITS, checked_gram, eigenpairs, quick_basis, row_basis
+from lsketch.matrices.matrix import Dense, Matrix, product
 from lsketch.sketch import thin
 from lsketch.sketch.base import Sketch
-from lsketch.sketch.basis import MOST_OWN_EIGENVALUES, QUICK_LIMITS, checked_gram, eigenpairs, quick_basis, row_basis
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Dense, Matrix, product
 
 # Added to the loss before its square root is taken, whose slope is infinite at 0. It is float32's rounding error in
 # the energy of a matrix with σ₁ = 100.

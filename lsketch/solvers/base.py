@@ -5,11 +5,11 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from lsketch.sketch.matrix import Matrix
-from lsketch.solvers.factors import Factors
-from lsketch.solvers.missed import missed_row
-from lsketch.solvers.residual import projection_errors
-from lsketch.solvers.scaling import SUMS_IN_RANGE
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.missed import missed_row
+from lsketch.linalg.residual import projection_errors
+from lsketch.linalg.scaling import SUMS_IN_RANGE
+from lsketch.matrices.matrix import Matrix
 
 
 class LowRankSolver(ABC):

@@ -13,19 +13,19 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
-from lsketch.sketch.basis import NotFiniteError
-from lsketch.sketch.matrix import Dense, Matrix
+from lsketch.linalg import stopping
+from lsketch.linalg.basis import NotFiniteError
+from lsketch.linalg.factors import Factors, float32_rounding
+from lsketch.linalg.iteration import PROBES, Iteration, joined
+from lsketch.linalg.randomness import gaussian
+from lsketch.linalg.residual import energy_of
+from lsketch.linalg.scaling import SQUARES_IN_RANGE, NeedsFloat64Error
+from lsketch.linalg.stopping import Goal
+from lsketch.linalg.subspace import dense_pass
+from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.thin import LANES
-from lsketch.solvers import stopping
 from lsketch.solvers.base import LowRankSolver
-from lsketch.solvers.coarse import Coarsening
-from lsketch.solvers.factors import Factors, float32_rounding
-from lsketch.solvers.iteration import PROBES, Iteration, joined
-from lsketch.solvers.randomness import gaussian
-from lsketch.solvers.residual import energy_of
-from lsketch.solvers.scaling import SQUARES_IN_RANGE, NeedsFloat64Error
-from lsketch.solvers.stopping import Goal
-from lsketch.solvers.subspace import dense_pass
 
 DEFAULT_ACCURACY = 0.01
 MAX_PASSES = 200

@@ -7,13 +7,14 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from lsketch.errors import InputError, require_integer
-from lsketch.sketch.matrix import Matrix
+from lsketch.matrices.matrix import Matrix
+from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.base import Clusterer, LowRankSolver
 from lsketch.solvers.checked import Checked, suits_two_levels
 from lsketch.solvers.guards import Guard, Plan, Probe, plan
 from lsketch.solvers.kmeans import SketchedKMeans
-from lsketch.solvers.one_pass import Sketches
-from lsketch.solvers.paper import MultiPass, OnePass
+from lsketch.solvers.multi_pass import MultiPass
+from lsketch.solvers.one_pass import OnePass
 from lsketch.solvers.two_level import TwoLevel
 
 SolverName = Literal["sketch", "two_level"]
@@ -30,7 +31,9 @@ def check_solver(name: object, passes: int) -> None:
 def refuse_with_accuracy(passes: int, guard: Guard | None) -> None:
     if passes != 2 or guard is not None:
         given = f"passes={passes}" if passes != 2 else f"guard={guard!r}"
-        raise InputError(f"An accuracy decides the passes and needs no guard, so it does not go with {given}. Drop one.")
+        raise InputError(
+            f"An accuracy decides the passes and needs no guard, so it does not go with {given}. Drop one."
+        )
 
 
 class Solvers:

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.linalg.factors import Factors
+from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.sketch.base import StackedSketch
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Dense, Matrix
-from lsketch.solvers.factors import Factors
-from lsketch.solvers.one_pass import Sketches
+from lsketch.sketch.sketches import Sketches
 
 Guard = Literal["mixed", "check"]
 

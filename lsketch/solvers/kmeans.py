@@ -11,13 +11,13 @@ from torch import Tensor
 
 from lsketch import threads
 from lsketch.errors import LsketchWarning, ignoring_warnings
+from lsketch.linalg.basis import NotFiniteError, row_basis
+from lsketch.linalg.scaling import require_resolved, solve_in_range
+from lsketch.matrices.matrix import Matrix, unit_scale
 from lsketch.sketch.base import Sketch
-from lsketch.sketch.basis import NotFiniteError, row_basis
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Matrix, unit_scale
 from lsketch.solvers.base import Clusterer
 from lsketch.solvers.guards import Plan
-from lsketch.solvers.scaling import require_resolved, solve_in_range
 
 _TOLERANCE = 1e-4  # scikit-learn's: the centres' squared moves, as a share of the mean variance
 _NOISE_ROUNDINGS = 4  # equal rows of A are projected to points this far apart at most, relative to their norm
@@ -43,11 +43,6 @@ class SketchedKMeans(Clusterer):
 
     def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
         return [projected_labels(sketches.S, A, clusters, seed) for sketches in self.plan.candidates]
-
-
-def sketched_kmeans(plan: Plan, A: Matrix, clusters: int, seed: int, name: str = "The matrix") -> Clustering:
-    """`cluster` with the paper's Algorithm 3."""
-    return cluster(SketchedKMeans(plan), A, clusters, seed, name)
 
 
 def cluster(solver: Clusterer, A: Matrix, clusters: int, seed: int, name: str = "The matrix") -> Clustering:
@@ -85,7 +80,7 @@ def kmeans_labels(points: Any, clusters: int, seed: int) -> np.ndarray:
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
-    # `sketched_kmeans` has its own warning for too few distinct points.
+    # `cluster` has its own warning for too few distinct points.
     with threads.in_turn(), ignoring_warnings(ConvergenceWarning):
         return KMeans(clusters, random_state=seed % 2**32).fit(points).labels_.astype(np.int64)
 

@@ -1,10 +1,16 @@
 """Low-rank approximation in two or more passes. Choose it whenever A can be read twice."""
 
+from dataclasses import dataclass
+
+import torch
+
+from lsketch.linalg import resident
+from lsketch.linalg.basis import NOISE_ROUNDINGS, row_basis
+from lsketch.linalg.factors import Factors, truncate
+from lsketch.matrices.matrix import Matrix
 from lsketch.sketch.base import Sketch
-from lsketch.sketch.basis import row_basis
-from lsketch.sketch.matrix import Matrix
-from lsketch.solvers import resident
-from lsketch.solvers.factors import Factors, truncate
+from lsketch.solvers.base import LowRankSolver
+from lsketch.solvers.guards import Plan
 
 
 def multi_pass_svd(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:
@@ -13,9 +19,32 @@ def multi_pass_svd(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:
     The result is always an orthogonal projection of A, so its squared error is ‖A‖² − Σs².
     """
     if A.device.type != "cpu" and rank <= S.shape[0] <= min(A.shape):
-        return resident.multi_pass_svd(S, A, rank, passes)
+        return _on_device(S, A, rank, passes)
     basis = row_basis(S.apply(A)).rows
     for _ in range(passes - 2):
         basis, A = row_basis(A.times(basis.T).T).rows, A.T
     factors = truncate(A.times(basis.T), basis, rank, A.dtype)
     return factors.transposed() if passes % 2 else factors
+
+
+def _on_device(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:
+    """The same without a look at any value. Directions that row(SA) lacks are masked instead of dropped."""
+    Z, facing = S.apply(A).T.double(), A
+    Q, s, _ = resident.triplets(Z / Z.norm(dim=0).clamp_min(1e-300), min(Z.shape))
+    used = (s > s[0] * NOISE_ROUNDINGS * torch.finfo(A.dtype).eps) + 0 * s
+    for _ in range(passes - 2):
+        Q, facing = torch.linalg.qr(facing.thin_times(Q * used)).Q, facing.T
+    factors = resident.project(facing, Q, rank, used)
+    return factors.transposed() if passes % 2 else factors
+
+
+@dataclass(frozen=True)
+class MultiPass(LowRankSolver):
+    """Two or more passes. Each candidate's solution is a projection of A, so their errors compare exactly."""
+
+    plan: Plan
+    passes: int
+
+    def factorise(self, A: Matrix, rank: int) -> Factors:
+        solutions = [multi_pass_svd(sketches.S, A, rank, self.passes) for sketches in self.plan.candidates]
+        return max(solutions, key=Factors.kept_energy) if len(solutions) > 1 else solutions[0]

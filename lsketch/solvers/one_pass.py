@@ -3,59 +3,17 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.errors import InputError
-from lsketch.sketch.base import Sketch
-from lsketch.sketch.basis import row_basis
+from lsketch.linalg.basis import row_basis
+from lsketch.linalg.factors import Factors, top_triplets, truncate
+from lsketch.linalg.residual import energy_of
+from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, product
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import KERNEL_ENTRIES, Dense, Matrix, product
-from lsketch.solvers.factors import Factors, top_triplets, truncate
-
-
-@dataclass(frozen=True)
-class Sketches:
-    """S (m, n) and R (m, d) find the row and column spaces; V (m_V, n) and W (m_W, d) sketch the core between them.
-
-    W is None for the identity: VA is kept whole, so W saves no part of the pass and only adds error. C (M, n) and
-    G (g, M) are the two-level solver's large sketch and its start, if they were learned.
-    """
-
-    S: Sketch
-    R: Sketch
-    V: Sketch
-    W: Sketch | None = None
-    C: Sketch | None = None
-    G: Sketch | None = None
-
-    def __post_init__(self) -> None:
-        if self.V.shape[1] != self.S.shape[1] or (self.W is not None and self.W.shape[1] != self.R.shape[1]):
-            raise InputError("V must be as wide as S, and W as wide as R.")
-        if self.C is not None and not (isinstance(self.C, CountSketch) and self.C.shape[1] == self.S.shape[1]):
-            raise InputError("C must be a CountSketch as wide as S.")
-        if self.G is not None and (self.C is None or self.G.shape[1] != self.C.shape[0]):
-            raise InputError("G must have a column for each row of C.")
-
-    @classmethod
-    def classical(
-        cls, shape: tuple[int, int], size: int, core_size: int, core_columns: int | None, rng: np.random.Generator
-    ) -> "Sketches":
-        """Random positions and signs throughout. V or W is the identity where that is no larger."""
-        n, d = shape
-        S, R = CountSketch.random(size, n, rng), CountSketch.random(size, d, rng)
-        V = CountSketch.embedding(core_size, n, rng)
-        return cls(S, R, V, None if core_columns is None else CountSketch.embedding(core_columns, d, rng))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The (n, d) of the matrices that these sketches fit."""
-        return self.S.shape[1], self.R.shape[1]
-
-    def columns(self, start: int, stop: int) -> "Sketches":
-        """The sketches for rows start to stop of A."""
-        return Sketches(self.S.columns(start, stop), self.R, self.V.columns(start, stop), self.W)
+from lsketch.sketch.sketches import Sketches
+from lsketch.solvers.base import LowRankSolver
+from lsketch.solvers.guards import Plan, Probe
 
 
 class Products(NamedTuple):
@@ -102,3 +60,28 @@ def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:
         rows = row_basis(skewed).rows
         columns = columns @ (skewed @ rows.T)
     return truncate(product(AR, columns.to(dtype)), rows, rank, dtype)
+
+
+@dataclass(frozen=True)
+class OnePass(LowRankSolver):
+    """Algorithm 1. Its result is no projection, so `gauge` estimates its error from sketches of the same pass."""
+
+    plan: Plan
+    gauge: Probe | None = None
+
+    def factorise(self, A: Matrix, rank: int) -> Factors:
+        products = [measure(sketches, A) for sketches in self.plan.candidates]
+        return self.best_core(products, self.plan.probe.measure(A) if self.plan.probe else None, rank)
+
+    def best_core(self, products: list[Products], probed: Tensor | None, rank: int) -> Factors:
+        solutions = [solve_core(*pair, rank) for pair in zip(self.plan.candidates, products, strict=True)]
+        if (probe := self.plan.probe) is None or probed is None:
+            return solutions[0]
+        return min(solutions, key=lambda factors: probe.error(factors, probed))
+
+    def shortfall(self, A: Matrix, factors: Factors) -> None:
+        """Looking would be a second pass."""
+
+    def errors(self, A: Matrix, factors: Factors) -> Tensor:
+        assert self.gauge is not None
+        return self.gauge.errors(factors, self.gauge.measure(A)) / (energy_of(A) ** 0.5 or 1)

@@ -11,20 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.linalg import resident
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.scaling import SQUARES_IN_RANGE
+from lsketch.linalg.subspace import floored, orthonormal, principal, project
+from lsketch.matrices.matrix import Matrix
 from lsketch.sketch import thin
 from lsketch.sketch.base import Sketch
+from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Matrix
+from lsketch.sketch.sketches import Sketches
 from lsketch.sketch.thin import LANES
-from lsketch.solvers import resident
 from lsketch.solvers.base import Clusterer, LowRankSolver
-from lsketch.solvers.coarse import Coarsening
-from lsketch.solvers.factors import Factors
 from lsketch.solvers.kmeans import lloyd_labels, projected_labels
 from lsketch.solvers.multi_pass import multi_pass_svd
-from lsketch.solvers.one_pass import Sketches
-from lsketch.solvers.scaling import SQUARES_IN_RANGE
-from lsketch.solvers.subspace import floored, orthonormal, principal, project
 
 # A round multiplies by BᵀB − shift · σ_w², which damps the directions just below those wanted as a second round would.
 # Any shift under a half converges; this one had the least validation error on video.

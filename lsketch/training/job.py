@@ -11,11 +11,11 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEn
 from pytorch_lightning.strategies import DDPStrategy
 
 from lsketch.errors import require_integer
-from lsketch.placement.team import Team
+from lsketch.placement.workers import Workers
 from lsketch.progress import progress_bar as progress_bar
 from lsketch.training.console import KeepTerminationHandler, quiet_lightning
 from lsketch.training.console import ordinary_interrupts as ordinary_interrupts
-from lsketch.training.processes import launched_shape, patient_threads, team_of, usable_gpus
+from lsketch.training.processes import launched_shape, patient_threads, usable_gpus, workers_of
 from lsketch.training.saving import SafeCheckpoints
 
 Result = TypeVar("Result")
@@ -71,8 +71,8 @@ class Job:
         return self.leads and self.options.enable_progress_bar
 
     @property
-    def team(self) -> Team:
-        return team_of(self._lead)
+    def workers(self) -> Workers:
+        return workers_of(self._lead)
 
     def launch(self, work: Callable[[], Result]) -> Result:
         """Run `work` on every process, starting those that torchrun or SLURM has not."""

@@ -16,11 +16,10 @@ from lsketch.data.examples import Example
 from lsketch.data.loading import Sampling
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.metrics import PerMatrix, Summary
+from lsketch.matrices.convert import as_matrix
 from lsketch.model import SketchModel
-from lsketch.sketch.convert import as_matrix
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.solvers.one_pass import Sketches
-from lsketch.training.coarse import COARSE_ROWS_PER_BIN, CoarseLevel
+from lsketch.sketch.sketches import Sketches
 from lsketch.training.hosting import (
     as_tensor,
     from_tensor,
@@ -30,10 +29,11 @@ from lsketch.training.hosting import (
     own_arithmetic,
     without_halving,
 )
-from lsketch.training.processes import team_of
+from lsketch.training.processes import workers_of
 from lsketch.training.restoring import restored
 from lsketch.training.side import LearnedSide, StoredSketch
 from lsketch.training.steps import excess_errors, mean_error
+from lsketch.training.two_level import COARSE_ROWS_PER_BIN, CoarseLevel
 
 MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
 CORE_ROWS_PER_BIN = 10
@@ -254,7 +254,7 @@ class ValueLearner(LightningModule):
 
     def _validate(self) -> float:
         """Record S's error and keep each side that improved. All validation matrices count, so that errors compare."""
-        mine = team_of(self.trainer).share(data_of(self.trainer).validation)
+        mine = workers_of(self.trainer).share(data_of(self.trainer).validation)
         errors = self._measure({name: side.current.sketch() for name, side in self.sides()}, mine)
         self._unvalidated = False
         self.improved = sum(side.keep_if_better(errors[name]) for name, side in self.sides()) > 0
@@ -266,11 +266,11 @@ class ValueLearner(LightningModule):
     @own_arithmetic()
     def _measure_the_kept(self) -> None:
         """A further fit may bring other data, on which the stored errors say nothing."""
-        data, team = data_of(self.trainer), team_of(self.trainer)
-        mine, sides = team.share(data.validation), dict(self.sides())
+        data, workers = data_of(self.trainer), workers_of(self.trainer)
+        mine, sides = workers.share(data.validation), dict(self.sides())
         for name, errors in self._measure({name: side.kept.sketch() for name, side in sides.items()}, mine).items():
             sides[name].kept_errors.copy_(sides[name].kept_errors.new_tensor(errors))
-        self.coarse.measure(self.to_model(), data, team)
+        self.coarse.measure(self.to_model(), data, workers)
 
     def count_time(self) -> None:
         """Add the time since the last call to the training time, which carries over a resume."""

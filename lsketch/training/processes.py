@@ -1,4 +1,4 @@
-"""What the machine and the launcher offer: devices, processes, and the team that they make."""
+"""What the machine and the launcher offer: devices and processes."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasti
 from torch import Tensor
 
 from lsketch.errors import InputError, LsketchWarning
-from lsketch.placement.team import Team
+from lsketch.placement.workers import Workers
 
 
 def usable_gpus(accelerator: str) -> int:
@@ -66,7 +66,7 @@ def patient_threads() -> Iterator[None]:
         yield
 
 
-def team_of(trainer: Trainer) -> Team:
+def workers_of(trainer: Trainer) -> Workers:
     device = trainer.strategy.root_device
 
     def collect(tensor: Tensor) -> Tensor:
@@ -75,5 +75,5 @@ def team_of(trainer: Trainer) -> Team:
         return everyone.to(tensor.device)
 
     if trainer.world_size == 1:
-        return Team(device=device)
-    return Team(trainer.global_rank, trainer.world_size, collect, trainer.strategy.broadcast, device)
+        return Workers(device=device)
+    return Workers(trainer.global_rank, trainer.world_size, collect, trainer.strategy.broadcast, device)

@@ -14,7 +14,7 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.threads import each
 from lsketch.training.hosting import own_arithmetic
 from lsketch.training.learner import data_of, learner_of
-from lsketch.training.processes import team_of
+from lsketch.training.processes import workers_of
 
 _REGROUP_MATRICES = 16
 
@@ -70,7 +70,7 @@ class Refinement(Callback):
         window, epoch, learner = self.window(trainer), trainer.current_epoch, learner_of(pl_module)
         if epoch not in window:
             return
-        rng, team = learner.rng("refinement", epoch), team_of(trainer)
+        rng, workers = learner.rng("refinement", epoch), workers_of(trainer)
         examples = data_of(trainer).draw(self.matrices, rng)
         energies = [example.energy for example in examples]
         damping = self.damping * (window.index(epoch) / len(window)) ** 2
@@ -80,8 +80,10 @@ class Refinement(Callback):
             matrices = each(methodcaller("for_loss", name), examples)
             after = before.normalised()
             if regroups:
-                after = regroup(after, matrices[:_REGROUP_MATRICES], energies, learner.rank, rng, team)
-            after = team.agree(refine(after, matrices, energies, learner.rank, rng, damping=damping, team=team))
+                after = regroup(after, matrices[:_REGROUP_MATRICES], energies, learner.rank, rng, workers)
+            after = workers.agree(
+                refine(after, matrices, energies, learner.rank, rng, damping=damping, workers=workers)
+            )
             side.current.assign(after.normalised())
             if state := trainer.optimizers[0].state.get(side.current.values):
                 scales = before.bin_scales()[before.positions] * after.bin_scales()[after.positions]

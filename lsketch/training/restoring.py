@@ -5,7 +5,7 @@ from typing import Any
 from lsketch import checkpoint
 from lsketch.errors import CheckpointError
 from lsketch.evaluation.metrics import Summary
-from lsketch.solvers.one_pass import Sketches
+from lsketch.sketch.sketches import Sketches
 
 
 def restored(kind: Any, path: checkpoint.FilePath, overrides: dict[str, Any]) -> Any:

@@ -9,19 +9,19 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from lsketch.data.base import MatrixData
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.matrices.matrix import Matrix, Sparse
 from lsketch.model import SketchModel
 from lsketch.placement.cluster import cluster_placement, row_features
 from lsketch.placement.greedy import greedy_placement
 from lsketch.placement.rivals import inner_product_sketch
 from lsketch.progress import progress_bar
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.matrix import Matrix, Sparse
 from lsketch.threads import each
-from lsketch.training.coarse import learn_coarse
 from lsketch.training.hosting import own_arithmetic
 from lsketch.training.learner import ValueLearner, data_of, learner_of
-from lsketch.training.processes import team_of
+from lsketch.training.processes import workers_of
 from lsketch.training.saving import save_progress
+from lsketch.training.two_level import learn_coarse
 
 SearchMethod = Literal["greedy", "cluster", "pooled", "random", "inner_product"]
 
@@ -76,21 +76,21 @@ class PositionSearch(Callback):
             if not side.current.placed:
                 sketch = side.current.snapshot() if self.method == "random" else self._place(trainer, learner, name)
                 # DDP has already broadcast the parameters: without this, rounding could split the processes for good.
-                side.start_from(team_of(trainer).agree(sketch.normalised()))
+                side.start_from(workers_of(trainer).agree(sketch.normalised()))
                 save_progress(trainer, learner)
         if self.core and not learner.core.placed:
-            learner.core.assign(team_of(trainer).agree(_place_core(trainer, learner)))
+            learner.core.assign(workers_of(trainer).agree(_place_core(trainer, learner)))
             learner.core.placed.fill_(True)
             save_progress(trainer, learner)
         # A format 1 run that has begun its epochs goes on as it began, without C.
         if self.coarse and not learner.coarse.C.placed and not learner.info["history"]:
             model, size, rng = learner.to_model(), learner.coarse.C.size, learner.rng("coarse")
             with progress_bar("Learning C", 4, "stage", self.progress and trainer.is_global_zero) as bar:
-                learner.coarse.adopt(*learn_coarse(model, size, data_of(trainer), rng, team_of(trainer), bar.update))
+                learner.coarse.adopt(*learn_coarse(model, size, data_of(trainer), rng, workers_of(trainer), bar.update))
             save_progress(trainer, learner)
 
     def _place(self, trainer: Trainer, learner: ValueLearner, side: str) -> CountSketch:
-        data, team, rng = data_of(trainer), team_of(trainer), learner.rng(f"search {side}")
+        data, workers, rng = data_of(trainer), workers_of(trainer), learner.rng(f"search {side}")
         rank, size = learner.rank, learner.size
         if self.method == "pooled":
             return CountSketch.pooled(size, data.shape[side == "right"])
@@ -100,12 +100,12 @@ class PositionSearch(Callback):
         count = self.matrices or default_matrices(data.examples[data.parts.train[0]].oriented(side))
         matrices = _draw(data, learner, count, side)
         if self.method == "cluster":
-            return cluster_placement(row_features(matrices, rank, rng, team), size, rng)
+            return cluster_placement(row_features(matrices, rank, rng, workers), size, rng)
         title, show = f"Placing {'S' if side == 'left' else 'R'}", self.progress and trainer.is_global_zero
         with progress_bar(title, matrices[0].shape[0], "row", show) as bar:
             batch = min(self.batch, max(matrices[0].shape[0] // _LEAST_BATCHES, 1))
             options: dict[str, Any] = {"order": self.order, "weighting": self.weighting, "batch": batch}
-            return greedy_placement(matrices, rank, size, rng, team=team, advance=bar.update, **options)
+            return greedy_placement(matrices, rank, size, rng, workers=workers, advance=bar.update, **options)
 
 
 def default_matrices(A: Matrix) -> int:
@@ -121,14 +121,14 @@ def _draw(data: MatrixData, learner: ValueLearner, count: int, side: str) -> lis
 
 def _place_core(trainer: Trainer, learner: ValueLearner) -> CountSketch:
     """V with similar rows in one bin, which nearly keeps their inner products, or the random V if that does better."""
-    data, team, rng = data_of(trainer), team_of(trainer), learner.rng("core")
+    data, workers, rng = data_of(trainer), workers_of(trainer), learner.rng("core")
     model, random = learner.to_model(), learner.core.snapshot()
     size, n = random.shape
     if size == n:  # the identity
         return random
-    features = row_features(_draw(data, learner, _CORE_MATRICES, "left"), learner.size, rng, team)
+    features = row_features(_draw(data, learner, _CORE_MATRICES, "left"), learner.size, rng, workers)
     clustered = cluster_placement(features, size, rng)
     # Orthonormal rows make VᵀV a projection, which weighs all of A's rows alike.
     clustered.values /= clustered.positions.bincount()[clustered.positions].sqrt()
-    scorer = Scorer(data.examples, data.validation[:_CORE_MATRICES], Solver(passes=1), team)
+    scorer = Scorer(data.examples, data.validation[:_CORE_MATRICES], Solver(passes=1), workers)
     return min((clustered, random), key=lambda V: scorer(SketchModel(replace(model.sketches, V=V), model.rank)).error)

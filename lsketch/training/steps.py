@@ -10,11 +10,11 @@ from torch import Tensor
 from lsketch.data.damping import DOMINANCE
 from lsketch.data.examples import Example
 from lsketch.evaluation.metrics import excess_error
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.residual import squared_error
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import error_and_slope, proxy_loss
-from lsketch.solvers.factors import Factors
 from lsketch.solvers.multi_pass import multi_pass_svd
-from lsketch.solvers.residual import squared_error
 from lsketch.threads import each
 
 Result = TypeVar("Result")

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from lsketch.data.readers.csv_matrix import read_csv_matrix
 from lsketch.errors import InputError
+from lsketch.formats.csv_matrix import read_csv_matrix
 
 MATRIX = [[1.5, -2, 1234.5], [0.25, 7, 3], [9, 8.5, -1]]
 BODY = "1.5,-2,1234.5\n0.25,7,3\n9,8.5,-1\n"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from sklearn.feature_extraction.text import TfidfVectorizer
 
-from lsketch.data.readers.reviews import read_reviews
 from lsketch.data.reviews import ReviewData
 from lsketch.errors import InputError
+from lsketch.formats.reviews import read_reviews
 from tests.tiny_files import write_reviews
 
 pytestmark = pytest.mark.filterwarnings("error")

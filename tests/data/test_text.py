@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lsketch.data.readers.text import detect_encoding, read_text
 from lsketch.errors import InputError, MissingFileError
+from lsketch.formats.text import detect_encoding, read_text
 
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 

@@ -7,10 +7,10 @@ import torch
 
 from lsketch import CountSketch
 from lsketch.data.synthetic import spiked_matrices, zipf_matrices
+from lsketch.matrices.convert import as_matrix
 from lsketch.placement import greedy
 from lsketch.placement.greedy import greedy_placement, order_rows
-from lsketch.placement.team import Team
-from lsketch.sketch.convert import as_matrix
+from lsketch.placement.workers import Workers
 from tests.dense_answers import decaying, dense, proxy
 
 
@@ -115,12 +115,12 @@ def test_rows_placed_in_batches_lose_little_and_need_few_exchanges(form, monkeyp
     rng, exchanges = np.random.default_rng(0), []
     matrices = rng.standard_normal((600, 5)) @ rng.standard_normal((20, 5, 30)) + 0.3 * rng.random((20, 600, 30))
 
-    class Counting(Team):
+    class Counting(Workers):
         def total(self, mine):
             exchanges.append(len(mine))
             return mine
 
-    single, batched = place(map(form, matrices), 3, 6), place(map(form, matrices), 3, 6, batch=8, team=Counting())
+    single, batched = place(map(form, matrices), 3, 6), place(map(form, matrices), 3, 6, batch=8, workers=Counting())
     losses = [sum(proxy(A, dense(sketch), 3) for A in matrices) for sketch in (single, batched)]
     assert losses[1] < 1.02 * losses[0]
     assert sum(exchanges) == 594

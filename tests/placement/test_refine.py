@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from lsketch import CountSketch
+from lsketch.matrices.convert import as_matrix
 from lsketch.placement.refine import QuadraticModel, refine
 from lsketch.placement.regroup import regroup
-from lsketch.sketch.convert import as_matrix
 from tests.dense_answers import dense, proxy, related
 from tests.random_models import random_sketch
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from lsketch.matrices.convert import as_matrix
 from lsketch.placement import rivals
 from lsketch.placement.cluster import cluster_placement, row_features
-from lsketch.sketch.convert import as_matrix
 from tests.dense_answers import decaying, related
 
 

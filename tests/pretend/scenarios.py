@@ -12,7 +12,7 @@ import torch
 
 import lsketch
 from lsketch.cli.main import main
-from lsketch.sketch.convert import as_matrix
+from lsketch.matrices.convert import as_matrix
 from tests.commands import errors, train
 from tests.dense_answers import decaying, optimum, related
 from tests.pretend.device import DEVICE, counts

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import CountSketch, LsketchError
+from lsketch.matrices.convert import as_matrix
 from lsketch.sketch import kernels
-from lsketch.sketch.convert import as_matrix
 from tests.dense_answers import dense
 from tests.random_models import random_sketch
 

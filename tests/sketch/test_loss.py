@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import CountSketch
-from lsketch.sketch.basis import row_basis
-from lsketch.sketch.convert import as_matrix
+from lsketch.linalg.basis import row_basis
+from lsketch.matrices.convert import as_matrix
 from lsketch.sketch.loss import narrowed, proxy_loss
 from tests.dense_answers import decaying, dense, proxy
 from tests.random_models import random_sketch

@@ -5,11 +5,12 @@ import pytest
 import scipy.linalg
 
 from lsketch import CountSketch, SketchModel
+from lsketch.matrices.convert import as_matrix
 from lsketch.sketch.base import StackedSketch
-from lsketch.sketch.convert import as_matrix
+from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.guards import Plan, plan
-from lsketch.solvers.low_rank import low_rank
-from lsketch.solvers.one_pass import Sketches
+from lsketch.solvers.multi_pass import MultiPass
+from lsketch.solvers.solve import solve
 from tests.dense_answers import decaying, dense, kmeans_cost, rebuilt
 from tests.random_models import random_model
 
@@ -20,7 +21,7 @@ def test_the_papers_example_gives_4_mixed_and_6_checked():
 
     def cost(*sketches):
         candidates = tuple(Sketches(sketch, identity, identity) for sketch in sketches)
-        return np.linalg.norm(A - rebuilt(low_rank(Plan(candidates), as_matrix(A), 2, passes=2))) ** 2
+        return np.linalg.norm(A - rebuilt(solve(MultiPass(Plan(candidates), 2), as_matrix(A), 2).factors)) ** 2
 
     assert cost(StackedSketch(S, T)) == pytest.approx(4)
     assert cost(S, T) == pytest.approx(6)

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import CountSketch, LsketchError, SketchModel
-from lsketch.sketch.convert import as_matrix
-from lsketch.solvers import spectrum
-from lsketch.solvers.one_pass import Sketches
+from lsketch.linalg import spectrum
+from lsketch.matrices.convert import as_matrix
+from lsketch.sketch.sketches import Sketches
 from tests.dense_answers import algorithm_1, best_in_row_space, decaying, dense, optimum, rebuilt, truncated
 from tests.random_models import random_model, random_sketch
 

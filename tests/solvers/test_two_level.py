@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from sklearn.cluster import KMeans
 
 from lsketch import CountSketch, SketchModel
-from lsketch.placement.coarse import cluster_rows, error_gradient
-from lsketch.sketch.convert import as_matrix
-from lsketch.sketch.matrix import Dense
-from lsketch.solvers.coarse import Coarsening
+from lsketch.matrices.convert import as_matrix
+from lsketch.matrices.matrix import Dense
+from lsketch.placement.large_sketch import cluster_rows, error_gradient
+from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.kmeans import lloyd_labels
 from lsketch.solvers.two_level import Start, TwoLevel
 from tests.dense_answers import best_in_row_space, decaying, dense, kmeans_cost, optimum, rebuilt, related

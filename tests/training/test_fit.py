@@ -11,8 +11,8 @@ import torch
 
 import lsketch
 from lsketch.data.memory import MemoryData
-from lsketch.sketch.convert import as_matrix
-from lsketch.sketch.matrix import Sparse
+from lsketch.matrices.convert import as_matrix
+from lsketch.matrices.matrix import Sparse
 from lsketch.training.search import default_matrices
 from tests.commands import same_sketches
 from tests.dense_answers import dense, optimum, proxy, related

@@ -1,0 +1,138 @@
+"""Telling the labels in a CSV file's first row and column from its data, or asking where that cannot be told."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from lsketch.errors import InputError
+from lsketch.formats.cells import Row, is_number
+from lsketch.formats.failures import quoted
+
+_INDEX_NAME = re.compile(r"|id|idx|index|row|row_?id|no\.?|nr\.?|unnamed: 0", re.IGNORECASE)
+# Cells that stand where a number should: missing values, spreadsheet errors, and amounts such as $5, 5% or (5).
+_NOT_A_LABEL = re.compile(r"|n/?a|null|none|#(n/a|.*[!?])|[-?]+|[-$€£(\s]*[\d.,\s]+[-$€£%)\s]*", re.IGNORECASE)
+_CORNER_NAME = re.compile(r"(sample|name|label|wave_?(length|number)|freq(uency)?|band|nm)s?([_ ].*)?", re.IGNORECASE)
+_AXIS_NAME = re.compile(r"(t|time(stamp)?|date|year|wave_?(length|number)|freq(uency)?)([_ (].*)?", re.IGNORECASE)
+_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
+
+
+def _is_label(cell: str) -> bool:
+    return not is_number(cell) and (_DATE.fullmatch(cell) is not None or _NOT_A_LABEL.fullmatch(cell) is None)
+
+
+def is_heading(cells: list[str], width: int) -> bool:
+    """Whether a row above the numbers is a title or a header in words. A label and then only numbers is data."""
+    if not any(map(is_number, cells)):
+        return any(map(_is_label, cells))
+    return len(cells) != width and _is_label(cells[0]) and any(map(_is_label, cells[1:]))
+
+
+def has_numeric_header(path: Path, rows: list[Row], width: int) -> bool:
+    """Whether the first row, which has numbers in it, names the columns."""
+    first = rows[0].cells
+    second = rows[1].cells if rows[1:] else []
+    # Under a corner that is left out, empty or called "id", rising whole numbers are column names.
+    if len(first) == width - 1 and counts_from_zero(first):
+        return True
+    if _INDEX_NAME.fullmatch(first[0]) and (_rising(first[1:]) or (not first[0] and _is_ordered(_values(first[1:])))):
+        labels = [row.cells[0] for row in rows[1:]]
+        shuffled = len(set(_whole_numbers(labels))) == len(labels)
+        return bool(first[0]) or counts_from_zero(first[1:]) or _could_be_index(labels) or shuffled
+    skip = 1 if _is_label(first[0]) else 0
+    named = bool(skip and _CORNER_NAME.fullmatch(first[0]) and second and not _CORNER_NAME.fullmatch(second[0]))
+    if len(first) == width and (named or _may_be_numbering(first[skip:], second[skip:]) or is_a_scale(rows)):
+        raise InputError(
+            f"{path}, line {rows[0].number}: {quoted(', '.join(first))} could be column names or data. "
+            "Set data.header to true or false."
+        )
+    return False
+
+
+def has_index(path: Path, names: list[str] | None, rows: list[Row]) -> bool:
+    """Whether the first column names the rows."""
+    width = len(rows[0].cells)
+    if width == 1:
+        return False
+    first, second = map(list, zip(*(row.cells[:2] for row in rows), strict=True))
+    if all(map(_is_label, first)):
+        return True
+    marked = names is not None and (len(names) < width or _INDEX_NAME.fullmatch(names[0]) is not None)
+    measured = names is not None and bool(names[0]) and not all(_is_label(cell) or cell.isdecimal() for cell in first)
+    if marked and names is not None and not measured and (len(names) == width or _could_be_index(first)):
+        return True
+    timed = names is not None and _AXIS_NAME.fullmatch(names[0]) and _is_ordered(_values(first))
+    if marked or timed or _may_be_numbering(first, second) or _is_an_axis(_values(first), _values(second)):
+        raise InputError(
+            f"{path}: the first column ({quoted(', '.join(first[:20]))}) could be row numbers or data. "
+            "Set data.index_column to true or false."
+        )
+    return False
+
+
+def _whole_numbers(cells: list[str]) -> list[int]:
+    """The cells' values if all are plain digits, else nothing."""
+    return [int(cell) for cell in cells] if all(cell.isdecimal() and len(cell) < 19 for cell in cells) else []
+
+
+def counts_from_zero(cells: list[str]) -> bool:
+    return len(cells) >= 2 and _whole_numbers(cells) == list(range(len(cells)))
+
+
+def _rising(cells: list[str]) -> bool:
+    values = _whole_numbers(cells)
+    return bool(values) and bool((np.diff(values) > 0).all())
+
+
+def _could_be_index(cells: list[str]) -> bool:
+    return all(map(_is_label, cells)) or _rising(cells)
+
+
+def _may_be_numbering(cells: list[str], neighbours: list[str]) -> bool:
+    """Whether an outer row or column counts from 0, or rises like years or wavelengths while the next does not."""
+    if counts_from_zero(cells):
+        return True
+    values = _whole_numbers(cells)
+    if len(values) < 3 or not _rising(cells) or _rising(neighbours):
+        return False
+    fractions = not all(cell.lstrip("-").isdecimal() for cell in neighbours)
+    return fractions or len(values) >= 6 or len(set(np.diff(values))) == 1
+
+
+def _values(cells: list[str]) -> np.ndarray:
+    """The cells' values with either decimal mark, if all are plain numbers of moderate size; else nothing."""
+    try:
+        values = np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return np.array([])
+    return values if (np.abs(values) < 1e15).all() else np.array([])
+
+
+def _is_ordered(values: np.ndarray) -> bool:
+    return len(values) >= 3 and bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
+
+
+def _is_even(values: np.ndarray) -> bool:
+    return _is_ordered(values) and np.ptp(steps := np.diff(values)) <= 0.02 * abs(steps[0])
+
+
+def _is_an_axis(values: np.ndarray, neighbours: np.ndarray) -> bool:
+    """Whether an outer row or column is evenly spaced, or long and in order, and unlike the next one."""
+    even = len(values) >= 4 and _is_even(values)
+    if len(neighbours) != len(values) or not (even or (len(values) >= 8 and _is_ordered(values))):
+        return False
+    if np.abs(values - neighbours).mean() < 0.3 * np.ptp(values):  # as in a kernel or a smooth field
+        return False
+    return even != _is_even(neighbours) or not _is_ordered(neighbours)
+
+
+def is_a_scale(rows: list[Row]) -> bool:
+    """Whether the first row is like wavelengths or years: an axis, or in order and far above all that follows."""
+    skip = 1 if _is_label(rows[0].cells[0]) else 0
+    values, rest = _values(rows[0].cells[skip:]), [_values(row.cells[skip:]) for row in rows[1:20]]
+    two_years = skip and len(values) == 2 and _rising(rows[0].cells[1:])
+    if not (rest and all(map(len, rest)) and (two_years or _is_ordered(values))):
+        return False
+    apart = np.abs(values).min() > 5 * max(np.abs(row).max() for row in rest)
+    telling = bool(skip) or _is_even(values) or max(len(values), len(rest)) >= 6
+    return _is_an_axis(values, rest[0]) or (apart and telling)

@@ -1,0 +1,90 @@
+"""ENVI cubes: a text header, parsed by `spectral`, beside a raw data file."""
+
+import math
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsketch.errors import InputError, MissingFileError, ignoring_warnings
+from lsketch.formats.failures import reading
+from lsketch.formats.limits import check_shape, check_stored
+from lsketch.formats.text import read_text
+from lsketch.formats.variables import check_real
+
+_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".hyspex", ".envi")
+# The order in which each interleave stores the axes (lines, samples, bands).
+_STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
+
+
+def envi_files(path: Path) -> tuple[Path, Path]:
+    """The header and the data file, given either."""
+    with reading(path.parent, "a folder"):
+        beside = sorted(file for file in path.parent.iterdir() if file.name.startswith(path.stem) and file.is_file())
+    if path.suffix.lower() != ".hdr":
+        for stem in (path.name, path.stem):
+            for file in beside:
+                if file.stem == stem and file.suffix.lower() == ".hdr":
+                    return file, path
+        raise InputError(
+            f"{path} is not a .mat, .npy, .npz or TIFF file, and has no ENVI header {path.stem}.hdr beside it. "
+            "Give one of those formats."
+        )
+    found = [file for file in beside if file.name == path.stem]
+    found = found or [file for file in beside if file.name[len(path.stem) :].lower() in _DATA_SUFFIXES]
+    if not found:
+        raise MissingFileError(
+            f"The ENVI header {path} has no data file, such as {path.stem}.img, beside it. Put the two in one folder, "
+            "or set data.path to the data file."
+        )
+    if len(found) > 1:
+        names = ", ".join(file.name for file in found)
+        raise InputError(f"The ENVI header {path} could describe any of {names}. Set data.path to the data file.")
+    return path, found[0]
+
+
+def read_envi(path: Path, notes: list[str]) -> np.ndarray:
+    """The (lines, samples, bands) cube, memory-mapped, as stored: no scale factor is applied."""
+    from spectral.io import envi
+
+    header_path, data_path = envi_files(path)
+    with reading(header_path, "an ENVI header", "Check its samples, lines, bands, data type and interleave."):
+        header = _parse(header_path)
+        header.setdefault("byte order", "0")  # often left out by software that only runs on little-endian machines
+        envi.check_compatibility(header)
+        for key, known in (("interleave", _STORED_AXES), ("data type", envi.envi_to_dtype), ("byte order", ("0", "1"))):
+            if header[key].lower() not in known:
+                raise InputError(f"{header_path} has '{key} = {header[key]}'; ENVI allows {', '.join(known)}.")
+        if header.get("file compression", "0") != "0":
+            raise InputError(f"{data_path} is compressed. Unpack it and remove 'file compression' from its header.")
+        layout = envi.gen_params(header)
+
+    shape, dtype = (layout.nrows, layout.ncols, layout.nbands), np.dtype(layout.dtype)
+    check_real(data_path, dtype)
+    check_shape(header_path, shape, layout.nrows * layout.ncols)
+    with reading(data_path, "ENVI data"):
+        needed, size = layout.offset + math.prod(shape) * dtype.itemsize, data_path.stat().st_size
+        check_stored(data_path, needed, size)
+        if size > needed:
+            notes.append(f"{data_path.name} is {size - needed:,} bytes longer than its header says; check the header.")
+        axes = _STORED_AXES[header["interleave"].lower()]
+        stored = np.memmap(data_path, dtype, "r", layout.offset, tuple(shape[axis] for axis in axes))
+    return stored.transpose(np.argsort(axes))
+
+
+def no_data_values(path: Path) -> list[float]:
+    """What the header declares as its `data ignore value`."""
+    header_path = envi_files(path)[0]
+    with reading(header_path, "an ENVI header", "Check its data ignore value."):
+        return [float(value) for value in np.ravel(_parse(header_path).get("data ignore value", []))]
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    """`spectral` takes only a path and assumes the locale's encoding, so it gets an ASCII copy."""
+    from spectral.io import envi
+
+    with tempfile.TemporaryDirectory() as folder, ignoring_warnings():
+        copy = Path(folder, "header.hdr")
+        copy.write_text(read_text(path).lstrip(), encoding="ascii", errors="replace")
+        return envi.read_envi_header(str(copy))

@@ -1,0 +1,80 @@
+"""Finding the files that `data.path` stands for."""
+
+import os
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from lsketch.errors import InputError, MissingFileError
+from lsketch.formats.failures import reading
+
+_PACKED = (".gz", ".bz2", ".xz")
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_PAPERS = ("readme", "license", "licence", "credits", "copying")
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / mark).is_file() for mark in _ZARR_MARKS)
+
+
+def _unpacked(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in _PACKED else path
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix that names the format: ".csv" for a.CSV.gz too, and ".zarr" for any Zarr store."""
+    return ".zarr" if path.is_dir() and is_zarr(path) else _unpacked(path).suffix.lower()
+
+
+def existing_path(given: str) -> Path:
+    """`data.path` as a file or folder that is there."""
+    path = Path(os.path.expanduser(given))
+    with reading(path, "a file or folder", "Check data.path."):
+        if not given or not path.exists():
+            raise MissingFileError(f"data.path is '{given}', which does not exist. Check its spelling and folder.")
+        if not (path.is_file() or path.is_dir()):
+            raise InputError(f"{path} is a pipe or a device, which cannot be read twice. Save it to a file first.")
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError(f"{path} is empty. Copy or save it again.")
+    return path
+
+
+def natural_key(name: str) -> tuple[list[str | int], str]:
+    """Sort key that puts frame2 before frame10."""
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def list_files(
+    path: Path, suffixes: Collection[str], otherwise: Collection[str] = (), notes: list[str] | None = None
+) -> list[Path]:
+    """The file `path` itself, or the visible files directly in that folder with one of `suffixes`, in natural order.
+
+    If there are none, those with a suffix in `otherwise`. `notes` gets a count of what else is there.
+    """
+    if not path.is_dir() or is_zarr(path):
+        return [path]
+    with reading(path, "a folder", "Check data.path."):
+        # Names starting with "~" are the lock files of office programs.
+        visible = [entry for entry in path.iterdir() if not entry.name.startswith((".", "~"))]
+        others = [entry for entry in visible if not entry.name.lower().startswith(_PAPERS)]
+        named = [f for f in visible if suffix_of(f) in suffixes] or [f for f in others if suffix_of(f) in otherwise]
+        for file in named:
+            if not file.exists():
+                raise MissingFileError(f"{file} is a link to a file that does not exist. Repair or remove it.")
+        found = {file for file in named if file.is_file() or is_zarr(file)}
+    if not found:
+        raise InputError(
+            f"There are no {', '.join(sorted(suffixes))} files in {path}. Set data.path to the folder that holds them, "
+            "or data.kind to their kind; subfolders are not searched."
+        )
+    files = {file for file in found if _unpacked(file) == file or _unpacked(file) not in found}  # not the same twice
+    if notes is not None and (skipped := sorted(entry.name for entry in others if entry not in files)):
+        notes.append(f"Skipped {len(skipped):,} other file(s) or subfolder(s) in {path}, such as {skipped[0]}.")
+    return sorted(files, key=lambda file: (natural_key(_unpacked(file).stem), file.suffix))
+
+
+def short_names(files: Sequence[Path]) -> list[str]:
+    """A unique name for each file of one folder: its stem, unless stems repeat."""
+    stems = [_unpacked(file).stem for file in files]
+    return stems if len(set(stems)) == len(stems) else [file.name for file in files]

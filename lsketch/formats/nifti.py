@@ -1,0 +1,28 @@
+"""A NIfTI volume or series, read by nibabel, which applies its slope and intercept."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from lsketch.formats.failures import optional, reading
+from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_stored
+from lsketch.formats.packed import opener_of
+from lsketch.formats.stacks import StoredArray
+from lsketch.formats.variables import check_real
+
+
+@contextlib.contextmanager
+def open_nifti(path: Path, variable: str | None, notes: list[str]) -> Iterator[StoredArray]:
+    """Its matrices are the slices along the third axis, of one volume after another, in the file's own orientation."""
+    nibabel = optional("nibabel", path)
+    with reading(path, "a NIfTI file"):
+        voxels = nibabel.load(path, mmap=False, keep_file_open=True).dataobj  # kept open, it is unpacked only once
+        check_real(path, voxels.dtype)
+        room = path.stat().st_size * (MAX_DEFLATE_RATIO if opener_of(path) else 1)
+        check_stored(path, voxels.offset + math.prod(voxels.shape) * voxels.dtype.itemsize, room)
+    shape = tuple(voxels.shape)
+    counting = list(range(len(shape) - 1, 1, -1))
+    yield StoredArray(path, path.name, shape, lambda index: np.asarray(voxels[index]), [1] * len(shape), counting)

@@ -1,0 +1,186 @@
+"""Decoding text files however they were saved. Every textual format is read through this module."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from lsketch.errors import InputError, MissingFileError
+from lsketch.formats.failures import reading
+from lsketch.formats.limits import FREE_TEXT_BYTES, MAX_LINE
+from lsketch.formats.packed import chunks, open_bytes, opener_of
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_ARCHIVE_MARKS = (b"PK\x03\x04", b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")  # zip, xlsx, zstd; packed twice
+_SAMPLE_BYTES = 1 << 16
+_NOT_CP1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_UNDECODED = re.compile(r"[\udc80-\udcff]")
+# "#" comments, but not the #N/A and #DIV/0! that a spreadsheet leaves in a row of data.
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)')
+
+
+class Encoding(NamedTuple):
+    """A codec's name, and whether it is only the likeliest of the legacy code pages."""
+
+    name: str
+    guessed: bool = False
+
+    def notes(self, path: Path, fix: str = "set data.encoding") -> list[str]:
+        return [f"{path.name} is not UTF-8; read it as {self.name}. If that is wrong, {fix}."] if self.guessed else []
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The whole file, without a byte-order mark and with "\\n" line ends."""
+    return "".join(read_lines(path, encoding))
+
+
+def read_lines(path: Path, encoding: str | None = None, notes: list[str] | None = None) -> Iterator[str]:
+    """Stream the lines of `read_text`, each with its "\\n". `notes` is told if the encoding is a guess."""
+    found = detect_encoding(path, encoding)
+    if notes is not None:
+        notes += found.notes(path)
+    with (
+        reading(path, f"{found.name} text", "Save it as UTF-8, or name its encoding with data.encoding."),
+        open_bytes(path) as content,
+        io.TextIOWrapper(content, found.name, errors="lsketch-cut-off") as stream,
+    ):
+        while line := stream.readline(MAX_LINE):
+            if len(line) == MAX_LINE:
+                raise _long_line(path)
+            # Joined files have a mark at each joint, and DOS programs end a file with Ctrl-Z.
+            yield line.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _long_line(path: Path) -> InputError:
+    return InputError(f"{path} has a line above the limit of {MAX_LINE:,} characters. Is it the right file?")
+
+
+def check_lines(path: Path, most: int) -> None:
+    """Refuse a file of more lines than this, at the speed of reading its bytes."""
+    feeds = returns = 0
+    with reading(path, "text"):
+        for chunk in chunks(path, _SAMPLE_BYTES):
+            feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
+            if max(feeds, returns) > most:
+                raise InputError(f"{path} has more lines than the limit of {most:,}. Divide the data.")
+
+
+def is_blank(line: str) -> bool:
+    """Whether a line is blank or an empty spreadsheet row."""
+    return not line.strip(' \t\n,;|"\xa0')
+
+
+def is_filler(line: str) -> bool:
+    """Whether a line is blank, or starts like a comment."""
+    return is_blank(line) or _COMMENT.match(line) is not None
+
+
+def after_comment_sign(line: str) -> str:
+    return line.lstrip().lstrip('"').lstrip("#%/")
+
+
+def detect_encoding(path: Path, encoding: str | None = None) -> Encoding:
+    """The first that applies of: a byte-order mark, `encoding`, UTF-16 or UTF-32, UTF-8, a legacy code page."""
+    with reading(path, "text", "Give the path of a text file."):
+        if not path.exists():
+            raise MissingFileError(f"{path} does not exist. Check its spelling and folder.")
+        with open_bytes(path) as stream:
+            head = stream.read(_SAMPLE_BYTES)
+        if opener_of(path):  # meets the limit on unpacking now, and not after parsing all those lines
+            sum(map(len, islice(chunks(path, 1 << 20), 1 + (FREE_TEXT_BYTES >> 20))))
+        for mark, name in _MARKS:
+            if head.startswith(mark):
+                return Encoding(name)
+        if encoding is not None:
+            try:
+                "a".encode(encoding)
+            except (LookupError, ValueError):
+                raise InputError(f"data.encoding is {encoding!r}; use a name such as utf-8 or cp1252.") from None
+            return Encoding(encoding)
+        if head.startswith(_ARCHIVE_MARKS) or head[257:263] in (b"ustar\0", b"ustar "):
+            raise InputError(f"{path} is an archive or a workbook, not text. Unpack it, or export it as text.")
+        if b"\0" in head:
+            if wide := _wide_encoding(head):
+                return Encoding(wide)
+            if 20 * len(_CONTROL.findall(head.decode("latin-1"))) > len(head):  # text can have a stray NUL or two
+                raise InputError(f"{path} is not a text file: it holds binary data. Unpack it, or export it as text.")
+        return _narrow_encoding(path)
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32 without a mark: in the right one, digits, spaces and line ends come out as themselves."""
+    scores = {}
+    for _, name in _MARKS[:4]:
+        try:
+            text = codecs.getincrementaldecoder(name)().decode(head)
+        except UnicodeDecodeError:
+            continue
+        plain = len(text.encode("ascii", "ignore"))
+        if not _CONTROL.search(text) and 10 * plain > len(text):
+            scores[name] = plain
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def _narrow_encoding(path: Path) -> Encoding:
+    """UTF-8 if the whole file is; a legacy file can be plain ASCII for its first gigabyte."""
+    decoder, sample = codecs.getincrementaldecoder("utf-8")("surrogateescape"), bytearray()
+    multibyte = undecoded = unbroken = 0
+    for chunk in chunks(path, _SAMPLE_BYTES):
+        unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
+        if unbroken > 4 * MAX_LINE:
+            raise _long_line(path)
+        text = decoder.decode(chunk)
+        if not (text.isascii() and chunk.isascii()):
+            strays = len(_UNDECODED.findall(text))
+            undecoded, multibyte = (
+                undecoded + strays,
+                multibyte + len(text) - len(text.encode("ascii", "ignore")) - strays,
+            )
+            if len(sample) < _SAMPLE_BYTES:
+                sample += b"".join(line for line in chunk.splitlines(keepends=True) if not line.isascii())
+    if undecoded > multibyte or (decoder.getstate()[0] and not multibyte):  # the last bytes may be the only strays
+        return Encoding(next(name for name in _code_pages(bytes(sample)) if _decodes(path, name)), guessed=True)
+    if undecoded:
+        raise InputError(f"{path} mixes UTF-8 with another encoding, or is damaged. Save all of it as UTF-8.")
+    return Encoding("utf-8")
+
+
+def _code_pages(sample: bytes) -> Iterator[str]:
+    """The likeliest legacy encodings. Statistics on a few accents are worthless, so those mean Western European."""
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if sum(map(len, runs)) >= 2 * len(runs) or 20 * len(_NOT_CP1252.findall(sample)) > len(runs):
+        from charset_normalizer import from_bytes
+
+        yield from (match.encoding for match in from_bytes(sample) if not match.encoding.startswith("utf"))
+    yield from ("cp1252", "latin-1")
+
+
+def _decodes(path: Path, name: str) -> bool:
+    decoder = codecs.getincrementaldecoder(name)()
+    try:
+        for chunk in chunks(path, _SAMPLE_BYTES):
+            decoder.decode(chunk)
+    except UnicodeError:
+        return False
+    return True
+
+
+def _forgive_cut_off(error: UnicodeError) -> tuple[str, int]:
+    """Let a file end inside a character, so that its reader can report a cut-off last line."""
+    endings = ("unexpected end of data", "truncated data", "incomplete multibyte sequence")
+    if isinstance(error, UnicodeDecodeError) and error.reason in endings:
+        return "\ufffd", len(error.object)
+    raise error
+
+
+codecs.register_error("lsketch-cut-off", _forgive_cut_off)

@@ -1,0 +1,42 @@
+"""An array in a Zarr store of version 2 or 3 on disk, read by zarr."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from lsketch.errors import InputError, ignoring_warnings
+from lsketch.formats.failures import optional, reading
+from lsketch.formats.limits import check_compressed
+from lsketch.formats.stacks import StoredArray, choose_large, time_axis
+from lsketch.formats.variables import check_real
+from lsketch.matrices.foreign import declarations
+from lsketch.matrices.missing import unpacked
+
+
+@contextlib.contextmanager
+def open_zarr(path: Path, variable: str | None, notes: list[str]) -> Iterator[StoredArray]:
+    zarr = optional("zarr", path)
+    with reading(path, "a Zarr store"), ignoring_warnings():
+        root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+        members = [(path.stem, root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
+        arrays = {name: item for name, item in sorted(members) if isinstance(item, zarr.Array)}
+        shapes = {name: item.shape if item.dtype.kind in "biufc" else None for name, item in arrays.items()}
+        name = choose_large(path, shapes, [item.attrs for item in arrays.values()], variable, notes)
+        array, attributes = arrays[name], declarations(arrays[name])
+        check_real(path, array.dtype)
+        if "pickle" in repr((array.filters, array.compressors, array.serializer)).lower():
+            raise InputError(f"{path} is encoded with pickle, which is never loaded. Save it with another codec.")
+        check_compressed(path, array.nbytes, array.nbytes_stored())
+        absent, blank = array.nchunks - array.nchunks_initialized, array.fill_value or 0
+        if absent > 0 and "_FillValue" not in attributes:
+            notes.append(
+                f"{absent:,} of the {array.nchunks:,} chunk(s) of {path.name} are not stored, and read as {blank}."
+            )
+        names = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ()
+
+    def read(index: tuple[object, ...]) -> np.ndarray:
+        return unpacked(np.asarray(array[index]), attributes)
+
+    yield StoredArray(path, name, array.shape, read, array.chunks, time_axis(names), names)

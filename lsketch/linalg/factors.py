@@ -1,0 +1,124 @@
+"""Turning a thin matrix into truncated singular factors that are orthonormal whatever its rank."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.linalg.basis import finite_gram, row_basis
+from lsketch.matrices.matrix import KERNEL_ENTRIES, product
+
+# The float64 Gram matrix gives singular vectors to float32's precision while (σ₁/σ_k)² stays below this.
+_MAX_GRAM_SPREAD = 1e8
+# U may be summed in float32, which is quicker, while its terms are at most this much larger than the result.
+_MAX_CANCELLATION = 16
+# So may the Gram matrix, within these limits: the square of that ratio magnifies its rounding, and small squares
+# underflow.
+_MAX_GRAM_CANCELLATION = 4
+_LEAST_FLOAT32_ENERGY = 1e-20
+_FLOAT32_TERMS = 256  # longer float32 sums drift, by an amount that depends on the BLAS
+
+
+class Factors(NamedTuple):
+    """X = U diag(s) Vt, with U (n, k), s (k,) descending and Vt (k, d)."""
+
+    U: Tensor
+    s: Tensor
+    Vt: Tensor
+
+    def transposed(self) -> "Factors":
+        return Factors(self.Vt.T, self.s, self.U.T)
+
+    def kept_energy(self) -> float:
+        """Σs². Of two projections of one matrix, the one that keeps more has exactly that much less squared error."""
+        return float(self.s.double().square().sum())
+
+
+def float32_rounding(factors: Factors) -> float:
+    """How far storing float64 factors in float32 moves their product, as a share of its norm."""
+    U, s, Vt = factors
+    along, across = (s.float() - s) / s.clamp_min(1e-300), torch.zeros_like(s)
+    for vectors in (U, Vt.T):
+        errors = vectors.float() - vectors
+        parallel = (errors * vectors).sum(dim=0).to(s)
+        along += parallel
+        across += errors.square().sum(dim=0).to(s) - parallel.square()
+    return math.sqrt(float((along.square() + across) @ s.square()) / (factors.kept_energy() or 1))
+
+
+def truncate(Y: Tensor, basis: Tensor, rank: int, dtype: torch.dtype) -> Factors:
+    """The top `rank` singular triplets of Y @ basis, for Y (n, r) and orthonormal float64 rows `basis` (r, d).
+
+    If Y's rank is lower, the missing singular values are 0 and their vectors complete the orthonormal sets.
+    """
+    U, s, Wt = top_triplets(Y, rank, dtype)
+    U, V = _complete(U, rank), _complete((Wt @ basis).T, rank)
+    return Factors(U.to(dtype), torch.cat([s, s.new_zeros(rank - len(s))]), V.T.to(dtype))
+
+
+def top_triplets(Y: Tensor, rank: int, precision: torch.dtype) -> Factors:
+    """At most `rank` singular triplets of a thin Y, accurate to `precision`, without its null directions.
+
+    They are float64, except that U may have Y's own precision.
+    """
+    by_gram = precision == torch.float32 and Y.shape[1] >= rank
+    # A good sketch leaves Y's columns nearly orthogonal, and then float32 is as accurate as LAPACK's own SVD.
+    quick = Y.dtype == torch.float32 and Y.numel() >= KERNEL_ENTRIES
+    if by_gram and quick and (gram := _quick_gram(Y)).trace().isfinite():
+        s, W, cancellation = _from_gram(gram, rank)
+        if cancellation <= _MAX_GRAM_CANCELLATION and s[-1] ** 2 > _LEAST_FLOAT32_ENERGY:
+            return Factors(product(Y, (W / s).float()), s, W.T)
+    exact = Y.double()
+    if by_gram:
+        s, W, cancellation = _from_gram(finite_gram(exact.T), rank)
+        if cancellation < math.inf:
+            U = exact @ (W / s) if cancellation > _MAX_CANCELLATION else product(Y, (W / s).to(Y.dtype))
+            return Factors(U, s, W.T)
+    columns = row_basis(exact.T).rows
+    P, s, Wt = torch.linalg.svd(columns @ exact, full_matrices=False)
+    return Factors(columns.T @ P[:, :rank], s[:rank], Wt[:rank])
+
+
+def _quick_gram(Y: Tensor) -> Tensor:
+    """YᵀY as the float64 sum of float32 products over short blocks of rows."""
+    step = max(_FLOAT32_TERMS, Y.shape[1])  # so that the products take no more memory than Y
+    count = len(Y) // step
+    blocks, rest = Y[: count * step].unflatten(0, (count, step)), Y[count * step :]
+    return (blocks.mT @ blocks).double().sum(dim=0) + rest.T @ rest
+
+
+def _from_gram(gram: Tensor, rank: int) -> tuple[Tensor, Tensor, float]:
+    """Y's top s and right vectors W from YᵀY, and by what factor the terms of U = Y W / s exceed their sum.
+
+    That factor is infinite if the singular values are too far apart to be found this way.
+    """
+    values, W = torch.linalg.eigh(gram)
+    values, W = values[-rank:].flip(0), W[:, -rank:].flip(1)
+    if not values[-1] * _MAX_GRAM_SPREAD > values[0]:
+        return values, W, math.inf
+    return values.sqrt(), W, math.sqrt((gram.diagonal() @ W**2 / values).max())
+
+
+def _complete(columns: Tensor, count: int) -> Tensor:
+    """Extend orthonormal columns to `count` of them. Householder QR returns a full set for input of any rank."""
+    n, have = columns.shape
+    if have == count:
+        return columns
+    Q = torch.linalg.qr(torch.cat([columns, columns.new_zeros(n, count - have)], dim=1)).Q
+    return torch.cat([columns, Q[:, have:]], dim=1)
+
+
+def fix_signs(factors: Factors) -> Factors:
+    """Make the entry of largest magnitude in each row of Vt positive (the first of them, in a tie)."""
+    U, s, Vt = factors
+    if Vt.is_cpu and not Vt.requires_grad:  # NumPy takes a tenth of the time at these sizes
+        rows = np.ascontiguousarray(Vt.numpy())
+        flips = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
+        if flips.min() > 0:
+            return Factors(U.contiguous(), s, torch.from_numpy(rows))
+        left = np.multiply(U.numpy(), flips, order="C")
+        return Factors(torch.from_numpy(left), s, torch.from_numpy(rows * flips[:, None]))
+    signs = Vt.gather(1, Vt.abs().argmax(dim=1, keepdim=True)).sign()
+    return Factors((U * signs.T).contiguous(), s, (Vt * signs).contiguous())

@@ -1,0 +1,106 @@
+"""The exact error of a projection of A, also where it is so small that ‖A‖² − Σs² is all rounding."""
+
+import torch
+from torch import Tensor
+
+from lsketch.linalg.factors import Factors
+from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
+
+# A difference of energies has four good digits while it is this many roundings of the total.
+_ROUNDINGS = 2e4
+# Comparing an error with its optimum takes about seven, which float64 has down to this share of the total.
+RESOLVED_SHARE = 1e-8
+_BLOCK_ENTRIES = 1 << 17  # a block of the residual stays in the processor's cache
+_MAX_DENSE_ENTRIES = 1 << 30  # of a sparse matrix's residual that are visited one by one
+
+
+def energy_of(A: Matrix) -> float:
+    """‖A‖²_F, to A's precision. Its entries must be of moderate size."""
+    if isinstance(A, Dense) and A.source.is_cpu and A.source.numel() >= KERNEL_ENTRIES // 4:
+        from lsketch.sketch.coarse_kernels import sum_squares
+
+        return sum_squares(A.source.numpy().ravel("K")) * A.factor**2
+    return float(A.row_energies(exact=True).sum())
+
+
+def rounding_share(dtype: torch.dtype) -> float:
+    """A residual below this share of the energy may be only rounding: of float32 entries, or of float64 sums."""
+    return max(torch.finfo(dtype).eps ** 2, 1e-24)
+
+
+def drowns_in_rounding(difference: float, energy: float, dtype: torch.dtype) -> bool:
+    """Whether a difference of energies that were found in this precision has too few good digits."""
+    return difference < max(_ROUNDINGS * torch.finfo(dtype).eps, RESOLVED_SHARE) * energy
+
+
+def squared_error(A: Matrix, energy: float, factors: Factors) -> float:
+    """‖A − U diag(s) Vt‖²_F in float64, given ‖A‖²_F. It trusts neither factor to be orthonormal."""
+    left, right = factors.U.double() * factors.s.double(), factors.Vt.double().T
+    shared = float((left * A.times_exactly(right)).sum())
+    lost = energy - 2 * shared + float(((left.T @ left) * (right.T @ right)).sum())
+    if not drowns_in_rounding(lost, energy, torch.float64):
+        return lost
+    return _dense_residual(A, factors, torch.float64) if isinstance(A, Dense) else _sparse_residual(A, factors, lost)
+
+
+def distances_to_centers(A: Matrix, labels: Tensor, centers: Tensor) -> float:
+    """The k-means cost of float64 `centers` (clusters, d), each of which is the mean of its rows of A."""
+    energy = float(A.row_energies(exact=True).sum())
+    cost = energy - float(centers.square().sum(dim=1)[labels].sum())
+    too_large = isinstance(A, Sparse) and A.shape[0] * A.shape[1] > _MAX_DENSE_ENTRIES
+    if too_large or not drowns_in_rounding(cost, energy, torch.float64):
+        return cost if cost > _ROUNDINGS * torch.finfo(torch.float64).eps * energy else 0.0
+    return float(sum((A.rows(rows, torch.float64) - centers[labels[rows]]).square_().sum() for rows in _blocks(A)))
+
+
+def projection_errors(A: Matrix, factors: Factors) -> Tensor:
+    """‖A − X_r‖_F / ‖A‖_F for r = 1 … k, in float64 on the CPU, where X = U diag(s) Vt is a projection of A."""
+    energy, kept = energy_of(A), factors.s.double().cpu() ** 2
+    if energy == 0:
+        return torch.zeros_like(kept)
+    lost = energy - float(kept.sum())
+    if lost < _ROUNDINGS * torch.finfo(A.dtype).eps * energy:
+        lost = _small_residual(A, energy, factors, lost)
+    dropped = torch.cat([kept[1:].flip(0).cumsum(0).flip(0), kept.new_zeros(1)])
+    return ((max(lost, 0.0) + dropped) / energy).sqrt()
+
+
+def _small_residual(A: Matrix, energy: float, factors: Factors, estimate: float) -> float:
+    if isinstance(A, Sparse):
+        return squared_error(A, energy, factors)
+    # Each entry of a float32 residual is off by a rounding of A's, which matters only to a far smaller one.
+    return _dense_residual(A, factors, A.dtype if estimate > 1e-6 * energy else torch.float64)
+
+
+def _dense_residual(A: Dense, factors: Factors, dtype: torch.dtype) -> float:
+    if A.source.is_contiguous():
+        return _entry_by_entry(A, factors, dtype)
+    return _entry_by_entry(A.T, factors.transposed(), dtype)
+
+
+def _sparse_residual(A: Sparse, factors: Factors, estimate: float) -> float:
+    # A projection is zero wherever A's whole row and column are, up to rounding that the two norms account for.
+    rows, (columns, inner) = A.starts.diff().nonzero()[:, 0], torch.unique(A.columns, return_inverse=True)
+    if len(rows) * len(columns) > _MAX_DENSE_ENTRIES:
+        return estimate
+    core = Sparse(torch.cat([A.starts[rows], A.starts[-1:]]), inner, A.data, len(columns))
+    left, Vt = factors.U.double() * factors.s.double(), factors.Vt.double()
+    inside = _entry_by_entry(core, Factors(factors.U[rows], factors.s, Vt[:, columns.long()]), torch.float64)
+    outside = (
+        left.index_fill(0, rows, 0).square().sum()
+        + (factors.s[:, None] * Vt).index_fill(1, columns.long(), 0).square().sum()
+    )
+    return inside + float(outside)
+
+
+def _entry_by_entry(A: Matrix, factors: Factors, dtype: torch.dtype) -> float:
+    left, Vt = (factors.U.double() * factors.s.double()).to(dtype), factors.Vt.to(dtype)
+    total = left.new_zeros((), dtype=torch.float64)
+    for rows in _blocks(A):
+        total += torch.addmm(A.rows(rows, dtype), left[rows], Vt, alpha=-1).square_().sum(dim=1).double().sum()
+    return float(total)
+
+
+def _blocks(A: Matrix) -> list[slice]:
+    step = max(8, _BLOCK_ENTRIES // A.shape[1])
+    return [slice(start, start + step) for start in range(0, A.shape[0], step)]

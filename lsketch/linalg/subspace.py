@@ -1,0 +1,158 @@
+"""The steps of subspace iteration on tall, thin matrices.
+
+Float32 on the CPU goes through Gram matrices and lsketch's kernels, and each step checks that this was accurate.
+Everything else, and whatever fails that check, takes Householder QR or an SVD, which hold at any rank and condition.
+"""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.linalg import resident
+from lsketch.linalg.basis import PRECISE, NotFiniteError, checked_gram, cholesky_qr, eigenpairs
+from lsketch.linalg.factors import Factors, truncate
+from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.sketch import thin
+
+_ROUGH = 1e4  # in place of PRECISE
+_MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
+_RIDGE = 1e-5  # of the diagonal: more than the rounding of a float32 Gram matrix
+_MAX_SPREAD = 1e8  # of the eigenvalues whose vectors a float64 solver finds to float32's precision
+
+
+def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
+    """Orthonormal columns that span Z's, in Gram-Schmidt order; where Z lacks rank, some of them are arbitrary.
+
+    `rough` allows them to be orthonormal to three digits only, which is enough between two products.
+    """
+    Z = Z.contiguous()
+    if thin.suits_gram(Z) and (found := cholesky_qr(Z, _ROUGH if rough else PRECISE)):
+        return found[0]
+    return _householder(Z)[0]
+
+
+def qr(Z: Tensor) -> tuple[Tensor, np.ndarray]:
+    """`orthonormal(Z)`, and the float64 triangle that turns it back into Z."""
+    Z = Z.contiguous()
+    if thin.suits_gram(Z) and (found := cholesky_qr(Z)):
+        return found[0], np.linalg.inv(functools.reduce(np.matmul, found[1]))
+    Q, R = _householder(Z)
+    if not np.abs(triangle := R.double().cpu().numpy()).max() < _MOST_SQUARED:
+        raise NotFiniteError
+    return Q, triangle
+
+
+def _householder(Z: Tensor) -> tuple[Tensor, Tensor]:
+    Q, R = torch.linalg.qr(Z.double() if Z.is_cpu else Z)  # long float32 sums drift
+    return Q.to(Z.dtype).contiguous(), R
+
+
+def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Y's `count` largest singular values and its right vectors as columns, in float64 NumPy arrays."""
+    Y = Y.contiguous()
+    if thin.suits_gram(Y):
+        values, vectors = eigenpairs(checked_gram(Y), count)
+        return np.sqrt(values), vectors
+    triangle = torch.linalg.qr(Y.double(), mode="r").R.cpu()
+    if not triangle.abs().max() < _MOST_SQUARED:
+        raise NotFiniteError
+    _, s, Wt = torch.linalg.svd(triangle)
+    return np.append(s.numpy(), np.zeros(count))[:count], Wt[:count].T.numpy()
+
+
+class Image:
+    """Y = A @ columns, where columns @ T is orthonormal, with A's Ritz values and vectors in that span."""
+
+    def __init__(self, Y: Tensor, columns: Tensor, T: np.ndarray | None = None) -> None:
+        self.Y, self.columns, self.T = Y.contiguous(), columns, T
+        self.gram = checked_gram(self.Y) if thin.suits_gram(self.Y) else None
+        self._spectrum = self._decompose()
+
+    def _decompose(self) -> tuple[np.ndarray, np.ndarray]:
+        width, T = self.Y.shape[1], self.T
+        if self.gram is None:
+            s, W = principal(self.Y, width)
+            return s * s, W
+        values, W = eigenpairs(self.gram if T is None else T.T @ self.gram @ T, width)
+        return values, W if T is None else T @ W
+
+    @property
+    def values(self) -> np.ndarray:
+        """The squared singular values, descending."""
+        return self._spectrum[0]
+
+    def left(self, count: int) -> Tensor:
+        """Roughly orthonormal left vectors. Those of null directions are arbitrary or zero."""
+        values, W = self._spectrum
+        return thin.mix(self.Y, W[:, :count], 1 / floored(np.sqrt(values[:count]), self.Y.dtype))
+
+    def right(self, count: int) -> Tensor:
+        W = self._spectrum[1][:, :count]
+        return thin.mix(self.columns, W, np.ones(W.shape[1]))
+
+    def energies(self, Z: Tensor) -> np.ndarray:
+        """For a linear function Z of Y's rows, the squared norm that it gives each Ritz vector."""
+        W = self._spectrum[1]
+        return ((_any_gram(Z) @ W) * W).sum(axis=0)
+
+    def gram_beyond(self, count: int) -> np.ndarray:
+        """The Gram matrix of the part of Y's last `count` columns that is outside the others; a little more, if any."""
+        gram = _any_gram(self.Y) if self.gram is None else self.gram
+        norms = np.sqrt(gram.diagonal()[:-count]).clip(
+            torch.finfo(self.Y.dtype).tiny ** 0.45
+        )  # smaller squares underflow
+        others = gram[:-count, :-count] / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
+        shared = gram[:-count, -count:] / norms[:, None]
+        return gram[-count:, -count:] - shared.T @ np.linalg.solve(others, shared)
+
+    def factors(self, rank: int) -> Factors:
+        """The best rank-k approximation of A whose rows lie in the span of the columns."""
+        if self.gram is not None and rank <= len(self.gram):
+            values, W = self._spectrum[0][:rank], np.ascontiguousarray(self._spectrum[1][:, :rank])
+            precise = (self.gram.diagonal() @ (W * W) <= PRECISE * values).all()
+            if precise and values[-1] * _MAX_SPREAD > values[0]:
+                s = np.sqrt(values)
+                # Fixing the signs now spares a pass over U.
+                Vt, signs = thin.signed_transpose(thin.mix(self.columns, W, np.ones(rank)))
+                return Factors(thin.mix(self.Y, W, signs / s), torch.from_numpy(s), Vt)
+        if self.T is None:
+            return truncate(self.Y, self.columns.double().T, rank, self.Y.dtype)
+        T = torch.from_numpy(self.T)
+        return truncate(self.Y.double() @ T, (self.columns.double() @ T).T, rank, self.Y.dtype)
+
+
+def _any_gram(Z: Tensor) -> np.ndarray:
+    if thin.suits_gram(Z):
+        return thin.gram(Z)
+    Z = Z.double()
+    return (Z.T @ Z).cpu().numpy()
+
+
+def floored(s: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """Singular values that are safe to divide by."""
+    return np.maximum(s, max(s[0] * torch.finfo(dtype).eps, 1e-30))
+
+
+def dense_pass(A: Matrix, Q: Tensor, rounded: bool = False) -> Image:
+    """A times the orthonormal columns Q.
+
+    `rounded` lets a matrix of bytes be multiplied in integers, by Q rounded to 16 bits. The image is then that of the
+    rounded columns, which lie within about 3e-5 of Q's.
+    """
+    if not (rounded and isinstance(A, Dense) and thin.suits_integers(A.source, Q)):
+        return Image(A.thin_times(Q), Q)
+    Y, columns = thin.times_rounded(A.source, Q, A.factor)
+    T = np.empty((Q.shape[1], Q.shape[1]))
+    thin.small_kernels().inverse_cholesky(thin.gram(columns), 0.0, 0.0, T)
+    return Image(Y, columns, T) if thin.suits_gram(Y) else Image(A.thin_times(Q), Q)
+
+
+def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:
+    """The best rank-k approximation of A whose rows lie in the span of the orthonormal columns Q: one dense pass."""
+    if not Q.is_cpu:
+        return resident.project(A, Q, rank)
+    if A.dtype == torch.float64:  # spares a decomposition that only float32 builds on
+        return truncate(A.thin_times(Q), Q.T, rank, A.dtype)
+    return dense_pass(A, Q, rounded).factors(rank)

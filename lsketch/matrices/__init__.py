@@ -1,0 +1,1 @@
+"""Whatever a user holds becomes a checked `Matrix`."""

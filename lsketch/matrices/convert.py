@@ -1,0 +1,108 @@
+"""Taking matrices as users hold them (NumPy, SciPy, torch) without changing or needlessly copying them."""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch import threads
+from lsketch.errors import InputError
+from lsketch.matrices.foreign import in_memory
+from lsketch.matrices.foreign import is_scipy_sparse as is_scipy_sparse
+from lsketch.matrices.indices import coalesced, has_ascending_columns
+from lsketch.matrices.matrix import Dense, Matrix, Sparse
+from lsketch.matrices.missing import HOW_TO_FILL, Fill, count_missing, filled
+
+_NEEDS_FLOAT64 = (torch.float64, torch.int32, torch.int64, torch.uint32, torch.uint64)
+
+
+def as_matrix(A: Any, name: str = "The matrix", fill: Fill = None) -> Matrix:
+    """Wrap one 2-D array. Float32 and float64 are kept; other types become the smaller of the two that holds them."""
+    if isinstance(A, Dense | Sparse):
+        return A
+    A = in_memory(A, name) if len(getattr(A, "shape", ())) <= 2 else A
+    if len(A.shape) != 2 or 0 in A.shape:
+        fix = " Reshape a stack to (N, n, d), such as A.reshape(-1, *A.shape[-2:])." if len(A.shape) > 3 else ""
+        raise InputError(
+            f"{name} has shape {tuple(A.shape)}, but a matrix needs two dimensions, neither of them 0.{fix}"
+        )
+    A = filled(A, fill, name)[0]
+    if isinstance(A, np.ndarray) and type(A) is not np.ndarray:
+        if np.ma.is_masked(A):
+            raise InputError(f"{name} has {count_missing(A):,} masked entries. {HOW_TO_FILL}")
+        A = np.asarray(A)
+    if isinstance(A, Tensor):
+        with threads.together():
+            return _from_torch(A.detach(), name)
+    if isinstance(A, np.ndarray):
+        dtype = A.dtype if A.dtype == np.uint8 else _float_type(A.dtype, name)
+        if not (A.dtype == dtype and A.flags.aligned and A.flags.forc and min(A.strides) > 0):
+            A = np.array(A, dtype=dtype, order="F" if A.flags.f_contiguous else "C")
+        return Dense(_share(A))
+    dtype = _float_type(A.dtype, name)
+    csr = A.tocsr()
+    if not csr.has_canonical_format:
+        csr = csr.astype(dtype, copy=True)
+        csr.sum_duplicates()
+    index_type = np.int32 if csr.indices.dtype == csr.indptr.dtype == np.int32 else np.int64
+    parts = (
+        csr.indptr.astype(index_type, copy=False),
+        csr.indices[: csr.nnz].astype(index_type, copy=False),
+        csr.data[: csr.nnz].astype(dtype, copy=False),
+    )
+    starts, columns, data = (_share(np.ascontiguousarray(part)) for part in parts)
+    return Sparse(starts, columns, data, A.shape[1])
+
+
+def like(result: Tensor, original: Any) -> Any:
+    """`result` as a tensor if the user gave torch, else as a NumPy array."""
+    return result if isinstance(original, Tensor | Dense | Sparse) else result.cpu().numpy()
+
+
+def finite_peak(A: Matrix, name: str = "The matrix") -> float:
+    """A's largest magnitude, or an error if it is not finite."""
+    peak = A.peak()
+    if math.isfinite(peak):
+        return peak
+    count = count_missing(A.source if isinstance(A, Dense) else A.data)
+    cause = f"{count:,} entries are missing. {HOW_TO_FILL}" if count else "Replace the infinite entries."
+    raise InputError(f"{name} contains NaN or infinity{': ' if count else '. '}{cause}")
+
+
+def _complex_error(name: str) -> InputError:
+    return InputError(f"{name} has complex values, and lsketch works on real ones. Pass its real part or magnitude.")
+
+
+def _float_type(dtype: np.dtype, name: str) -> type:
+    if dtype.kind == "c":
+        raise _complex_error(name)
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name} has dtype {dtype}; it must hold numbers (float, integer or boolean).")
+    return np.float32 if np.result_type(dtype, np.float32) == np.float32 else np.float64
+
+
+def _share(array: np.ndarray) -> Tensor:
+    """A tensor on the array's own memory. torch warns about read-only memory, which lsketch never writes to."""
+    if not array.flags.writeable:
+        interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+    return torch.from_numpy(array)
+
+
+def _from_torch(A: Tensor, name: str) -> Matrix:
+    if A.is_complex():
+        raise _complex_error(name)
+    dtype = torch.float64 if A.dtype in _NEEDS_FLOAT64 else torch.float32
+    if A.layout == torch.strided:
+        A = A.resolve_neg() if A.dtype == torch.uint8 else A.resolve_neg().to(dtype)
+        return Dense(A if A.T.is_contiguous() else A.contiguous())
+    if A.layout == torch.sparse_csr and has_ascending_columns(A):
+        return Sparse(A.crow_indices(), A.col_indices(), A.values().to(dtype), A.shape[1])
+    coo = coalesced(A.to(dtype))
+    if coo.dense_dim():
+        raise InputError(f"{name} is a hybrid sparse tensor. Make both of its dimensions sparse, or both dense.")
+    rows, columns = coo.indices()
+    return Sparse.from_sorted(rows.contiguous(), columns.contiguous(), coo.values(), (A.shape[0], A.shape[1]))

@@ -1,1 +1,0 @@
-"""Solving a sequence of matrices while learning from it. `lsketch.Stream` is the way in."""
