@@ -31,4 +31,4 @@ test-floors:
 	$(FLOORS)/bin/python .ci/floors.py $(EXCEPT) > $(FLOORS)/floors.txt
 	$(if $(filter torch,$(EXCEPT)),cat constraints.txt >> $(FLOORS)/floors.txt)
 	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt --editable ".[dev]"
-	NUMBA_CACHE_DIR=$(CURDIR)/$(FLOORS)/numba $(FLOORS)/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(FLOORS)/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)

@@ -26,7 +26,7 @@ MOST_WARNED = 0.01
 # The share of ‖A‖_F that counts as rounding. Float64's also covers the rounding of the exact answer.
 _ROUNDING = {"float32": 2 * 2.0**-23, "float64": 1024 * 2.0**-52}
 _LEAST_FOR_GRAM = 1e-9  # of ‖A‖²_F: a float64 Gram matrix gives such a value to about six digits
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @dataclass(frozen=True)

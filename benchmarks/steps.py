@@ -13,9 +13,9 @@ import torch
 from benchmarks.common import race, show
 from benchmarks.online import ROUNDS, SIZES, Clip
 from lsketch.linalg.subspace import Image
+from lsketch.matrices import multiply
 from lsketch.matrices.convert import as_matrix
 from lsketch.matrices.matrix import Dense
-from lsketch.sketch import thin
 from lsketch.solvers.solve import finish
 from lsketch.solvers.two_level import TwoLevel, dense_width, start_width
 
@@ -57,7 +57,7 @@ def shares(folder: Path, out: Path) -> None:
 
     left, right = torch.rand(2048, 256), torch.rand(256, 480)
     floors = {"read": lambda A: torch.from_numpy(A).sum()}
-    floors |= {"torch": lambda A: left @ right, "own": lambda A: thin.times(left, right)}
+    floors |= {"torch": lambda A: left @ right, "own": lambda A: multiply.times(left, right)}
     best, floors = np.full(5, np.inf), race(floors, clip.floats, ROUNDS)
     for _ in range(3 * ROUNDS):
         medians = [statistics.median(column) for column in zip(*map(steps, clip.floats), strict=True)]

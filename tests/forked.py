@@ -14,7 +14,7 @@ _LIBRARIES = [
     "torch._dynamo",
     "pytorch_lightning.cli",
     "sklearn.cluster",
-    "numba",
+    "llvmlite.binding",
     "matplotlib.figure",
 ]
 

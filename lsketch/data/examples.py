@@ -10,7 +10,7 @@ from lsketch.data.collection import Collection
 from lsketch.data.damping import DOMINANCE, Damping, find_damping
 from lsketch.data.filling import refuse_missing
 from lsketch.errors import InputError
-from lsketch.linalg.residual import energy_of, rounding_share
+from lsketch.linalg.residual import rounding_share
 from lsketch.linalg.spectrum import least_residuals
 from lsketch.matrices.convert import as_matrix, finite_peak
 from lsketch.matrices.matrix import Dense, Matrix, Sparse, unit_scale
@@ -170,7 +170,7 @@ class Examples(torch.utils.data.Dataset):
 def _scaling(matrix: Matrix) -> _Scaling:
     """Training needs no exact decomposition."""
     A = matrix.prepared()
-    energy = energy_of(A)
+    energy = A.energy()
     if energy == 0:
         return _Scaling(1.0, 0.0)
     n, rng = A.shape[0], np.random.default_rng(0)

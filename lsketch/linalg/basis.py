@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.sketch import thin
+from lsketch.kernels import AVAILABLE, small
+from lsketch.kernels.loss import Limits
+from lsketch.linalg import tall
 
 # A Cholesky basis is orthonormal to about 1e-16 times the squared condition number. Up to this bound that is
 # float32's precision after one round and float64's after two.
@@ -20,7 +22,7 @@ _LEAST_PIVOT = 1e-7
 _SHIFT = 1e-5  # of the diagonal: makes a Gram matrix that rounding left indefinite safe to factor
 _ROUNDS = 3
 MOST_OWN_EIGENVALUES = 96  # LAPACK's blocked code wins above
-QUICK_LIMITS = PRECISE, _LEAST_PIVOT, _SHIFT, _MAX_SQUARED_CONDITION
+QUICK_LIMITS = Limits(PRECISE, _LEAST_PIVOT, _SHIFT, _MAX_SQUARED_CONDITION)
 
 
 class NotFiniteError(ArithmeticError):
@@ -80,27 +82,32 @@ def _inverse_cholesky(gram: Tensor) -> Tensor | None:
 
 
 def checked_gram(Z: Tensor) -> np.ndarray:
-    """ZᵀZ for a Z that `thin.suits_gram`."""
-    gram = thin.gram(Z)
+    """ZᵀZ for a Z that `tall.suits_gram`."""
+    gram = tall.gram(Z)
     if not math.isfinite(gram.trace()):
         raise NotFiniteError
     return gram
 
 
-def cholesky_qr(Z: Tensor, limit: float = PRECISE, gaps: bool = False) -> tuple[Tensor, list[np.ndarray]] | None:
+def cholesky_qr(
+    Z: Tensor, limit: float = PRECISE, gaps: bool = False, gram: np.ndarray | None = None
+) -> tuple[Tensor, list[np.ndarray]] | None:
     """Orthonormal columns Z T₁ T₂ … and the triangular T, in float32; None if Z is too close to losing rank.
 
-    Z must be contiguous and suit `thin.gram`. With `gaps`, columns that are zero stay so.
+    Z must be contiguous and suit `tall.gram`. With `gaps`, columns that are zero stay so. `gram` is ZᵀZ, if known.
     """
-    width, factors, kernels = Z.shape[1], list[np.ndarray](), thin.small_kernels()
+    factors: list[np.ndarray] = []
     for _ in range(_ROUNDS):
-        gram, T = checked_gram(Z), np.empty((width, width))
+        gram = checked_gram(Z) if factors or gram is None else gram
         if gaps and not (diagonal := gram.diagonal()).all():
             gram += np.diag(diagonal == 0)
-        magnified = kernels.inverse_cholesky(gram, 0.0, _LEAST_PIVOT, T)
-        if magnified == math.inf and kernels.inverse_cholesky(gram, _SHIFT, _LEAST_PIVOT, T) == math.inf:
-            return None
-        Z, factors = thin.mix(Z, T, np.ones(width)), [*factors, T]
+        T, magnified = small.inverse_cholesky(gram, 0.0, _LEAST_PIVOT)
+        if magnified == math.inf:
+            T, shifted = small.inverse_cholesky(gram, _SHIFT, _LEAST_PIVOT)
+            if shifted == math.inf:
+                return None
+        Z = tall.mix(Z, T)
+        factors.append(T)
         if magnified <= limit:
             return Z, factors
     return None
@@ -108,7 +115,7 @@ def cholesky_qr(Z: Tensor, limit: float = PRECISE, gaps: bool = False) -> tuple[
 
 def quick_basis(B: Tensor) -> Basis | None:
     """`row_basis` in float32, with a zero row for each empty bin; None where that is not safe. Enough for training."""
-    if not (thin.suits_gram(Z := B.T.contiguous()) and (found := cholesky_qr(Z, gaps=True))):
+    if not (tall.suits_gram(Z := B.T.contiguous()) and (found := cholesky_qr(Z, gaps=True))):
         return None
     T, norms = torch.from_numpy(found[1][0]), Z.norm(dim=0).double()[:, None]
     for factor in found[1][1:]:
@@ -118,9 +125,22 @@ def quick_basis(B: Tensor) -> Basis | None:
 
 def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The `count` largest eigenvalues of a finite Gram matrix, descending, and their vectors as columns."""
-    if len(gram) > MOST_OWN_EIGENVALUES:
+    if not AVAILABLE or len(gram) > MOST_OWN_EIGENVALUES:
         every, columns = torch.linalg.eigh(torch.from_numpy(gram))
         return every.flip(0)[:count].clamp_min(0).numpy(), columns.flip(1)[:, :count].contiguous().numpy()
-    values, vectors = np.empty(count), np.empty((len(gram), count))
-    thin.small_kernels().top_eigenpairs(gram, values, vectors)
-    return values, vectors
+    return small.top_eigenpairs(gram, count)
+
+
+def triangular_inverse(T: np.ndarray) -> np.ndarray:
+    """Of an upper triangular matrix with no zero on its diagonal."""
+    return small.triangular_inverse(np.ascontiguousarray(T)) if AVAILABLE else np.linalg.inv(T)
+
+
+def cholesky_tail(gram: np.ndarray, count: int, ridge: float) -> np.ndarray:
+    """The last `count` rows and columns of R, where RᵀR is `gram` with its positive diagonal raised by that share."""
+    if not AVAILABLE:
+        return np.linalg.cholesky(gram + np.diag(ridge * gram.diagonal()))[-count:, -count:].T
+    T, magnification = small.inverse_cholesky(gram, ridge, 0.0)
+    if magnification == math.inf:
+        return cholesky_tail(gram, count, 100 * ridge)
+    return triangular_inverse(T[-count:, -count:])

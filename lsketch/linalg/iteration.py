@@ -1,17 +1,43 @@
-"""Subspace iteration with momentum, whose last columns are random probes. docs/promise.md explains both."""
+"""Subspace iteration with momentum, on kept columns and probes. docs/promise.md explains both."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.linalg import tall
+from lsketch.linalg.basis import triangular_inverse
+from lsketch.linalg.probes import PROBES, Growth, Probes
 from lsketch.linalg.subspace import Image, dense_pass, qr
+from lsketch.matrices import multiply
 from lsketch.matrices.matrix import Matrix
-from lsketch.sketch import thin
 
-PROBES = 8
+
+class Recurrence:
+    """X⁺ = A X − β X⁻ with A and Aᵀ in turn, on orthonormalised X. It damps every direction of a value below 4β."""
+
+    def __init__(self, growth: Growth) -> None:
+        self.growth = growth
+        self.before: Tensor | None = None
+        self.basis: Tensor | None = None
+
+    def begin(self, columns: Tensor, gram: np.ndarray | None = None) -> Tensor:
+        """The basis for the next product."""
+        self.before = self.basis
+        self.basis, self._triangle = qr(columns, gram)
+        self.growth = self.growth.orthonormalised(self._triangle)
+        return self.basis
+
+    def follow(self, product: Tensor, gram: np.ndarray | None, damped_value: Callable[[], float]) -> Tensor:
+        """The basis for the next product, from the last one and its Gram matrix, if that is known."""
+        momentum = 0.0
+        if self.before is not None:
+            momentum = min(damped_value() / 4, np.square(self._triangle.diagonal()).min())
+        self.growth = self.growth.stepped(momentum)
+        if self.before is None or momentum == 0:
+            return self.begin(product, gram)
+        return self.begin(tall.mix(self.before, triangular_inverse(self._triangle), -momentum).add_(product))
 
 
 class Iteration:
@@ -20,10 +46,11 @@ class Iteration:
     Attributes:
         image: the last product, with its Ritz values and vectors.
         transposed: whether that product was with Aᵀ.
-        steps: the products that the probes have been through.
+        steps: the products that the columns have been through.
     """
 
     image: Image
+    probes: Probes
 
     def __init__(
         self,
@@ -34,75 +61,81 @@ class Iteration:
         earlier: Callable[[Tensor], Tensor] | None = None,
         unprobed: float = 0.0,
     ) -> None:
-        """Makes the first product. `rounded` is `dense_pass`'s.
+        """Makes the first product. `rounded` is `dense_pass`'s, and `unprobed` is `Growth`'s.
 
         With `earlier`, the start is itself a product, with a basis in which `earlier(Y)` gives Y's coordinates.
-        `unprobed` is the most of a missing direction's value that this earlier product can have hidden from the probes.
         """
         self.transposed = transposed
         self.steps = 1 if earlier else 0
-        self._facing = A.T if transposed else A
+        self.facing = A.T if transposed else A
+        self.recurrence = Recurrence(Growth(momenta=(0.0,) * self.steps, unprobed=unprobed))
         self._earlier = earlier
-        self._unprobed = unprobed
-        self._before: Tensor | None = None
-        self._momenta = [0.0] * self.steps
-        self._probe_sizes = np.eye(PROBES)  # what orthonormalising has taken out of the probes, over exp(_log_size)
-        self._log_size = 0.0
-        self._multiply(start, rounded)
+        self._multiply(self.recurrence.begin(start), rounded)
 
     def advance(self, rounded: bool = False) -> None:
-        """X⁺ = A X − β X⁻: a Chebyshev recurrence, which damps every direction below the least Ritz value."""
-        following, momentum = self.image.Y, 0.0
-        if self._before is not None:
-            momentum = min(self.image.values[-1] / 4, np.square(self._triangle.diagonal()).min())
-        if self._before is not None and momentum > 0:
-            inverse = np.linalg.inv(self._triangle)
-            following = thin.mix(self._before, inverse, np.full(len(inverse), -momentum)).add_(following)
-        self._momenta.append(momentum)
-        before = self._before = self._basis
-        self._earlier = lambda Y: thin.times(before.T, Y)
-        self._facing = self._facing.T
+        basis = self.recurrence.follow(self.image.Y, self.image.gram, lambda: self.image.values[-1])
+        self.facing = self.facing.T
         self.transposed = not self.transposed
-        self._multiply(following, rounded)
+        self._multiply(basis, rounded)
 
-    def _multiply(self, columns: Tensor, rounded: bool) -> None:
-        self._basis, self._triangle = qr(columns)
-        sizes = self._triangle[-PROBES:, -PROBES:] @ self._probe_sizes
-        largest = max(float(np.abs(sizes).max()), 1e-300)
-        self._probe_sizes = sizes / largest
-        self._log_size += math.log(largest)
-        self.image = dense_pass(self._facing, self._basis, rounded)
-        self._probe_gram = self.image.gram_beyond(PROBES)
+    def _multiply(self, basis: Tensor, rounded: bool) -> None:
+        self.image = dense_pass(self.facing, basis, rounded)
         self.steps += 1
+        if self.steps >= 2:
+            self.probes = Probes(self.image.gram_beyond(PROBES), self.recurrence.growth)
 
     def gains(self) -> np.ndarray:
         """The part of each Ritz value that the last product added. It needs two steps."""
-        assert self._earlier is not None
-        return np.maximum(self.image.values - self.image.energies(self._earlier(self.image.Y)), 0)
-
-    def probe_value(self) -> float:
-        """The largest Ritz value of the probes alone, outside the other columns."""
-        return max(float(np.linalg.eigvalsh(self._probe_gram)[-1]), 0.0)
-
-    def probe_growth(self, value: float) -> float:
-        """The probes' squared spectral norm outside the other columns, in units of a direction of this value's growth.
-
-        If the other columns lack such a direction or a stronger one, this is at least a χ² draw with PROBES degrees.
-        """
-        grown = float(np.linalg.eigvalsh(self._probe_sizes.T @ self._probe_gram @ self._probe_sizes)[-1])
-        if grown <= 0:
-            return 0.0
-        singular_value = math.sqrt(value)
-        ratio = singular_value
-        log_growth = math.log(max(value - self._unprobed, 1e-6 * value)) / 2
-        for momentum in self._momenta:
-            ratio = max(singular_value - momentum / ratio, singular_value / 2)
-            log_growth += math.log(ratio)
-        return math.exp(min(math.log(grown) + 2 * (self._log_size - log_growth), 700))
+        if (before := self.recurrence.before) is not None:
+            coordinates = multiply.times(before.T, self.image.Y)
+        else:
+            assert self._earlier is not None
+            coordinates = self._earlier(self.image.Y)
+        return np.maximum(self.image.values - self.image.energies(coordinates), 0)
 
     def right(self, count: int) -> Tensor:
         """Roughly orthonormal estimates of A's top right singular vectors, as columns."""
         return self.image.left(count) if self.transposed else self.image.right(count)
+
+    def best_columns(self, count: int) -> tuple[Tensor, bool]:
+        """Columns to start again from, and whether they are for Aᵀ."""
+        return self.image.left(count), not self.transposed
+
+
+class ProbeIteration:
+    """The probes go on alone, on the part of A that is outside an iteration's kept columns on both sides."""
+
+    probes: Probes
+
+    def __init__(self, iteration: Iteration) -> None:
+        """Makes the first product."""
+        image, right = iteration.image, iteration.recurrence.basis
+        assert right is not None
+        left, triangle = qr(image.Y, image.gram)
+        self._kept = [basis[:, :-PROBES].contiguous() for basis in (left, right)]  # the input's side, then the output's
+        self._facing = iteration.facing.T
+        self._transposed = not iteration.transposed
+        self._damped_value = iteration.image.values[-PROBES]
+        self._recurrence = Recurrence(iteration.recurrence.growth.stepped(0.0).orthonormalised(triangle))
+        self._recurrence.basis = left[:, -PROBES:].contiguous()
+        self._multiply(self._recurrence.basis)
+
+    def advance(self) -> None:
+        basis = self._recurrence.follow(self._product, self._gram, lambda: self._damped_value)
+        self._kept.reverse()
+        self._facing = self._facing.T
+        self._transposed = not self._transposed
+        self._multiply(basis)
+
+    def _multiply(self, basis: Tensor) -> None:
+        product, kept = self._facing.thin_times(basis), self._kept[1]
+        self._product = product.sub_(multiply.times(kept, multiply.times(kept.T, product)))
+        self._gram = tall.gram(self._product)
+        self.probes = Probes(self._gram, self._recurrence.growth)
+
+    def best_columns(self, count: int) -> tuple[Tensor, bool]:
+        """Columns to start again from, and whether they are for Aᵀ."""
+        return torch.cat([self._kept[1][:, :count], self._product], dim=1), not self._transposed
 
 
 def joined(kept: Tensor | None, fresh: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ _ROUNDINGS_IN_STORING = 4
 def missed_row(A: Matrix, factors: Factors) -> str | None:
     """What proves it, if anything. Differences of energies find the suspect, and its own residual convicts it."""
     U, s, Vt = factors
-    unexplained = A.row_energies() - U.square() @ s.square().to(U)
+    unexplained = A.cheap_row_energies() - U.square() @ s.square().to(U)
     row = unexplained.argmax()[None]
     residual = A.rows(row, torch.float64) - (U[row].double() * s) @ Vt.double()
     length, least, largest = torch.stack([residual.norm(), s[-1].double(), s[0].double()]).tolist()

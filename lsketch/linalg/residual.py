@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lsketch.linalg.factors import Factors
-from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
+from lsketch.matrices.matrix import Dense, Matrix, Sparse
 
 # A difference of energies has four good digits while it is this many roundings of the total.
 _ROUNDINGS = 2e4
@@ -12,15 +12,6 @@ _ROUNDINGS = 2e4
 RESOLVED_SHARE = 1e-8
 _BLOCK_ENTRIES = 1 << 17  # a block of the residual stays in the processor's cache
 _MAX_DENSE_ENTRIES = 1 << 30  # of a sparse matrix's residual that are visited one by one
-
-
-def energy_of(A: Matrix) -> float:
-    """‖A‖²_F, to A's precision. Its entries must be of moderate size."""
-    if isinstance(A, Dense) and A.source.is_cpu and A.source.numel() >= KERNEL_ENTRIES // 4:
-        from lsketch.sketch.coarse_kernels import sum_squares
-
-        return sum_squares(A.source.numpy().ravel("K")) * A.factor**2
-    return float(A.row_energies(exact=True).sum())
 
 
 def rounding_share(dtype: torch.dtype) -> float:
@@ -55,7 +46,7 @@ def distances_to_centers(A: Matrix, labels: Tensor, centers: Tensor) -> float:
 
 def projection_errors(A: Matrix, factors: Factors) -> Tensor:
     """‖A − X_r‖_F / ‖A‖_F for r = 1 … k, in float64 on the CPU, where X = U diag(s) Vt is a projection of A."""
-    energy, kept = energy_of(A), factors.s.double().cpu() ** 2
+    energy, kept = A.energy(), factors.s.double().cpu() ** 2
     if energy == 0:
         return torch.zeros_like(kept)
     lost = energy - float(kept.sum())

@@ -4,12 +4,13 @@ Values are squared singular values, descending.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from lsketch.linalg.iteration import PROBES, Iteration
+from lsketch.linalg.iteration import Iteration
+from lsketch.linalg.probes import PROBES, Probes
 
 VALUE_SHARE = 3  # each singular value is to be within this many times the accuracy
 QUIET = 2.0  # a χ² draw with 8 degrees of freedom is below this 2 % of the time
@@ -69,7 +70,7 @@ def extrapolated(iteration: Iteration) -> np.ndarray:
     step, where `edge` is the largest value outside the basis. Near that edge the series has no useful sum, but there
     the error falls at least like 1 / steps.
     """
-    values, edge, gains = iteration.image.values, iteration.probe_value(), iteration.gains()
+    values, edge, gains = iteration.image.values, iteration.probes.value, iteration.gains()
     values_before = np.maximum(values - gains, np.minimum(values, edge)).clip(1e-300)
     to_come = edge / np.maximum(values - edge, max(edge / iteration.steps, 1e-300))
     return -np.sort(-(values + gains * (values / values_before) * to_come))
@@ -79,22 +80,21 @@ def has_settled(iteration: Iteration, goal: Goal) -> bool:
     return goal.accuracy_of(iteration.image.values, extrapolated(iteration)) <= goal.accuracy
 
 
-def is_quiet(iteration: Iteration, goal: Goal) -> bool:
-    return iteration.probe_growth(goal.harmless(iteration.image.values)) <= QUIET
+def is_quiet(probes: Probes, values: np.ndarray, goal: Goal) -> bool:
+    return probes.norm_beside(goal.harmless(values)) <= QUIET
 
 
-def has_found(iteration: Iteration, goal: Goal) -> bool:
+def have_found(probes: Probes, values: np.ndarray, goal: Goal) -> bool:
     """Whether the probes hold a direction that belongs among the kept ones. They can then never be quiet."""
-    values = iteration.image.values
     middle_of_the_spare = (goal.rank + len(values) - PROBES) // 2
     more_than_a_tie = 1 + min(goal.accuracy, 0.01)
-    return iteration.probe_value() > max(more_than_a_tie * values[middle_of_the_spare], goal.noise)
+    return probes.value > max(more_than_a_tie * values[middle_of_the_spare], goal.noise)
 
 
-def reached(iteration: Iteration, goal: Goal) -> float:
+def reached(iteration: Iteration, probes: Probes, goal: Goal) -> float:
     """The accuracy that both tests would pass."""
     values = iteration.image.values
     accuracy = max(goal.accuracy_of(values, extrapolated(iteration)), goal.accuracy)
-    while accuracy < 1 and not is_quiet(iteration, Goal(goal.rank, accuracy, goal.energy, goal.dtype, goal.noise)):
+    while accuracy < 1 and not is_quiet(probes, values, replace(goal, accuracy=accuracy)):
         accuracy *= 1.5
     return accuracy

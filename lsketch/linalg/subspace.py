@@ -5,16 +5,26 @@ Everything else, and whatever fails that check, takes Householder QR or an SVD, 
 """
 
 import functools
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.linalg import resident
-from lsketch.linalg.basis import PRECISE, NotFiniteError, checked_gram, cholesky_qr, eigenpairs
+from lsketch.kernels import products, small
+from lsketch.kernels.tall import signed_transpose
+from lsketch.linalg import resident, tall
+from lsketch.linalg.basis import (
+    PRECISE,
+    NotFiniteError,
+    checked_gram,
+    cholesky_qr,
+    cholesky_tail,
+    eigenpairs,
+    triangular_inverse,
+)
 from lsketch.linalg.factors import Factors, truncate
 from lsketch.matrices.matrix import Dense, Matrix
-from lsketch.sketch import thin
 
 _ROUGH = 1e4  # in place of PRECISE
 _MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
@@ -28,16 +38,16 @@ def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
     `rough` allows them to be orthonormal to three digits only, which is enough between two products.
     """
     Z = Z.contiguous()
-    if thin.suits_gram(Z) and (found := cholesky_qr(Z, _ROUGH if rough else PRECISE)):
+    if tall.suits_gram(Z) and (found := cholesky_qr(Z, _ROUGH if rough else PRECISE)):
         return found[0]
     return _householder(Z)[0]
 
 
-def qr(Z: Tensor) -> tuple[Tensor, np.ndarray]:
-    """`orthonormal(Z)`, and the float64 triangle that turns it back into Z."""
+def qr(Z: Tensor, gram: np.ndarray | None = None) -> tuple[Tensor, np.ndarray]:
+    """`orthonormal(Z)`, and the float64 triangle that turns it back into Z. `gram` is ZᵀZ, if known."""
     Z = Z.contiguous()
-    if thin.suits_gram(Z) and (found := cholesky_qr(Z)):
-        return found[0], np.linalg.inv(functools.reduce(np.matmul, found[1]))
+    if tall.suits_gram(Z) and (found := cholesky_qr(Z, gram=gram)):
+        return found[0], triangular_inverse(functools.reduce(np.matmul, found[1]))
     Q, R = _householder(Z)
     if not np.abs(triangle := R.double().cpu().numpy()).max() < _MOST_SQUARED:
         raise NotFiniteError
@@ -52,7 +62,7 @@ def _householder(Z: Tensor) -> tuple[Tensor, Tensor]:
 def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Y's `count` largest singular values and its right vectors as columns, in float64 NumPy arrays."""
     Y = Y.contiguous()
-    if thin.suits_gram(Y):
+    if tall.suits_gram(Y):
         values, vectors = eigenpairs(checked_gram(Y), count)
         return np.sqrt(values), vectors
     triangle = torch.linalg.qr(Y.double(), mode="r").R.cpu()
@@ -67,10 +77,10 @@ class Image:
 
     def __init__(self, Y: Tensor, columns: Tensor, T: np.ndarray | None = None) -> None:
         self.Y, self.columns, self.T = Y.contiguous(), columns, T
-        self.gram = checked_gram(self.Y) if thin.suits_gram(self.Y) else None
-        self._spectrum = self._decompose()
+        self.gram = checked_gram(self.Y) if tall.suits_gram(self.Y) else None
 
-    def _decompose(self) -> tuple[np.ndarray, np.ndarray]:
+    @functools.cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         width, T = self.Y.shape[1], self.T
         if self.gram is None:
             s, W = principal(self.Y, width)
@@ -86,26 +96,25 @@ class Image:
     def left(self, count: int) -> Tensor:
         """Roughly orthonormal left vectors. Those of null directions are arbitrary or zero."""
         values, W = self._spectrum
-        return thin.mix(self.Y, W[:, :count], 1 / floored(np.sqrt(values[:count]), self.Y.dtype))
+        return tall.mix(self.Y, W[:, :count], 1 / floored(np.sqrt(values[:count]), self.Y.dtype))
 
     def right(self, count: int) -> Tensor:
         W = self._spectrum[1][:, :count]
-        return thin.mix(self.columns, W, np.ones(W.shape[1]))
+        return tall.mix(self.columns, W)
 
     def energies(self, Z: Tensor) -> np.ndarray:
         """For a linear function Z of Y's rows, the squared norm that it gives each Ritz vector."""
         W = self._spectrum[1]
-        return ((_any_gram(Z) @ W) * W).sum(axis=0)
+        return ((tall.gram(Z) @ W) * W).sum(axis=0)
 
     def gram_beyond(self, count: int) -> np.ndarray:
         """The Gram matrix of the part of Y's last `count` columns that is outside the others; a little more, if any."""
-        gram = _any_gram(self.Y) if self.gram is None else self.gram
-        norms = np.sqrt(gram.diagonal()[:-count]).clip(
-            torch.finfo(self.Y.dtype).tiny ** 0.45
-        )  # smaller squares underflow
-        others = gram[:-count, :-count] / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
-        shared = gram[:-count, -count:] / norms[:, None]
-        return gram[-count:, -count:] - shared.T @ np.linalg.solve(others, shared)
+        gram = tall.gram(self.Y) if self.gram is None else self.gram
+        if not math.isfinite(gram.trace()):
+            raise NotFiniteError
+        underflow = torch.finfo(self.Y.dtype).tiny ** 0.9
+        tail = cholesky_tail(gram + underflow * np.eye(len(gram)), count, _RIDGE)
+        return tail.T @ tail
 
     def factors(self, rank: int) -> Factors:
         """The best rank-k approximation of A whose rows lie in the span of the columns."""
@@ -115,19 +124,12 @@ class Image:
             if precise and values[-1] * _MAX_SPREAD > values[0]:
                 s = np.sqrt(values)
                 # Fixing the signs now spares a pass over U.
-                Vt, signs = thin.signed_transpose(thin.mix(self.columns, W, np.ones(rank)))
-                return Factors(thin.mix(self.Y, W, signs / s), torch.from_numpy(s), Vt)
+                Vt, signs = signed_transpose(tall.mix(self.columns, W))
+                return Factors(tall.mix(self.Y, W, signs / s), torch.from_numpy(s), Vt)
         if self.T is None:
             return truncate(self.Y, self.columns.double().T, rank, self.Y.dtype)
         T = torch.from_numpy(self.T)
         return truncate(self.Y.double() @ T, (self.columns.double() @ T).T, rank, self.Y.dtype)
-
-
-def _any_gram(Z: Tensor) -> np.ndarray:
-    if thin.suits_gram(Z):
-        return thin.gram(Z)
-    Z = Z.double()
-    return (Z.T @ Z).cpu().numpy()
 
 
 def floored(s: np.ndarray, dtype: torch.dtype) -> np.ndarray:
@@ -141,12 +143,11 @@ def dense_pass(A: Matrix, Q: Tensor, rounded: bool = False) -> Image:
     `rounded` lets a matrix of bytes be multiplied in integers, by Q rounded to 16 bits. The image is then that of the
     rounded columns, which lie within about 3e-5 of Q's.
     """
-    if not (rounded and isinstance(A, Dense) and thin.suits_integers(A.source, Q)):
+    if not (rounded and isinstance(A, Dense) and products.suits_integers(A.source)):
         return Image(A.thin_times(Q), Q)
-    Y, columns = thin.times_rounded(A.source, Q, A.factor)
-    T = np.empty((Q.shape[1], Q.shape[1]))
-    thin.small_kernels().inverse_cholesky(thin.gram(columns), 0.0, 0.0, T)
-    return Image(Y, columns, T) if thin.suits_gram(Y) else Image(A.thin_times(Q), Q)
+    Y, columns = products.times_rounded(A.source, Q, A.factor)
+    T, _ = small.inverse_cholesky(tall.gram(columns), 0.0, 0.0)
+    return Image(Y, columns, T) if tall.suits_gram(Y) else Image(A.thin_times(Q), Q)
 
 
 def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:

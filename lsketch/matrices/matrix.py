@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from lsketch.sketch import thin
+from lsketch.kernels import products, sketching
+from lsketch.matrices import multiply
 
-# Below this many entries torch's own operators are as quick as a kernel that has to be loaded or planned first.
+# Below this many entries torch's own operators are as quick as a kernel.
 KERNEL_ENTRIES = 1 << 16
 # The longest side whose Gram matrix is formed: 32 MB in float64, and a second to decompose.
 MAX_GRAM_SIDE = 2048
@@ -26,7 +27,7 @@ def product(A: Tensor, X: Tensor) -> Tensor:
 
     The result need not be contiguous.
     """
-    return thin.times(A, X) if A.numel() >= KERNEL_ENTRIES else A @ X
+    return multiply.times(A, X) if A.numel() >= KERNEL_ENTRIES else A @ X
 
 
 class Dense:
@@ -37,7 +38,7 @@ class Dense:
 
     def __init__(self, source: Tensor, factor: float = 1.0) -> None:
         self.source, self.factor = source, factor
-        self.known_row_energies: Tensor | None = None  # left by a pass that had to read every entry anyway
+        self._seen_row_energies: Tensor | None = None
         self.shape: tuple[int, int] = (source.shape[0], source.shape[1])
         self.device = source.device
         self.dtype = torch.float64 if source.dtype == torch.float64 else torch.float32
@@ -69,7 +70,7 @@ class Dense:
 
     def suits_kernels(self) -> bool:
         """Whether the CPU kernels can read the source, and it is large enough to repay them."""
-        return self.source.numel() >= KERNEL_ENTRIES and thin.fits(self.source)
+        return self.source.numel() >= KERNEL_ENTRIES and products.fits(self.source)
 
     def prepared(self) -> Dense:
         """The same matrix, ready for several products: bytes that the CPU kernels can read stay bytes."""
@@ -91,7 +92,7 @@ class Dense:
     def gram(self) -> Tensor:
         """AᵀA, of shape (d, d), in float64."""
         gram = torch.zeros(self.shape[1], self.shape[1], dtype=torch.float64, device=self.device)
-        with thin.threads_for(self.source.numel() * self.shape[1]):
+        with multiply.threads_for(self.source.numel() * self.shape[1]):
             if self.source.dtype == torch.uint8:
                 return self._gram_of_bytes(gram)
             for chunk in self._chunks(torch.float64):
@@ -114,15 +115,15 @@ class Dense:
     def thin_times(self, X: Tensor) -> Tensor:
         """A X by lsketch's own kernel where that fits. It differs from `times` only for a small A."""
         if self.factor == 1:
-            return thin.times(self.source, X)
+            return multiply.times(self.source, X)
         if self.source.dtype == torch.uint8:
-            return thin.times(self.source, X * self.factor)
-        return thin.times(self.tensor(), X)
+            return multiply.times(self.source, X * self.factor)
+        return multiply.times(self.tensor(), X)
 
     def rough_times(self, X: Tensor) -> Tensor:
         """A X to about five digits, which is enough for a gradient."""
         if self.source.dtype == torch.uint8 and self.source.numel() >= KERNEL_ENTRIES:
-            return thin.rough_times(self.source, X.float() * self.factor)
+            return multiply.rough_times(self.source, X.float() * self.factor)
         return self.times(X)
 
     def times_exactly(self, X: Tensor) -> Tensor:
@@ -132,10 +133,29 @@ class Dense:
 
     def row_energies(self, exact: bool = False) -> Tensor:
         """The n squared row norms as float64, summed in A's own precision unless `exact`."""
-        if self.known_row_energies is not None and not exact:
-            return self.known_row_energies
+        if not exact and self.factor == 1 and self.source.is_contiguous() and sketching.fits(self.source):
+            return sketching.line_energies(self.source)
         chunks = self._chunks(torch.float64 if exact else self.dtype)
         return torch.cat([chunk.square().sum(dim=1) for chunk in chunks]).double()
+
+    def sketched(self, bins: sketching.Bins, weights: Tensor | None = None) -> sketching.Sketched:
+        """One read by the CPU kernel, for bins whose values include the factor. It notes the row energies."""
+        sketched = sketching.sketch(self.source, bins, weights)
+        self._seen_row_energies = sketched.row_energies * self.factor**2
+        return sketched
+
+    def cheap_row_energies(self) -> Tensor:
+        """`row_energies` to rounding, for nothing if A has been `sketched`."""
+        return self.row_energies() if self._seen_row_energies is None else self._seen_row_energies
+
+    def energy(self) -> float:
+        """‖A‖²_F, to A's precision. Its entries must be of moderate size."""
+        if self._seen_row_energies is not None:
+            return float(self._seen_row_energies.sum())
+        if not sketching.fits(self.source):
+            return float(self.row_energies(exact=True).sum())
+        lines = self.source if self.source.is_contiguous() else self.source.T
+        return float(sketching.line_energies(lines).sum()) * self.factor**2
 
     def peak(self) -> float:
         """The largest magnitude: NaN or infinity if there is such an entry."""
@@ -211,7 +231,7 @@ class Sparse:
         if X.numel() == 0:
             return X.new_zeros(self.shape[0], 0, dtype=dtype)
         weights, X = self.data.to(dtype), X.to(dtype).contiguous()
-        with thin.threads_for(len(weights) * X.shape[1]):
+        with multiply.threads_for(len(weights) * X.shape[1]):
             return embedding_bag(self.columns, X, self.starts[:-1], mode="sum", per_sample_weights=weights)
 
     def times(self, X: Tensor) -> Tensor:
@@ -239,6 +259,11 @@ class Sparse:
         """The n squared row norms, always summed in float64."""
         energies = torch.zeros(self.shape[0], dtype=torch.float64, device=self.device)
         return energies.index_add_(0, self.entry_rows(), self.data.double() ** 2)
+
+    cheap_row_energies = row_energies
+
+    def energy(self) -> float:
+        return float(self.data.double().square().sum())
 
     def peak(self) -> float:
         """The largest magnitude: NaN or infinity if there is such an entry."""

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.linalg.tall import largest_in_rows
+from lsketch.matrices import multiply
 from lsketch.matrices.matrix import Matrix
 from lsketch.placement.workers import SOLO, Workers
-from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.solvers.multi_pass import multi_pass_svd
 
@@ -33,8 +34,8 @@ def nearest_lines(points: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:
     """For each point, the unit vector in `lines` with the largest |inner product|, and that inner product."""
     labels, coordinates, columns = [], [], lines.T.contiguous()
     for chunk in points.split(max(96, _CHUNK_ENTRIES // len(lines))):
-        inner = thin.times(chunk, columns)
-        labels.append(thin.largest_in_rows(inner))
+        inner = multiply.times(chunk, columns)
+        labels.append(largest_in_rows(inner))
         coordinates.append(inner.gather(1, labels[-1][:, None])[:, 0])
     return torch.cat(labels), torch.cat(coordinates)
 

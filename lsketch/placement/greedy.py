@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.kernels import AVAILABLE
+from lsketch.kernels.secular import score_rows
 from lsketch.matrices.matrix import MAX_GRAM_SIDE, Dense, Matrix, Sparse
-from lsketch.placement.pencil import RIDGE, solve_pencils
+from lsketch.placement.pencil import RIDGE, shortfalls, solve_pencils
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
@@ -86,13 +88,12 @@ def _scores(grams: np.ndarray, bin_energies: np.ndarray, rows: np.ndarray, rank:
         rank: k.
         device: where the eigenproblems are solved.
     """
-    from lsketch.placement.secular import score_rows, shortfalls
-
     (count, b), m = rows.shape, bin_energies.shape[1]
-    out, threaded = np.zeros((count, b, 2 * m + 1)), b * m * m >= _LEAST_SHARE
-    if device.type == "cpu" and m <= _MOST_OWN_BINS:
-        each(lambda t: score_rows(grams[t], bin_energies[t], rows[t], rank, RIDGE, out[t]), range(count), threaded)
-        return torch.from_numpy(out.sum(axis=0))
+    threaded = b * m * m >= _LEAST_SHARE
+    if AVAILABLE and device.type == "cpu" and m <= _MOST_OWN_BINS:
+        scores = each(lambda t: score_rows(grams[t], bin_energies[t], rows[t], rank, RIDGE), range(count), threaded)
+        return torch.from_numpy(sum(scores, np.zeros((b, 2 * m + 1))))
+    out = np.zeros((count, b, 2 * m + 1))
 
     def solve(pairs: np.ndarray) -> None:
         t, at = pairs.T
@@ -101,7 +102,7 @@ def _scores(grams: np.ndarray, bin_energies: np.ndarray, rows: np.ndarray, rank:
         scales = grams[t, 0, rows[t, at], rows[t, at]][:, None] + np.pad(bin_energies[t], ((0, 0), (0, 1)))
         solved = solve_pencils(pencils[..., 0], pencils[..., 1], torch.from_numpy(scales).to(device))
         values, Z = (part.cpu().numpy() for part in solved)
-        scores = each(lambda i: shortfalls(values[i : i + 1], Z[i : i + 1], rank), range(len(t)), threaded)
+        scores = each(lambda i: shortfalls(values[i], Z[i], rank), range(len(t)), threaded)
         out[t, at] = np.column_stack([np.array(scores), values[:, -rank:].sum(axis=1)])
 
     if len(pairs := np.argwhere(rows >= 0)) and device.type == "cpu":

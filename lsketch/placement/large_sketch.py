@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from lsketch.linalg.subspace import project
+from lsketch.matrices import multiply
 from lsketch.matrices.matrix import Matrix
 from lsketch.placement.cluster import nearest_lines
 from lsketch.placement.workers import SOLO, Workers
-from lsketch.sketch import thin
 from lsketch.sketch.base import DenseSketch
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch
@@ -127,7 +127,7 @@ def error_gradient(solver: TwoLevel, A: Matrix, energy: float, rank: int) -> Ten
     Y, values = U * s.to(U), (s * s).to(U).clamp_min(SMOOTHING)
 
     def outside(Z: Tensor) -> Tensor:
-        return Z - thin.times(Q, thin.times(Q.T, Z))
+        return Z - multiply.times(Q, multiply.times(Q.T, Z))
 
     pull = outside(A.T.thin_times(Y)) / values
     pull += outside(B.T.thin_times(B.thin_times(pull))) / values

@@ -1,11 +1,15 @@
 """The generalised eigenproblem that prices every way of putting two rows of a sketched matrix into one."""
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from lsketch.kernels import AVAILABLE, secular
 
 # Added to BBᵀ, relative to each row's scale, so that dependent and empty rows need no special case. It biases the
 # eigenvalues by about this share of λ₁, and rounding gives a null direction about 1e-16 / RIDGE of λ₁.
 RIDGE = 1e-11
+_BISECTIONS = 36
 
 
 def solve_pencils(plain: Tensor, weighted: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,3 +27,27 @@ def solve_pencils(plain: Tensor, weighted: Tensor, scales: Tensor) -> tuple[Tens
     inverse = torch.linalg.solve_triangular(L, identity, upper=False)
     values, vectors = torch.linalg.eigh(inverse @ weighted @ inverse.mT)
     return values, inverse.mT @ vectors
+
+
+def shortfalls(values: np.ndarray, Z: np.ndarray, rank: int) -> np.ndarray:
+    """How much less energy each candidate for a row captures than if the row had a bin of its own.
+
+    Args:
+        values: (m + 1,), the ascending generalised eigenvalues for the m bins and the row.
+        Z: (m + 1, m + 1), their eigenvectors in columns.
+        rank: k.
+
+    Returns:
+        (2m,): bins 0 to m − 1 with value +1, then with value −1.
+    """
+    if AVAILABLE:
+        return secular.shortfalls(values, Z, rank)
+    weights = np.concatenate([Z[-1] - Z[:-1], Z[-1] + Z[:-1]])[:, None] ** 2
+    tops = values[1:][-rank:]
+    low, high = values[:-1][-rank:], tops
+    for _ in range(_BISECTIONS):  # Σ weight / (λ − μ) rises from −∞ to ∞ between two neighbouring λ
+        middle = (low + high) / 2
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            is_above = (weights / (values - middle[..., None])).sum(axis=-1) > 0
+        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+    return (tops - high).sum(axis=1)

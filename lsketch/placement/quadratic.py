@@ -1,11 +1,15 @@
 """Refinement's model of the loss for a group of matrices, a block of rows at a time. `refine.py` derives it."""
 
-import numpy as np
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import cast
+
 import torch
 from torch import Tensor
 
+from lsketch.kernels import AVAILABLE
+from lsketch.kernels.blocks import DenseBlocks, SparseBlocks
 from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz, unscaled
 
@@ -17,22 +21,32 @@ class QuadraticModel:
     """The model around `sketch` for T matrices: P (T, k, m), E (T, k, d), and each matrix's Qᵀ and AQ."""
 
     def __init__(
-        self, sketch: CountSketch, rank: int, shape: tuple[int, int], count: int, device: torch.device
+        self,
+        sketch: CountSketch,
+        rank: int,
+        shape: tuple[int, int],
+        matrices: Sequence[Matrix],
+        energies: Sequence[float],
     ) -> None:
-        (n, d), m = shape, sketch.shape[0]
-        self.sketch, self.rank = sketch, rank
-        self.P, self.E, self.bases, self.images = (
-            torch.zeros(count, *size, dtype=torch.float32, device=device)
-            for size in ((rank, m), (rank, d), (m, d), (n, m))
-        )
-        self.matrices: list[Matrix] = []
+        """`energies` are the matrices' squared norms. They and the sketch are on one device."""
+        self.matrices = matrices
+        n, d = shape
+        m = sketch.shape[0]
+        zeros = partial(torch.zeros, len(matrices), dtype=torch.float32, device=sketch.values.device)
+        self.P = zeros(rank, m)
+        self.images = zeros(n, m)
+        self.E, self.bases = self._storage(zeros, rank, m, d)
+        for t, (A, energy) in enumerate(zip(matrices, energies, strict=True)):
+            self._fill(t, sketch, rank, A, energy)
 
-    def add(self, A: Matrix, energy: float) -> None:
-        """Take in the next matrix, of squared norm `energy`."""
-        t, (plain, scale) = len(self.matrices), unscaled(A)
-        self.matrices.append(A)
-        solution = ritz(self.sketch, plain, self.rank)
-        k, r, factor = len(solution.values), len(solution.basis), scale**0.5
+    def _storage(self, zeros: Callable[..., Tensor], k: int, m: int, d: int) -> tuple[Tensor, Tensor]:
+        return zeros(k, d), zeros(m, d)
+
+    def _fill(self, t: int, sketch: CountSketch, rank: int, A: Matrix, energy: float) -> None:
+        plain, scale = unscaled(A)
+        solution = ritz(sketch, plain, rank)
+        k, r = len(solution.values), len(solution.basis)
+        factor = scale**0.5
         if k == 0 or solution.values[-1] == 0:
             return
         root_weight = (max(energy - scale * float(solution.values.sum()), 0) + SMOOTHING) ** -0.25
@@ -41,10 +55,8 @@ class QuadraticModel:
         self.P[t, :k] = weights * s * solution.mix
         self.E[t, :k] = (weights * factor / s.clamp_min(_WEAKEST * s[-1])).float() * solution.pull(plain)
         self.images[t, :, :r] = factor * solution.image
-        self._keep_basis(t, solution.basis)
-
-    def _keep_basis(self, t: int, basis: Tensor) -> None:
-        self.bases[t, : len(basis)] = basis
+        if self.bases.numel():
+            self.bases[t, :r] = solution.basis
 
     def residuals(self, rows: slice) -> Tensor:
         """(T, b, d): those b rows of each matrix's R."""
@@ -66,71 +78,55 @@ class QuadraticModel:
 class DenseModel(QuadraticModel):
     """The same by one compiled call for each block, so that threads do not queue for the GIL."""
 
-    def __init__(
-        self, sketch: CountSketch, rank: int, shape: tuple[int, int], count: int, device: torch.device
-    ) -> None:
-        super().__init__(sketch, rank, shape, count, device)
-        m = sketch.shape[0]
-        self._E, self._Q, self._R = (
-            np.zeros((count, shape[1], width + -width % thin.LANES), np.float32) for width in (rank, m, BLOCK)
-        )
-        self.E, self.bases = torch.from_numpy(self._E).mT[:, :rank], torch.from_numpy(self._Q).mT[:, :m]
-        self._stored, self._factors = np.zeros((count, 5), np.int64), np.zeros(count)
-        self._changes = np.zeros((count, 0, rank), np.float32)
-
     @staticmethod
-    def suits(A: Matrix) -> bool:
-        return isinstance(A, Dense) and A.suits_kernels() and 1e-30 < A.factor < 1e30
+    def suits(matrices: Sequence[Matrix]) -> bool:
+        sources = [A.source for A in matrices if isinstance(A, Dense) and A.suits_kernels() and 1e-30 < A.factor < 1e30]
+        return len(sources) == len(matrices) and DenseBlocks.suit(sources)
 
-    def add(self, A: Matrix, energy: float) -> None:
-        assert isinstance(A, Dense)
-        self._stored[len(self.matrices)], self._factors[len(self.matrices)] = thin.described(A.source), A.factor
-        super().add(A, energy)
+    def _storage(self, zeros: Callable[..., Tensor], k: int, m: int, d: int) -> tuple[Tensor, Tensor]:
+        matrices = cast(Sequence[Dense], self.matrices)
+        self._blocks = DenseBlocks([A.source for A in matrices], [A.factor for A in matrices], m, k, BLOCK)
+        self._changes = zeros(0, k)
+        return self._blocks.E.mT, self._blocks.Q.mT
 
     def open(self, rows: slice) -> Tensor:
-        from lsketch.placement.dense_kernels import advance
-
-        b, state = rows.stop - rows.start, (self._Q, self.images.numpy(), self._E, self._R, self._changes)
-        advance(self._stored, self._factors, rows.start, *state, out := np.empty((len(self._R), b, self.rank + b), "f"))
-        self._changes = self._changes[:, :0].copy()
-        return torch.from_numpy(out)
+        products = self._blocks.advance(self._changes, rows, self.images)
+        self._changes = self._changes[:, :0]
+        return products
 
     def close(self, changes: Tensor) -> None:
-        self._changes = changes.contiguous().numpy()
+        self._changes = changes
 
 
 class SparseModel(QuadraticModel):
-    """The same on the CPU without dense residuals: E is kept as E₁ − Fᵀ Qᵀ, where only E₁ meets A's rows."""
+    """The same without dense residuals, and so without the bases."""
 
-    def __init__(
-        self, sketch: CountSketch, rank: int, shape: tuple[int, int], count: int, device: torch.device
-    ) -> None:
-        super().__init__(sketch, rank, shape, count, device)
-        self.E = torch.zeros(count, shape[1], rank, dtype=torch.float32, device=device).mT
-        self.F = np.zeros((count, sketch.shape[0], rank), np.float32)
-        self.bases = self.bases[:, :, :0].clone()
-        self._csr: list[tuple[np.ndarray, ...]] = []
+    @staticmethod
+    def suits(matrices: Sequence[Matrix]) -> bool:
+        return AVAILABLE and all(isinstance(A, Sparse) and A.data.is_cpu for A in matrices)
 
-    def add(self, A: Matrix, energy: float) -> None:
-        assert isinstance(A, Sparse)
-        super().add(A, energy)
-        self._csr.append((A.starts.long().numpy(), A.columns.long().numpy(), A.data.float().contiguous().numpy()))
-
-    def _keep_basis(self, t: int, basis: Tensor) -> None:
-        """It is not needed."""
+    def _storage(self, zeros: Callable[..., Tensor], k: int, m: int, d: int) -> tuple[Tensor, Tensor]:
+        E = zeros(d, k)
+        matrices = cast(Sequence[Sparse], self.matrices)
+        self._blocks = [SparseBlocks(A.starts, A.columns, A.data, self.images[t], E[t]) for t, A in enumerate(matrices)]
+        return E.mT, zeros(0, d)
 
     def open(self, rows: slice) -> Tensor:
-        from lsketch.placement.moves import sparse_products
-
-        self._rows, b = rows, rows.stop - rows.start
-        out, E, images = np.empty((len(self.F), b, self.rank + b), np.float32), self.E.mT.numpy(), self.images.numpy()
-        for t, csr in enumerate(self._csr):
-            sparse_products(*csr, rows.start, images[t, rows], E[t], self.F[t], out[t])
-        return torch.from_numpy(out)
+        self._rows = rows
+        b = rows.stop - rows.start
+        products = self.P.new_empty(len(self.P), b, self.P.shape[1] + b)
+        for blocks, out in zip(self._blocks, products, strict=True):
+            blocks.open(rows, out)
+        return products
 
     def close(self, changes: Tensor) -> None:
-        from lsketch.placement.moves import sparse_update
+        for blocks, change in zip(self._blocks, changes, strict=True):
+            blocks.close(self._rows, change)
 
-        rows, E, images = self._rows, self.E.mT.numpy(), self.images.numpy()
-        for t, (csr, change) in enumerate(zip(self._csr, changes.numpy(), strict=True)):
-            sparse_update(*csr, rows.start, images[t, rows], E[t], self.F[t], change)
+
+def model_of(
+    sketch: CountSketch, rank: int, shape: tuple[int, int], matrices: Sequence[Matrix], energies: Sequence[float]
+) -> QuadraticModel:
+    """The quickest kind that suits these matrices."""
+    kind = next((kind for kind in (DenseModel, SparseModel) if kind.suits(matrices)), QuadraticModel)
+    return kind(sketch, rank, shape, matrices, energies)

@@ -15,8 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.matrices.matrix import Matrix, Sparse
-from lsketch.placement.quadratic import BLOCK, DenseModel, QuadraticModel, SparseModel
+from lsketch.matrices.matrix import Matrix
+from lsketch.placement.moves import move_rows
+from lsketch.placement.quadratic import BLOCK, QuadraticModel, model_of
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.threads import each
@@ -40,34 +41,35 @@ def refine(
     `sketch` should have bins of unit RMS. `energies` are the matrices' squared norms, and `damping` makes rows slower
     to move. Every process passes all the matrices, and gets the same result, on the CPU.
     """
-    from lsketch.placement.moves import move_rows
+    m, n = sketch.shape
+    shape = matrices[0].shape
+    on_cpu = workers.device.type == "cpu"
+    resident = sketch.resident(workers.device)
+    mine = workers.share(range(len(matrices)))
+    group_size = _GROUP if on_cpu else max(len(mine), 1)
+    groups = [slice(at, at + group_size) for at in range(0, max(len(mine), 1), group_size)]
 
-    count, mine, on_cpu = len(matrices), workers.share(range(len(matrices))), workers.device.type == "cpu"
-    (m, n), there = sketch.shape, sketch.resident(workers.device)
-    step = _GROUP if on_cpu else max(len(mine), 1)
-    groups = [mine[at : at + step] for at in range(0, max(len(mine), 1), step)]
-    kind = SparseModel if on_cpu and all(isinstance(A, Sparse) for A in matrices) else QuadraticModel
-    kind = DenseModel if on_cpu and all(map(DenseModel.suits, matrices)) else kind
-
-    def build(group: list[int]) -> QuadraticModel:
-        model = kind(there, rank, matrices[0].shape, len(group), workers.device)
-        for t in group:
-            model.add(matrices[t].to(workers.device), energies[t])
-        return model
+    def build(group: slice) -> QuadraticModel:
+        members = [matrices[t].to(workers.device) for t in mine[group]]
+        return model_of(resident, rank, shape, members, [energies[t] for t in mine[group]])
 
     def go_on(at: int, changes: Tensor | None, rows: slice) -> Tensor:
         if changes is not None:
-            models[at].close(changes[workers.rank :: workers.size][at * step : (at + 1) * step])
+            models[at].close(changes[workers.rank :: workers.size][groups[at]])
         return models[at].open(rows)
 
-    models, changes = each(build, groups, on_cpu), None
-    P = workers.gather(torch.cat([model.P for model in models]), count).cpu()
-    W, threaded = P.mT @ P, on_cpu and m * matrices[0].shape[1] >= _LEAST_ENTRIES
-    positions, values = sketch.positions.cpu().numpy().copy(), sketch.values.float().cpu().numpy().copy()
+    models = each(build, groups, on_cpu)
+    P = workers.gather(torch.cat([model.P for model in models]), len(matrices)).cpu()
+    W = P.mT @ P
+    threaded = on_cpu and m * shape[1] >= _LEAST_ENTRIES
+    positions = sketch.positions.cpu().numpy().copy()
+    values = sketch.values.float().cpu().numpy().copy()
+    changes = None
     for start in rng.permutation(np.arange(0, n, BLOCK)).tolist():
         rows = slice(start, min(start + BLOCK, n))
         parts = each(partial(go_on, changes=changes, rows=rows), range(len(models)), threaded)
-        products, order = workers.gather(torch.cat(parts), count).cpu(), rng.permutation(rows.stop - start)
+        products = workers.gather(torch.cat(parts), len(matrices)).cpu()
+        order = rng.permutation(rows.stop - start)
         moves = move_rows(P.numpy(), W.numpy(), products.numpy(), order, positions[rows], values[rows], damping)
         changes = torch.from_numpy(moves)
     return CountSketch(positions, values, m)

@@ -105,13 +105,17 @@ def merge_bins(
 
 def _merge_costs(group: slice, grams: Tensor, scales: Tensor, energies: Tensor, rank: int) -> Tensor:
     """(pairs, angles): the error that each merge adds. A normal u loses about Σ_top λu² / Σu² of captured energy."""
-    from lsketch.placement.moves import add_merge_costs
-
-    bins, cos, sin = grams.shape[-1], np.cos(_ANGLES), np.sin(_ANGLES)
+    bins = grams.shape[-1]
     values, Z = solve_pencils(grams[group, 0], grams[group, 1], scales[group].expand(-1, bins))
-    top, terms = values[:, -rank:].clamp_min(0), np.stack([sin * sin, cos * cos, -2 * sin * cos])
+    top = values[:, -rank:].clamp_min(0)
     errors = ((energies[group] - top.sum(dim=1)).clamp_min(0) + SMOOTHING).sqrt()
-    lost, costs = (Z[..., -rank:] * top[:, None]) @ Z[..., -rank:].mT, np.zeros((math.comb(bins, 2), len(_ANGLES)))
-    for parts in zip(lost.numpy(), (Z @ Z.mT).numpy(), (1 / errors).tolist(), strict=True):
-        add_merge_costs(*parts, terms, costs)
-    return torch.from_numpy(costs)
+    lost = (Z[..., -rank:] * (top / errors[:, None])[:, None]) @ Z[..., -rank:].mT
+    return _on_normals(lost).div_(_on_normals(Z @ Z.mT).clamp_min_(1e-300)).sum(dim=0)
+
+
+def _on_normals(forms: Tensor) -> Tensor:
+    """(T, pairs, angles): each quadratic form at the normal sin θ · e_a − cos θ · e_b, for the pairs a < b of bins."""
+    a, b = torch.triu_indices(forms.shape[1], forms.shape[2], 1, device=forms.device)
+    cos, sin = np.cos(_ANGLES), np.sin(_ANGLES)
+    weights = torch.from_numpy(np.stack([sin * sin, cos * cos, -2 * sin * cos]))
+    return torch.stack([forms[:, a, a], forms[:, b, b], forms[:, a, b]], dim=2) @ weights

@@ -1,13 +1,13 @@
 """The large CountSketch C of the two-level solver, ready to turn matrices into their small copies B = C A."""
 
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from lsketch.kernels import products
+from lsketch.kernels.sketching import Bins
 from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.sketch import thin
 from lsketch.sketch.countsketch import CountSketch
 
 # The copy of a sparse matrix is dense while it has at most this many entries for each stored one.
@@ -24,7 +24,7 @@ class Coarsening:
         self.is_identity = self.size == n and bool(((positions == torch.arange(n, device="cpu")) & (values == 1)).all())
 
     @cached_property
-    def _arrays(self) -> Any:
+    def _arrays(self) -> Bins:
         return self.sketch.arrays(torch.float32)
 
     def apply(self, A: Matrix) -> Matrix:
@@ -33,8 +33,8 @@ class Coarsening:
             return A
         if isinstance(A, Sparse) and self.size * A.shape[1] > _DENSE_FILL * len(A.data):
             return self._sparse(A)
-        if isinstance(A, Dense) and _suits_kernel(A):
-            return self._in_one_read(A, torch.empty((A.shape[0], 0), dtype=torch.float32, device=A.device))[0]
+        if isinstance(A, Dense) and products.fits(A.source):
+            return Dense(A.sketched(self._bins_for(A)).product)
         return Dense(self.sketch.apply(A))
 
     def times(self, Y: Tensor) -> Tensor:
@@ -48,25 +48,16 @@ class Coarsening:
         C = self.sketch.resident(A.device)
         inside = self.times(noise).index_select(0, C.positions)
         outside = torch.addcmul(noise, inside, C.values.to(noise)[:, None], value=-1)
-        if isinstance(A, Dense) and _suits_kernel(A):
-            return self._in_one_read(A, outside)
+        if isinstance(A, Dense) and products.fits(A.source):
+            B, probes, _ = A.sketched(self._bins_for(A), outside)
+            return Dense(B), probes.T * A.factor
         return self.apply(A), A.T.thin_times(outside)
 
-    def _in_one_read(self, A: Dense, weights: Tensor) -> tuple[Dense, Tensor]:
-        from lsketch.sketch.coarse_kernels import coarsen
-
-        assert A.shape[0] == self.sketch.shape[1]
-        arrays = self._arrays if A.factor == 1 else self.sketch.arrays(torch.float32, A.factor)
-        B, probes, energies = coarsen(A.source.numpy(), arrays, weights.numpy())
-        A.known_row_energies = torch.from_numpy(energies * A.factor**2)
-        return Dense(torch.from_numpy(B)), torch.from_numpy(probes).T * A.factor
+    def _bins_for(self, A: Dense) -> Bins:
+        return self._arrays if A.factor == 1 else self.sketch.arrays(torch.float32, A.factor)
 
     def _sparse(self, A: Sparse) -> Sparse:
         C, rows, d = self.sketch.resident(A.device), A.entry_rows(), A.shape[1]
         cells, where = torch.unique(C.positions[rows] * d + A.columns, return_inverse=True)
         data = A.data.new_zeros(len(cells)).index_add_(0, where, C.values.to(A.dtype)[rows] * A.data)
         return Sparse.from_sorted(cells // d, cells % d, data, (self.size, d))
-
-
-def _suits_kernel(A: Dense) -> bool:
-    return thin.fits(A.source) and A.source.is_contiguous()

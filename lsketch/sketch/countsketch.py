@@ -12,13 +12,12 @@ from torch.nn.functional import embedding_bag
 
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError
+from lsketch.kernels import AVAILABLE, sketching
 from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
 from lsketch.sketch.base import Sketch
 
 if TYPE_CHECKING:
     import scipy.sparse
-
-    from lsketch.sketch.kernels import Arrays
 
 
 class CountSketch(Sketch):
@@ -173,15 +172,13 @@ class CountSketch(Sketch):
             return stamp.device == self.positions.device and torch.equal(stamp, self.positions)
         return stamp[0] is self.positions and stamp[1] == self.positions._version
 
-    def arrays(self, dtype: torch.dtype, factor: float = 1.0) -> Arrays:
+    def arrays(self, dtype: torch.dtype, factor: float = 1.0) -> sketching.Bins:
         """The form that the CPU kernels take, with the values times `factor`."""
-        from lsketch.sketch.kernels import Arrays
-
         order, starts = self._by_bin()
         positions = self.positions.to(torch.int64, copy=True)  # a caller may keep them past a later edit
         values = self.values.detach().to(dtype)
         parts = (positions, values if factor == 1 else values * factor, order, starts)
-        return Arrays(*(part.cpu().contiguous().numpy() for part in parts))
+        return sketching.Bins(*(part.cpu().contiguous() for part in parts))
 
     @uncompiled
     def apply(self, A: Matrix) -> Tensor:
@@ -192,34 +189,25 @@ class CountSketch(Sketch):
 
     def _suits_kernel(self, entries: Tensor, least: int) -> bool:
         tracked = torch.is_grad_enabled() and (self.values.requires_grad or entries.requires_grad)
-        return entries.is_cpu and entries.numel() >= least and not tracked
+        return AVAILABLE and entries.is_cpu and entries.numel() >= least and not tracked
 
     def _apply_dense(self, A: Dense) -> Tensor:
         A = A.prepared()
         if self._suits_kernel(A.source, KERNEL_ENTRIES):
-            from lsketch.sketch import kernels
-
-            arrays, entries = self.arrays(A.dtype, A.factor), A.source.detach()
-            if entries.T.is_contiguous():
-                return torch.from_numpy(kernels.right_product(entries.T.numpy(), arrays)).T
-            return torch.from_numpy(kernels.left_product(entries.contiguous().numpy(), arrays))
+            A = A if sketching.fits(A.source) else Dense(A.source.contiguous(), A.factor)
+            return A.sketched(self.arrays(A.dtype, A.factor)).product
         order, starts = self._by_bin()
         weights = self.values.to(A.dtype)[order]
         return embedding_bag(order, A.tensor().contiguous(), starts[:-1], mode="sum", per_sample_weights=weights)
 
     def _apply_sparse(self, A: Sparse) -> Tensor:
         m, d = self.shape[0], A.shape[1]
-        out = A.data.new_zeros(m, d)
         if self._suits_kernel(A.data, KERNEL_ENTRIES // 64):
-            from lsketch.sketch import kernels
-
-            csr = (part.contiguous().numpy() for part in (A.starts, A.columns, A.data))
-            kernels.add_sparse_product(*csr, self.arrays(A.dtype), out.numpy())
-            return out
+            return sketching.sketch_sparse(A.starts, A.columns, A.data, d, self.arrays(A.dtype))
         self._by_bin()  # checks the positions if they have changed
         rows = A.entry_rows()
         cells = self.positions[rows].long() * d + A.columns
-        return out.view(-1).index_add(0, cells, self.values.to(A.dtype)[rows] * A.data).view(m, d)
+        return A.data.new_zeros(m * d).index_add(0, cells, self.values.to(A.dtype)[rows] * A.data).view(m, d)
 
 
 def _as_tensor(vector: Any) -> Tensor:

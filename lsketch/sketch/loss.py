@@ -1,16 +1,16 @@
 """The proxy loss: the squared error of the best rank-k approximation of A inside row(SA)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch import threads
+from lsketch.kernels import loss as kernels
+from lsketch.linalg import tall
 from lsketch.linalg.basis import MOST_OWN_EIGENVALUES, QUICK_LIMITS, checked_gram, eigenpairs, quick_basis, row_basis
 from lsketch.matrices.matrix import Dense, Matrix, product
-from lsketch.sketch import thin
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
 
@@ -28,7 +28,7 @@ class Ritz(NamedTuple):
         values: (k,) float64, the top eigenvalues Λ of (AQ)ᵀ(AQ).
         vectors: (r, k) float64, their eigenvectors.
         mix: (k, m) float64, the C for which the rows of C S A are the Ritz vectors.
-        padded: what `loss_kernels` go on from, if they found it.
+        padded: what the kernels go on from, if they found it.
     """
 
     basis: Tensor
@@ -36,12 +36,12 @@ class Ritz(NamedTuple):
     values: Tensor
     vectors: Tensor
     mix: Tensor
-    padded: tuple[np.ndarray, ...] | None = None
+    padded: kernels.PaddedRitz | None = None
 
     def pull(self, A: Matrix) -> Tensor:
         """(k, d): the part of AᵀA times each Ritz vector that lies outside row(SA). Zero at the optimum."""
-        if self.padded and (stored := _for_kernels(A)):
-            return torch.from_numpy(_kernels().pull(stored, *self.padded[:3]).T[: len(self.values)])
+        if self.padded and _suits_kernels(A):
+            return torch.from_numpy(kernels.pull(A.source, self.padded).T[: len(self.values)]).flip(0)
         pulled = A.T.rough_times(product(self.image, self.vectors.to(self.image.dtype))).to(self.basis.dtype)
         return (pulled - product(self.basis.T, product(self.basis, pulled))).T
 
@@ -51,34 +51,25 @@ class Ritz(NamedTuple):
         In a dense S it is 2 Cᵀ (A pullᵀ)ᵀ. That closed form divides by no gap between singular values, so it is finite
         where they repeat; where SA loses rank it is the gradient among sketches of that rank.
         """
-        if self.padded and (stored := _for_kernels(A)):
-            return torch.from_numpy(_kernels().slope(stored, *self.padded, positions.contiguous().numpy()))
+        if self.padded and _suits_kernels(A):
+            return torch.from_numpy(kernels.slope(A.source, self.padded, positions))
         per_row = A.rough_times(self.pull(A).T)
         return (per_row * (2 * self.mix.T).to(per_row.dtype).index_select(0, positions)).sum(dim=1)
 
 
-def _kernels() -> Any:
-    from lsketch.sketch import loss_kernels
-
-    return loss_kernels
-
-
-def _for_kernels(A: Matrix) -> tuple[int, ...] | None:
-    return thin.described(A.source) if isinstance(A, Dense) and A.factor == 1 and A.suits_kernels() else None
+def _suits_kernels(A: Matrix) -> TypeGuard[Dense]:
+    return isinstance(A, Dense) and A.factor == 1 and A.suits_kernels()
 
 
 def _compiled_ritz(SA: Tensor, A: Matrix, rank: int) -> Ritz | None:
     m, d = SA.shape
-    if threads.allowed() > 1 or m > min(d, MOST_OWN_EIGENVALUES) or not (stored := _for_kernels(A)):
+    if threads.allowed() > 1 or m > min(d, MOST_OWN_EIGENVALUES) or not _suits_kernels(A):
         return None
-    Z = np.zeros((d, m + -m % thin.LANES), np.float32)
-    Z[:, :m] = SA.detach().numpy().T
-    Q, image, values, vectors, mix = _kernels().ritz(stored, Z, min(rank, m), QUICK_LIMITS)
-    if len(values) == 0:
+    if (padded := kernels.ritz(A.source, SA.detach(), min(rank, m), QUICK_LIMITS)) is None:
         return None
-    values, vectors, mix = (part[..., ::-1].copy() for part in (values, vectors, mix))
-    parts = map(torch.from_numpy, (Q.T[:m], image[:, :m], values, vectors[:m], mix.T[:, :m]))
-    return Ritz._make((*parts, (Q, image, vectors, mix)))
+    values, vectors, mix = (part[..., ::-1].copy() for part in (padded.values, padded.vectors, padded.mix))
+    parts = map(torch.from_numpy, (padded.Q.T[:m], padded.image[:, :m], values, vectors[:m], mix.T[:, :m]))
+    return Ritz._make((*parts, padded))
 
 
 def ritz(sketch: Sketch, A: Matrix, rank: int) -> Ritz:
@@ -88,7 +79,7 @@ def ritz(sketch: Sketch, A: Matrix, rank: int) -> Ritz:
         return solution
     basis, mix = quick_basis(SA) or row_basis(SA)
     image = A.times(basis.T).contiguous()
-    if thin.suits_gram(image):
+    if tall.suits_gram(image):
         found = eigenpairs(checked_gram(image), min(rank, len(basis)))
         values, vectors = (torch.from_numpy(part[..., ::-1].copy()) for part in found)
     else:

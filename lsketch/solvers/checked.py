@@ -13,18 +13,18 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.kernels import LANES
 from lsketch.linalg import stopping
 from lsketch.linalg.basis import NotFiniteError
 from lsketch.linalg.factors import Factors, float32_rounding
-from lsketch.linalg.iteration import PROBES, Iteration, joined
+from lsketch.linalg.iteration import Iteration, ProbeIteration, joined
+from lsketch.linalg.probes import PROBES, Probes
 from lsketch.linalg.randomness import gaussian
-from lsketch.linalg.residual import energy_of
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, NeedsFloat64Error
 from lsketch.linalg.stopping import Goal
 from lsketch.linalg.subspace import dense_pass
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.sketch.coarsening import Coarsening
-from lsketch.sketch.thin import LANES
 from lsketch.solvers.base import LowRankSolver
 
 DEFAULT_ACCURACY = 0.01
@@ -90,9 +90,9 @@ class Checked(LowRankSolver):
             return self._exactly(A, rank)
         iteration = self._in_two_levels(A, self.C, rank) if self.C else self._from_the_start(A, rank)
         goal = self._goal(A, rank)
-        iteration, passes = self._converge(A, iteration, goal)
+        iteration, probes, passes = self._converge(A, iteration, goal)
         self.passes += passes + (2 if self.C else 1)
-        if passes >= MAX_PASSES and (reached := stopping.reached(iteration, goal)) > self.accuracy:
+        if passes >= MAX_PASSES and (reached := stopping.reached(iteration, probes, goal)) > self.accuracy:
             self._fall_short(reached, f"in {MAX_PASSES} passes. Ask for less")
         self.basis = iteration.right(kept_width(rank))
         factors = iteration.image.factors(rank)
@@ -103,8 +103,7 @@ class Checked(LowRankSolver):
         return self._shortfall
 
     def _goal(self, A: Matrix, rank: int) -> Goal:
-        known = A.known_row_energies if isinstance(A, Dense) else None
-        energy = energy_of(A) if known is None else float(known.sum())
+        energy = A.energy()
         if not math.isfinite(energy):
             raise NotFiniteError
         return Goal(rank, self.accuracy, energy, A.dtype, stopping.noise_level(energy, A.shape, self.dtype, A.dtype))
@@ -122,31 +121,42 @@ class Checked(LowRankSolver):
         """The iteration on A starts from B's result, and its probes from the part of A that B lacks."""
         B, probes = C.probe(A, self._random(A, A.shape[0], PROBES))
         goal = self._goal(B, rank)
-        on_B, _ = self._converge(B, self._from_the_start(B, rank), goal)
+        on_B, probes_on_B, _ = self._converge(B, self._from_the_start(B, rank), goal)
         start = joined(on_B.right(kept_width(rank)), probes)
-        left_in_B = on_B.image.values[kept_width(rank)]
-        return Iteration(A, start, rounded=self._may_round(on_B, goal), earlier=C.times, unprobed=left_in_B)
+        return Iteration(A, start, rounded=self._may_round(on_B, goal), earlier=C.times, unprobed=probes_on_B.value)
 
-    def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, int]:
-        """The iteration that passed both tests or ran out of passes, and its further products with A."""
-        kept, fresh, passes = kept_width(goal.rank), PROBES, 0
+    def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, Probes, int]:
+        """The iteration and probes that passed both tests or ran out of passes, and their further products with A."""
+        fresh = PROBES
+        passes = 0
+        alone: ProbeIteration | None = None
         while True:
-            if iteration.steps >= 2:
-                self._require_digits(iteration.image.values, goal)
-                is_quiet = stopping.is_quiet(iteration, goal)
-                if passes >= MAX_PASSES or (is_quiet and stopping.has_settled(iteration, goal)):
-                    return iteration, passes
-                if not is_quiet and stopping.has_found(iteration, goal):
-                    iteration = self._with_fresh_probes(A, iteration, kept, fresh)
-                    fresh = min(2 * fresh, kept, min(A.shape) - kept)
-                    passes += 1
-                    continue
-            iteration.advance(self._may_round(iteration, goal))
+            if iteration.steps < 2:
+                iteration.advance()
+                passes += 1
+            values = iteration.image.values
+            self._require_digits(values, goal)
+            latest = alone or iteration
+            is_quiet = stopping.is_quiet(latest.probes, values, goal)
+            have_found = not is_quiet and stopping.have_found(latest.probes, values, goal)
+            has_settled = not have_found and (alone is not None or stopping.has_settled(iteration, goal))
+            if (has_settled and is_quiet) or passes >= MAX_PASSES:
+                return iteration, latest.probes, passes
+            if have_found:
+                iteration = self._with_fresh_probes(A, *latest.best_columns(kept_width(goal.rank)), fresh)
+                alone = None
+                fresh = min(2 * fresh, kept_width(goal.rank))
+            elif not has_settled:
+                iteration.advance(self._may_round(iteration, goal))
+            elif alone:
+                alone.advance()
+            else:
+                alone = ProbeIteration(iteration)
             passes += 1
 
-    def _with_fresh_probes(self, A: Matrix, iteration: Iteration, kept: int, fresh: int) -> Iteration:
-        best = iteration.image.left(kept)
-        return Iteration(A, joined(best, self._random(A, len(best), fresh)), not iteration.transposed)
+    def _with_fresh_probes(self, A: Matrix, best: Tensor, transposed: bool, fresh: int) -> Iteration:
+        fresh = min(fresh, min(A.shape) - best.shape[1])
+        return Iteration(A, joined(best, self._random(A, len(best), fresh)), transposed)
 
     def _exactly(self, A: Matrix, rank: int) -> Factors:
         """For a matrix with a side hardly longer than the basis would be."""
@@ -163,7 +173,7 @@ class Checked(LowRankSolver):
 
     def _may_round(self, iteration: Iteration, goal: Goal) -> bool:
         values = iteration.image.values
-        return iteration.steps >= 2 and _INTEGER_ROUNDING**2 * values[0] < self.accuracy * values[goal.rank]
+        return _INTEGER_ROUNDING**2 * values[0] < self.accuracy * values[goal.rank]
 
     def _require_digits(self, values: np.ndarray, goal: Goal) -> None:
         if goal.dtype == torch.float32 and self._rounding(values, goal, _ROUNDING[goal.dtype]) > self.accuracy:

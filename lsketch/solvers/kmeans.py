@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lsketch import threads
 from lsketch.errors import LsketchWarning, ignoring_warnings
+from lsketch.kernels import AVAILABLE, lloyd
 from lsketch.linalg.basis import NotFiniteError, row_basis
 from lsketch.linalg.scaling import require_resolved, solve_in_range
 from lsketch.matrices.matrix import Matrix, unit_scale
@@ -104,13 +105,12 @@ def projected_labels(S: Sketch, A: Matrix, clusters: int, seed: int) -> Tensor:
 
 def lloyd_labels(points: Tensor, clusters: int, seed: int) -> Tensor:
     """lsketch's own k-means, which on few coordinates takes a fraction of scikit-learn's time for the same method."""
-    from lsketch.solvers import lloyd
-
-    array, spare = _unit_points(points), -points.shape[1] % 4
-    array = np.ascontiguousarray(np.pad(array, ((0, 0), (0, spare))) if spare else array)
-    columns, labels = np.ascontiguousarray(array.T), np.empty(len(array), np.int64)
+    array = _unit_points(points)
+    if not AVAILABLE:
+        return torch.from_numpy(kmeans_labels(array, clusters, seed)).to(points.device)
     draws = np.random.default_rng([seed, *b"kmeans"]).random((clusters, 2 + int(math.log(clusters))))
-    noise = np.einsum("ij,ij->i", array, array) * array.shape[1] * (_NOISE_ROUNDINGS * np.finfo(array.dtype).eps) ** 2
-    found = lloyd.choose_seeds(array, columns, draws, noise, labels)
-    lloyd.iterate(array, found, _TOLERANCE * float(columns.var(axis=1).mean()), labels)
+    energies = np.einsum("ij,ij->i", array, array)
+    noise = energies * array.shape[1] * (_NOISE_ROUNDINGS * np.finfo(array.dtype).eps) ** 2
+    labels, found = lloyd.choose_seeds(array, draws, noise)
+    lloyd.iterate(array, labels, found, _TOLERANCE * float(array.var(axis=0).mean()))
     return torch.from_numpy(labels).to(points.device)

@@ -1,14 +1,13 @@
 """The paper's Algorithm 1. Choose it when A can be read only once: it is less accurate than two passes."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from lsketch.kernels import sketching
 from lsketch.linalg.basis import row_basis
 from lsketch.linalg.factors import Factors, top_triplets, truncate
-from lsketch.linalg.residual import energy_of
 from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, product
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
@@ -26,19 +25,16 @@ class Products(NamedTuple):
 
 def measure(sketches: Sketches, A: Matrix) -> Products:
     """S A, A Rᵀ and V A. On the CPU a dense A that is stored by rows is read once, by one kernel."""
-    S, R, V, A = sketches.S, sketches.R, sketches.V, A.prepared()
-    counts = isinstance(S, CountSketch) and isinstance(R, CountSketch) and isinstance(V, CountSketch)
-    if counts and isinstance(A, Dense) and _suits_fused_kernel(A.source):
-        from lsketch.sketch.kernels import fused_products
-
-        sides: Any = (S, R, V)
-        products = fused_products(A.source.numpy(), *(side.arrays(A.dtype, A.factor) for side in sides))
-        return Products(*(torch.from_numpy(part) for part in products))
-    return Products(S.apply(A), R.apply(A.T).T, V.apply(A))
+    A = A.prepared()
+    sides = sketches.S, sketches.R, sketches.V
+    counts = [side for side in sides if isinstance(side, CountSketch)]
+    if len(counts) == len(sides) and isinstance(A, Dense) and _suits_fused_kernel(A.source):
+        return Products(*sketching.three_sketches(A.source, *(side.arrays(A.dtype, A.factor) for side in counts)))
+    return Products(sketches.S.apply(A), sketches.R.apply(A.T).T, sketches.V.apply(A))
 
 
 def _suits_fused_kernel(entries: Tensor) -> bool:
-    return entries.is_cpu and entries.is_contiguous() and entries.numel() >= KERNEL_ENTRIES
+    return sketching.fits(entries) and entries.is_contiguous() and entries.numel() >= KERNEL_ENTRIES
 
 
 def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:
@@ -84,4 +80,4 @@ class OnePass(LowRankSolver):
 
     def errors(self, A: Matrix, factors: Factors) -> Tensor:
         assert self.gauge is not None
-        return self.gauge.errors(factors, self.gauge.measure(A)) / (energy_of(A) ** 0.5 or 1)
+        return self.gauge.errors(factors, self.gauge.measure(A)) / (A.energy() ** 0.5 or 1)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.linalg.residual import energy_of
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, require_resolved, solve_in_range
 from lsketch.matrices.convert import as_matrix, finite_peak
 from lsketch.matrices.foreign import in_memory
@@ -77,7 +76,7 @@ def solve_blocks(
             probed = plan.probe.measure(block, start) + (0 if probed is None else probed)
         if gauge:
             gauged = gauged + gauge.measure(block, start)
-            norm = math.hypot(norm, math.sqrt(energy_of(block.scaled(unit).loaded())) / unit)
+            norm = math.hypot(norm, math.sqrt(block.scaled(unit).loaded().energy()) / unit)
         start = stop
     if start != n:
         raise InputError(f"The row blocks ended after {start} rows, but the sketch is for {n}.")

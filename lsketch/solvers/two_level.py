@@ -11,17 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.linalg import resident
+from lsketch.kernels import LANES
+from lsketch.linalg import resident, tall
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.scaling import SQUARES_IN_RANGE
 from lsketch.linalg.subspace import floored, orthonormal, principal, project
 from lsketch.matrices.matrix import Matrix
-from lsketch.sketch import thin
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
-from lsketch.sketch.thin import LANES
 from lsketch.solvers.base import Clusterer, LowRankSolver
 from lsketch.solvers.kmeans import lloyd_labels, projected_labels
 from lsketch.solvers.multi_pass import multi_pass_svd
@@ -51,7 +50,7 @@ def left_directions(A: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarra
     """The top `width` left singular vectors of A Z, roughly orthonormal; its singular values, and its right vectors."""
     P = A.thin_times(Z).contiguous()
     s, W = principal(P, min(width, Z.shape[1]))
-    return thin.mix(P, W, 1 / floored(s, P.dtype)), s, W
+    return tall.mix(P, W, 1 / floored(s, P.dtype)), s, W
 
 
 def improve(B: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray]:
@@ -59,7 +58,7 @@ def improve(B: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray]:
     if not Z.is_cpu:
         return resident.improve(B, Z, width, _SHIFT), np.zeros(0)
     U, s, W = left_directions(B, Z, width)
-    return B.T.thin_times(U).sub_(thin.mix(Z, W, s[-1] / floored(s, B.dtype) * (_SHIFT * s[-1]))), s
+    return B.T.thin_times(U).sub_(tall.mix(Z, W, s[-1] / floored(s, B.dtype) * (_SHIFT * s[-1]))), s
 
 
 def finish_on(A: Matrix, Q: Tensor, rank: int, passes: int) -> Factors:

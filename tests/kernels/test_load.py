@@ -1,9 +1,9 @@
-from lsketch.sketch.pace import Pace
+from lsketch.kernels.load import LoadWatch
 
 
 def test_threads_are_used_while_they_gain_left_while_they_stall_and_tried_again():
     now, threaded = [0.0], []
-    pace = Pace(lambda: now[0])
+    watch = LoadWatch(lambda: now[0])
 
     def share_threaded(cost, calls):
         def call(seconds, together):
@@ -11,7 +11,7 @@ def test_threads_are_used_while_they_gain_left_while_they_stall_and_tried_again(
             threaded.append(together)
 
         for _ in range(calls):
-            pace.run("job", lambda: call(0.002, False), lambda: call(cost, True))
+            watch.run("job", lambda: call(0.002, False), lambda: call(cost, True))
         return sum(threaded[-500:]) / 500
 
     assert share_threaded(0.001, 600) == 1

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import CountSketch
-from lsketch.linalg.iteration import PROBES
+from lsketch.kernels import products, tall
+from lsketch.linalg.probes import PROBES
+from lsketch.matrices import multiply
 from lsketch.matrices.convert import as_matrix
-from lsketch.sketch import thin
 from lsketch.sketch.coarsening import Coarsening
 from tests.dense_answers import dense
 
@@ -23,7 +24,7 @@ def entries(rng, n, d, dtype, order):
 def test_the_product_is_numpys(n, d, width, dtype, order, seed):
     rng = np.random.default_rng(seed)
     A, X = entries(rng, n, d, dtype, order), rng.standard_normal((d, width), np.float32)
-    product = thin.times(torch.from_numpy(A), torch.from_numpy(X))
+    product = multiply.times(torch.from_numpy(A), torch.from_numpy(X))
     np.testing.assert_allclose(product, A.astype(float) @ X, atol=1e-3 * d**0.5)
 
 
@@ -33,7 +34,7 @@ def test_the_integer_product_is_exact_for_the_rounded_columns_and_never_overflow
     A, X = entries(rng, n, d, np.uint8, order), rng.standard_normal((d, width), np.float32)
     if extreme:
         A[:], X[:] = 255, 1
-    product, rounded = (part.numpy() for part in thin.times_rounded(torch.from_numpy(A), torch.from_numpy(X)))
+    product, rounded = (part.numpy() for part in products.times_rounded(torch.from_numpy(A), torch.from_numpy(X)))
     np.testing.assert_allclose(rounded / np.abs(X).max(axis=0), X / np.abs(X).max(axis=0), atol=2e-5)
     exact = A.astype(float) @ rounded
     np.testing.assert_allclose(product, exact, atol=1e-6 * np.abs(exact).max())
@@ -42,14 +43,14 @@ def test_the_integer_product_is_exact_for_the_rounded_columns_and_never_overflow
 @given(st.integers(96, 3000), st.integers(1, 70))
 def test_the_gram_matrix_is_numpys(n, width):
     Y = np.random.default_rng(n).random((n, width), np.float32)
-    np.testing.assert_allclose(thin.gram(torch.from_numpy(Y)), Y.T.astype(float) @ Y, rtol=2e-6)
+    np.testing.assert_allclose(tall.gram(torch.from_numpy(Y)), Y.T.astype(float) @ Y, rtol=2e-6)
 
 
 @given(st.integers(96, 3000), st.integers(1, 70), st.integers(1, 70))
 def test_mixing_columns_is_numpys(n, width, count):
     rng = np.random.default_rng(n)
     Y, W, scales = rng.random((n, width), np.float32), rng.random((width, count)), rng.random(count)
-    np.testing.assert_allclose(thin.mix(torch.from_numpy(Y), W, scales), Y @ W * scales, rtol=2e-6)
+    np.testing.assert_allclose(tall.mix(torch.from_numpy(Y), W, scales), Y @ W * scales, rtol=2e-6)
 
 
 @given(st.integers(96, 400), st.integers(1, 2500), st.integers(1, 90), TYPES, ORDERS)
@@ -64,7 +65,7 @@ def test_the_small_copy_the_energy_and_the_probes_are_numpys(n, d, size, dtype, 
     B, probes = Coarsening(C).probe(matrix, noise)
     for copy in (B, Coarsening(C).apply(matrix)):
         np.testing.assert_allclose(copy.tensor(), dense(C) @ A / 2, rtol=1e-5)
-    np.testing.assert_allclose(matrix.row_energies(), ((A / 2.0) ** 2).sum(axis=1, dtype=float), rtol=1e-5)
+    np.testing.assert_allclose(matrix.cheap_row_energies(), ((A / 2.0) ** 2).sum(axis=1, dtype=float), rtol=1e-5)
     outside = (A - dense(C).T @ dense(C) @ A).T / 2
     np.testing.assert_allclose(probes, outside @ noise.numpy(), atol=0.02)
 
@@ -73,6 +74,6 @@ def test_the_small_copy_the_energy_and_the_probes_are_numpys(n, d, size, dtype, 
 def test_the_product_does_not_depend_on_the_number_of_threads(order, two_threads):
     rng = np.random.default_rng(0)
     A, X = torch.from_numpy(entries(rng, 901, 611, np.float32, order)), torch.from_numpy(rng.random((611, 24)))
-    together = thin.times(A, X)
+    together = multiply.times(A, X)
     torch.set_num_threads(1)
-    assert torch.equal(together, thin.times(A, X))
+    assert torch.equal(together, multiply.times(A, X))

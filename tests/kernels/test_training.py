@@ -36,10 +36,8 @@ def test_the_compiled_loss_has_the_dense_value_and_gradient(form):
 def test_the_compiled_models_follow_the_plain_one_through_blocks_of_moves(form):
     (matrices, S), rng = problem(), np.random.default_rng(1)
     kind = SparseModel if scipy.sparse.issparse(form(matrices[0])) else DenseModel
-    plain, compiled = (each(S, 3, (331, 203), 3, torch.device("cpu")) for each in (QuadraticModel, kind))
-    for A in matrices:
-        for model in (plain, compiled):
-            model.add(as_matrix(form(A)).scaled(0.01), (A**2).sum() / 1e4)
+    stored, energies = [as_matrix(form(A)).scaled(0.01) for A in matrices], (matrices**2).sum(axis=(1, 2)) / 1e4
+    plain, compiled = (each(S, 3, (331, 203), stored, energies) for each in (QuadraticModel, kind))
     for rows in (slice(64, 128), slice(320, 331), slice(0, 64)):
         expected = plain.open(rows)
         torch.testing.assert_close(compiled.open(rows), expected, rtol=0, atol=1e-3 * float(expected.abs().max()))

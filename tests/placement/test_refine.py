@@ -22,9 +22,7 @@ def wrapped(matrices):
 
 def model_terms(matrices, sketch):
     """P, E and R as float64 arrays."""
-    model = QuadraticModel(sketch, K, matrices[0].shape, len(matrices), torch.device("cpu"))
-    for A, energy in zip(*wrapped(matrices), strict=True):
-        model.add(A, energy)
+    model = QuadraticModel(sketch, K, matrices[0].shape, *wrapped(matrices))
     return (term.double().numpy() for term in (model.P, model.E, model.residuals(slice(0, sketch.shape[1]))))
 
 

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import CountSketch, LsketchError
+from lsketch.kernels import sketching
 from lsketch.matrices.convert import as_matrix
-from lsketch.sketch import kernels
 from tests.dense_answers import dense
 from tests.random_models import random_sketch
 
@@ -58,7 +58,9 @@ def test_kernels_handle_any_shape_and_empty_bins(n, d, m, threads, seed):
     s, r, v = (sketch.arrays(torch.float64) for sketch in (S, R, V))
     torch.set_num_threads(threads)
     try:
-        products = [kernels.left_product(A, s), kernels.right_product(A, r), *kernels.fused_products(A, s, r, v)]
+        stored = torch.from_numpy(A)
+        products = [sketching.sketch(stored, s).product, sketching.sketch(stored.T, r).product.T]
+        products += sketching.three_sketches(stored, s, r, v)
     finally:
         torch.set_num_threads(before)
     SA, AR = dense(S) @ A, A @ dense(R).T

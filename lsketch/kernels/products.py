@@ -1,0 +1,151 @@
+"""A X in float32, where X has few columns and A is stored by rows or by columns.
+
+Entries of other types are converted a few kilobytes at a time. Each entry of the result is summed by one thread in a
+fixed order, so the result does not depend on the number of threads.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lsketch.kernels.compiler import kernel
+from lsketch.kernels.flow import across, copy, fill, lanes_of, loop, on_stack, vectors
+from lsketch.kernels.parallel import part_count, run_parts, share
+from lsketch.kernels.processor import AVAILABLE, HAS_PAIRED_PRODUCTS
+from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
+from lsketch.kernels.values import F32, I16, I32, Pointer, Value, ceil_div, maximum, minimum, number, rint
+
+READABLE = (torch.float32, torch.uint8)
+_LEAST_SIDE = 96  # torch is as quick on a smaller matrix
+_THREADED_WORK = 1 << 21  # multiplications that repay waking a thread
+# Terms summed in registers. 256 products of a byte and a 16-bit integer cannot overflow 32 bits, and longer float32
+# sums drift.
+_DEPTH = 256
+_COLUMN_DEPTH = 64  # words, for a matrix stored by columns, where each is a memory stream of its own
+_SPAN = 16 * ROWS  # rows of such a matrix that are converted together
+
+
+def fits(A: Tensor) -> bool:
+    """Whether these kernels can read A, and it is large enough to repay them."""
+    if not (AVAILABLE and A.is_cpu and A.dtype in READABLE):
+        return False
+    n, d = A.shape
+    return max(n, d) >= _LEAST_SIDE and min(n, d) > 0 and (A.is_contiguous() or A.stride() == (1, n))
+
+
+def suits_integers(A: Tensor) -> bool:
+    """Whether `times_rounded` takes A, and is the quicker way on this processor."""
+    return HAS_PAIRED_PRODUCTS and A.dtype == torch.uint8 and fits(A)
+
+
+def in_lanes(X: Tensor) -> Tensor:
+    """X as the kernels take it: contiguous float32 on the CPU, with zero columns up to a multiple of LANES."""
+    assert X.is_cpu
+    assert X.dtype == torch.float32
+    spare = -X.shape[1] % LANES
+    return (pad(X, (0, spare)) if spare else X).contiguous()
+
+
+def times(A: Tensor, X: Tensor) -> Tensor:
+    """A @ X for an A that `fits`. The result need not be contiguous."""
+    assert len(X) == A.shape[1]
+    padded = in_lanes(X)
+    out = _multiply(A, padded, padded.shape[1])
+    return out[:, : X.shape[1]] if X.shape[1] % LANES else out
+
+
+def times_rounded(A: Tensor, X: Tensor, factor: float = 1.0) -> tuple[Tensor, Tensor]:
+    """factor · A @ R and R, for an A that `suits_integers`, where R is X with each column rounded to 16 bits."""
+    assert len(X) == A.shape[1]
+    padded = in_lanes(X)
+    depth, width = padded.shape
+    pairs = torch.empty(((depth + 1) // 2, width), dtype=torch.int32, device="cpu")
+    rounded, steps = torch.empty_like(padded), padded.new_empty(width)
+    round_to_pairs(padded, depth, width, pairs, rounded, steps)
+    out = _multiply(A, pairs, width).mul_(steps * factor)
+    return out[:, : X.shape[1]], rounded[:, : X.shape[1]]
+
+
+def _multiply(A: Tensor, X: Tensor, width: int) -> Tensor:
+    assert fits(A)
+    out = torch.empty((len(A), width), dtype=torch.float32, device="cpu")
+    parts = part_count(A.numel() * width, _THREADED_WORK)
+    run_parts(by_rows if A.is_contiguous() else by_columns, parts, A, *A.shape, X, width, out)
+    return out
+
+
+@kernel
+def by_rows(part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointer, width: Value, out: Pointer) -> None:
+    """A part's rows of out = A X. X holds floats, or the pairs of `round_to_pairs`."""
+    per_word = 1 if X.dtype == F32 else 2
+    buffer = on_stack(X.dtype, ROWS * _DEPTH)
+    entries = buffer if X.dtype == F32 else buffer.view(I16)
+    # The next rows are fetched in the time that these take.
+    fetch_step = number(ROWS * A.dtype.itemsize * per_word) // ceil_div(width, WIDEST) + 1
+    low, high = share(n, part, parts)
+    for first in loop(low, high, ROWS):
+        rows = minimum(ROWS, high - first)
+        for t in loop(0, d, _DEPTH):
+            terms = minimum(_DEPTH, d - t)
+            start = A + (first * d + t)
+            block = Block(start, d, 1, rows, terms)
+            if A.dtype != F32:
+                for r in loop(rows):  # an odd last term gets a stray partner, where X has a zero
+                    copy(start + r * d, entries + r * (per_word * _DEPTH), terms)
+                block = Block(buffer, _DEPTH, 1, rows, ceil_div(terms, per_word))
+            ahead = Ahead(A + ((first + ROWS) * d + ROWS * t), fetch_step)
+            strip(block, X + t // per_word * width, out + first * width, width, ahead, adds=t)
+
+
+@kernel
+def by_columns(
+    part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointer, width: Value, out: Pointer
+) -> None:
+    """`by_rows` for an A whose columns are contiguous."""
+    per_word = 1 if X.dtype == F32 else 2
+    buffer = on_stack(X.dtype, _COLUMN_DEPTH * _SPAN)
+    low, high = share(n, part, parts)
+    for t in loop(0, d, _COLUMN_DEPTH * per_word):
+        terms = minimum(_COLUMN_DEPTH * per_word, d - t)
+        for first in loop(low, high, _SPAN):
+            rows = minimum(_SPAN, high - first)
+            start = A + (t * n + first)
+            if A.dtype != F32:
+                for term in loop(0, terms, per_word):
+                    line = buffer + term // per_word * _SPAN
+                    if per_word == 1:
+                        copy(start + term * n, line, rows)
+                    else:
+                        _interleave(start + term * n, start + minimum(term + 1, terms - 1) * n, line, rows)
+            words, term_step = (start, n) if A.dtype == F32 else (buffer, _SPAN)
+            for i in loop(0, rows, ROWS):
+                block = Block(words + i, 1, term_step, minimum(ROWS, rows - i), ceil_div(terms, per_word))
+                ahead = Ahead(start + (i // ROWS % per_word * n + i + _SPAN), n * (per_word * A.dtype.itemsize))
+                strip(block, X + t // per_word * width, out + (first + i) * width, width, ahead, adds=t)
+
+
+def _interleave(low: Pointer, high: Pointer, target: Pointer, count: Value) -> None:
+    for at in across(count, lanes_of(I32)):
+        target[at] = _paired(low[at].to(I32), high[at].to(I32))
+
+
+def _paired(low: Value, high: Value) -> Value:
+    return low & 0xFFFF | high * 0x10000
+
+
+@kernel
+def round_to_pairs(X: Pointer, d: Value, width: Value, pairs: Pointer, rounded: Pointer, steps: Pointer) -> None:
+    """Round X to `rounded` = 16-bit integers · `steps`, one step for each column. `pairs` holds two rows in each."""
+    fill(steps, width, 1e-30)
+    for t in loop(d):
+        for at in vectors(0, width, LANES):
+            steps[at] = maximum(steps[at], abs((X + t * width)[at]))
+    for at in vectors(0, width, LANES):
+        steps[at] /= 32767
+    for t in loop(0, d, 2):
+        rows = t, minimum(t + 1, d - 1)
+        for at in vectors(0, width, LANES):
+            low, high = integers = [rint((X + row * width)[at] / steps[at]) for row in rows]
+            for row, integer in zip(rows, integers, strict=True):
+                (rounded + row * width)[at] = integer * steps[at]
+            (pairs + t // 2 * width)[at] = _paired(low.to(I32), (high * (t + 1 < d)).to(I32))

@@ -1,0 +1,243 @@
+"""Factorisations of a small symmetric float64 matrix.
+
+At the sizes of a sketch, LAPACK's time goes into its calls and workspaces: these plain loops take a third of it.
+Rows in `work` are padded with zeros to whole vectors.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from lsketch.kernels.compiler import kernel
+from lsketch.kernels.flow import Sum, Variable, add_multiple, fill, lanes_of, leave, loop, loop_while, vectors, when
+from lsketch.kernels.values import F64, Lanes, Operand, Pointer, Value, ceil_div, maximum, select, sqrt
+
+_LANES = lanes_of(F64)
+_EPSILON = float(np.finfo(np.float64).eps)
+_MAX_SWEEPS = 60  # for one eigenvalue, which takes two or three
+
+
+def workspace(side: int) -> np.ndarray:
+    """Enough for either factorisation."""
+    padded = side + _LANES
+    return np.empty(padded * (2 * padded + 4))
+
+
+def _checked_side(gram: np.ndarray) -> int:
+    assert (gram.dtype, gram.shape, gram.flags.c_contiguous) == (F64, (len(gram), len(gram)), True)
+    return len(gram)
+
+
+def _span(start: Operand, stop: Value) -> Iterator[Lanes]:
+    """The whole vectors that cover a range."""
+    return vectors(start // _LANES * _LANES, stop, _LANES)
+
+
+def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> tuple[np.ndarray, float]:
+    """The upper triangular T that makes Z T orthonormal, given `gram` = ZᵀZ, whose diagonal is first raised by `shift`.
+
+    Also the factor by which T magnifies relative errors in `gram`. That is infinite, and T useless, if a pivot is not
+    above the share `least_pivot` of its diagonal entry.
+    """
+    side = _checked_side(gram)
+    T = np.empty((side, side))
+    return T, fill_inverse_cholesky(gram, side, float(shift), float(least_pivot), T, workspace(side))
+
+
+@kernel
+def fill_inverse_cholesky(
+    gram: Pointer, w: Value, shift: Value, least_pivot: Value, T: Pointer, work: Pointer
+) -> Value:
+    """Elimination turns the rows of [gram, I] into those of [Lᵀ, L⁻¹]."""
+    padded = ceil_div(w, _LANES) * _LANES
+    pitch = 2 * padded
+    fill(work, w * pitch)
+    for i in loop(w):
+        row = work + i * pitch
+        for j in loop(w):
+            row[j] = gram[i * w + j]
+        row[i] *= 1 + shift
+        row[padded + i] = 1
+    worst = Variable(0.0)
+    for i in loop(w):
+        row = work + i * pitch
+        with when(~(row[i] > least_pivot * gram[i * w + i])):
+            leave(math.inf)
+        scale = 1 / sqrt(row[i])
+        for at in _span(i, padded + i + 1):
+            row[at] *= scale
+        for below in loop(i + 1, w):
+            factor = row[below]
+            for at in _span(i, padded + i + 1):
+                (work + below * pitch)[at] -= factor * row[at]
+        size = Variable(0.0)
+        for j in loop(w):
+            T[j * w + i] = entry = row[padded + j]
+            size.value += entry * entry * gram[j * w + j]
+        worst.value = maximum(worst.value, size.value)
+    return worst.value
+
+
+def triangular_inverse(T: np.ndarray) -> np.ndarray:
+    """Of an upper triangular matrix with no zero on its diagonal."""
+    inverse = np.zeros(T.shape)
+    _triangular_inverse(T, _checked_side(T), inverse)
+    return inverse
+
+
+@kernel
+def _triangular_inverse(T: Pointer, w: Value, inverse: Pointer) -> None:
+    for done in loop(w):
+        i = w - 1 - done
+        row = inverse + i * w
+        row[i] = scale = 1 / T[i * w + i]
+        for below in loop(i + 1, w):
+            add_multiple(row, -scale * T[i * w + below], inverse + below * w, w)
+
+
+def top_eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues of a finite Gram matrix, descending, and their vectors as columns."""
+    side = _checked_side(gram)
+    assert count <= side
+    values, columns = np.empty(count), np.empty((side, count))
+    fill_top_eigenpairs(gram, side, count, values, columns, workspace(side))
+    return values, columns
+
+
+@kernel
+def fill_top_eigenpairs(
+    gram: Pointer, w: Value, count: Value, values: Pointer, columns: Pointer, work: Pointer
+) -> None:
+    pitch = ceil_div(w, _LANES) * _LANES
+    H, Q = work, work + w * pitch
+    diagonal, beside, scratch = (work + (2 * w + at) * pitch for at in range(3))
+    fill(work, (2 * w + 3) * pitch)
+    scale = Variable(1e-300)
+    for i in loop(w):
+        scale.value = maximum(scale.value, gram[i * w + i])
+    for i in loop(w):
+        for j in loop(w):
+            H[i * pitch + j] = (gram[i * w + j] + gram[j * w + i]) * (0.5 / scale.value)
+    _tridiagonalise(H, w, pitch, diagonal, beside, scratch)
+    _multiply_reflections(H, w, pitch, Q, scratch)
+    eigenvectors = H
+    for i in loop(w):
+        for j in loop(w):
+            eigenvectors[i * pitch + j] = Q[j * pitch + i]
+    _diagonalise(diagonal, beside, eigenvectors, w, pitch)
+    for column in loop(count):
+        best = Variable(0)
+        for i in loop(w):
+            best.value = select(diagonal[i] > diagonal[best.value], i, best.value)
+        values[column] = maximum(diagonal[best.value], 0) * scale.value
+        diagonal[best.value] = -1e300
+        for j in loop(w):
+            columns[j * count + column] = eigenvectors[best.value * pitch + j]
+
+
+def _tridiagonalise(H: Pointer, w: Value, pitch: Value, diagonal: Pointer, beside: Pointer, p: Pointer) -> None:
+    """Householder's reduction. Row i of H becomes the v of the i-th reflection I − v vᵀ, which is zero up to i."""
+    for i in loop(w):
+        v = H + i * pitch
+        diagonal[i] = v[i]
+        fill(v, i + 1)
+        energy = _dot(v, v, i, w)
+        with when(energy < 1e-200):
+            fill(v, w)
+        with when(energy >= 1e-200):
+            beside[i] = select(v[i + 1] < 0, sqrt(energy), -sqrt(energy))
+            scale = 1 / sqrt(energy - v[i + 1] * beside[i])
+            v[i + 1] -= beside[i]
+            for at in _span(i, w):
+                v[at] *= scale
+            _combine_rows(H, v, i + 1, w, pitch, p)
+            half_overlap = _dot(p, v, i + 1, w) / 2
+            for at in _span(i + 1, w):
+                p[at] -= half_overlap * v[at]
+            for r in loop(i + 1, w):
+                of_p, of_v = v[r], p[r]
+                for at in _span(i + 1, w):
+                    (H + r * pitch)[at] -= of_p * p[at] + of_v * v[at]
+
+
+def _multiply_reflections(reflections: Pointer, w: Value, pitch: Value, Q: Pointer, sums: Pointer) -> None:
+    for done in loop(w):
+        i = w - 1 - done
+        v = reflections + i * pitch
+        Q[i * pitch + i] = 1
+        _combine_rows(Q, v, i + 1, w, pitch, sums)
+        for r in loop(i + 1, w):
+            weight = v[r]
+            for at in _span(i + 1, w):
+                (Q + r * pitch)[at] -= weight * sums[at]
+
+
+def _combine_rows(rows: Pointer, weights: Pointer, first: Value, w: Value, pitch: Value, out: Pointer) -> None:
+    """out = weightsᵀ rows, within the trailing block that starts at (first, first)."""
+    for at in _span(first, w):
+        total = Variable(0.0, F64, _LANES)
+        for r in loop(first, w):
+            total.value += weights[r] * (rows + r * pitch)[at]
+        out[at] = total.value
+
+
+def _dot(first: Pointer, second: Pointer, start: Value, stop: Value) -> Value:
+    total = Sum(F64)
+    for at in _span(start, stop):
+        total.add(first[at] * second[at])
+    return total.value
+
+
+def _diagonalise(d: Pointer, e: Pointer, rows: Pointer, w: Value, pitch: Value) -> None:
+    """QR sweeps on the tridiagonal matrix (d, e), from its last eigenvalue to its first, rotating `rows` along."""
+
+    def is_coupled(i: Value) -> Value:
+        above = maximum(i - 1, 0)
+        return (i > 0) & (abs(e[above]) > _EPSILON * (abs(d[above]) + abs(d[i])) + 1e-100)
+
+    for done in loop(w):
+        last = w - 1 - done
+        sweeps = Variable(0)
+        for _ in loop_while(lambda: is_coupled(last) & (sweeps.value < _MAX_SWEEPS)):  # noqa: B023
+            first = Variable(last)
+            for _ in loop_while(lambda: is_coupled(first.value)):  # noqa: B023
+                first.value -= 1
+            _sweep(d, e, first.value, last, rows, pitch)
+            sweeps.value += 1
+
+
+def _sweep(d: Pointer, e: Pointer, first: Value, last: Value, rows: Pointer, pitch: Value) -> None:
+    """With Wilkinson's shift."""
+    half = (d[last - 1] - d[last]) / 2
+    coupling = e[last - 1] * e[last - 1]
+    root = sqrt(half * half + coupling)
+    x = Variable(d[first] - d[last] + coupling / (half + select(half < 0, -root, root)))
+    bulge = Variable(e[first])
+    for i in loop(first, last):
+        radius = sqrt(x.value * x.value + bulge.value * bulge.value)
+        c = select(radius > 1e-150, x.value / radius, 1.0)
+        s = select(radius > 1e-150, bulge.value / radius, 0.0)
+        with when(i > first):
+            e[i - 1] = radius
+        t = s * (d[i + 1] - d[i]) + 2 * c * e[i]
+        d[i] += s * t
+        d[i + 1] -= s * t
+        x.value = e[i] = c * t - e[i]
+        with when(i + 1 < last):
+            bulge.value = s * e[i + 1]
+            e[i + 1] *= c
+        upper, lower = rows + i * pitch, rows + (i + 1) * pitch
+        for at in vectors(0, pitch, _LANES):
+            upper[at], lower[at] = c * upper[at] + s * lower[at], c * lower[at] - s * upper[at]
+
+
+@kernel
+def multiply(A: Pointer, B: Pointer, rows: Value, depth: Value, columns: Value, out: Pointer) -> None:
+    """out = A B, for other kernels. Zeros of A cost nothing."""
+    fill(out, rows * columns)
+    for i in loop(rows):
+        for t in loop(depth):
+            weight = A[i * depth + t]
+            with when(weight != 0):
+                add_multiple(out + i * columns, weight, B + t * columns, columns)

@@ -1,0 +1,144 @@
+"""The tall float32 matrices between two products. Threads divide their rows as the products do."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.kernels.compiler import kernel
+from lsketch.kernels.flow import Variable, across, fill, lanes_of, loop, on_stack, vectors, when
+from lsketch.kernels.parallel import part_count, run_parts, share
+from lsketch.kernels.products import in_lanes
+from lsketch.kernels.tile import LANES, ROWS, Ahead, Block, strip
+from lsketch.kernels.values import F32, I32, Lanes, Pointer, Value, ceil_div, counting, maximum, minimum, number, select
+
+_BLOCK = 21 * ROWS  # rows summed in float32
+_THREADED_WORK = 1 << 22
+_PIECES = 8  # of a sum that threads share, however many they are
+_MOST_ENTRIES = 1 << 22  # of the pieces' totals
+
+
+def gram(Y: Tensor) -> np.ndarray:
+    """YᵀY as the float64 sum of float32 sums over short blocks, in an order that does not depend on the threads."""
+    padded = in_lanes(Y)
+    n, width = padded.shape
+    work = n * width * width
+    pieces = _PIECES if work >= _THREADED_WORK and _PIECES * width * width <= _MOST_ENTRIES else 1
+    totals = np.empty((pieces, width, width))
+    run_parts(gram_pieces, min(pieces, part_count(work, _THREADED_WORK)), padded, n, width, totals, pieces)
+    total = totals[0] if pieces == 1 else totals.sum(axis=0)
+    return np.ascontiguousarray(total[: Y.shape[1], : Y.shape[1]]) if Y.shape[1] % LANES else total
+
+
+@kernel
+def gram_pieces(part: Value, parts: Value, Y: Pointer, n: Value, width: Value, totals: Pointer, pieces: Value) -> None:
+    sums = on_stack(F32, ROWS * width)
+    for piece in loop(*share(pieces, part, parts)):
+        total = totals + piece * width * width
+        fill(total, width * width)
+        low, high = share(n, piece, pieces)
+        for first in loop(low, high, _BLOCK):
+            block = Y + first * width
+            for i in loop(0, width, ROWS):
+                rows = minimum(ROWS, width - i)
+                column = i // 16 * 16  # the rest follows from symmetry
+                columns = Block(block + i, 1, width, rows, minimum(_BLOCK, high - first))
+                strip(columns, block, sums, width, Ahead(block + _BLOCK * width, 4 * width), column)
+                for r in loop(rows):
+                    for at in vectors(column, width, LANES):
+                        (total + (i + r) * width)[at] += (sums + r * width)[at]
+        for i in loop(width):
+            for j in loop(i):
+                total[i * width + j] = total[j * width + i]
+
+
+def mix(Y: Tensor, W: np.ndarray, scales: np.ndarray | float) -> Tensor:
+    """Y W diag(scales), contiguous, for a contiguous float32 Y and float64 weights."""
+    n, depth = Y.shape
+    count = W.shape[1]
+    assert (Y.dtype, Y.is_cpu, Y.is_contiguous(), W.shape) == (torch.float32, True, True, (depth, count))
+    weights = np.zeros((depth, count + -count % LANES), np.float32)
+    with np.errstate(over="ignore"):  # the caller looks for non-finite results
+        np.multiply(W, scales, out=weights[:, :count])
+    out = Y.new_empty((n, count))
+    run_parts(mix_rows, part_count(n * W.size, _THREADED_WORK), Y, n, depth, weights, out, count)
+    return out
+
+
+@kernel
+def mix_rows(
+    part: Value, parts: Value, Y: Pointer, n: Value, depth: Value, W: Pointer, out: Pointer, count: Value
+) -> None:
+    """out (n, count) = Y W, for a W that is padded to whole lanes."""
+    width = ceil_div(count, LANES) * LANES
+    sums = on_stack(F32, ROWS * width)
+    low, high = share(n, part, parts)
+    for first in loop(low, high, ROWS):
+        rows = minimum(ROWS, high - first)
+        block = Block(Y + first * depth, depth, 1, rows, depth)
+        ahead = Ahead(Y + (first + 2 * ROWS) * depth, 4 * ROWS)
+        with when(count == width):
+            strip(block, W, out + first * count, width, ahead)
+        with when(count != width):
+            strip(block, W, sums, width, ahead)
+            for r in loop(rows):
+                _copy_row(sums + r * width, out + (first + r) * count, count)
+
+
+def _copy_row(source: Pointer, target: Pointer, count: Value) -> None:
+    with when(count < LANES):
+        for j in loop(count):
+            target[j] = source[j]
+    with when(count >= LANES):
+        for first in loop(0, count, LANES):
+            at = Lanes(minimum(first, count - LANES), LANES)  # the last vector overlaps the one before
+            target[at] = source[at]
+
+
+def signed_transpose(V: Tensor) -> tuple[Tensor, np.ndarray]:
+    """(V D)ᵀ and the signs D that make the first largest entry of each column positive, for float32 on the CPU."""
+    assert (V.dtype, V.is_cpu) == (torch.float32, True)
+    out, signs = V.new_empty(V.shape[::-1]), np.empty(V.shape[1])
+    _signed_transpose(V.contiguous(), *V.shape, out, signs)
+    return out, signs
+
+
+@kernel
+def _signed_transpose(V: Pointer, d: Value, k: Value, out: Pointer, signs: Pointer) -> None:
+    peaks = on_stack(F32, k)
+    fill(peaks, k)
+    for t in loop(d):
+        for at in across(k, LANES):
+            entries = (V + t * k)[at]
+            peaks[at] = select(abs(entries) > abs(peaks[at]), entries, peaks[at])
+    for j in loop(k):
+        signs[j] = sign = select(peaks[j] < 0, -1, 1).to(F32)
+        for t in loop(d):
+            out[j * d + t] = sign * V[t * k + j]
+
+
+def largest_in_rows(Y: Tensor) -> Tensor:
+    """The column of each row's first largest magnitude, for float32 on the CPU with contiguous rows."""
+    assert (Y.dtype, Y.is_cpu, Y.stride(1)) == (torch.float32, True, 1)
+    out = torch.empty(len(Y), dtype=torch.int64, device="cpu")
+    _largest_in_rows(Y, *Y.shape, Y.stride(0), out)
+    return out
+
+
+@kernel
+def _largest_in_rows(Y: Pointer, n: Value, width: Value, stride: Value, out: Pointer) -> None:
+    lanes = lanes_of(F32)
+    for i in loop(n):
+        row = Y + i * stride
+        in_vectors = width // lanes * lanes
+        peaks = Variable(-1.0, F32, lanes)
+        firsts = Variable(0, I32, lanes)
+        for at in vectors(0, in_vectors, lanes):
+            firsts.value = select(abs(row[at]) > peaks.value, number(at.first, I32), firsts.value)
+            peaks.value = maximum(peaks.value, abs(row[at]))
+        peak = Variable(peaks.value.reduced(maximum))
+        columns = firsts.value + counting(lanes)
+        best = Variable(select(peaks.value == peak.value, columns, width.to(I32)).reduced(minimum))
+        for j in loop(in_vectors, width):
+            best.value = select(abs(row[j]) > peak.value, j, best.value)
+            peak.value = maximum(peak.value, abs(row[j]))
+        out[i] = best.value
