@@ -8,6 +8,7 @@ import itertools
 import os
 import struct
 import threading
+import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,6 +34,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_COMPILING.acquire, after_in_parent=_COMPILING.release, after_in_child=_COMPILING.release
     )
+
+
+class _Clock:
+    seconds = 0.0
+
+
+def compile_seconds() -> float:
+    """What this process has spent on compiling so far. Timings of a method leave it out."""
+    return _Clock.seconds
 
 
 class Compiled(NamedTuple):
@@ -93,7 +103,9 @@ class Kernel:
         key = kinds, *constants.items()
         if (compiled := self._compiled.get(key)) is None:
             with _COMPILING:
+                start, before = time.perf_counter(), _Clock.seconds
                 compiled = self._compiled[key] = self._compiled.get(key) or self._compile(kinds, constants)
+                _Clock.seconds = before + time.perf_counter() - start
         return compiled
 
     def _compile(self, kinds: tuple[np.dtype | str, ...], constants: dict[str, Hashable]) -> Compiled:
