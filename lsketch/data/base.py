@@ -1,89 +1,56 @@
 """The DataModule that every kind of dataset builds on."""
 
 import os
-from collections.abc import Generator, Iterator
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
-from lsketch.data.collection import Collection
+from lsketch.data.cache import read_whole
 from lsketch.data.examples import Example, Examples
-from lsketch.data.filling import FilledMatrices, Filler
 from lsketch.data.loading import Sampling, sharded_loader, training_loader
-from lsketch.data.notes import condensed
-from lsketch.data.split import MAX_VALIDATION, Parts, split_indices
-from lsketch.matrices.missing import check_fill
+from lsketch.data.split import MAX_VALIDATION, TEST_FRACTION, VAL_FRACTION, Parts, split_indices
+from lsketch.formats.collection import Collection
+from lsketch.formats.filling import Filler
+from lsketch.formats.kinds.base import Decoder, Reader
 
 
 @dataclass(eq=False, kw_only=True)
-class MatrixData(LightningDataModule):
+class MatrixData(Reader, LightningDataModule):
     """A collection of matrices, split into training, validation and test parts.
 
     A kind of dataset is a dataclass that adds its own options and implements `read`.
 
     Args:
-        path: File or folder to read. Null means the bundled sample, where this kind of dataset has one.
         split: "random" shuffles before splitting, as the paper does; "ordered" trains on the past and tests
             on the future.
         test_fraction: Share of the matrices held out for the reported error.
         val_fraction: Share of the rest that chooses which sketch is kept (32 matrices at most).
         max_train: Train on at most this many matrices. Null uses all.
         split_seed: Seed of the random split.
-        fill: What replaces NaN, masked and declared no-data entries: a number, or each matrix's "mean". Null refuses
-            them.
     """
 
-    kind: ClassVar[str]
-    suffixes: ClassVar[frozenset[str]] = frozenset()  # of the files that it reads
-    also_reads: ClassVar[frozenset[str]] = frozenset()  # in a folder that has none of those
-    # Options that pick some of the input's matrices, with the values that pick them all.
-    selects_all: ClassVar[dict[str, Any]] = {}
-
-    path: str | None = None
     split: Literal["random", "ordered"] = "random"
-    test_fraction: float = 0.2
-    val_fraction: float = 0.15
+    test_fraction: float = TEST_FRACTION
+    val_fraction: float = VAL_FRACTION
     max_train: int | None = None
     split_seed: int = 0
-    fill: float | Literal["mean"] | None = None
 
     def __post_init__(self) -> None:
-        super().__init__()
-        # Preprocessing that `read` settles on, such as a vocabulary: plain values only. A checkpoint stores it,
-        # and it is put back before `read` runs on new data.
-        self.fitted: dict[str, Any] = {}
+        super().__post_init__()
         self.sampling = Sampling()
-        self.fill = check_fill(self.fill)
         self._filler = Filler(self.fill)
 
-    def read(self) -> Collection:
-        """Load every matrix, using the entries of `self.fitted` that are there and filling in those that are not."""
-        raise NotImplementedError
+    def fitting_part(self, count: int) -> Sequence[int]:
+        return self.split_of(count).train
 
     @cached_property
     def collection(self) -> Collection:
-        found = self.read()
-        matrices = found.matrices if self.fill is None else FilledMatrices(found, self._filler)
-        return replace(found, matrices=matrices, notes=condensed(found.notes))
-
-    def decode(self, notes: list[str]) -> Iterator[tuple[str, Any]]:
-        """Each name and matrix in turn. A kind that can gives them as they are decoded, without the cache."""
-        found = self.read()
-        notes += found.notes
-        return ((name, found[at]) for at, name in enumerate(found.names))
-
-    def each(self, notes: list[str]) -> Generator[tuple[str, Any], None, None]:
-        """`decode` with the missing entries filled. `notes` is complete once this ends or is closed."""
-        filler = Filler(self.fill)
-        try:
-            for at, (name, matrix) in enumerate(self.decode(notes)):
-                yield name, filler(at, name, matrix)
-        finally:
-            notes[:] = condensed(notes) + filler.notes()
+        return self._filler.presented(self.read())
 
     def split_of(self, count: int) -> Parts:
         """The parts that a collection of `count` matrices is split into."""
@@ -153,3 +120,10 @@ class MatrixData(LightningDataModule):
 
     def _rank_and_world(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+
+class CachedData(Decoder, MatrixData):
+    """A kind that is decoded once, into the cache."""
+
+    def read(self) -> Collection:
+        return read_whole(self)

@@ -13,14 +13,17 @@ import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.sparse
+from filelock import FileLock
 
-from lsketch.data.collection import Collection
-from lsketch.errors import InputError, WriteError
+from lsketch.errors import WriteError
 from lsketch.files import atomic_writer
+from lsketch.formats.collection import Collection
 from lsketch.formats.failures import reading
+from lsketch.formats.kinds.base import Decoder, Decoding, Item, of_one_shape
 
 # Part of every key. Raise it when the layout changes, or a reader gives other matrices for the same file.
 _VERSION = 2
@@ -28,15 +31,11 @@ _TRAILER = struct.Struct("<QI")
 _ALIGNMENT = 64  # a cache line; also keeps matrices of different dtypes aligned
 
 
-class Item(NamedTuple):
-    """A matrix, its name, and the file that it came from."""
-
-    name: str
-    matrix: Any
-    file: Path
+_Decode = Callable[[list[str]], Iterable[Item]]
 
 
-Decoder = Callable[[list[str]], Iterable[Item]]
+class _SparseFound(Exception):
+    """Stops the filling of the cache, which holds dense matrices only."""
 
 
 def cache_folder() -> Path:
@@ -46,8 +45,40 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lsketch"
 
 
+def read_whole(decoder: Decoder) -> Collection:
+    """All of a decoder's matrices, from the cache where they need it. One sparse matrix there makes all sparse."""
+    decoding = decoder.decoding()
+    if decoding.needs_cache:
+        try:
+            settings = {"kind": decoder.kind, **decoding.settings}
+            found = cached(decoding.files, settings, decoding.items, source=decoding.source, channels=decoding.channels)
+            found.notes += decoding.notes
+        except _SparseFound:
+            found = _in_memory(decoding, _as_csr)
+    else:
+        found = _in_memory(decoding, lambda matrix: matrix)
+    decoder.record_shape(found.shape)
+    return found
+
+
+def _in_memory(decoding: Decoding, convert: Callable[[Any], Any]) -> Collection:
+    notes = list(decoding.notes)
+    names = []
+    matrices = []
+    for item in decoding.items(notes):
+        names.append(item.name)
+        matrices.append(convert(item.matrix))
+    return Collection(matrices, names, decoding.source, decoding.channels, notes)
+
+
+def _as_csr(matrix: Any) -> scipy.sparse.csr_array:
+    if scipy.sparse.issparse(matrix):
+        return matrix
+    return scipy.sparse.csr_array(matrix.astype(np.result_type(matrix.dtype, np.float32)))
+
+
 def cached(
-    files: Sequence[Path], settings: Mapping[str, Any], decode: Decoder, *, source: str, channels: int = 0
+    files: Sequence[Path], settings: Mapping[str, Any], decode: _Decode, *, source: str, channels: int = 0
 ) -> Collection:
     """The dense matrices that `decode` yields, as read-only, C-contiguous, native-endian views of a cache entry.
 
@@ -68,20 +99,6 @@ def cached(
     return Collection(matrices, index["names"], source, channels, index["notes"])
 
 
-def of_one_shape(items: Iterable[Item], fix: str = "All matrices must have one shape.") -> Iterator[Item]:
-    """Pass `items` on, stopping at the first whose shape is not that of the first."""
-    first = None
-    for item in items:
-        first = first or item._replace(matrix=item.matrix.shape)
-        if item.matrix.shape != first.matrix:
-            this, that = ("×".join(map(str, shape)) for shape in (item.matrix.shape, first.matrix))
-            later, earlier = (
-                (f"In {item.file}, {item.name}", first.name) if item.file == first.file else (item.file, first.file)
-            )
-            raise InputError(f"{later} gives a matrix of shape {this}, but {earlier} gives {that}. {fix}")
-        yield item
-
-
 def _key(files: Sequence[Path], settings: Mapping[str, Any]) -> str:
     contents = []
     for file in files:
@@ -95,8 +112,6 @@ def _key(files: Sequence[Path], settings: Mapping[str, Any]) -> str:
 @contextlib.contextmanager
 def _sole_writer(entry: Path) -> Iterator[None]:
     """Make other processes wait instead of decoding too. Without a lock, the atomic write still keeps them safe."""
-    from filelock import FileLock
-
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, NotImplementedError):
             entry.parent.mkdir(parents=True, exist_ok=True)
@@ -106,12 +121,14 @@ def _sole_writer(entry: Path) -> Iterator[None]:
         yield
 
 
-def _store(entry: Path, decode: Decoder) -> None:
+def _store(entry: Path, decode: _Decode) -> None:
     index: dict[str, list[Any]] = {"names": [], "notes": [], "layout": []}
     checksum = 0
     try:
         with atomic_writer(entry) as stream:
             for name, matrix, _ in of_one_shape(decode(index["notes"])):
+                if scipy.sparse.issparse(matrix):
+                    raise _SparseFound
                 array = np.ascontiguousarray(matrix, matrix.dtype.newbyteorder("="))
                 index["names"].append(name)
                 index["layout"].append((array.shape, array.dtype.str, stream.tell()))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from lsketch.data.collection import Collection
 from lsketch.data.damping import DOMINANCE, Damping, find_damping
-from lsketch.data.filling import refuse_missing
 from lsketch.errors import InputError
+from lsketch.formats.collection import Collection
+from lsketch.formats.filling import refuse_missing
 from lsketch.linalg.residual import rounding_share
 from lsketch.linalg.spectrum import least_residuals
 from lsketch.matrices.convert import as_matrix, finite_peak

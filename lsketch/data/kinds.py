@@ -1,6 +1,4 @@
-"""Every kind of dataset, by the name that configs and checkpoints use for it."""
-
-from pathlib import Path
+"""Every kind's DataModule, by the name that configs and checkpoints use for it."""
 
 from lsketch.data.base import MatrixData
 from lsketch.data.graphs import GraphData
@@ -9,37 +7,10 @@ from lsketch.data.matrices import MatrixFiles
 from lsketch.data.reviews import ReviewData
 from lsketch.data.synthetic import SpikedData, ZipfData
 from lsketch.data.video import VideoData
-from lsketch.formats import tiff
-from lsketch.formats.edges import is_edge_list
-from lsketch.formats.folders import is_zarr, list_files, suffix_of
+from lsketch.formats.kinds.choice import kinds_that_read
+
+__all__ = ["KINDS", "kinds_that_read"]
 
 KINDS: dict[str, type[MatrixData]] = {
     data.kind: data for data in (MatrixFiles, VideoData, HyperData, ReviewData, GraphData, SpikedData, ZipfData)
 }
-
-
-def kinds_that_read(path: Path, shape: tuple[int, int] | None = None) -> list[str]:
-    """The kinds that could read this file or folder, by its suffixes: those that match most files first.
-
-    A grey TIFF is matrices, unless as a video it has the `shape` that is wanted. So is plain text, unless it
-    holds pairs of ids.
-    """
-    suffixes = list(map(suffix_of, path.glob("[!.]*") if path.is_dir() and not is_zarr(path) else [path]))
-    counts = {
-        name: (sum(suffix in kind.suffixes for suffix in suffixes), bool(kind.also_reads & set(suffixes)))
-        for name, kind in KINDS.items()
-    }
-    names = sorted((name for name in KINDS if any(counts[name])), key=lambda name: (-counts[name][0], name == "graphs"))
-    if set(suffixes) & tiff.SUFFIXES and counts["video"][0] >= counts["matrices"][0] and path.exists():
-        page = next(tiff.read_pages(list_files(path, tiff.SUFFIXES)[0], []))
-        height, width = page.values.shape[:2]
-        if shape == (3 * width, height) or (page.is_colour and shape != (height, width)):
-            names.insert(0, names.pop(names.index("video")))
-    elif (
-        names
-        and not counts[names[0]][0]
-        and path.exists()
-        and is_edge_list(list_files(path, (), GraphData.also_reads)[0])
-    ):
-        names.insert(0, names.pop(names.index("graphs")))
-    return names

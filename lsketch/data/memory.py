@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from lsketch.data.base import MatrixData
-from lsketch.data.collection import Collection
 from lsketch.errors import InputError
+from lsketch.formats.collection import Collection
 from lsketch.matrices.foreign import LazyStack, checked, is_dataset, is_in_memory, own_copy, refuse_non_arrays
 from lsketch.matrices.missing import Fill
 

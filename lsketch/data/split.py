@@ -8,6 +8,8 @@ from lsketch.errors import InputError
 
 # More validation matrices than this cost an exact decomposition each and do not change which sketch is kept.
 MAX_VALIDATION = 32
+TEST_FRACTION = 0.2
+VAL_FRACTION = 0.15
 
 
 class Parts(NamedTuple):
@@ -43,3 +45,8 @@ def split_indices(
     order = np.random.default_rng(seed).permutation(count) if split == "random" else np.arange(count)
     train, val, test = (part.tolist() for part in np.split(order, [trains, trains + vals]))
     return Parts(sorted(train[-(max_train or trains) :]), sorted(val), sorted(test))
+
+
+def default_training_part(count: int) -> list[int]:
+    """The training matrices of a DataModule whose split options are left as they are."""
+    return split_indices(count, "random", TEST_FRACTION, VAL_FRACTION, None, 0).train

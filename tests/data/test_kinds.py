@@ -3,7 +3,6 @@ import json
 
 import pytest
 
-from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
 from lsketch.errors import InputError
 
@@ -13,7 +12,8 @@ def test_every_option_is_plain_and_explained(kind):
     data = KINDS[kind](path="constructing/reads/nothing")
     options = {field.name: getattr(data, field.name) for field in dataclasses.fields(data)}
     assert json.loads(json.dumps(options)) == options
-    assert all(f" {name}: " in f"{type(data).__doc__}{MatrixData.__doc__}" for name in options)
+    explained = "".join(base.__doc__ or "" for base in type(data).__mro__)
+    assert all(f" {name}: " in explained for name in options)
 
 
 @pytest.mark.parametrize(

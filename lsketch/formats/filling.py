@@ -1,10 +1,12 @@
 """A collection's missing entries: filled as each matrix is read, or refused with their number."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-from lsketch.data.collection import Collection
 from lsketch.errors import InputError
+from lsketch.formats.collection import Collection
+from lsketch.formats.notes import condensed
 from lsketch.matrices.foreign import in_memory
 from lsketch.matrices.missing import HOW_TO_FILL, Fill, count_missing, filled
 
@@ -13,7 +15,8 @@ class Filler:
     """Fills matrices, and counts what it has filled in each."""
 
     def __init__(self, fill: Fill) -> None:
-        self.fill, self._counts = fill, dict[int, int]()
+        self.fill = fill
+        self._counts: dict[int, int] = {}
 
     def __call__(self, index: int, name: str, matrix: Any) -> Any:
         if self.fill is not None:
@@ -22,14 +25,21 @@ class Filler:
                 self._counts[index] = count
         return matrix
 
+    def presented(self, found: Collection) -> Collection:
+        """The collection with its notes condensed, and each matrix filled as it is read."""
+        matrices = found.matrices if self.fill is None else _FilledMatrices(found, self)
+        return replace(found, matrices=matrices, notes=condensed(found.notes))
+
     def notes(self) -> list[str]:
-        total, by = sum(self._counts.values()), "each one's mean" if self.fill == "mean" else self.fill
+        total = sum(self._counts.values())
+        by = "each one's mean" if self.fill == "mean" else self.fill
         return [f"Filled {total:,} missing entries in {len(self._counts):,} matrices with {by}."] if total else []
 
 
-class FilledMatrices(Sequence[Any]):
+class _FilledMatrices(Sequence[Any]):
     def __init__(self, collection: Collection, filler: Filler) -> None:
-        self.collection, self.filler = collection, filler
+        self.collection = collection
+        self.filler = filler
 
     def __len__(self) -> int:
         return len(self.collection)

@@ -1,0 +1,48 @@
+"""Every kind's reader by its name, and which of them suit an input."""
+
+from pathlib import Path
+
+from lsketch.formats import tiff
+from lsketch.formats.edges import is_edge_list
+from lsketch.formats.folders import is_zarr, list_files, suffix_of
+from lsketch.formats.kinds.base import Reader
+from lsketch.formats.kinds.graphs import GraphReader
+from lsketch.formats.kinds.hyper import HyperReader
+from lsketch.formats.kinds.matrices import MatrixReader
+from lsketch.formats.kinds.reviews import ReviewReader
+from lsketch.formats.kinds.synthetic import SpikedReader, ZipfReader
+from lsketch.formats.kinds.video import VideoReader
+
+READERS: dict[str, type[Reader]] = {
+    reader.kind: reader
+    for reader in (MatrixReader, VideoReader, HyperReader, ReviewReader, GraphReader, SpikedReader, ZipfReader)
+}
+
+
+def kinds_that_read(path: Path, shape: tuple[int, int] | None = None) -> list[str]:
+    """The kinds that could read this file or folder, by its suffixes: those that match most files first.
+
+    A grey TIFF is matrices, unless as a video it has the `shape` that is wanted. So is plain text, unless it
+    holds pairs of ids.
+    """
+    suffixes = list(map(suffix_of, path.glob("[!.]*") if path.is_dir() and not is_zarr(path) else [path]))
+    counts = {
+        name: (sum(suffix in kind.suffixes for suffix in suffixes), bool(kind.also_reads & set(suffixes)))
+        for name, kind in READERS.items()
+    }
+    names = sorted(
+        (name for name in READERS if any(counts[name])), key=lambda name: (-counts[name][0], name == "graphs")
+    )
+    if set(suffixes) & tiff.SUFFIXES and counts["video"][0] >= counts["matrices"][0] and path.exists():
+        page = next(tiff.read_pages(list_files(path, tiff.SUFFIXES)[0], []))
+        height, width = page.values.shape[:2]
+        if shape == (3 * width, height) or (page.is_colour and shape != (height, width)):
+            names.insert(0, names.pop(names.index("video")))
+    elif (
+        names
+        and not counts[names[0]][0]
+        and path.exists()
+        and is_edge_list(list_files(path, (), GraphReader.also_reads)[0])
+    ):
+        names.insert(0, names.pop(names.index("graphs")))
+    return names

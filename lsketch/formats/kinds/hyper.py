@@ -1,0 +1,135 @@
+"""Bands of hyperspectral cubes: the paper's Hyper dataset."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import scipy.sparse
+
+from lsketch.errors import InputError
+from lsketch.formats import containers, tiff
+from lsketch.formats.envi import envi_files, no_data_values, read_envi
+from lsketch.formats.folders import list_files, short_names, suffix_of
+from lsketch.formats.kinds.base import Decoder, Decoding, Item, of_one_shape
+from lsketch.formats.mat import read_mat
+from lsketch.formats.npy import read_npy, read_npz
+from lsketch.formats.stacks import matrices_of
+from lsketch.matrices.missing import equal_to, without
+
+_SELF_CONTAINED = tiff.SUFFIXES | containers.SUFFIXES | {".mat", ".npy", ".npz"}
+_BAND_NAME = re.compile(r"band|wave|channel", re.IGNORECASE)
+
+
+@dataclass(eq=False, kw_only=True)
+class HyperReader(Decoder):
+    """An ENVI, .mat, .npy, .npz, TIFF, HDF5, NetCDF or Zarr cube, or a folder of them.
+
+    Each band is one (H, W) matrix.
+
+    Args:
+        variable: Which array to read from a file that holds several.
+        band_axis: The axis that counts bands. Null means the last axis of an array, and the format's own for ENVI,
+            TIFF and an axis that is named so.
+        image_shape: [height, width] of a band. Needed for a 2-D array: bands × pixels, pixels × bands or one band.
+        pixel_order: Whether the pixels of a bands × pixels array run along each "row" or down each "column". Null
+            means "column" for .mat files, as MATLAB reshapes, and "row" for the others.
+    """
+
+    kind: ClassVar[str] = "hyper"
+    suffixes: ClassVar[frozenset[str]] = frozenset(_SELF_CONTAINED | {".hdr"})
+
+    variable: str | None = None
+    band_axis: int | None = None
+    image_shape: list[int] | None = None
+    pixel_order: Literal["row", "column"] | None = None
+
+    def decoding(self) -> Decoding:
+        if self.image_shape is not None and (len(self.image_shape) != 2 or min(self.image_shape) < 1):
+            raise InputError(f"data.image_shape is {self.image_shape}; give [height, width], such as [145, 145].")
+        if self.pixel_order not in (None, "row", "column"):
+            raise InputError(f"data.pixel_order is {self.pixel_order!r}; use 'row' or 'column'.")
+        path, source = self._locate()
+        files = list_files(path, self.suffixes)
+        parts = [
+            part for file in files for part in ([file] if suffix_of(file) in _SELF_CONTAINED else envi_files(file))
+        ]
+        notes: list[str] = []
+        list_files(path, self.suffixes | set(map(suffix_of, parts)), notes=notes)
+        return Decoding(
+            items=lambda notes: of_one_shape(self._items(files, notes)),
+            files=parts,
+            settings={"options": [path.suffix, self.variable, self.band_axis, self.image_shape, self.pixel_order]},
+            source=source,
+            notes=notes,
+            channels=1,
+        )
+
+    def _items(self, files: list[Path], notes: list[str]) -> Iterator[Item]:
+        for file, name in zip(files, short_names(files), strict=True):
+            for number, band in enumerate(self._bands(file, notes)):
+                yield Item(f"{name}-band{number:03d}", band, file)
+
+    def _bands(self, file: Path, notes: list[str]) -> Iterator[np.ndarray]:
+        suffix = suffix_of(file)
+        if suffix in tiff.SUFFIXES and self.band_axis is None:
+            yield from (plane for page in tiff.read_pages(file, notes) for plane in page.planes())
+        elif suffix in containers.SUFFIXES:
+            with containers.open_container(file, self.variable, notes) as stored:
+                named = [at for at, name in enumerate(stored.dimensions) if _BAND_NAME.match(str(name))]
+                yield from self._bands_of(file, stored, named[0] if named else -1)
+        else:
+            array = self._array(file, notes)
+            markers = [] if suffix in _SELF_CONTAINED else no_data_values(file)
+            yield from (without(band, equal_to(band, markers)) for band in self._bands_of(file, array, -1))
+
+    def _bands_of(self, file: Path, array: Any, usual_axis: int) -> Iterator[np.ndarray]:
+        if scipy.sparse.issparse(array) or array.ndim not in (2, 3):
+            raise InputError(
+                f"{file} holds a sparse matrix or an array that is no cube (its shape is {array.shape}). "
+                "Give a dense height × width × bands array, or read it as 'matrices' data."
+            )
+        if self.band_axis is not None and not -array.ndim <= self.band_axis < array.ndim:
+            raise InputError(f"data.band_axis is {self.band_axis}, but {file} has axes 0 to {array.ndim - 1}.")
+        if array.ndim == 2:
+            yield from self._unflatten(file, next(matrices_of(array, [])))
+        else:
+            yield from matrices_of(array, [(usual_axis if self.band_axis is None else self.band_axis) % 3])
+
+    def _array(self, file: Path, notes: list[str]) -> Any:
+        match file.suffix.lower():
+            case ".mat":
+                return read_mat(file, self.variable)
+            case ".npz":
+                return read_npz(file, self.variable)
+            case ".npy":
+                return read_npy(file)
+            case suffix if suffix in tiff.SUFFIXES:
+                pages = [tiff.as_stored(page)[0] for page in tiff.read_pages(file, notes)]
+                if len({page.shape for page in pages}) > 1:
+                    raise InputError(f"The pages of {file} differ in size, so they are no cube. Save them at one size.")
+                return pages[0] if len(pages) == 1 else np.stack(pages)
+        return read_envi(file, notes)
+
+    def _unflatten(self, file: Path, array: np.ndarray) -> Iterator[np.ndarray]:
+        """The bands of a 2-D array, which only `image_shape` can explain."""
+        held = f"{file} holds a 2-D array of {array.shape[0]}×{array.shape[1]}"
+        if self.image_shape is None:
+            raise InputError(f"{held}: bands × pixels, or one band. Set data.image_shape to a band's [height, width].")
+        height, width = self.image_shape
+        if array.shape == (height, width):
+            yield array
+            return
+        allowed = (0, 1) if self.band_axis is None else (self.band_axis % 2,)
+        axes = [axis for axis in allowed if array.shape[1 - axis] == height * width]
+        if not axes:
+            raise InputError(
+                f"{held}, but data.image_shape means {height * width} pixels. Check it and data.band_axis."
+            )
+        if len(axes) > 1:
+            raise InputError(f"{held}, and either axis could count the bands. Set data.band_axis to 0 or 1.")
+        by_column = self.pixel_order == "column" if self.pixel_order else file.suffix.lower() == ".mat"
+        for band in np.moveaxis(array, axes[0], 0):
+            yield band.reshape((height, width), order="F" if by_column else "C")
