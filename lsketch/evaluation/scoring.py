@@ -2,8 +2,7 @@
 
 import copy
 import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -12,6 +11,7 @@ import torch
 from lsketch.data.examples import Example, Examples, Optimum
 from lsketch.errors import AccuracyWarning, ignoring_warnings, require_integer
 from lsketch.evaluation.metrics import PerMatrix, Summary, cost_ratio, error_margin, excess_error
+from lsketch.evaluation.stopwatch import Stopwatch
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.residual import distances_to_centers, drowns_in_rounding, squared_error
 from lsketch.matrices.matrix import Dense, Matrix
@@ -19,9 +19,11 @@ from lsketch.model import SketchModel
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.solvers.choice import SolverName, check_solver
 from lsketch.solvers.kmeans import cluster_means, kmeans_labels
-from lsketch.threads import each
+from lsketch.threads import allowed, each
 
 Solve = Callable[[Example], tuple[Any, ...]]
+
+_TIMED_IN_A_ROW = 16
 
 
 @dataclass
@@ -95,14 +97,14 @@ class Scorer:
         errors, ratios, seconds = (self._metric() for _ in range(3))
         mine = self.workers.share(self.indices)
         # Solving is timed in runs of its own: the threads of the exact answers' libraries would slow it down.
-        for start in range(0, len(mine), 16):
-            batch = [self._example(index) for index in mine[start : start + 16]]
+        for start in range(0, len(mine), _TIMED_IN_A_ROW):
+            batch = [self._example(index) for index in mine[start : start + _TIMED_IN_A_ROW]]
             solve(_prepared(batch[0]))  # warms up
             solutions = [_timed(solve, _prepared(example), seconds.update) for example in batch]
             if self.solver.task == "kmeans":
                 for example, (labels, centers) in zip(batch, solutions, strict=True):
                     cost = kmeans_cost(example.matrix, labels, len(centers))
-                    best = self._full(example, len(centers), seed)[0]
+                    best = self._full_cost_and_seconds(example, len(centers), seed)[0]
                     ratios.update(cost_ratio(cost, best, example.energy, example.rounding))
                 continue
             pairs = list(zip(batch, solutions, strict=True))
@@ -120,10 +122,8 @@ class Scorer:
     def projection_errors(self, model: SketchModel, solve: Solve | None = None) -> Summary:
         """The errors of a solver whose results are projections, from their singular values if those tell."""
         errors = self._metric()
-        self.workers.each(lambda index: self._example(index).optimum(model.rank), self.indices)
-        for example in map(self._example, self.workers.share(self.indices)):
+        for example, optimum in self._with_optima(model.rank):
             factors = Factors(*(solve(_prepared(example)) if solve else self.solver(model, example.matrix)))
-            optimum = example.optimum(model.rank)
             cost = optimum.energy - factors.kept_energy()
             if drowns_in_rounding(optimum.residual, optimum.energy, example.matrix.dtype):
                 cost = squared_error(example.matrix, optimum.energy, factors)
@@ -141,7 +141,12 @@ class Scorer:
     def full_kmeans(self, clusters: int, seed: int) -> Score:
         """The score of the reference itself: scikit-learn's k-means on the full matrix."""
         seconds = self._metric()
-        seconds.update([self._full(self._example(at), clusters, seed)[1] for at in self.workers.share(self.indices)])
+        seconds.update(
+            [
+                self._full_cost_and_seconds(self._example(at), clusters, seed)[1]
+                for at in self.workers.share(self.indices)
+            ]
+        )
         return Score(1.0, 0.0, seconds.summarise().mean)
 
     def _metric(self) -> PerMatrix:
@@ -150,13 +155,27 @@ class Scorer:
     def _example(self, index: int) -> Example:
         return self.examples[index].to(self.workers.device)
 
-    def _full(self, example: Example, clusters: int, seed: int) -> tuple[float, float]:
+    def _with_optima(self, rank: int) -> Iterator[tuple[Example, Optimum]]:
+        """This process's matrices, each read once. Threads decompose one each, and no more are held."""
+
+        def read(index: int) -> tuple[Example, Optimum]:
+            example = self._example(index)
+            return example, example.optimum(rank)
+
+        mine = self.workers.share(self.indices)
+        threads = allowed()
+        for start in range(0, len(mine), threads):
+            yield from each(read, mine[start : start + threads], self.workers.device.type == "cpu")
+
+    def _full_cost_and_seconds(self, example: Example, clusters: int, seed: int) -> tuple[float, float]:
         key = (example.index, clusters, seed)
         if key not in self._full_kmeans:
-            A, start = example.matrix.loaded(), time.perf_counter()
-            points = A.tensor().cpu().numpy() if isinstance(A, Dense) else _with_small_indices(A.to_scipy())
-            labels = torch.from_numpy(kmeans_labels(points, clusters, seed)).to(A.device)
-            seconds = time.perf_counter() - start
+            A = example.matrix.loaded()
+            if not self._full_kmeans:
+                _scikit_learn_labels(A, clusters, seed)  # warms up, which includes its import
+            stopwatch = Stopwatch()
+            labels = _scikit_learn_labels(A, clusters, seed)
+            seconds = stopwatch.lap()
             self._full_kmeans[key] = kmeans_cost(A, labels, clusters), seconds
         return self._full_kmeans[key]
 
@@ -165,6 +184,11 @@ def kmeans_cost(A: Matrix, labels: torch.Tensor, clusters: int) -> float:
     """The summed squared distances from A's rows to their clusters' means, in float64."""
     A = A.double()
     return distances_to_centers(A, labels, cluster_means(A, labels, clusters).centers)
+
+
+def _scikit_learn_labels(A: Matrix, clusters: int, seed: int) -> torch.Tensor:
+    points = A.tensor().cpu().numpy() if isinstance(A, Dense) else _with_small_indices(A.to_scipy())
+    return torch.from_numpy(kmeans_labels(points, clusters, seed)).to(A.device)
 
 
 def _with_small_indices(A: Any) -> Any:
@@ -183,9 +207,9 @@ def _prepared(example: Example) -> Example:
 
 
 def _timed(solve: Solve, example: Example, record: Callable[[list[float]], None]) -> tuple[Any, ...]:
-    start = time.perf_counter()
+    stopwatch = Stopwatch()
     solution = solve(example)
     if example.matrix.device.type == "cuda":
         torch.cuda.synchronize(example.matrix.device)
-    record([time.perf_counter() - start])
+    record([stopwatch.lap()])
     return solution

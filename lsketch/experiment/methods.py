@@ -1,6 +1,5 @@
 """The methods that a run can compare: each is a variation of the run's recipe, or a rule that needs no training."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
@@ -9,6 +8,7 @@ import numpy as np
 
 from lsketch.data.base import MatrixData
 from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.evaluation.stopwatch import Stopwatch
 from lsketch.matrices.matrix import Matrix
 from lsketch.model import SketchModel
 from lsketch.placement import rivals
@@ -52,9 +52,13 @@ def classical_model(recipe: Recipe, shape: tuple[int, int], seed: int) -> Sketch
     return ValueLearner(**recipe.model, seed=seed, shape=shape).to_model()
 
 
-def rule_model(name: str, recipe: Recipe, seed: int, data: MatrixData, workers: Workers) -> SketchModel:
-    """The sketches of an untrained method, with their validation error and the time that they took to build."""
-    start, classical = time.perf_counter(), classical_model(recipe, data.shape, seed)
+def rule_model(name: str, recipe: Recipe, seed: int, data: MatrixData, team: Workers) -> SketchModel:
+    """The sketches of an untrained method, with their validation error and the time that they took to build.
+
+    The processes of `team` divide the validation matrices between them.
+    """
+    stopwatch = Stopwatch()
+    classical = classical_model(recipe, data.shape, seed)
     rng = np.random.default_rng([seed, *name.encode()])
     sides = {"S": "left", "R": "right"} if classical.info["model"]["sides"] == "both" else {"S": "left"}
 
@@ -69,8 +73,8 @@ def rule_model(name: str, recipe: Recipe, seed: int, data: MatrixData, workers: 
         return SketchModel(replace(classical.sketches, **sketches), classical.rank, seed, classical.info)
 
     candidates = [build() for _ in range(_ONE_SHOT_DRAWS if name == "one_shot" else 1)]
-    seconds = 0.0 if name == "classical" else time.perf_counter() - start
-    scorer = Scorer(data.examples, data.validation, Solver(), workers)
+    seconds = 0.0 if name == "classical" else stopwatch.lap()
+    scorer = Scorer(data.examples, data.validation, Solver(), team)
     error, model = min(((scorer(model).error, model) for model in candidates), key=lambda pair: pair[0])
     model.info.update(history=[error], train_seconds=seconds, data=data.describe())
     return model

@@ -6,13 +6,21 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from pytorch_lightning import Trainer
+from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
 from lsketch import threads
+from lsketch.data.base import MatrixData
+from lsketch.data.examples import Example
 from lsketch.errors import InputError
+from lsketch.matrices.convert import as_matrix
+from lsketch.matrices.missing import Fill
 
 _HALVES = (torch.float16, torch.bfloat16)
+_NEEDS_DATAMODULE = (
+    "Give the Trainer one of lsketch's DataModules. For your own arrays or torch Dataset: "
+    "trainer.fit(learner, datamodule=lsketch.MemoryData(matrices))."
+)
 
 
 @contextlib.contextmanager
@@ -34,13 +42,33 @@ def without_halving(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], T
     return lambda tensor: tensor.to(new.device) if (new := convert(tensor)).dtype in _HALVES else new
 
 
-def matrices_in(batch: Any, trainer: Trainer) -> Any:
-    """A DataLoader's batch without its labels."""
+def data_of(trainer: Trainer) -> MatrixData:
+    data = getattr(trainer, "datamodule", None)
+    if not isinstance(data, MatrixData):
+        raise InputError(_NEEDS_DATAMODULE)
+    return data
+
+
+def is_examples(batch: Any) -> bool:
+    return isinstance(batch, list) and all(isinstance(item, Example) for item in batch)
+
+
+def examples_in(batch: Any) -> list[Example]:
+    if not is_examples(batch):
+        raise InputError(_NEEDS_DATAMODULE)
+    return batch
+
+
+def matrices_in(batch: Any, module: LightningModule, fill: Fill) -> Any:
+    """A DataModule's matrix in its own scale, or a DataLoader's batch without its labels."""
+    if is_examples(batch):
+        return as_matrix(batch[0].owner.collection[batch[0].index], fill=fill).to(module.device)
+    precision = module.trainer.precision
     dimensions = [getattr(part, "ndim", 0) for part in batch] if isinstance(batch, list | tuple) else []
     batch = batch[0] if dimensions and dimensions[0] >= 2 and set(dimensions) != {2} else batch
-    if trainer.precision in ("16-true", "bf16-true") and getattr(batch, "dtype", None) in _HALVES:
+    if precision in ("16-true", "bf16-true") and getattr(batch, "dtype", None) in _HALVES:
         raise InputError(
-            f"With precision={trainer.precision!r} the Trainer rounds a DataLoader's matrices on their way. "
+            f"With precision={precision!r} the Trainer rounds a DataLoader's matrices on their way. "
             "Predict with datamodule=lsketch.MemoryData(matrices), or with another precision."
         )
     return batch

@@ -1,50 +1,29 @@
-"""The LightningModule that learns a sketch's values on the proxy loss."""
+"""The paper's second stage: learning a sketch's values by gradient descent on the proxy loss."""
 
-import math
-import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, Self
+from collections.abc import Sequence
+from typing import Any, Literal
 
-import numpy as np
 import torch
-from pytorch_lightning import LightningModule, Trainer
-from torch import Tensor, nn
+from pytorch_lightning import LightningModule
+from torch import Tensor
 
-from lsketch import checkpoint
-from lsketch.data.base import MatrixData
 from lsketch.data.examples import Example
 from lsketch.data.loading import Sampling
-from lsketch.errors import InputError, require_integer
-from lsketch.evaluation.metrics import PerMatrix, Summary
-from lsketch.matrices.convert import as_matrix
-from lsketch.model import SketchModel
-from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.sketches import Sketches
-from lsketch.training.hosting import (
-    as_tensor,
-    from_tensor,
-    is_spawned,
-    log_curve,
-    matrices_in,
-    own_arithmetic,
-    without_halving,
-)
+from lsketch.errors import InputError
+from lsketch.evaluation.stopwatch import Stopwatch
+from lsketch.training.hosting import data_of as data_of
+from lsketch.training.hosting import examples_in, is_examples, log_curve, matrices_in, own_arithmetic
+from lsketch.training.measurement import Measurement
+from lsketch.training.options import MAX_SKETCH_SIZE as MAX_SKETCH_SIZE
+from lsketch.training.options import checked_options
 from lsketch.training.processes import workers_of
-from lsketch.training.restoring import restored
-from lsketch.training.side import LearnedSide, StoredSketch
-from lsketch.training.steps import excess_errors, mean_error
-from lsketch.training.two_level import COARSE_ROWS_PER_BIN, CoarseLevel
-
-MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
-CORE_ROWS_PER_BIN = 10
-_HANDOVER = "handover"
-_NEEDS_DATAMODULE = (
-    "Give the Trainer one of lsketch's DataModules. For your own arrays or torch Dataset: "
-    "trainer.fit(learner, datamodule=lsketch.MemoryData(matrices))."
-)
+from lsketch.training.schedule import cosine_share
+from lsketch.training.state import CORE_ROWS_PER_BIN as CORE_ROWS_PER_BIN
+from lsketch.training.state import LearnerState
+from lsketch.training.steps import Sides, mean_error
 
 
-class ValueLearner(LightningModule):
+class ValueLearner(LearnerState):
     """Learns the values of S and R with Adam, and keeps for each the sketch with the lowest validation error.
 
     The positions are random unless a `PositionSearch` places them, so on its own this is the IVY19 method.
@@ -80,87 +59,28 @@ class ValueLearner(LightningModule):
         shape: Sequence[int] | None = None,
         coarse_size: int | None = None,
     ) -> None:
-        super().__init__()
-        self.rank = require_integer("rank", rank, 1)
-        self.size = require_integer("sketch_size", 2 * rank if sketch_size is None else sketch_size, 1, MAX_SKETCH_SIZE)
-        if self.rank > self.size:
-            raise InputError(
-                f"The rank ({rank}) is above the sketch size ({self.size}), which bounds it. "
-                f"Lower rank, or raise sketch_size; {2 * rank} is a good choice."
-            )
-        if sides not in ("both", "left"):
-            raise InputError(f"sides is {sides!r}; use 'both' or 'left'.")
-        if not 0 < learning_rate < math.inf:
-            raise InputError(f"learning_rate is {learning_rate}; it must be a positive number.")
-        self.seed = require_integer("seed", seed, 0)
-        self.options: dict[str, Any] = {  # plain values only, or the checkpoint would need code to load
-            "rank": self.rank,
-            "sketch_size": self.size,
-            "sides": str(sides),
-            "learning_rate": float(learning_rate),
-            "batch_size": require_integer("batch_size", batch_size, 1),
-            "steps_per_epoch": require_integer("steps_per_epoch", steps_per_epoch, 1),
-            "core_size": None if core_size is None else require_integer("core_size", core_size, self.size),
-            "core_columns": None if core_columns is None else require_integer("core_columns", core_columns, self.size),
-            "coarse_size": None if coarse_size is None else require_integer("coarse_size", coarse_size, self.size),
-            "seed": self.seed,
-        }
-        self.save_hyperparameters(dict(self.options))
+        options = checked_options(
+            rank=rank,
+            sketch_size=sketch_size,
+            sides=sides,
+            learning_rate=learning_rate,
+            batch_size=batch_size,
+            steps_per_epoch=steps_per_epoch,
+            core_size=core_size,
+            core_columns=core_columns,
+            coarse_size=coarse_size,
+            seed=seed,
+        )
+        super().__init__(options)
+        self.save_hyperparameters(dict(options))
         self.restarts: list[int] = []  # the epochs at which the learning rate starts over; `Refinement` sets them
-        self.info: dict[str, Any] = {"history": [], "train_seconds": 0.0}
-        self.improved = False
-        self._sides = nn.ModuleDict()
-        self._errors = nn.ModuleDict()
-        self._clock = time.perf_counter()
-        self._seen: list[int] = []
-        self._unvalidated = self._hands_over = False
+        self.improved = False  # whether the last validation kept a new sketch
+        self._stepped_since_validation = False
         self._epochs_begun = 0
         if shape is not None:
             self.build(shape)
 
-    @own_arithmetic()
-    def build(self, shape: Sequence[int]) -> None:
-        """Draw the classical sketches that learning starts from."""
-        n, d = (int(side) for side in shape)
-        if self.rank > min(n, d):
-            raise InputError(
-                f"The rank ({self.rank}) is above the smaller dimension of the {n}×{d} matrices. Lower it."
-            )
-        core_size = self.options["core_size"] or CORE_ROWS_PER_BIN * self.size
-        self.classical = Sketches.classical(
-            (n, d), self.size, core_size, self.options["core_columns"], self.rng("start")
-        )
-        starts: dict[str, Any] = {"left": self.classical.S, "right": self.classical.R, "core": self.classical.V}
-        self.core = StoredSketch(starts["core"])
-        self.coarse = CoarseLevel(self.options["coarse_size"] or COARSE_ROWS_PER_BIN * self.size, n, self.rank)
-        for name in ("left", "right") if self.options["sides"] == "both" else ("left",):
-            self._sides[name], self._errors[name] = LearnedSide(starts[name]), PerMatrix()
-        self.hparams["shape"] = [n, d]
-
-    def rng(self, purpose: str, *counters: int) -> np.random.Generator:
-        """A generator that depends on nothing but the seed and its arguments, so that a resumed run repeats it."""
-        return np.random.default_rng([self.seed, *counters, *purpose.encode()])
-
-    def sides(self) -> Iterator[tuple[str, LearnedSide]]:
-        return ((name, side) for name, side in self._sides.items() if isinstance(side, LearnedSide))
-
-    def to_model(self) -> SketchModel:
-        """The kept sketches, ready for inference."""
-        if not self._sides:
-            raise InputError("This ValueLearner has no sketch yet. Fit it, or give it the matrices' shape.")
-        sides = dict(self.sides())
-        S, R = sides["left"].kept.snapshot(), sides["right"].kept.snapshot() if "right" in sides else self.classical.R
-        errors, two_level = Summary(*sides["left"].kept_errors.tolist()), Summary(*self.coarse.errors.tolist())
-        info = {**self.info, "history": list(self.info["history"]), "model": self.options}
-        info["validation"] = errors._asdict() if math.isfinite(errors.mean) else None
-        info["two_level_validation"] = two_level._asdict() if math.isfinite(two_level.mean) else None
-        info["solver"] = "two_level" if two_level.mean < errors.mean else "sketch"
-        sketches = self.coarse.added_to(Sketches(S, R, self.core.snapshot(), self.classical.W))
-        return SketchModel(sketches, self.rank, self.seed, info)
-
-    def forward(self, A: Any, **options: Any) -> tuple[Any, ...]:
-        """`SketchModel.svd` with the kept sketches."""
-        return self.to_model().svd(A, **options)
+    # Start from classical sketches, or from where the callbacks have placed them.
 
     def setup(self, stage: str) -> None:
         if stage == "predict":
@@ -172,60 +92,86 @@ class ValueLearner(LightningModule):
         data.sampling = Sampling(self.options["steps_per_epoch"], self.options["batch_size"], self.seed)
         if stage == "fit":
             self.info.update(data=data.describe(), fill=data.fill)
-        for name in self._sides:
-            self._errors[name] = PerMatrix(shared=self.trainer.world_size > 1)
-        self._clock = time.perf_counter()
+        self._stopwatch = Stopwatch()
+
+    def on_train_start(self) -> None:
+        if self.info["history"]:  # a further fit may bring other data, on which the stored errors say nothing
+            self._measure_kept_again()
+        else:  # the start competes too: on little data, learning can only make it worse
+            self._keep_if_better(self._measuring(self._current()))
+
+    # For each batch, move the values down the gradient of the mean of ‖A − [AV]_k Vᵀ‖_F, where V spans row(SA).
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=self.options["learning_rate"])
 
-    def on_train_start(self) -> None:
-        if not self.info["history"]:  # the start competes too: on little data, learning can only make it worse
-            self._validate()
-        else:
-            self._measure_the_kept()
-
     def on_train_batch_start(self, batch: list[Example], batch_idx: int) -> None:
-        epoch, epochs = self.current_epoch, self.trainer.max_epochs or 0
-        self._epochs_begun = epoch + 1
-        first = max(start for start in [0, *self.restarts] if start <= epoch)
-        last = min(end for end in [*self.restarts, epochs, math.inf] if end > epoch)
-        done = (epoch - first + batch_idx / self.options["steps_per_epoch"]) / (last - first)
+        self._epochs_begun = self.current_epoch + 1
+        within = batch_idx / self.options["steps_per_epoch"]
+        share = cosine_share(self.current_epoch, within, self.restarts, self.trainer.max_epochs or 0)
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.options["learning_rate"] * (1 + math.cos(math.pi * done)) / 2
-
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Examples are moved when their turn comes."""
-        return batch if _is_examples(batch) else super().transfer_batch_to_device(batch, device, dataloader_idx)
+            group["lr"] = self.options["learning_rate"] * share
 
     @own_arithmetic()
     def training_step(self, batch: list[Example], batch_idx: int) -> Tensor:
-        self._unvalidated = True
-        return mean_error({name: side.current.sketch() for name, side in self.sides()}, batch, self.rank)
+        self._stepped_since_validation = True
+        return mean_error(self._current(), batch, self.rank)
+
+    # After each epoch, keep each side whose validation error is the lowest so far.
+
+    def on_validation_epoch_start(self) -> None:
+        self._measurement = self._measuring(self._current())
 
     def validation_step(self, batch: list[Example], batch_idx: int = 0) -> None:
-        if not _is_examples(batch):
-            raise InputError(_NEEDS_DATAMODULE)
-        self._seen += [example.index for example in batch]
+        self._measurement.add(examples_in(batch))
+
+    def on_validation_epoch_end(self) -> None:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            error = self._keep_if_better(self._measurement)
+        else:
+            error = self._measurement.of_added()["left"].mean
+        self.log("val_error", error, prog_bar=True)
+        del self._measurement
+
+    def _keep_if_better(self, measurement: Measurement) -> float:
+        """Returns S's error. All validation matrices count, however few the Trainer loaded, so that errors compare."""
+        errors = measurement.of(data_of(self.trainer).validation)
+        kept = [side.keep_if_better(errors[name]) for name, side in self.sides()]
+        self.improved = any(kept)
+        self._stepped_since_validation = False
+        error = errors["left"].mean
+        log_curve(self.trainer, self._epochs_begun, error)
+        self.info["history"].append(error)
+        self.count_time()
+        return error
+
+    # A Trainer may validate rarely or never. Its last steps still compete before they are saved or returned.
+
+    def on_train_end(self) -> None:
+        if self._stepped_since_validation:
+            self._keep_if_better(self._measuring(self._current()))
+        super().on_train_end()
+
+    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
+        if self._stepped_since_validation and self.trainer.state.fn == "fit" and self.trainer.state.status == "running":
+            self._keep_if_better(self._measuring(self._current()))
+            content["state_dict"] = self.state_dict()
+        super().on_save_checkpoint(content)
+
+    # Test and predict with the kept sketches.
+
+    def on_test_epoch_start(self) -> None:
+        self._measurement = self._measuring({"left": self._kept()["left"]})
 
     test_step = validation_step
 
-    def on_validation_epoch_end(self) -> None:
-        seen, self._seen = self._seen, []
-        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            error = self._validate()
-        else:
-            error = self._measure({name: side.current.sketch() for name, side in self.sides()}, seen)["left"].mean
-        self.log("val_error", error, prog_bar=True)
-
     def on_test_epoch_end(self) -> None:
-        seen, self._seen = self._seen, []
-        self.log("test_error", self._measure({"left": dict(self.sides())["left"].kept.sketch()}, seen)["left"].mean)
+        self.log("test_error", self._measurement.of_added()["left"].mean)
+        del self._measurement
 
-    def on_train_end(self) -> None:
-        if self._unvalidated:  # the Trainer validates rarely or never, and only validation keeps a sketch
-            self._validate()
-        self._hands_over = is_spawned(self.trainer)
+    def forward(self, A: Any, **options: Any) -> tuple[Any, ...]:
+        """`SketchModel.svd` with the kept sketches."""
+        return self.to_model().svd(A, **options)
 
     def on_predict_start(self) -> None:
         self._predictor = self.to_model()
@@ -233,100 +179,28 @@ class ValueLearner(LightningModule):
     @own_arithmetic()
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> tuple[Any, ...]:
         """U, s and Vt in the input's own scale: of a DataModule's matrix, or of a DataLoader's matrix or stack."""
-        if _is_examples(batch):
-            batch = as_matrix(batch[0].owner.collection[batch[0].index], fill=self._predictor.fill).to(self.device)
-        else:
-            batch = matrices_in(batch, self.trainer)
-        return self._predictor.svd(batch)
+        return self._predictor.svd(matrices_in(batch, self, self._predictor.fill))
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Examples are moved when their turn comes."""
+        return batch if is_examples(batch) else super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+    def _current(self) -> Sides:
+        return {name: side.current.sketch() for name, side in self.sides()}
+
+    def _kept(self) -> Sides:
+        return {name: side.kept.sketch() for name, side in self.sides()}
+
+    def _measuring(self, sketches: Sides) -> Measurement:
+        return Measurement(sketches, self.rank, data_of(self.trainer).examples, workers_of(self.trainer))
 
     @own_arithmetic()
-    def _measure(self, sketches: dict[str, CountSketch], indices: list[int]) -> dict[str, Summary]:
-        """The errors over all processes, each of which passes its own matrices."""
-        examples = data_of(self.trainer).examples
-        for at in range(0, len(indices), examples.most_held):
-            part = indices[at : at + examples.most_held]
-            for name, errors in excess_errors(sketches, examples.__getitems__(part), self.rank).items():
-                self._metric(name).update(errors)
-        return {name: self._metric(name).summarise() for name in sketches}
-
-    def _metric(self, name: str) -> Any:
-        return self._errors[name]
-
-    def _validate(self) -> float:
-        """Record S's error and keep each side that improved. All validation matrices count, so that errors compare."""
-        mine = workers_of(self.trainer).share(data_of(self.trainer).validation)
-        errors = self._measure({name: side.current.sketch() for name, side in self.sides()}, mine)
-        self._unvalidated = False
-        self.improved = sum(side.keep_if_better(errors[name]) for name, side in self.sides()) > 0
-        log_curve(self.trainer, self._epochs_begun, errors["left"].mean)
-        self.info["history"].append(errors["left"].mean)
-        self.count_time()
-        return errors["left"].mean
-
-    @own_arithmetic()
-    def _measure_the_kept(self) -> None:
-        """A further fit may bring other data, on which the stored errors say nothing."""
-        data, workers = data_of(self.trainer), workers_of(self.trainer)
-        mine, sides = workers.share(data.validation), dict(self.sides())
-        for name, errors in self._measure({name: side.kept.sketch() for name, side in sides.items()}, mine).items():
-            sides[name].kept_errors.copy_(sides[name].kept_errors.new_tensor(errors))
-        self.coarse.measure(self.to_model(), data, workers)
-
-    def count_time(self) -> None:
-        """Add the time since the last call to the training time, which carries over a resume."""
-        last, self._clock = self._clock, time.perf_counter()
-        self.info["train_seconds"] += self._clock - last
-
-    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
-        if self._unvalidated and self.trainer.state.fn == "fit" and self.trainer.state.status == "running":
-            self._validate()
-            content["state_dict"] = self.state_dict()
-        content["lsketch"] = checkpoint.encode(self.to_model().record())
-
-    def on_load_checkpoint(self, content: dict[str, Any]) -> None:
-        sketches, _, _, stored = checkpoint.decode(content, "The checkpoint")
-        if not self._sides:
-            self.build(sketches.shape)
-        trained_on, given = (info.get("data", {}).get("fingerprint") for info in (stored, self.info))
-        if given not in (None, trained_on) and self.trainer.state.fn == "fit":
-            raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
-        self.info = {**stored, **self.info, "history": stored["history"], "train_seconds": stored["train_seconds"]}
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(without_halving(fn), recurse)
-
-    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(state, prefix, keep_vars)
-        if self._hands_over:
-            state[prefix + _HANDOVER] = as_tensor({"shape": self.classical.shape, "info": self.info})
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """The parent of spawned workers has not seen the data, so it first builds the sketches that they send."""
-        if prefix + _HANDOVER in state:
-            handover = from_tensor(state.pop(prefix + _HANDOVER))
-            self.info = handover["info"]
-            if not self._sides:
-                self.build(handover["shape"])
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: checkpoint.FilePath, map_location: Any = None, **overrides: Any
-    ) -> Self:
-        """Open any lsketch checkpoint. Unlike Lightning's own method, this imports nothing that the file names."""
-        learner = restored(cls, checkpoint_path, overrides)
-        return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
-
-
-def _is_examples(batch: Any) -> bool:
-    return isinstance(batch, list) and all(isinstance(item, Example) for item in batch)
-
-
-def data_of(trainer: Trainer) -> MatrixData:
-    data = getattr(trainer, "datamodule", None)
-    if not isinstance(data, MatrixData):
-        raise InputError(_NEEDS_DATAMODULE)
-    return data
+    def _measure_kept_again(self) -> None:
+        data = data_of(self.trainer)
+        errors = self._measuring(self._kept()).of(data.validation)
+        for name, side in self.sides():
+            side.set_kept_errors(errors[name])
+        self.coarse.measure(self.to_model(), data, workers_of(self.trainer))
 
 
 def learner_of(module: LightningModule) -> ValueLearner:

@@ -12,8 +12,8 @@ from lsketch.placement.refine import refine
 from lsketch.placement.regroup import regroup
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.threads import each
-from lsketch.training.hosting import own_arithmetic
-from lsketch.training.learner import data_of, learner_of
+from lsketch.training.hosting import data_of, own_arithmetic
+from lsketch.training.learner import learner_of
 from lsketch.training.processes import workers_of
 
 _REGROUP_MATRICES = 16

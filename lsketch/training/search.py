@@ -1,24 +1,22 @@
-"""The callback that places a sketch's non-zeros before its values are learned."""
+"""The paper's first stage: placing a sketch's non-zeros, before its values are learned."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from dataclasses import dataclass
+from typing import Literal, get_args
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from lsketch.data.base import MatrixData
 from lsketch.errors import InputError, require_integer
-from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.matrices.matrix import Matrix, Sparse
-from lsketch.model import SketchModel
 from lsketch.placement.cluster import cluster_placement, row_features
 from lsketch.placement.greedy import greedy_placement
 from lsketch.placement.rivals import inner_product_sketch
 from lsketch.progress import progress_bar
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.threads import each
-from lsketch.training.hosting import own_arithmetic
-from lsketch.training.learner import ValueLearner, data_of, learner_of
+from lsketch.training.core import CORE_MATRICES, place_core
+from lsketch.training.hosting import data_of, own_arithmetic
+from lsketch.training.learner import ValueLearner, learner_of
 from lsketch.training.processes import workers_of
 from lsketch.training.saving import save_progress
 from lsketch.training.two_level import learn_coarse
@@ -29,7 +27,6 @@ SearchMethod = Literal["greedy", "cluster", "pooled", "random", "inner_product"]
 _DENSE_MATRICES, _SPARSE_MATRICES = 16, 64
 # With this many rows the search would be a third of training, and refinement makes up nearly all that halving it loses.
 _MANY_ROWS, _TALL_MATRICES = 4096, 8
-_CORE_MATRICES = 8
 _LEAST_BATCHES = 64  # with fewer, rows that are placed together get in each other's way
 
 
@@ -71,41 +68,71 @@ class PositionSearch(Callback):
 
     @own_arithmetic()
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """S, R, V and C in turn. Each is saved once it is placed, and a resumed run skips it."""
         learner = learner_of(pl_module)
+        # DDP has already broadcast the parameters. Unless the processes agree, rounding could split them for good.
+        agree = workers_of(trainer).agree
         for name, side in learner.sides():
             if not side.current.placed:
                 sketch = side.current.snapshot() if self.method == "random" else self._place(trainer, learner, name)
-                # DDP has already broadcast the parameters: without this, rounding could split the processes for good.
-                side.start_from(workers_of(trainer).agree(sketch.normalised()))
+                side.start_from(agree(sketch.normalised()))
                 save_progress(trainer, learner)
         if self.core and not learner.core.placed:
-            learner.core.assign(workers_of(trainer).agree(_place_core(trainer, learner)))
-            learner.core.placed.fill_(True)
+            learner.core.place(agree(self._place_core(trainer, learner)))
             save_progress(trainer, learner)
         # A format 1 run that has begun its epochs goes on as it began, without C.
         if self.coarse and not learner.coarse.C.placed and not learner.info["history"]:
-            model, size, rng = learner.to_model(), learner.coarse.C.size, learner.rng("coarse")
-            with progress_bar("Learning C", 4, "stage", self.progress and trainer.is_global_zero) as bar:
-                learner.coarse.adopt(*learn_coarse(model, size, data_of(trainer), rng, workers_of(trainer), bar.update))
+            self._learn_coarse(trainer, learner)
             save_progress(trainer, learner)
 
     def _place(self, trainer: Trainer, learner: ValueLearner, side: str) -> CountSketch:
-        data, workers, rng = data_of(trainer), workers_of(trainer), learner.rng(f"search {side}")
-        rank, size = learner.rank, learner.size
+        """S for the "left" side. R is placed in the same way, on the transposed matrices."""
+        data = data_of(trainer)
+        workers = workers_of(trainer)
+        rng = learner.rng(f"search {side}")
+        k, m = learner.rank, learner.size
+        n = data.shape[side == "right"]
         if self.method == "pooled":
-            return CountSketch.pooled(size, data.shape[side == "right"])
+            return CountSketch.pooled(m, n)
         if self.method == "inner_product":
             everything = [data.examples[index].for_training().oriented(side) for index in data.parts.train]
-            return inner_product_sketch(everything, rank, size, rng)
+            return inner_product_sketch(everything, k, m, rng)
         count = self.matrices or default_matrices(data.examples[data.parts.train[0]].oriented(side))
-        matrices = _draw(data, learner, count, side)
+        matrices = _draw(trainer, learner, count, side)
         if self.method == "cluster":
-            return cluster_placement(row_features(matrices, rank, rng, workers), size, rng)
-        title, show = f"Placing {'S' if side == 'left' else 'R'}", self.progress and trainer.is_global_zero
-        with progress_bar(title, matrices[0].shape[0], "row", show) as bar:
-            batch = min(self.batch, max(matrices[0].shape[0] // _LEAST_BATCHES, 1))
-            options: dict[str, Any] = {"order": self.order, "weighting": self.weighting, "batch": batch}
-            return greedy_placement(matrices, rank, size, rng, workers=workers, advance=bar.update, **options)
+            return cluster_placement(row_features(matrices, k, rng, workers), m, rng)
+        with progress_bar(f"Placing {'S' if side == 'left' else 'R'}", n, "row", self._shows_bar(trainer)) as bar:
+            return greedy_placement(
+                matrices,
+                k,
+                m,
+                rng,
+                order=self.order,
+                weighting=self.weighting,
+                batch=min(self.batch, max(n // _LEAST_BATCHES, 1)),
+                workers=workers,
+                advance=bar.update,
+            )
+
+    def _place_core(self, trainer: Trainer, learner: ValueLearner) -> CountSketch:
+        random = learner.core.snapshot()
+        size, n = random.shape
+        if size == n:  # the identity
+            return random
+        matrices = _draw(trainer, learner, CORE_MATRICES, "left")
+        rng = learner.rng("core")
+        return place_core(random, learner.to_model(), matrices, data_of(trainer), rng, workers_of(trainer))
+
+    def _learn_coarse(self, trainer: Trainer, learner: ValueLearner) -> None:
+        model = learner.to_model()
+        size = learner.coarse.C.size
+        rng = learner.rng("coarse")
+        with progress_bar("Learning C", 4, "stage", self._shows_bar(trainer)) as bar:
+            sketches, errors = learn_coarse(model, size, data_of(trainer), rng, workers_of(trainer), bar.update)
+        learner.coarse.adopt(sketches, errors)
+
+    def _shows_bar(self, trainer: Trainer) -> bool:
+        return self.progress and trainer.is_global_zero
 
 
 def default_matrices(A: Matrix) -> int:
@@ -115,20 +142,6 @@ def default_matrices(A: Matrix) -> int:
     return _TALL_MATRICES if A.shape[0] > _MANY_ROWS else _DENSE_MATRICES
 
 
-def _draw(data: MatrixData, learner: ValueLearner, count: int, side: str) -> list[Matrix]:
-    return each(lambda example: example.for_loss(side), data.draw(count, learner.rng("search matrices")))
-
-
-def _place_core(trainer: Trainer, learner: ValueLearner) -> CountSketch:
-    """V with similar rows in one bin, which nearly keeps their inner products, or the random V if that does better."""
-    data, workers, rng = data_of(trainer), workers_of(trainer), learner.rng("core")
-    model, random = learner.to_model(), learner.core.snapshot()
-    size, n = random.shape
-    if size == n:  # the identity
-        return random
-    features = row_features(_draw(data, learner, _CORE_MATRICES, "left"), learner.size, rng, workers)
-    clustered = cluster_placement(features, size, rng)
-    # Orthonormal rows make VᵀV a projection, which weighs all of A's rows alike.
-    clustered.values /= clustered.positions.bincount()[clustered.positions].sqrt()
-    scorer = Scorer(data.examples, data.validation[:_CORE_MATRICES], Solver(passes=1), workers)
-    return min((clustered, random), key=lambda V: scorer(SketchModel(replace(model.sketches, V=V), model.rank)).error)
+def _draw(trainer: Trainer, learner: ValueLearner, count: int, side: str) -> list[Matrix]:
+    examples = data_of(trainer).draw(count, learner.rng("search matrices"))
+    return each(lambda example: example.for_loss(side), examples)

@@ -44,6 +44,11 @@ class StoredSketch(nn.Module):
         self.positions.copy_(sketch.positions)
         self.values.copy_(sketch.values)
 
+    def place(self, sketch: CountSketch) -> None:
+        """Take the search's result."""
+        self.assign(sketch)
+        self.placed.fill_(True)
+
 
 class LearnedSide(nn.Module):
     """S or R: the sketch being trained, and the one with the lowest validation error so far."""
@@ -57,13 +62,15 @@ class LearnedSide(nn.Module):
         self.register_buffer("kept_errors", errors)
 
     def start_from(self, sketch: CountSketch) -> None:
-        self.current.assign(sketch)
+        self.current.place(sketch)
         self.kept.assign(sketch)
-        self.current.placed.fill_(True)
 
     def keep_if_better(self, errors: Summary) -> bool:
         better = errors.mean < float(self.kept_errors[0])
         if better:
             self.kept.assign(self.current.sketch())
-            self.kept_errors.copy_(self.kept_errors.new_tensor(errors))
+            self.set_kept_errors(errors)
         return better
+
+    def set_kept_errors(self, errors: Summary) -> None:
+        self.kept_errors.copy_(self.kept_errors.new_tensor(errors))

@@ -26,8 +26,11 @@ COARSE_ROWS_PER_BIN = 12
 # Clustering wins where the scene stays, pooling across cuts, and chance on text, which overfits.
 KINDS = ("clustered", "pooled", "random")
 # More of any of these gained under 5 % on validation frames.
-_MATRICES, _CLUSTERED_MATRICES, _SPARE_VECTORS = 32, 16, 6
-_STEPS, _BATCH = 32, 4
+_MATRICES = 32
+_CLUSTERED_MATRICES = 16
+_SPARE_VECTORS = 6
+_TUNING_STEPS = 32
+_TUNING_BATCH = 4
 
 
 class CoarseLevel(nn.Module):
@@ -44,9 +47,8 @@ class CoarseLevel(nn.Module):
 
     def adopt(self, sketches: Sketches, errors: Summary | None) -> None:
         if isinstance(sketches.C, CountSketch) and sketches.G is not None:
-            self.C.assign(sketches.C)
+            self.C.place(sketches.C)
             self.G.copy_(sketches.G.to_dense())
-            self.C.placed.fill_(True)
             if errors:
                 self.errors.copy_(self.errors.new_tensor(errors))
 
@@ -109,7 +111,7 @@ def learn_coarse(
     advance()
     if size < n and tune:
         known = [(example.matrix, example.energy) for example in examples]
-        batches = [[known[at] for at in rng.permutation(len(known))[:_BATCH]] for _ in range(_STEPS)]
+        batches = [[known[at] for at in rng.permutation(len(known))[:_TUNING_BATCH]] for _ in range(_TUNING_STEPS)]
         tuned = workers.agree(tune_values(C, Start(size, G, model.seed), batches, rank, workers))
         if tuned.values.isfinite().all():
             C, G, errors = min((C, G, errors), judged(tuned, G), key=lambda option: option[2].mean)

@@ -1,0 +1,47 @@
+"""Checking a ValueLearner's arguments."""
+
+import math
+from typing import Any
+
+from lsketch.errors import InputError, require_integer
+
+MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
+
+
+def checked_options(
+    *,
+    rank: int,
+    sketch_size: int | None,
+    sides: str,
+    learning_rate: float,
+    batch_size: int,
+    steps_per_epoch: int,
+    core_size: int | None,
+    core_columns: int | None,
+    coarse_size: int | None,
+    seed: int,
+) -> dict[str, Any]:
+    """The arguments as plain values: with any others, a checkpoint would need code to load."""
+    rank = require_integer("rank", rank, 1)
+    size = require_integer("sketch_size", 2 * rank if sketch_size is None else sketch_size, 1, MAX_SKETCH_SIZE)
+    if rank > size:
+        raise InputError(
+            f"The rank ({rank}) is above the sketch size ({size}), which bounds it. "
+            f"Lower rank, or raise sketch_size; {2 * rank} is a good choice."
+        )
+    if sides not in ("both", "left"):
+        raise InputError(f"sides is {sides!r}; use 'both' or 'left'.")
+    if not 0 < learning_rate < math.inf:
+        raise InputError(f"learning_rate is {learning_rate}; it must be a positive number.")
+    return {
+        "rank": rank,
+        "sketch_size": size,
+        "sides": str(sides),
+        "learning_rate": float(learning_rate),
+        "batch_size": require_integer("batch_size", batch_size, 1),
+        "steps_per_epoch": require_integer("steps_per_epoch", steps_per_epoch, 1),
+        "core_size": None if core_size is None else require_integer("core_size", core_size, size),
+        "core_columns": None if core_columns is None else require_integer("core_columns", core_columns, size),
+        "coarse_size": None if coarse_size is None else require_integer("coarse_size", coarse_size, size),
+        "seed": require_integer("seed", seed, 0),
+    }
