@@ -10,6 +10,9 @@ from lsketch.model import SketchModel
 from lsketch.training.job import DEFAULT_EPOCHS, Job, TrainerOptions
 from lsketch.training.pipeline import Recipe, train_sketch
 
+_FULL: dict[str, Any] = {"sides": "both", "search": "greedy", "refine": True, "epochs": DEFAULT_EPOCHS}
+_QUICK: dict[str, Any] = {"sides": "left", "search": "pooled", "refine": False, "epochs": 1}  # as configs/quick.yaml
+
 
 @uncompiled
 def fit(
@@ -17,11 +20,12 @@ def fit(
     rank: int = 20,
     sketch_size: int | None = None,
     *,
-    sides: Literal["both", "left"] = "both",
+    quick: bool = False,
+    sides: Literal["both", "left"] | None = None,
     seed: int = 0,
-    search: Literal["greedy", "cluster", "pooled", "random"] = "greedy",
-    refine: bool = True,
-    epochs: int = DEFAULT_EPOCHS,
+    search: Literal["greedy", "cluster", "pooled", "random"] | None = None,
+    refine: bool | None = None,
+    epochs: int | None = None,
     accelerator: Literal["auto", "cpu", "cuda"] = "auto",
     progress: bool = False,
     coarse_size: int | None = None,
@@ -34,20 +38,31 @@ def fit(
             shape. 15 % of them (32 at most) are held out to choose the sketch that is kept.
         rank: k.
         sketch_size: m, by default 2k.
-        sides: "left" learns only S, in about half the time; R matters only to `svd(A, passes=1)`.
+        quick: learn only what the default solver needs, in seconds. It changes the defaults to `sides="left"`,
+            `search="pooled"`, `refine=False` and `epochs=1`; any of these that is given wins.
+        sides: "both" by default. "left" learns only S, in about half the time; R matters only to `svd(A, passes=1)`.
         seed: the same seed gives the same sketch, on the same machine with the same number of threads.
-        search: how positions start. "cluster" is far quicker than "greedy" on matrices with many rows.
-        refine: whether positions keep moving while the values are learned.
-        epochs: of 12 steps each, however many matrices there are.
+        search: how positions start, by default "greedy". "cluster" is far quicker on matrices with many rows.
+        refine: whether positions keep moving while the values are learned, as they do by default.
+        epochs: 50 by default, of 12 steps each, however many matrices there are.
         accelerator: "auto" uses one GPU if there is any.
         progress: whether to show progress bars.
         coarse_size: M, the rows of the two-level solver's large sketch, by default 12m.
         fill: what replaces NaN, masked and no-data entries, here and in the model: a number, or each matrix's "mean".
     """
-    size = None if sketch_size is None else require_integer("sketch_size", sketch_size, 1)
-    model = {"rank": require_integer("rank", rank, 1), "sketch_size": size, "sides": sides}
-    model["coarse_size"] = None if coarse_size is None else require_integer("coarse_size", coarse_size, 1)
-    recipe = Recipe(model, {"method": search}, {"enabled": bool(refine)}, require_integer("epochs", epochs, 1))
+    given = {"sides": sides, "search": search, "refine": refine, "epochs": epochs}
+    chosen = (_QUICK if quick else _FULL) | {name: value for name, value in given.items() if value is not None}
+    model = {
+        "rank": require_integer("rank", rank, 1),
+        "sketch_size": None if sketch_size is None else require_integer("sketch_size", sketch_size, 1),
+        "sides": chosen["sides"],
+        "coarse_size": None if coarse_size is None else require_integer("coarse_size", coarse_size, 1),
+    }
+    placement = {"method": chosen["search"]}
+    if quick and chosen["sides"] == "left":
+        placement["core"] = False  # like R, V serves only the one-pass solver
+    refinement = {"enabled": bool(chosen["refine"])}
+    recipe = Recipe(model, placement, refinement, require_integer("epochs", chosen["epochs"], 1))
     data = MemoryData(matrices, split_seed=require_integer("seed", seed, 0), fill=fill)
     job = Job(TrainerOptions(accelerator=accelerator, devices=1, num_nodes=1, enable_progress_bar=progress))
     return train_sketch(recipe, seed, data, job)

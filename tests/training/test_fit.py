@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+import yaml
 
 import lsketch
 from lsketch.data.memory import MemoryData
 from lsketch.matrices.convert import as_matrix
 from lsketch.matrices.matrix import Sparse
 from lsketch.training.search import default_matrices
-from tests.commands import same_sketches
+from tests.commands import ROOT, same_sketches
 from tests.dense_answers import dense, optimum, proxy, related
 
 
@@ -27,6 +28,20 @@ def test_the_same_seed_gives_the_same_sketch():
     first, again, other = (lsketch.fit(related(), rank=3, epochs=3, seed=seed) for seed in (1, 1, 2))
     assert same_sketches(first, again)
     assert not same_sketches(first, other)
+
+
+def test_quick_is_the_recipe_of_the_quick_config():
+    config = yaml.safe_load((ROOT / "configs/quick.yaml").read_text())
+    recipe = lsketch.fit(related(), rank=3, quick=True).info["recipe"]
+    assert recipe["model"]["sides"] == config["model"]["sides"]
+    assert recipe["search"] == config["search"]
+    assert recipe["refinement"] == config["refinement"]
+    assert recipe["epochs"] == config["trainer"]["max_epochs"]
+
+
+def test_arguments_that_are_given_win_over_quick():
+    given = lsketch.fit(related(), rank=3, quick=True, sides="both", search="greedy", refine=True, epochs=3)
+    assert given.info["recipe"] == lsketch.fit(related(), rank=3, epochs=3).info["recipe"]
 
 
 @pytest.mark.parametrize(
