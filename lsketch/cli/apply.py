@@ -7,16 +7,22 @@ from pathlib import Path
 from typing import Any
 
 from lsketch.cli import run_dir
-from lsketch.cli.options import Options, Parser, declare_data, peek, separate, wants_help
-from lsketch.cli.output import announce, warn
+from lsketch.cli.messages import announce, warn
+from lsketch.cli.options import Options, Parser, peek, separate, wants_help
 from lsketch.cli.shortfalls import Shortfalls
 from lsketch.cli.solutions import SolutionFolder
-from lsketch.cli.stored_data import SPLIT_OPTIONS, open_data, stored_solver, whole_input_settings
+from lsketch.cli.stored_data import check_model_shape, stored_data, stored_solver, whole_input_settings
+from lsketch.data.cache import read_whole
+from lsketch.data.examples import Examples
+from lsketch.data.split import default_training_part
 from lsketch.errors import InputError
 from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import Solver
 from lsketch.files import write_atomically
+from lsketch.formats.filling import Filler
+from lsketch.formats.kinds.base import Decoder
+from lsketch.formats.kinds.choice import READERS
 from lsketch.matrices.convert import as_matrix
 from lsketch.model import SketchModel, load
 from lsketch.progress import progress_bar
@@ -42,7 +48,7 @@ def _declare(parser: Parser, kind: Any) -> None:
         "Null takes the fixed passes.",
     )
     parser.add_class_arguments(Solver)
-    declare_data(parser, kind, skip=("path", *SPLIT_OPTIONS))
+    parser.add_data_arguments(READERS, kind, skip={"path"})
 
 
 def _solving(model: SketchModel, solver: Solver, accuracy: float | None) -> Callable[[Any], tuple[Any, ...]]:
@@ -52,6 +58,21 @@ def _solving(model: SketchModel, solver: Solver, accuracy: float | None) -> Call
         raise InputError("--accuracy is that of a low-rank approximation, and does not go with --task kmeans.")
     refuse_with_accuracy(solver.passes, solver.guard)
     return partial(model.svd, accuracy=check_accuracy(accuracy), solver=solver.solver)
+
+
+def _read(model: SketchModel, options: Options, source: str) -> Examples:
+    """The whole input with the checkpoint's preprocessing, checked against the model."""
+    reader = options.data(path=source)
+    stored = stored_data(model)
+    if stored.get("kind") == reader.kind:
+        reader.fitted = dict(stored["fitted"])
+    else:  # a model that was fitted on a DataModule's matrices then meets the same vocabulary again
+        reader.fitting_part = default_training_part
+    filler = Filler(reader.fill)
+    examples = Examples(filler.presented(read_whole(reader) if isinstance(reader, Decoder) else reader.read()))
+    examples.collection.notes += filler.notes()
+    check_model_shape(model, examples, reader.kind)
+    return examples
 
 
 def run(args: Sequence[str]) -> None:
@@ -73,11 +94,12 @@ def run(args: Sequence[str]) -> None:
     solve = _solving(model, solver, config["accuracy"])
 
     out = SolutionFolder(config["out"], config["overwrite"])
-    data = open_data(model, options, path=source)
-    announce(data)
+    examples = _read(model, options, source)
+    announce(examples)
     run_dir.make_folder(out.path)
 
-    collection, index = data.collection, list[list[Any]]([["index", "name", "file"]])
+    collection = examples.collection
+    index: list[list[Any]] = [["index", "name", "file"]]
     with progress_bar("Solving", len(collection), "matrix", show=True) as bar, Shortfalls() as shortfalls:
         for at, name in enumerate(collection.names):
             with shortfalls.of(name):
@@ -89,5 +111,5 @@ def run(args: Sequence[str]) -> None:
     print(out.summary(solver.task, len(collection)))
     if config["accuracy"] is not None:
         return
-    if drift := drift_warning(model, data.examples, list(range(len(collection))), solver.name(model)):
+    if drift := drift_warning(model, examples, list(range(len(collection))), solver.name(model)):
         warn(drift)

@@ -72,7 +72,8 @@ def read_config(path: Path) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{path} is not a text file that can be read as a config. Save it as UTF-8.") from error
     except (yaml.YAMLError, ValueError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None)
         cause = f"line {mark.line + 1}: {problem}" if mark else str(error).splitlines()[0]
         raise InputError(f"{path} is not a valid config: {cause}.") from error
     if not isinstance(content, dict):

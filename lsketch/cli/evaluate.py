@@ -8,17 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from lsketch.cli import run_dir
-from lsketch.cli.options import Options, Parser, declare_data, peek, wants_help
-from lsketch.cli.output import announce, describe_test, publish, warn
-from lsketch.cli.stored_data import (
-    SPLIT_OPTIONS,
-    data_settings,
-    is_training_data,
-    open_data,
-    stored_data,
-    stored_solver,
-    training_data,
-)
+from lsketch.cli.datamodules import declare_data, is_training_data, open_data, training_data
+from lsketch.cli.messages import announce, warn
+from lsketch.cli.options import Options, Parser, peek, wants_help
+from lsketch.cli.output import describe_test, publish
+from lsketch.cli.stored_data import SPLIT_OPTIONS, data_settings, stored_data, stored_solver
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.payback import compare_solvers
@@ -74,7 +68,8 @@ def run(args: Sequence[str]) -> None:
     solver = stored_solver(config, args)
     solver.check(model.shape[0])
     recipes = _recipes(model, config["grid"])
-    data, job = open_data(model, options), Job(TrainerOptions(**config["trainer"]))
+    data = open_data(model, options)
+    job = Job(TrainerOptions(**config["trainer"]))
     familiar = is_training_data(model, data)
     folder = None
     if job.leads:
@@ -86,7 +81,8 @@ def run(args: Sequence[str]) -> None:
     source = (lambda: data) if familiar else cache(partial(training_data, model))
 
     def evaluate() -> None:
-        out, fingerprint = Path(job.broadcast(str(folder))), stored_data(model).get("fingerprint")
+        out = Path(job.broadcast(str(folder)))
+        fingerprint = stored_data(model).get("fingerprint")
 
         def comparison_for(recipe: Recipe) -> Comparison:
             comparison = Comparison(recipe, model.seed, model.shape, job, source, fingerprint, out, path.parent)
@@ -96,7 +92,8 @@ def run(args: Sequence[str]) -> None:
 
         baselines, trials = _methods(comparison_for(_own_recipe(model)), evaluation, config)
         indices = data.parts.test if familiar else list(range(len(data.collection)))
-        scorer, comparisons = Scorer(data.examples, indices, solver, job.workers), list(map(comparison_for, recipes))
+        scorer = Scorer(data.examples, indices, solver, job.workers)
+        comparisons = list(map(comparison_for, recipes))
         grid = [
             each.results(baselines, trials, scorer, describe_test(data, whole=not familiar)) for each in comparisons
         ]
@@ -135,7 +132,8 @@ def _recipes(model: SketchModel, grid: list[str] | None) -> list[Recipe]:
 
 def _methods(own: Comparison, evaluation: dict[str, Any], config: dict[str, Any]) -> tuple[list[str], int]:
     """The baselines and trials asked for, or else those of the run that are stored beside the checkpoint."""
-    baselines, trials = config["baselines"], config["trials"]
+    baselines = config["baselines"]
+    trials = config["trials"]
     if baselines is None:
         names = evaluation.get("baselines", ["classical"])
         baselines = [name for name in names if name == "classical" or own.stored(name, 0)]

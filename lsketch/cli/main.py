@@ -72,5 +72,6 @@ def _console() -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, terminate))
         stack.enter_context(warnings.catch_warnings())
-        show_others, warnings.showwarning = warnings.showwarning, show
+        show_others = warnings.showwarning
+        warnings.showwarning = show
         yield

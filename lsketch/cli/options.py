@@ -1,70 +1,65 @@
-"""Parsing a command's options with LightningCLI, from signatures and docstrings, with short errors."""
+"""Parsing a command's options from signatures and docstrings, with short errors."""
 
 import argparse
 import difflib
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, Literal, NoReturn
 
 import yaml
-from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from jsonargparse import ArgumentParser, Namespace
 
-from lsketch.data.base import MatrixData
-from lsketch.data.kinds import KINDS
 from lsketch.errors import InputError
-from lsketch.training.learner import ValueLearner
+from lsketch.formats.kinds.base import Reader
 
-Parser = LightningArgumentParser
 _SWITCHES = ("-h", "--help", "--overwrite")
 
 
-class _Parser(LightningArgumentParser):
+class Parser(ArgumentParser):
+    data_class: type[Reader]  # what the "data." options are the arguments of
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         lines = [line.strip().removeprefix("- ") for line in message.splitlines() if line.strip()]
         raise InputError(f"{' '.join(lines)[:400].rstrip('.')}. See --help.") from ex
 
+    def add_data_arguments(self, kinds: Mapping[str, type[Reader]], kind: Any, skip: Collection[str] = ()) -> None:
+        """The options of the one among `kinds` that is called `kind`."""
+        if not isinstance(kind, str) or kind not in kinds:
+            raise InputError(f"data.kind is {kind!r}; use one of: {', '.join(kinds)}.")
+        self.add_argument(
+            "--data.kind",
+            type=Literal[tuple(kinds)],
+            default=kind,
+            help="The kind of dataset. Each has options of its own: add this option to --help to see them.",
+        )
+        self.data_class = kinds[kind]
+        self.add_class_arguments(self.data_class, "data", skip=set(skip), instantiate=False)
 
-class Options(LightningCLI):
-    """`settings` (dotted keys, from a config or a checkpoint) overridden by the command line `args`.
 
-    A run trains several sketches, each with a Trainer of its own, so this only parses: it builds no Trainer.
-    """
+class Options:
+    """`settings` (dotted keys, from a config or a checkpoint) overridden by the command line `args`."""
 
     def __init__(
         self, command: str, about: str, declare: Callable[[Parser], None], settings: dict[str, Any], args: Sequence[str]
     ) -> None:
-        self._command, self._about, self._declare, self._settings = command, about, declare, settings
-        super().__init__(
-            ValueLearner,
-            MatrixData,
-            save_config_callback=None,
-            args=list(args),
-            run=False,
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-        )
+        name = f"lsketch {command}"
+        usage, _, description = about.partition("\n")
+        self.parser = Parser(prog=name, usage=f"{name} {usage}", description=description.strip(), allow_abbrev=False)
+        declare(self.parser)
+        self.config = self._parse(settings, list(args))
 
-    def setup_parser(self, add_subcommands: bool, main_kwargs: Any, subparser_kwargs: Any) -> None:
-        name = f"lsketch {self._command}"
-        self.parser = _Parser(prog=name, usage=f"{name} {self._about.splitlines()[0]}", allow_abbrev=False)
-        self.parser.description = self._about.partition("\n")[2].strip()
-        self._declare(self.parser)
-
-    def parse_arguments(self, parser: Parser, args: Any) -> None:
+    def _parse(self, settings: dict[str, Any], args: list[str]) -> Namespace:
+        parser = self.parser
         known = [flag[2:] for action in parser._actions for flag in action.option_strings if flag.startswith("--")]
         sections = {key.partition(".")[0] for key in known if "." in key}
-        settings = {key: value for key, value in self._settings.items() if not (key in sections and value is None)}
+        settings = {key: value for key, value in settings.items() if not (key in sections and value is None)}
         for key in settings:
             if key not in known or key in sections:
                 raise _unknown(f"The config key {key}", key, set(known) - sections)
         for flag in (arg.partition("=")[0] for arg in args if arg.startswith("--") and len(arg) > 2):
             if flag[2:] not in known and not flag.startswith("--trainer.callbacks"):
                 raise _unknown(f"The option {flag}", flag[2:], set(known) - sections)
-        self.config = parser.parse_args(args, namespace=parser.parse_object(settings) if settings else None)
-        self.config["seed_everything"] = False  # every generator is explicit
-
-    def instantiate_classes(self) -> None:
-        self.config.pop("seed_everything")
+        return parser.parse_args(args, namespace=parser.parse_object(settings) if settings else None)
 
     def section(self, name: str) -> dict[str, Any]:
         """One group of options as plain values."""
@@ -73,9 +68,11 @@ class Options(LightningCLI):
     def plain(self) -> dict[str, Any]:
         return yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
 
-    def data(self, **fixed: Any) -> MatrixData:
+    def data(self, **fixed: Any) -> Any:
+        """The DataModule or the reader that the "data." options describe."""
         options = self.section("data")
-        return KINDS[options.pop("kind")](**options, **fixed)
+        del options["kind"]
+        return self.parser.data_class(**options, **fixed)
 
 
 def _unknown(what: str, key: str, known: Collection[str]) -> InputError:
@@ -107,16 +104,3 @@ def separate(args: Sequence[str]) -> tuple[list[str], list[str]]:
 
 def wants_help(args: Sequence[str]) -> bool:
     return "-h" in args or "--help" in args
-
-
-def declare_data(parser: Parser, kind: Any, skip: Collection[str] = ()) -> None:
-    """The options of one kind of dataset."""
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise InputError(f"data.kind is {kind!r}; use one of: {', '.join(KINDS)}.")
-    parser.add_argument(
-        "--data.kind",
-        type=Literal[tuple(KINDS)],
-        default=kind,
-        help="The kind of dataset. Each has options of its own: add this option to --help to see them.",
-    )
-    parser.add_class_arguments(KINDS[kind], "data", skip=set(skip), instantiate=False)

@@ -1,7 +1,6 @@
 """What train and eval print and write once the sketches are scored."""
 
 import json
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,29 +15,18 @@ from lsketch.experiment.comparison import Comparison
 from lsketch.files import write_atomically
 
 
-def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def announce(data: MatrixData) -> None:
-    n, d = data.shape
-    print(f"Data: {data.collection.source}\n      {len(data.collection)} matrices of {n}×{d}")
-    for note in data.collection.notes:
-        warn(note)
-
-
 def describe_test(data: MatrixData, whole: bool = False) -> dict[str, Any]:
     """The "data" entry of results.json, for the test part or the `whole` collection."""
     if whole:
-        counts, split = {"train": 0, "val": 0, "test": len(data.collection)}, None
+        counts = {"train": 0, "val": 0, "test": len(data.collection)}
     else:
-        counts, split = {name: len(part) for name, part in data.parts._asdict().items()}, data.split
+        counts = {name: len(part) for name, part in data.parts._asdict().items()}
     return {
         "kind": data.kind,
         "source": data.collection.source,
         "path": data.options()["path"],
         "shape": list(data.shape),
-        "split": split,
+        "split": None if whole else data.split,
         "counts": counts,
         "notes": data.collection.notes,
     }

@@ -8,7 +8,11 @@ from pathlib import Path
 from lsketch.errors import InputError, WriteError
 
 RUNS = Path("runs")
-CONFIG, BEST, LAST, RESULTS, REPORT = "config.yaml", "best.ckpt", "last.ckpt", "results.json", "report.html"
+CONFIG = "config.yaml"
+BEST = "best.ckpt"
+LAST = "last.ckpt"
+RESULTS = "results.json"
+REPORT = "report.html"
 
 
 def holds_run(folder: Path) -> bool:

@@ -7,16 +7,17 @@ from functools import partial
 from typing import Any, Literal
 
 from lsketch.cli import run_dir
-from lsketch.cli.options import Options, Parser, declare_data, peek, separate, wants_help
-from lsketch.cli.output import warn
+from lsketch.cli.messages import warn
+from lsketch.cli.options import Options, Parser, peek, separate, wants_help
 from lsketch.cli.shortfalls import Shortfalls
 from lsketch.cli.solutions import SolutionFolder
-from lsketch.cli.stored_data import SPLIT_OPTIONS, whole_input_settings
-from lsketch.data.base import MatrixData
+from lsketch.cli.stored_data import whole_input_settings
 from lsketch.errors import InputError
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import kmeans_cost
 from lsketch.files import append_line, write_atomically
+from lsketch.formats.kinds.base import Reader
+from lsketch.formats.kinds.choice import READERS
 from lsketch.matrices.convert import as_matrix
 from lsketch.matrices.matrix import Matrix, unit_scale
 from lsketch.progress import progress_bar
@@ -38,12 +39,13 @@ def _declare(parser: Parser, kind: Any) -> None:
     parser.add_argument("--task", type=Literal["lra", "kmeans"], default="lra", help="Low rank, or k-means.")
     parser.add_argument("--clusters", type=int | None, help="Number of clusters for k-means. Null uses the rank.")
     parser.add_argument("--seed", type=int, default=0, help="Seeds every random choice.")
-    declare_data(parser, kind, skip=("path", *SPLIT_OPTIONS))
+    parser.add_data_arguments(READERS, kind, skip={"path"})
 
 
 def run(args: Sequence[str]) -> None:
     positionals, flags = separate(args)
-    source, early = next(iter(positionals), ""), peek(args, "out", "data.kind")
+    source = next(iter(positionals), "")
+    early = peek(args, "out", "data.kind")
     if not (source and early["out"]) and not wants_help(args):
         raise InputError("Give an input and a folder: lsketch stream INPUT --rank 20 --out DIR")
     settings = whole_input_settings(None, source, early["data.kind"])
@@ -55,10 +57,11 @@ def run(args: Sequence[str]) -> None:
         raise InputError("--clusters needs --task kmeans. Add that, or drop it.")
     stream = Stream(rank=config["rank"], accuracy=config["accuracy"], seed=config["seed"])
     out = SolutionFolder(config["out"], config["overwrite"])
-    data, notes = options.data(path=source, test_fraction=0, val_fraction=0), list[str]()
-    print(f"Data: {source}, as data.kind {data.kind}")
+    reader = options.data(path=source)
+    notes: list[str] = []
+    print(f"Data: {source}, as data.kind {reader.kind}")
     try:
-        _solve_all(stream, data, notes, out, config)
+        _solve_all(stream, reader, notes, out, config)
     except BaseException as stop:
         if stream.count:
             stop.add_note(f"The finished results are kept, and {out.index} lists them.")
@@ -69,10 +72,10 @@ def run(args: Sequence[str]) -> None:
     print(out.summary(config["task"], stream.count))
 
 
-def _solve_all(stream: Stream, data: MatrixData, notes: list[str], out: SolutionFolder, config: dict[str, Any]) -> None:
+def _solve_all(stream: Stream, reader: Reader, notes: list[str], out: SolutionFolder, config: dict[str, Any]) -> None:
     with (
         progress_bar("Solving", None, "matrix", show=True) as bar,
-        closing(data.each(notes)) as matrices,
+        closing(reader.each(notes)) as matrices,
         Shortfalls() as shortfalls,
     ):
         for at, (name, raw) in enumerate(matrices):

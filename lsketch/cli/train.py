@@ -11,11 +11,12 @@ import yaml
 
 from lsketch.cli import run_dir
 from lsketch.cli.config_file import find_config, flatten, packaged_names, read_config
-from lsketch.cli.options import Options, Parser, declare_data, peek, wants_help
-from lsketch.cli.output import announce, describe_test, publish
+from lsketch.cli.datamodules import declare_data
+from lsketch.cli.messages import announce
+from lsketch.cli.options import Options, Parser, peek, wants_help
+from lsketch.cli.output import describe_test, publish
 from lsketch.cli.run_dir import BEST, CONFIG, LAST
 from lsketch.data.base import MatrixData
-from lsketch.data.kinds import kinds_that_read
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.figures import validation_curves
 from lsketch.evaluation.payback import compare_solvers
@@ -24,6 +25,7 @@ from lsketch.experiment.comparison import Comparison
 from lsketch.experiment.methods import Baseline
 from lsketch.experiment.tracking import Tracker, WandbOptions
 from lsketch.files import write_atomically
+from lsketch.formats.kinds.choice import kinds_that_read
 from lsketch.training.job import Job, TrainerOptions
 from lsketch.training.learner import ValueLearner
 from lsketch.training.pipeline import Recipe, train_sketch
@@ -37,9 +39,9 @@ Learn a sketch, compare it with the baselines and write a run directory. Every o
 of the config file, which the command line overrides."""
 
 # A resumed run must agree with the stored one in these; devices, logging and evaluation may change.
-_DECISIVE = ("seed", "data.", "model.", "search.", "refinement.", "trainer.max_epochs")
+_FIXED_ON_RESUME = ("seed", "data.", "model.", "search.", "refinement.", "trainer.max_epochs")
 # A later release may ask about what an earlier one guessed. The checkpoint still refuses other matrices.
-_ANSWERS = ("data.header", "data.index_column", "data.comments")
+_ONCE_GUESSED = ("data.header", "data.index_column", "data.comments")
 
 
 def _declare(parser: Parser, kind: Any) -> None:
@@ -64,7 +66,8 @@ def run(args: Sequence[str]) -> None:
     early = peek(args, "config", "run_dir", "resume", "data.kind", "data.path")
     file = None if early["config"] is None else find_config(early["config"])
     settings = read_config(file) if file else {}
-    name, resume = file.stem if file else None, early["resume"] is not None or settings.get("resume") is True
+    name = file.stem if file else None
+    resume = early["resume"] is not None or settings.get("resume") is True
     chosen = early["run_dir"] or settings.get("run_dir")
     folder = Path(str(chosen)).expanduser() if chosen else run_dir.latest_run(name) if resume else None
     stored = read_config(folder / CONFIG) if resume and folder and (folder / CONFIG).is_file() else None
@@ -115,8 +118,8 @@ def _kind_of(path: object) -> str:
 
 
 def _check_same_run(stored: dict[str, Any], given: dict[str, Any], folder: Path | None) -> None:
-    changed = [key for key, value in stored.items() if key.startswith(_DECISIVE) and given.get(key) != value]
-    changed = [key for key in changed if not (key in _ANSWERS and stored[key] is None)]
+    changed = [key for key, value in stored.items() if key.startswith(_FIXED_ON_RESUME) and given.get(key) != value]
+    changed = [key for key in changed if not (key in _ONCE_GUESSED and stored[key] is None)]
     if changed:
         changes = "; ".join(f"{key} was {stored[key]} and is now {given.get(key)}" for key in changed[:3])
         raise InputError(
@@ -127,7 +130,9 @@ def _check_same_run(stored: dict[str, Any], given: dict[str, Any], folder: Path 
 
 def _train(config: dict[str, Any], recipe: Recipe, solver: Solver, data: MatrixData, job: Job, folder: Path) -> None:
     """The part that every process runs."""
-    tracker, seed, finished = Tracker(WandbOptions(**config["wandb"])), config["seed"], False
+    tracker = Tracker(WandbOptions(**config["wandb"]))
+    seed = config["seed"]
+    finished = False
     try:
         if job.leads:
             tracker.start(folder, config)
@@ -147,7 +152,8 @@ def _train(config: dict[str, Any], recipe: Recipe, solver: Solver, data: MatrixD
         scorer = Scorer(data.examples, data.parts.test, solver, job.workers)
         results = comparison.results(config["baselines"], config["trials"], scorer, describe_test(data))
         if job.leads:
-            learned, ordered = comparison.model("learned"), data.split == "ordered"
+            learned = comparison.model("learned")
+            ordered = data.split == "ordered"
             results["solvers"] = compare_solvers(learned, scorer, data.validation, ordered)
             pictures = publish(folder, [results], comparison, scorer)
             print(f"Checkpoint: {folder / BEST}")

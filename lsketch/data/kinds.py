@@ -7,9 +7,6 @@ from lsketch.data.matrices import MatrixFiles
 from lsketch.data.reviews import ReviewData
 from lsketch.data.synthetic import SpikedData, ZipfData
 from lsketch.data.video import VideoData
-from lsketch.formats.kinds.choice import kinds_that_read
-
-__all__ = ["KINDS", "kinds_that_read"]
 
 KINDS: dict[str, type[MatrixData]] = {
     data.kind: data for data in (MatrixFiles, VideoData, HyperData, ReviewData, GraphData, SpikedData, ZipfData)

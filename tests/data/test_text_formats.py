@@ -9,11 +9,11 @@ import pytest
 
 from lsketch.cli.config_file import read_config
 from lsketch.data.graphs import GraphData
-from lsketch.data.kinds import kinds_that_read
 from lsketch.data.matrices import MatrixFiles
 from lsketch.data.reviews import ReviewData
 from lsketch.errors import InputError, LsketchWarning
 from lsketch.formats import cells, packed
+from lsketch.formats.kinds.choice import kinds_that_read
 from tests.tiny_files import write_reviews
 
 MTX = "%%MatrixMarket matrix coordinate real general\n2 2 {}\n{}\n"

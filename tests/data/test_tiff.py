@@ -7,10 +7,10 @@ import tifffile
 from PIL import Image
 
 from lsketch.data.hyper import HyperData
-from lsketch.data.kinds import kinds_that_read
 from lsketch.data.matrices import MatrixFiles
 from lsketch.data.video import VideoData
 from lsketch.errors import InputError
+from lsketch.formats.kinds.choice import kinds_that_read
 from tests.tiny_files import drifting_frames, drifting_matrices, write_envi, write_video, writes_rotations
 
 FLOATS = drifting_matrices(10, 12, 8)
