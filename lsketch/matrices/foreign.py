@@ -20,6 +20,16 @@ from lsketch.matrices.missing import unpacked
 _READING = threading.RLock()  # netCDF4 crashes when two threads call it, and a Dataset may reuse one buffer
 
 
+def _after_fork() -> None:
+    """The thread that held the lock does not exist in the child. Waiting for it before the fork could deadlock."""
+    global _READING
+    _READING = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 def is_scipy_sparse(A: Any) -> bool:
     """Whether A is a SciPy sparse matrix, without importing SciPy for those who do not use it."""
     sparse = sys.modules.get("scipy.sparse")
@@ -121,7 +131,8 @@ class LazyStack(Sequence[Any]):
     """The matrices of a 3-D array along its first axis, or a Dataset's items: of a pair (matrix, label) the first."""
 
     def __init__(self, source: Any) -> None:
-        self.source, self._is_array = source, hasattr(source, "shape")
+        self.source = source
+        self._is_array = hasattr(source, "shape")
         refuse_non_arrays(source, "The stack")
         if self._is_array and source.shape[0] != source.shape[0]:
             raise InputError("The stack's length is not known yet. For dask, call its compute_chunk_sizes() first.")

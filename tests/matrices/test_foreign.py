@@ -1,6 +1,7 @@
 """Other libraries' arrays, and missing values, in Python."""
 
 import io
+import sys
 import uuid
 
 import dask.array
@@ -21,7 +22,7 @@ import lsketch
 from lsketch.data import examples
 from lsketch.errors import InputError
 from lsketch.matrices.convert import as_matrix
-from tests.commands import same_sketches
+from tests.commands import python, same_sketches
 from tests.dense_answers import related
 
 STACK = related()
@@ -174,3 +175,29 @@ def test_what_is_no_matrix_is_named(given, cause, model):
     for call in (model.svd, lsketch.fit, lsketch.Stream(rank=3).svd):
         with pytest.raises(InputError, match=cause):
             call(given)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+def test_a_child_forked_while_another_thread_reads_a_dataset_can_read():
+    script = """
+import os, signal, threading, numpy as np
+from lsketch.matrices.foreign import LazyStack
+inside, forked = threading.Event(), threading.Event()
+class Slow:
+    def __getitem__(self, index):
+        if index == 0:
+            inside.set()
+            forked.wait()
+        return np.eye(3)
+stack = LazyStack(Slow())
+reader = threading.Thread(target=stack.__getitem__, args=(0,))
+reader.start()
+inside.wait()
+if os.fork() == 0:
+    signal.alarm(20)
+    os._exit(int(stack[1].trace()))
+forked.set()
+reader.join()
+print(os.waitstatus_to_exitcode(os.wait()[1]), stack[1].shape)
+"""
+    assert python("-c", script).stdout == "3 (3, 3)\n"
