@@ -22,7 +22,8 @@ from lsketch.threads import alone, each
 TOP_SINGULAR_VALUE = 100.0
 _STAND_IN_ENTRIES = 1 << 27  # half a gigabyte in float32, over the whole collection
 # Matrices that are read lazily get a quarter of that, and training holds about this many bytes of them at a time.
-_LAZY_BYTES, _LEAST_HELD = 3 << 26, 4
+_LAZY_BYTES = 3 << 26
+_LEAST_HELD = 4
 
 
 class Optimum(NamedTuple):
@@ -46,7 +47,10 @@ class Example:
     """One matrix, with σ₁ close to 100 (`Optimum.top` has the exact figure), its name, and `energy` = ‖A‖²_F."""
 
     def __init__(self, matrix: Matrix, energy: float, index: int, owner: "Examples") -> None:
-        self.matrix, self.energy, self.index, self.owner = matrix, energy, index, owner
+        self.matrix = matrix
+        self.energy = energy
+        self.index = index
+        self.owner = owner
         self.name = owner.collection.names[index]
 
     def to(self, device: torch.device) -> "Example":
@@ -73,14 +77,15 @@ class Example:
 
     def for_loss(self, side: str) -> Matrix:
         """The oriented matrix to train on, or where that is wide a cheaper one with the same loss for all sketches."""
-        A, kept = self.for_training().oriented(side), self.owner.stand_ins
+        A = self.for_training().oriented(side)
+        stand_ins = self.owner.stand_ins
         n, d = A.shape
         if isinstance(A, Sparse) or 2 * n > d or len(self.owner) * n * n > self.owner.stand_in_entries:
             return A
-        if self.index not in kept:  # made on the CPU, so that it does not depend on who asks first
+        if self.index not in stand_ins:  # made on the CPU, so that it does not depend on who asks first
             wide = self.owner[self.index].for_training().oriented(side)
-            kept[self.index] = Dense(narrowed(wide).source.to(A.dtype))
-        return kept[self.index].to(A.device)
+            stand_ins[self.index] = Dense(narrowed(wide).source.to(A.dtype))
+        return stand_ins[self.index].to(A.device)
 
     def optimum(self, rank: int) -> Optimum:
         """The exact decomposition runs once per matrix, whichever method or rank asks."""
@@ -116,7 +121,8 @@ class Examples(torch.utils.data.Dataset):
         except InputError:
             refuse_missing(collection, len(self._units))
             raise
-        self.most_held, self.stand_in_entries = len(collection), _STAND_IN_ENTRIES
+        self.most_held = len(collection)
+        self.stand_in_entries = _STAND_IN_ENTRIES
         if collection.lazy and isinstance(first, Dense):
             self.most_held = max(_LAZY_BYTES // first.source.nbytes, _LEAST_HELD)
             self.stand_in_entries //= 4
@@ -173,7 +179,8 @@ def _scaling(matrix: Matrix) -> _Scaling:
     energy = A.energy()
     if energy == 0:
         return _Scaling(1.0, 0.0)
-    n, rng = A.shape[0], np.random.default_rng(0)
+    n = A.shape[0]
+    rng = np.random.default_rng(0)
     probe = CountSketch(rng.integers(8, size=n), rng.standard_normal(n), 8)  # signs alone could cancel a constant A
     first = multi_pass_svd(probe, A, 1, passes=3)
     top = float(first.s[0])

@@ -42,7 +42,8 @@ class _InOrder(_OwnShare):
 
 class _Batches(torch.utils.data.Dataset):
     def __init__(self, examples: Examples, batches: list[list[int]]) -> None:
-        self.examples, self.batches = examples, batches
+        self.examples = examples
+        self.batches = batches
 
     def __len__(self) -> int:
         return len(self.batches)
@@ -56,7 +57,10 @@ class EpochSampler(_OwnShare):
 
     def __init__(self, indices: list[int], sampling: Sampling, rank: int, world: int) -> None:
         super().__init__()
-        self.indices, self.sampling, self.rank, self.world = indices, sampling, rank, world
+        self.indices = indices
+        self.sampling = sampling
+        self.rank = rank
+        self.world = world
         self.per_process = math.ceil(sampling.batch_size / world)
 
     def __len__(self) -> int:
@@ -78,7 +82,8 @@ def training_loader(examples: Examples, indices: list[int], sampling: Sampling, 
 def sharded_loader(examples: Examples, indices: list[int], rank: int, world: int) -> DataLoader:
     """One matrix a batch. Every process gets equally many batches, some of them empty, so that means are unbiased."""
     batches = [indices[at : at + 1] for at in range(rank, math.ceil(len(indices) / world) * world, world)]
-    dataset, sampler = _Batches(examples, batches), _InOrder(len(batches))
+    dataset = _Batches(examples, batches)
+    sampler = _InOrder(len(batches))
     return DataLoader(dataset, None, sampler=sampler, collate_fn=list, generator=_private_generator())
 
 

@@ -35,7 +35,8 @@ class MemoryData(MatrixData):
         self.fingerprint = None  # it serves to find files again
 
     def read(self) -> Collection:
-        names, lazy = [str(index) for index in range(len(self.matrices))], isinstance(self.matrices, LazyStack)
+        names = [str(index) for index in range(len(self.matrices))]
+        lazy = isinstance(self.matrices, LazyStack)
         return Collection(self.matrices, names, "the given matrices", lazy=lazy)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from lsketch.errors import InputError
 from lsketch.formats.failures import quoted, reading
 from lsketch.formats.limits import MAX_SIDE, check_shape
-from lsketch.formats.text import after_comment_sign, check_lines, is_blank, is_filler, read_lines
+from lsketch.formats.text import after_comment_sign, is_blank, is_filler, read_lines_once
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any run of white space
 _SPACES = " \xa0\u202f\u2009'\u2019"  # what separates thousands besides the point and the comma
@@ -66,14 +66,14 @@ def read_rows(
 ) -> tuple[list[Row], str]:
     """The rows that are not comments, and the delimiter. Empty rows, and empty columns at the left, need `gaps`."""
     notes = [] if notes is None else notes
-    if path.is_file():
-        check_lines(path, MAX_SIDE + MAX_SIDE // 100)
-    lines, skipped = list[tuple[int, str]](), list[tuple[int, str]]()
-    for number, line in enumerate(read_lines(path, encoding, notes), 1):
+    lines: list[tuple[int, str]] = []
+    skipped: list[tuple[int, str]] = []
+    for number, line in enumerate(read_lines_once(path, encoding, notes, most=MAX_SIDE + MAX_SIDE // 100), 1):
         if line.strip(" \n"):
             (skipped if is_blank(line) or (comments is not False and is_filler(line)) else lines).append((number, line))
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0][1], re.IGNORECASE)):  # Excel's own
-        delimiter, lines = delimiter or hint[1], lines[1:]
+        delimiter = delimiter or hint[1]
+        lines = lines[1:]
     if not lines:
         raise InputError(f"{path} has no rows of numbers, only blank lines or comments. Check it and data.comments.")
     with reading(path, "CSV", "Check its quotes and data.delimiter."):
@@ -99,13 +99,15 @@ def _rows_among(
     path: Path, skipped: list[tuple[int, str]], last: str, delimiter: str, notes: list[str]
 ) -> list[tuple[int, str]]:
     """The lines that start like comments and yet are rows, such as "% fat,1,2" among rows that have labels."""
-    model, rows, doubtful = _split(last, delimiter), [], []
+    typical = _split(last, delimiter)
+    rows = []
+    doubtful = []
     for number, line in skipped:
         cells, bare = (_split(text[: 4 * len(last) + 999], delimiter) for text in (line, after_comment_sign(line)))
         fits = [
-            part for part in (cells, bare) if len(part) == len(model) and any(map(is_number, part[len(part) > 1 :]))
+            part for part in (cells, bare) if len(part) == len(typical) and any(map(is_number, part[len(part) > 1 :]))
         ]
-        if cells in fits and not is_number(model[0]) and all(is_number(c) or MISSING.fullmatch(c) for c in cells[1:]):
+        if cells in fits and not is_number(typical[0]) and all(is_number(c) or MISSING.fullmatch(c) for c in cells[1:]):
             rows.append((number, line))
         elif any(2 * sum(map(is_number, part)) >= len(part) for part in fits):
             doubtful.append(number)
@@ -146,7 +148,8 @@ def parse_numbers(path: Path, rows: list[Row], delimiter: str, decimal: str | No
     # Files separated by commas or spaces come from programs that write 1.234 for a fraction.
     commas = any("," in row.joined for row in rows)
     marks = ".," if commas or delimiter not in ", " else "."
-    readings, failures = [], []
+    readings = []
+    failures = []
     for mark in marks:
         try:
             readings.append(_parse(path, rows, mark))

@@ -129,7 +129,8 @@ def _is_an_axis(values: np.ndarray, neighbours: np.ndarray) -> bool:
 def is_a_scale(rows: list[Row]) -> bool:
     """Whether the first row is like wavelengths or years: an axis, or in order and far above all that follows."""
     skip = 1 if _is_label(rows[0].cells[0]) else 0
-    values, rest = _values(rows[0].cells[skip:]), [_values(row.cells[skip:]) for row in rows[1:20]]
+    values = _values(rows[0].cells[skip:])
+    rest = [_values(row.cells[skip:]) for row in rows[1:20]]
     two_years = skip and len(values) == 2 and _rising(rows[0].cells[1:])
     if not (rest and all(map(len, rest)) and (two_years or _is_ordered(values))):
         return False

@@ -41,9 +41,10 @@ def read_csv_matrix(
     names = next((row.cells for row in reversed(above) if len(row.cells) in (width, width - 1) and row.cells[1:]), None)
     # A title can pass for names in words, so the numbers that pandas calls its columns are looked for under those too.
     first = [cell for cell in rows[0].cells if cell] if rows else []
-    open_question = bool(rows) and (names is None or counts_from_zero(first) or is_a_scale(rows))
-    if open_question and (has_numeric_header(path, rows, width) if header is None else header):
-        names, above, rows = rows[0].cells, [*above, rows[0]], rows[1:]
+    header_in_doubt = bool(rows) and (names is None or counts_from_zero(first) or is_a_scale(rows))
+    if header_in_doubt and (has_numeric_header(path, rows, width) if header is None else header):
+        names = rows[0].cells
+        above.append(rows.pop(0))
     if not rows:
         raise InputError(f"{path} has no rows of numbers. Check the file, data.delimiter and data.header.")
 
@@ -60,7 +61,8 @@ def read_csv_matrix(
     if has_index(path, names, rows) if index_column is None else index_column:
         if rows[-1].cells[0].casefold().rstrip(":") in ("total", "totals", "sum", "grand total"):
             raise InputError(f"{path}, line {rows[-1].number}: this is a row of totals. Remove or rename it.")
-        rows, left_out = [row.part(1) for row in rows], [*left_out, "the first column, which names the rows"]
+        rows = [row.part(1) for row in rows]
+        left_out.append("the first column, which names the rows")
     if left_out:
         notes.append(f"Left out of {path.name}: {' and '.join(left_out)}.")
     return parse_numbers(path, rows, delimiter, decimal)

@@ -66,7 +66,8 @@ def read_edges(
 
 def _rows(path: Path, encoding: str | None, comments: bool | None, notes: list[str]) -> Iterator[Row]:
     """The lines that are not comments. networkx ends each with its edge's attributes, and `{}` means none."""
-    doubtful, first = 0, ""
+    doubtful = 0
+    first = ""
     for number, line in enumerate(read_lines(path, encoding, notes), 1):
         if not is_filler(line) or (comments is False and not is_blank(line)):
             yield (
@@ -75,7 +76,8 @@ def _rows(path: Path, encoding: str | None, comments: bool | None, notes: list[s
                 _TOKEN.findall(line.rstrip().removesuffix(" {}").removesuffix("\t{}").removesuffix(",{}")),
             )
         elif comments is None and _looks_like_an_edge(line):
-            doubtful, first = doubtful + 1, first or line.strip()
+            doubtful += 1
+            first = first or line.strip()
     if doubtful:
         notes.append(
             f"Skipped {doubtful:,} comment line(s) of {path.name} that look like edges, such as {quoted(first)}. "
@@ -121,7 +123,8 @@ def _pairs(path: Path, rows: Iterator[Row], indexed: bool, drop: bool, notes: li
     for count, (number, line, tokens) in enumerate(rows):
         pair = tokens[indexed:]
         if drop and len(pair) > 2 and not _SPLIT_ID.match(line):
-            pair, dropped = pair[:2], dropped + 1
+            pair = pair[:2]
+            dropped += 1
         if "+" in line and _ROUNDED.search(" ".join(pair) if drop else line):
             raise InputError(
                 f"{path}, line {number}: a spreadsheet has rounded the ids in {quoted(line.strip())}. "

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from spectral.io import envi
 
 from lsketch.errors import InputError, MissingFileError, ignoring_warnings
 from lsketch.formats.failures import reading
@@ -46,8 +47,6 @@ def envi_files(path: Path) -> tuple[Path, Path]:
 
 def read_envi(path: Path, notes: list[str]) -> np.ndarray:
     """The (lines, samples, bands) cube, memory-mapped, as stored: no scale factor is applied."""
-    from spectral.io import envi
-
     header_path, data_path = envi_files(path)
     with reading(header_path, "an ENVI header", "Check its samples, lines, bands, data type and interleave."):
         header = _parse(header_path)
@@ -60,11 +59,13 @@ def read_envi(path: Path, notes: list[str]) -> np.ndarray:
             raise InputError(f"{data_path} is compressed. Unpack it and remove 'file compression' from its header.")
         layout = envi.gen_params(header)
 
-    shape, dtype = (layout.nrows, layout.ncols, layout.nbands), np.dtype(layout.dtype)
+    shape = (layout.nrows, layout.ncols, layout.nbands)
+    dtype = np.dtype(layout.dtype)
     check_real(data_path, dtype)
     check_shape(header_path, shape, layout.nrows * layout.ncols)
     with reading(data_path, "ENVI data"):
-        needed, size = layout.offset + math.prod(shape) * dtype.itemsize, data_path.stat().st_size
+        needed = layout.offset + math.prod(shape) * dtype.itemsize
+        size = data_path.stat().st_size
         check_stored(data_path, needed, size)
         if size > needed:
             notes.append(f"{data_path.name} is {size - needed:,} bytes longer than its header says; check the header.")
@@ -82,8 +83,6 @@ def no_data_values(path: Path) -> list[float]:
 
 def _parse(path: Path) -> dict[str, Any]:
     """`spectral` takes only a path and assumes the locale's encoding, so it gets an ASCII copy."""
-    from spectral.io import envi
-
     with tempfile.TemporaryDirectory() as folder, ignoring_warnings():
         copy = Path(folder, "header.hdr")
         copy.write_text(read_text(path).lstrip(), encoding="ascii", errors="replace")

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
+
 from lsketch.errors import InputError
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_compressed
@@ -20,14 +22,13 @@ SUFFIXES = frozenset({".h5", ".hdf", ".hdf5", ".he5", ".nxs"})
 
 @contextlib.contextmanager
 def open_hdf5(path: Path, variable: str | None, notes: list[str]) -> Iterator[StoredArray]:
-    import h5py
-
     with contextlib.suppress(ImportError):
         import hdf5plugin  # noqa: F401  (registers Blosc, LZ4 and other filters)
 
     with contextlib.ExitStack() as stack:
         with reading(path, "an HDF5 file"):
-            file, arrays = stack.enter_context(h5py.File(path, "r", locking=False)), dict[str, Any]()
+            file = stack.enter_context(h5py.File(path, "r", locking=False))
+            arrays: dict[str, Any] = {}
             # This follows no link, so nothing outside the file is opened.
             file.visititems(lambda name, item: arrays.update({name: item} if isinstance(item, h5py.Dataset) else {}))
             variable = _past_links(path, file, arrays, variable)
@@ -35,7 +36,8 @@ def open_hdf5(path: Path, variable: str | None, notes: list[str]) -> Iterator[St
             name = choose_large(path, shapes, [item.attrs for item in arrays.values()], variable, notes)
             dataset = arrays[name]
             _check(path, name, dataset, notes)
-            attributes, names = declarations(dataset), [_axis_name(axis) for axis in dataset.dims]
+            attributes = declarations(dataset)
+            names = [_axis_name(axis) for axis in dataset.dims]
 
         def read(index: tuple[Any, ...]) -> Any:
             return unpacked(dataset[index], attributes)
@@ -52,8 +54,6 @@ def _axis_name(axis: Any) -> str:
 
 def _past_links(path: Path, file: Any, arrays: dict[str, Any], variable: str | None) -> str | None:
     """The name in `arrays` for a `variable` that may be a link. The data may lie behind a link to another file."""
-    import h5py
-
     links: dict[str, Any] = {}
     file.visititems_links(lambda name, link: links.update({name: link}))
     wanted = None if variable is None else variable.strip("/")
@@ -71,14 +71,12 @@ def _past_links(path: Path, file: Any, arrays: dict[str, Any], variable: str | N
 
 
 def _check(path: Path, name: str, dataset: Any, notes: list[str]) -> None:
-    from h5py import h5z
-
     if dataset.external or dataset.is_virtual:  # where those files are gone, HDF5 gives zeros
         raise InputError(f"{path} keeps the values of {name!r} in other files. Set data.path to those.")
     check_real(path, dataset.dtype)
     check_compressed(path, dataset.nbytes, path.stat().st_size)
     layout = dataset.id.get_create_plist()
-    if not all(h5z.filter_avail(layout.get_filter(at)[0]) for at in range(layout.get_nfilters())):
+    if not all(h5py.h5z.filter_avail(layout.get_filter(at)[0]) for at in range(layout.get_nfilters())):
         raise InputError(f"{path} is compressed with a filter that h5py lacks. Run: pip install hdf5plugin")
     pieces = math.prod(-(-side // step) for side, step in zip(dataset.shape, dataset.chunks or (), strict=False))
     written = dataset.id.get_num_chunks() if dataset.chunks else min(dataset.id.get_storage_size(), 1)

@@ -2,9 +2,13 @@
 
 from collections.abc import Generator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import av
 import numpy as np
+from av import VideoFrame
+from PIL import Image
+from PIL.ImageFile import ImageFile
 
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
@@ -12,9 +16,6 @@ from lsketch.formats.limits import check_picture
 from lsketch.formats.tiff import ORIENTATIONS
 from lsketch.formats.tiff_pictures import Measured, read_tiff_pictures
 from lsketch.formats.video import Picture
-
-if TYPE_CHECKING:
-    from PIL.ImageFile import ImageFile
 
 SUFFIXES = frozenset({".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"})
 _FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "WEBP")  # some of Pillow's others start outside programs
@@ -24,8 +25,6 @@ _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 def read_image(path: Path, notes: list[str] | None = None) -> Generator[Picture | Measured, None, None]:
     """The picture in an image file, or each one of an animation or a multi-page TIFF."""
-    from PIL import Image
-
     notes = [] if notes is None else notes
     with reading(path, "an image"):
         with open(path, "rb") as stream:
@@ -47,9 +46,7 @@ def read_image(path: Path, notes: list[str] | None = None) -> Generator[Picture 
                 yield picture
 
 
-def _picture(path: Path, image: "ImageFile", index: int) -> Picture:
-    from av import VideoFrame
-
+def _picture(path: Path, image: ImageFile, index: int) -> Picture:
     if index:
         image.seek(index)
     check_picture(path, *image.size)
@@ -59,7 +56,7 @@ def _picture(path: Path, image: "ImageFile", index: int) -> Picture:
     return Picture(VideoFrame.from_ndarray(pixels, "rgb24" if pixels.dtype == np.uint8 else "rgb48le"), turns)
 
 
-def _rgb(path: Path, image: "ImageFile", index: int) -> np.ndarray:
+def _rgb(path: Path, image: ImageFile, index: int) -> np.ndarray:
     """(H, W, 3) uint8 or uint16."""
     if image.mode.startswith(("I", "F")):
         grey = np.asarray(image)
@@ -70,8 +67,6 @@ def _rgb(path: Path, image: "ImageFile", index: int) -> np.ndarray:
     layout: Any = image.tile[0].args if image.tile else ""
     deep_ppm = image.format == "PPM" and isinstance(layout, tuple) and layout[-1] > 255
     if deep_ppm or (image.format == "PNG" and ";16" in str(layout)):
-        import av
-
         if getattr(image, "n_frames", 1) > 1:
             raise InputError(f"{path} is an animation of 16-bit colours. Save its frames singly, or as a TIFF file.")
         decoder = av.VideoCodecContext.create(str(image.format).lower(), "r")

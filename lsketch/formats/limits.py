@@ -11,7 +11,8 @@ MAX_ENTRIES = 2**31  # of a dense matrix or of an array that is loaded whole; st
 MAX_PIXELS = 2**27  # of a picture: four times an 8K frame
 MAX_LINE = 2**26  # characters in a line of text
 MAX_DEFLATE_RATIO = 1100  # zlib cannot compress by more than 1032 to 1
-MAX_TEXT_RATIO, FREE_TEXT_BYTES = 250, 2**27  # text may unpack to this many times its size, or to that many bytes
+MAX_TEXT_RATIO = 250  # text may unpack to this many times its size
+FREE_TEXT_BYTES = 2**27  # or to this many bytes, whatever its size
 
 
 def check_shape(source: Path | str, shape: Sequence[int], entries: int | None = None) -> None:

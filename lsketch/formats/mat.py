@@ -4,7 +4,9 @@ import math
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
+import scipy.io
 import scipy.sparse
 
 from lsketch.errors import InputError, ignoring_warnings
@@ -17,8 +19,6 @@ _NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in
 
 def read_mat(path: Path, variable: str | None) -> Any:
     """One array with its axes in MATLAB's order, or a CSR matrix."""
-    import h5py
-
     with reading(path, "a MATLAB file"), ignoring_warnings():
         if not h5py.is_hdf5(path):
             return _read_classic(path, variable)
@@ -27,7 +27,8 @@ def read_mat(path: Path, variable: str | None) -> Any:
             names = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
             shapes = {name: _hdf5_shape(file[name]) for name in names if not name.startswith("#")}
             chosen = choose_variable(path, shapes, variable)
-            item, shape = file[chosen], shapes[chosen] or ()
+            item = file[chosen]
+            shape = shapes[chosen] or ()
             if isinstance(item, h5py.Dataset):
                 check_shape(path, shape)
                 return _hdf5_values(path, item).T
@@ -39,8 +40,6 @@ def read_mat(path: Path, variable: str | None) -> Any:
 
 
 def _read_classic(path: Path, variable: str | None) -> Any:
-    import scipy.io
-
     with open(path, "rb") as stream:
         listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
         shapes = {name: shape if kind in _NUMERIC else None for name, (shape, kind) in listed.items()}

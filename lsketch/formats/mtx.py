@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import quoted, reading
@@ -25,8 +26,6 @@ _PLUS = re.compile(r"(?<![eE])\+")  # which SciPy refuses
 
 def read_mtx(path: Path, encoding: str | None, notes: list[str] | None = None) -> Any:
     """A CSR matrix from the coordinate format, a dense one from the array format."""
-    import scipy.io
-
     lines = ((number, line.strip()) for number, line in enumerate(read_lines(path, encoding, notes), 1) if line.strip())
     banner = next(lines, (0, ""))[1]
     lines = ((number, line) for number, line in lines if not line.startswith(("%", "#")))
@@ -55,7 +54,8 @@ def read_mtx(path: Path, encoding: str | None, notes: list[str] | None = None) -
         matrix = scipy.io.mmread(content, spmatrix=False)
         if not scipy.sparse.issparse(matrix):
             return matrix
-        listed, matrix = matrix.nnz, checked_csr(path, matrix)
+        listed = matrix.nnz
+        matrix = checked_csr(path, matrix)
     if listed > matrix.nnz and notes is not None:
         both = "" if symmetry == "general" else " A symmetric file should list one triangle only."
         notes.append(f"Summed {listed - matrix.nnz:,} repeated entries of {path.name}.{both}")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.io import netcdf_file
 
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
@@ -20,6 +21,7 @@ SUFFIXES = frozenset({".cdf", ".nc", ".nc3", ".nc4", ".netcdf"})
 
 @contextlib.contextmanager
 def open_netcdf(path: Path, variable: str | None, notes: list[str]) -> Iterator[StoredArray]:
+    # Imported late, since it loads an HDF5 library of its own beside h5py's.
     with ignoring_warnings(RuntimeWarning):  # about the size of NumPy's array type, which NumPy's own filter hides
         import netCDF4
 
@@ -56,8 +58,6 @@ def _variables(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 
 def _check_length(path: Path, model: str, arrays: dict[str, Any]) -> None:
     """The NetCDF library reads zeros past the end of a classic file. SciPy, which maps it, finds the exact length."""
-    from scipy.io import netcdf_file
-
     check_stored(
         path, sum(math.prod(item.shape) * item.dtype.itemsize for item in arrays.values()), path.stat().st_size
     )

@@ -25,7 +25,10 @@ def opener_of(path: Path) -> Any:
 
 class _Limited(io.RawIOBase):
     def __init__(self, path: Path, packed: IO[bytes], unpacked: Any) -> None:
-        self.path, self.packed, self.unpacked, self.count = path, packed, unpacked, 0
+        self.path = path
+        self.packed = packed
+        self.unpacked = unpacked
+        self.count = 0
 
     def readable(self) -> bool:
         return True

@@ -126,7 +126,8 @@ def _csv_records(
     tally: Counter[str],
     quotes: bool | None,
 ) -> Records:
-    (group, text), returned = (header.index(field) for field in wanted), deque[tuple[int, str]]()
+    (group, text) = (header.index(field) for field in wanted)
+    returned = deque[tuple[int, str]]()
 
     def take() -> tuple[int, str] | None:
         return returned.popleft() if returned else next(lines, None)
@@ -161,14 +162,16 @@ def _csv_records(
             # Programs that write tabs seldom quote. With commas, only quotes that fail as such are taken for text.
             if (delimiter == "\t" or (problem and later)) and all(map(is_whole, [line, *later])):
                 returned.extendleft(reversed(taken[1:]))
-                (cells, problem, unfinished), later = parse([line], csv.QUOTE_NONE), []
+                (cells, problem, unfinished) = parse([line], csv.QUOTE_NONE)
+                later = []
                 tally["plain"] += 1
             tally["enclosed"] += 0 if problem else sum(map(is_whole, later))
         if problem is None:
             if [_column_name(cells[group]), _column_name(cells[text])] != wanted:  # a header again
                 yield number, cells[group], cells[text]
         elif unfinished and all(is_filler(rest) for _, rest in iter(take, None)):
-            tally["cut"], tally["swallowed"] = number, len(later)
+            tally["cut"] = number
+            tally["swallowed"] = len(later)
         else:
             raise InputError(
                 f"{path}, line {number}: {problem}. Put texts in double quotes, and double the quotes inside them; or "

@@ -56,7 +56,8 @@ def matrices_of(array: Any, axes: Sequence[int]) -> Iterator[Any]:
         yield array[(slice(None),) * 2] if isinstance(array, StoredArray) else array
         return
     *outer, last = axes
-    step, entries = 1, math.prod(side for axis, side in enumerate(array.shape) if axis not in axes)
+    step = 1
+    entries = math.prod(side for axis, side in enumerate(array.shape) if axis not in axes)
     if isinstance(array, StoredArray):
         check_shape(array.path, array.shape, entries)
         wanted = array.chunks[last] if array.chunks else array.shape[last] if last == array.ndim - 1 else 1

@@ -3,10 +3,14 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
+
+from charset_normalizer import from_bytes
 
 from lsketch.errors import InputError, MissingFileError
 from lsketch.formats.failures import reading
@@ -22,11 +26,14 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
 )
 _ARCHIVE_MARKS = (b"PK\x03\x04", b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")  # zip, xlsx, zstd; packed twice
 _SAMPLE_BYTES = 1 << 16
+_GIVE_TEXT = "Give the path of a text file."
 _NOT_CP1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _UNDECODED = re.compile(r"[\udc80-\udcff]")
 # "#" comments, but not the #N/A and #DIV/0! that a spreadsheet leaves in a row of data.
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)')
+
+_Chunks = Callable[[], Iterator[bytes]]  # a file's bytes, from the start at each call
 
 
 class Encoding(NamedTuple):
@@ -49,9 +56,26 @@ def read_lines(path: Path, encoding: str | None = None, notes: list[str] | None 
     found = detect_encoding(path, encoding)
     if notes is not None:
         notes += found.notes(path)
+    yield from _decoded_lines(path, open_bytes(path), found)
+
+
+def read_lines_once(path: Path, encoding: str | None, notes: list[str], most: int) -> Iterator[str]:
+    """`read_lines` in one read, for a file that may be held in memory. More than `most` lines are refused unparsed."""
+    with reading(path, "text", _GIVE_TEXT), closing(_within_lines(path, most)) as unread:
+        _require_file(path)
+        head = next(unread, b"")
+        found = _encoding_by_head(path, head, encoding)  # refuses a binary file before it is loaded
+        content = b"".join([head, *unread])
+        starts = range(0, len(content), _SAMPLE_BYTES)
+        found = found or _narrow_encoding(path, lambda: (content[at : at + _SAMPLE_BYTES] for at in starts))
+    notes += found.notes(path)
+    yield from _decoded_lines(path, nullcontext(io.BytesIO(content)), found)
+
+
+def _decoded_lines(path: Path, opened: AbstractContextManager[IO[bytes]], found: Encoding) -> Iterator[str]:
     with (
         reading(path, f"{found.name} text", "Save it as UTF-8, or name its encoding with data.encoding."),
-        open_bytes(path) as content,
+        opened as content,
         io.TextIOWrapper(content, found.name, errors="lsketch-cut-off") as stream,
     ):
         while line := stream.readline(MAX_LINE):
@@ -65,14 +89,24 @@ def _long_line(path: Path) -> InputError:
     return InputError(f"{path} has a line above the limit of {MAX_LINE:,} characters. Is it the right file?")
 
 
-def check_lines(path: Path, most: int) -> None:
-    """Refuse a file of more lines than this, at the speed of reading its bytes."""
+def _text_chunks(path: Path) -> Iterator[bytes]:
+    """The file's bytes, until a line is too long in any encoding."""
+    unbroken = 0
+    for chunk in chunks(path, _SAMPLE_BYTES):
+        unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
+        if unbroken > 4 * MAX_LINE:
+            raise _long_line(path)
+        yield chunk
+
+
+def _within_lines(path: Path, most: int) -> Generator[bytes, None, None]:
     feeds = returns = 0
-    with reading(path, "text"):
-        for chunk in chunks(path, _SAMPLE_BYTES):
-            feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
-            if max(feeds, returns) > most:
-                raise InputError(f"{path} has more lines than the limit of {most:,}. Divide the data.")
+    for chunk in _text_chunks(path):
+        feeds += chunk.count(b"\n")
+        returns += chunk.count(b"\r")
+        if max(feeds, returns) > most:
+            raise InputError(f"{path} has more lines than the limit of {most:,}. Divide the data.")
+        yield chunk
 
 
 def is_blank(line: str) -> bool:
@@ -91,30 +125,39 @@ def after_comment_sign(line: str) -> str:
 
 def detect_encoding(path: Path, encoding: str | None = None) -> Encoding:
     """The first that applies of: a byte-order mark, `encoding`, UTF-16 or UTF-32, UTF-8, a legacy code page."""
-    with reading(path, "text", "Give the path of a text file."):
-        if not path.exists():
-            raise MissingFileError(f"{path} does not exist. Check its spelling and folder.")
+    with reading(path, "text", _GIVE_TEXT):
+        _require_file(path)
         with open_bytes(path) as stream:
             head = stream.read(_SAMPLE_BYTES)
         if opener_of(path):  # meets the limit on unpacking now, and not after parsing all those lines
             sum(map(len, islice(chunks(path, 1 << 20), 1 + (FREE_TEXT_BYTES >> 20))))
-        for mark, name in _MARKS:
-            if head.startswith(mark):
-                return Encoding(name)
-        if encoding is not None:
-            try:
-                "a".encode(encoding)
-            except (LookupError, ValueError):
-                raise InputError(f"data.encoding is {encoding!r}; use a name such as utf-8 or cp1252.") from None
-            return Encoding(encoding)
-        if head.startswith(_ARCHIVE_MARKS) or head[257:263] in (b"ustar\0", b"ustar "):
-            raise InputError(f"{path} is an archive or a workbook, not text. Unpack it, or export it as text.")
-        if b"\0" in head:
-            if wide := _wide_encoding(head):
-                return Encoding(wide)
-            if 20 * len(_CONTROL.findall(head.decode("latin-1"))) > len(head):  # text can have a stray NUL or two
-                raise InputError(f"{path} is not a text file: it holds binary data. Unpack it, or export it as text.")
-        return _narrow_encoding(path)
+        return _encoding_by_head(path, head, encoding) or _narrow_encoding(path, partial(_text_chunks, path))
+
+
+def _require_file(path: Path) -> None:
+    if not path.exists():
+        raise MissingFileError(f"{path} does not exist. Check its spelling and folder.")
+
+
+def _encoding_by_head(path: Path, head: bytes, encoding: str | None) -> Encoding | None:
+    """None if it takes the whole file to tell."""
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return Encoding(name)
+    if encoding is not None:
+        try:
+            "a".encode(encoding)
+        except (LookupError, ValueError):
+            raise InputError(f"data.encoding is {encoding!r}; use a name such as utf-8 or cp1252.") from None
+        return Encoding(encoding)
+    if head.startswith(_ARCHIVE_MARKS) or head[257:263] in (b"ustar\0", b"ustar "):
+        raise InputError(f"{path} is an archive or a workbook, not text. Unpack it, or export it as text.")
+    if b"\0" in head:
+        if wide := _wide_encoding(head):
+            return Encoding(wide)
+        if 20 * len(_CONTROL.findall(head.decode("latin-1"))) > len(head):  # text can have a stray NUL or two
+            raise InputError(f"{path} is not a text file: it holds binary data. Unpack it, or export it as text.")
+    return None
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -131,25 +174,21 @@ def _wide_encoding(head: bytes) -> str | None:
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def _narrow_encoding(path: Path) -> Encoding:
+def _narrow_encoding(path: Path, content: _Chunks) -> Encoding:
     """UTF-8 if the whole file is; a legacy file can be plain ASCII for its first gigabyte."""
-    decoder, sample = codecs.getincrementaldecoder("utf-8")("surrogateescape"), bytearray()
-    multibyte = undecoded = unbroken = 0
-    for chunk in chunks(path, _SAMPLE_BYTES):
-        unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
-        if unbroken > 4 * MAX_LINE:
-            raise _long_line(path)
+    decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+    sample = bytearray()
+    multibyte = undecoded = 0
+    for chunk in content():
         text = decoder.decode(chunk)
         if not (text.isascii() and chunk.isascii()):
             strays = len(_UNDECODED.findall(text))
-            undecoded, multibyte = (
-                undecoded + strays,
-                multibyte + len(text) - len(text.encode("ascii", "ignore")) - strays,
-            )
+            undecoded += strays
+            multibyte += len(text) - len(text.encode("ascii", "ignore")) - strays
             if len(sample) < _SAMPLE_BYTES:
                 sample += b"".join(line for line in chunk.splitlines(keepends=True) if not line.isascii())
     if undecoded > multibyte or (decoder.getstate()[0] and not multibyte):  # the last bytes may be the only strays
-        return Encoding(next(name for name in _code_pages(bytes(sample)) if _decodes(path, name)), guessed=True)
+        return Encoding(next(name for name in _code_pages(bytes(sample)) if _decodes(content, name)), guessed=True)
     if undecoded:
         raise InputError(f"{path} mixes UTF-8 with another encoding, or is damaged. Save all of it as UTF-8.")
     return Encoding("utf-8")
@@ -159,16 +198,14 @@ def _code_pages(sample: bytes) -> Iterator[str]:
     """The likeliest legacy encodings. Statistics on a few accents are worthless, so those mean Western European."""
     runs = re.findall(rb"[\x80-\xff]+", sample)
     if sum(map(len, runs)) >= 2 * len(runs) or 20 * len(_NOT_CP1252.findall(sample)) > len(runs):
-        from charset_normalizer import from_bytes
-
         yield from (match.encoding for match in from_bytes(sample) if not match.encoding.startswith("utf"))
     yield from ("cp1252", "latin-1")
 
 
-def _decodes(path: Path, name: str) -> bool:
+def _decodes(content: _Chunks, name: str) -> bool:
     decoder = codecs.getincrementaldecoder(name)()
     try:
-        for chunk in chunks(path, _SAMPLE_BYTES):
+        for chunk in content():
             decoder.decode(chunk)
     except UnicodeError:
         return False

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import tifffile
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import reading
@@ -19,7 +20,8 @@ SUFFIXES = frozenset({".tif", ".tiff"})
 # TIFF's and EXIF's orientation: (mirror left to right first, then this many anticlockwise quarter turns)
 ORIENTATIONS = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (False, 3), 7: (True, 3), 8: (False, 1)}
 WHITE_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 2, 3, 5, 6
-_ORIENTATION, _NO_DATA = 274, 42113
+_ORIENTATION_TAG = 274
+_NO_DATA_TAG = 42113
 
 
 class Page(NamedTuple):
@@ -38,8 +40,6 @@ class Page(NamedTuple):
 
 def read_pages(path: Path, notes: list[str]) -> Iterator[Page]:
     """Each page but previews and masks."""
-    import tifffile
-
     with reading(path, "a TIFF file"), _logged_errors() as errors, tifffile.TiffFile(path) as tiff:
         every = [page.aspage() for page in tiff.pages]
         pages = [page for page in every if not (page.is_reduced or page.is_mask)]
@@ -57,7 +57,9 @@ def read_pages(path: Path, notes: list[str]) -> Iterator[Page]:
         if previews := sum(page.is_reduced for page in every):
             notes.append(f"Skipped {previews:,} preview page(s) of {path.name}.")
         notes += _interleaving(path, tiff)
-        markers = [float(page.tags[_NO_DATA].value.replace(",", ".")) for page in pages[:1] if _NO_DATA in page.tags]
+        markers = [
+            float(page.tags[_NO_DATA_TAG].value.replace(",", ".")) for page in pages[:1] if _NO_DATA_TAG in page.tags
+        ]
         for at, page in enumerate(pages):
             mask = masks[at if len(masks) == len(pages) else 0].asarray() if masks else None
             stack = tiff.series[0].shape if undescribed else _undescribed_shape(page)
@@ -85,7 +87,7 @@ def _interleaving(path: Path, tiff: Any) -> list[str]:
 
 
 def _upright(stored: np.ndarray, page: Any, markers: list[float], mask: np.ndarray | None) -> Iterator[Page]:
-    mirror, turns = ORIENTATIONS.get(page.tags.valueof(_ORIENTATION, 1), (False, 0))
+    mirror, turns = ORIENTATIONS.get(page.tags.valueof(_ORIENTATION_TAG, 1), (False, 0))
     stored = np.moveaxis(stored, page.axes.index("S"), -1) if "S" in page.axes else stored
     for values in stored if "Z" in page.axes else [stored]:  # a page can be a whole volume
         hidden = False if mask is None else np.broadcast_to(mask.T == 0, values.T.shape).T

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from av import VideoFrame
 
 from lsketch.errors import InputError
 from lsketch.formats import tiff
@@ -26,16 +28,12 @@ class Measured(NamedTuple):
     def pixels(self, size: tuple[int, int]) -> np.ndarray:
         if size == self.size:
             return self.values
-        import torch
-
         planes = torch.from_numpy(self.values.astype(np.result_type(self.values.dtype, np.float32))).permute(2, 0, 1)
         scaled = torch.nn.functional.interpolate(planes[None], size[::-1], mode="bilinear", antialias=True)
         return scaled[0].permute(1, 2, 0).numpy()
 
 
 def read_tiff_pictures(path: Path, notes: list[str]) -> Iterator[Picture | Measured]:
-    from av import VideoFrame
-
     for page in tiff.read_pages(path, notes):
         check_picture(path, *page.values.shape[1::-1])
         for pixels in _rgb(path, page, notes):
@@ -46,7 +44,9 @@ def read_tiff_pictures(path: Path, notes: list[str]) -> Iterator[Picture | Measu
 
 def _rgb(path: Path, page: tiff.Page, notes: list[str]) -> Iterator[np.ndarray]:
     """(H, W, 3) for a colour page, and for each plane of a grey one."""
-    values, tags, model = page.values, page.tags, page.tags.photometric
+    values = page.values
+    tags = page.tags
+    model = page.tags.photometric
     brightest = 2**tags.bitspersample - 1
     if extra := sum(kind in _ALPHA or page.is_colour for kind in tags.extrasamples):
         if (values[..., -extra:] != brightest).any() and (note := f"Left out the alpha of {path.name}.") not in notes:
@@ -62,7 +62,8 @@ def _rgb(path: Path, page: tiff.Page, notes: list[str]) -> Iterator[np.ndarray]:
         raise InputError(f"{path} has the colour model {model!r}. Save it as RGB, or read it as 'hyper' data.")
     else:
         if tags.bitspersample < 8:
-            values, brightest = values.astype(np.uint8) * np.uint8(255 // brightest), 255
+            values = values.astype(np.uint8) * np.uint8(255 // brightest)
+            brightest = 255
         if model == tiff.WHITE_IS_ZERO and values.dtype.kind == "u":
             values = brightest - values
         yield from (np.repeat(plane[:, :, None], 3, axis=2) for plane in page._replace(values=values).planes())

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import av
 import numpy as np
+from av import VideoFrame
+from av.container import InputContainer
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import MAX_PIXELS, check_picture
-
-if TYPE_CHECKING:
-    from av import VideoFrame
-    from av.container import InputContainer
 
 _EXTENSIONS = "3gp avi dv flv gif h264 hevc ivf m2ts m4v mkv mov mp4 mpeg mpg mts mxf nut ogv ts webm wmv y4m"
 SUFFIXES = frozenset(f".{extension}" for extension in _EXTENSIONS.split())
@@ -28,7 +27,7 @@ _FIX = "Give a video file such as .mp4, .mkv or .avi (not text, sound or a playl
 class Picture(NamedTuple):
     """A decoded frame or image, which is upright after being mirrored left to right and turned anticlockwise."""
 
-    frame: "VideoFrame"
+    frame: VideoFrame
     turns: int = 0
     mirror: bool = False
 
@@ -47,8 +46,6 @@ class Picture(NamedTuple):
 
 def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
     """Every frame that decodes, in order. If the file is damaged or ends early, `notes` gets what was read."""
-    import av
-
     # FFmpeg gets an open file and no protocols, so nothing in the file can make it open anything else.
     options = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"}
     with reading(path, "a video", _FIX), open(path, "rb") as file:
@@ -62,9 +59,7 @@ def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
             yield from _decode(path, container, notes)
 
 
-def _decode(path: Path, container: "InputContainer", notes: list[str]) -> Iterator[Picture]:
-    import av
-
+def _decode(path: Path, container: InputContainer, notes: list[str]) -> Iterator[Picture]:
     cover_art = av.stream.Disposition.attached_pic
     videos = [video for video in container.streams.video if not video.disposition & cover_art]
     stream = next(iter(videos), None)
@@ -75,7 +70,9 @@ def _decode(path: Path, container: "InputContainer", notes: list[str]) -> Iterat
     check_picture(path, stream.width, stream.height)
     stream.codec_context.options = dict(_DECODER_OPTIONS)
 
-    count, damaged, reached = 0, False, 0.0
+    count = 0
+    damaged = False
+    reached = 0.0
     poses: dict[int, tuple[int, bool]] = {}
 
     def packets() -> Iterator[av.Packet | None]:
@@ -119,7 +116,7 @@ def _decode(path: Path, container: "InputContainer", notes: list[str]) -> Iterat
         notes.append(f"{path.name} is cut off or damaged: read the {count} frames that decode.")
 
 
-def _pose(path: Path, frame: "VideoFrame", notes: list[str]) -> tuple[int, bool]:
+def _pose(path: Path, frame: VideoFrame, notes: list[str]) -> tuple[int, bool]:
     """The turns and the mirroring of a frame's display matrix. `frame.rotation` takes a mirror for half a turn."""
     matrix: Any = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:

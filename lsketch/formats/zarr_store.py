@@ -24,12 +24,14 @@ def open_zarr(path: Path, variable: str | None, notes: list[str]) -> Iterator[St
         arrays = {name: item for name, item in sorted(members) if isinstance(item, zarr.Array)}
         shapes = {name: item.shape if item.dtype.kind in "biufc" else None for name, item in arrays.items()}
         name = choose_large(path, shapes, [item.attrs for item in arrays.values()], variable, notes)
-        array, attributes = arrays[name], declarations(arrays[name])
+        array = arrays[name]
+        attributes = declarations(arrays[name])
         check_real(path, array.dtype)
         if "pickle" in repr((array.filters, array.compressors, array.serializer)).lower():
             raise InputError(f"{path} is encoded with pickle, which is never loaded. Save it with another codec.")
         check_compressed(path, array.nbytes, array.nbytes_stored())
-        absent, blank = array.nchunks - array.nchunks_initialized, array.fill_value or 0
+        absent = array.nchunks - array.nchunks_initialized
+        blank = array.fill_value or 0
         if absent > 0 and "_FillValue" not in attributes:
             notes.append(
                 f"{absent:,} of the {array.nchunks:,} chunk(s) of {path.name} are not stored, and read as {blank}."

@@ -131,11 +131,11 @@ def of_one_shape(items: Iterable[Item], fix: str = "All matrices must have one s
     """Pass `items` on, stopping at the first whose shape is not that of the first."""
     first = None
     for item in items:
-        first = first or item._replace(matrix=item.matrix.shape)
+        first = first or item._replace(matrix=item.matrix.shape)  # holds on to the shape alone
         if item.matrix.shape != first.matrix:
             this, that = ("×".join(map(str, shape)) for shape in (item.matrix.shape, first.matrix))
-            later, earlier = (
-                (f"In {item.file}, {item.name}", first.name) if item.file == first.file else (item.file, first.file)
-            )
+            same_file = item.file == first.file
+            later = f"In {item.file}, {item.name}" if same_file else item.file
+            earlier = first.name if same_file else first.file
             raise InputError(f"{later} gives a matrix of shape {this}, but {earlier} gives {that}. {fix}")
         yield item

@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image, ImageOps
 
 from lsketch.data.video import VideoData
-from lsketch.errors import InputError, MissingFileError
+from lsketch.errors import InputError
 from tests.tiny_files import drifting_frames, write_image_folder, write_video, writes_rotations
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -42,20 +42,6 @@ def test_the_resolved_size_applies_to_new_clips(tmp_path):
     second = VideoData(path=str(write_video(tmp_path / "b.mp4", width=64, height=16)), width=16)
     second.fitted = dict(first.fitted)
     assert second.read().shape == (48, 12)
-
-
-def test_no_path_means_the_credited_sample():
-    data = VideoData(max_frames=2)
-    clip = data.read()
-    assert (clip.shape, data.fitted) == ((1920, 360), {"frame_size": [640, 360]})
-    assert "bundled sample" in clip.source
-    assert "Blender Foundation" in clip.source
-
-
-@pytest.mark.parametrize("path", ["missing.mp4", "", "http://localhost/clip.mp4"])
-def test_a_missing_path_is_never_replaced_by_the_sample(path):
-    with pytest.raises(MissingFileError, match="does not exist"):
-        read(path)
 
 
 def test_folders_skip_hidden_and_stray_files(tmp_path):

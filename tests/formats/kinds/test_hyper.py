@@ -7,7 +7,6 @@ import scipy.io
 import tifffile
 from PIL import Image
 
-from lsketch.data import samples
 from lsketch.data.hyper import HyperData
 from lsketch.errors import InputError
 from tests.tiny_files import drifting_cube, write_envi
@@ -131,10 +130,3 @@ def test_absurd_tiff_and_mat_sizes_are_refused(tmp_path):
     (tmp_path / "huge.mat").write_bytes(content.replace(struct.pack("3i", *CUBE.shape), struct.pack("i", 10**6) * 3))
     for name in ("huge.tif", "huge73.mat", "huge.mat"):
         assert_refused(tmp_path / name, "limit|header is wrong")
-
-
-def test_no_path_means_the_credited_sample():
-    cube = HyperData().read()
-    assert (len(cube), cube.shape) == (100, (145, 145))
-    assert "Baumgardner" in cube.source
-    assert samples.CUBE.stat().st_size <= 3_000_000

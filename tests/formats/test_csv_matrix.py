@@ -1,3 +1,6 @@
+import contextlib
+import gzip
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,6 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from lsketch.errors import InputError
+from lsketch.formats import packed
 from lsketch.formats.csv_matrix import read_csv_matrix
 
 MATRIX = [[1.5, -2, 1234.5], [0.25, 7, 3], [9, 8.5, -1]]
@@ -105,3 +109,21 @@ def test_any_matrix_reads_back_exactly(tmp_path_factory, matrix, style):
     path = tmp_path_factory.getbasetemp() / "matrix.csv"
     path.write_text("\n".join(style[0].join(f"{value:.17e}".replace(".", style[1]) for value in row) for row in matrix))
     np.testing.assert_array_equal(read_csv_matrix(path), matrix)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_file_is_read_once(tmp_path, monkeypatch, encoding, pack):
+    path = tmp_path / "matrix.csv"
+    path.write_bytes(pack(("µm,b,c\n" + BODY * 5000).encode(encoding)))
+    positions = []
+
+    @contextlib.contextmanager
+    def recording(*args):
+        with open(*args, buffering=0) as stream:
+            yield stream
+            positions.append(stream.tell())
+
+    monkeypatch.setattr(packed, "open", recording, raising=False)
+    assert read_csv_matrix(path).tolist() == MATRIX * 5000
+    assert sum(positions) <= path.stat().st_size + 10  # the first bytes tell whether it is compressed
