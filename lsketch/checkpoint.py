@@ -54,7 +54,8 @@ def decode(content: dict[str, Any], path: FilePath) -> Record:
         raise CheckpointError(f"{path} holds a stream. Open it with lsketch.Stream.load; its to_model() is a model.")
     try:
         sketches = Sketches(**{name: _decode_sketch(fields) for name, fields in entry["sketches"].items()})
-        rank, seed = require_integer("rank", entry["rank"], 1, min(sketches.shape)), entry["seed"]
+        rank = require_integer("rank", entry["rank"], 1, min(sketches.shape))
+        seed = entry["seed"]
         return Record(sketches, rank, require_integer("seed", seed, 0), dict(json.loads(entry["info"])))
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise CheckpointError(f"{path} is damaged ({error}). Restore it from a copy, or train again.") from error

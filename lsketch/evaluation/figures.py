@@ -72,9 +72,11 @@ def _positions(model: SketchModel) -> Figure:
     sides = sides[: 1 if model.info.get("model", {}).get("sides") == "left" else 2]
     figure = Figure(figsize=(9, 2.7 * len(sides)), layout="constrained")
     for axes, (sketch, name, label) in zip(figure.subplots(len(sides), squeeze=False)[:, 0], sides, strict=True):
-        positions, (m, n) = sketch.positions.numpy(), sketch.shape
+        positions = sketch.positions.numpy()
+        m, n = sketch.shape
         middles = [np.median(rows) if len(rows := np.flatnonzero(positions == j)) else n for j in range(m)]
-        heights, colours = np.argsort(np.argsort(middles))[positions], sketch.normalised().values.numpy()
+        heights = np.argsort(np.argsort(middles))[positions]
+        colours = sketch.normalised().values.numpy()
         size = float(np.clip(8000 / n, 1, 24))
         dots = axes.scatter(np.arange(n), heights, size, colours, cmap="coolwarm", vmin=-1.5, vmax=1.5, linewidths=0)
         axes.set(xlabel=label, ylabel=f"bin of {name}", facecolor="#20242b")
@@ -84,10 +86,12 @@ def _positions(model: SketchModel) -> Figure:
 
 @ignoring_warnings(AccuracyWarning)
 def _reconstructions(models: Mapping[str, SketchModel], example: Example, solver: Solver) -> Figure:
-    A, colour = example.matrix.rows(slice(None), torch.float32).cpu(), example.owner.collection.channels == 3
+    A = example.matrix.rows(slice(None), torch.float32).cpu()
+    colour = example.owner.collection.channels == 3
     U, s, Vt = exact_svd(example.matrix, models["learned"].rank)
     best = ((U * s) @ Vt).float().cpu()
-    low, span = min(float(A.min()), 0.0) if colour else float(A.min()), float(A.max())
+    low = min(float(A.min()), 0.0) if colour else float(A.min())
+    span = float(A.max())
 
     def approximate(model: SketchModel, name: SolverName) -> torch.Tensor:
         solution = replace(solver, solver=name)(model, example.matrix)
@@ -106,7 +110,8 @@ def _reconstructions(models: Mapping[str, SketchModel], example: Example, solver
         approximations = {"two_level": approximate(models["learned"], "two_level"), **approximations}
     differences = {"residual |A − X|": A} if solver.task == "kmeans" else {"residual |A − X|": A, "|A_k − X|": best}
     height, width = pixels(A).shape[:2]
-    rows, columns = len(approximations), 2 + len(differences)
+    rows = len(approximations)
+    columns = 2 + len(differences)
     figure = Figure(figsize=(3.2 * columns, rows * (3.2 * min(height / width, 1.5) + 0.3)), layout="constrained")
     grid: Any = figure.subplots(rows, columns, squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     for row, (name, X) in zip(grid, approximations.items(), strict=True):

@@ -23,9 +23,11 @@ def compare_solvers(model: SketchModel, scorer: Scorer, validation: Sequence[int
 
     A peer gets its cheapest setting whose error on a few of `validation` is no worse than that of the solver in use.
     """
-    solver, alone = scorer.solver, Workers(device=scorer.workers.device)
+    solver = scorer.solver
+    alone = Workers(device=scorer.workers.device)
     scorer = scorer.on(scorer.indices[:MAX_MATRICES], alone)
-    chosen, one_pass = solver.name(model), solver.task == "lra" and solver.passes == 1
+    chosen = solver.name(model)
+    one_pass = solver.task == "lra" and solver.passes == 1
     names: list[SolverName] = [chosen] if one_pass else [chosen, "sketch" if chosen == "two_level" else "two_level"]
     entries: dict[str, Any] = {name: _entry(scorer.using(replace(solver, solver=name))(model)) for name in names}
     if solver.task == "kmeans":
@@ -36,7 +38,7 @@ def compare_solvers(model: SketchModel, scorer: Scorer, validation: Sequence[int
         if ordered:
             ladders["warm_start"] = (WarmStart, validation[-2 * _TUNING_MATRICES :])
         for name, (kind, indices) in ladders.items():
-            peer = _cheapest(kind.ladder(model.rank, min(model.shape)), model, scorer.on(indices, alone))
+            peer = _cheapest_as_accurate(kind.ladder(model.rank, min(model.shape)), model, scorer.on(indices, alone))
             entries[name] = _entry(scorer.of(peer, model.rank), str(peer))
     seconds = model.info.get("train_seconds", 0.0)
     for name in entries.keys() - set(names):
@@ -46,7 +48,7 @@ def compare_solvers(model: SketchModel, scorer: Scorer, validation: Sequence[int
     return {**record, "contenders": entries}
 
 
-def _cheapest(ladder: list[Peer], model: SketchModel, scorer: Scorer) -> Peer:
+def _cheapest_as_accurate(ladder: list[Peer], model: SketchModel, scorer: Scorer) -> Peer:
     target = scorer(model).error + scorer.margin(_USUAL_NOISE, model.rank)
     return next((peer for peer in ladder if scorer.projection_errors(model, peer).mean <= target), ladder[-1])
 

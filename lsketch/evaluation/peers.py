@@ -46,7 +46,8 @@ class RandomizedSVD:
         return f"width {self.width}, {self.iterations} power iteration{'' if self.iterations == 1 else 's'}"
 
     def __call__(self, example: Example) -> Factors:
-        A, k = example.matrix, self.rank
+        A = example.matrix
+        k = self.rank
         if isinstance(A, Dense):
             with torch.random.fork_rng([A.device] if A.device.type == "cuda" else []):
                 generators: Any = torch.cuda.default_generators[A.device.index] if A.device.type == "cuda" else None
@@ -77,7 +78,8 @@ class WarmStart:
         return f"width {self.width}"
 
     def __call__(self, example: Example) -> Factors:
-        A, start = example.matrix, self._starts.get(example.index)
+        A = example.matrix
+        start = self._starts.get(example.index)
         if start is None:
             random = np.random.default_rng(0).standard_normal((A.shape[1], self.width))
             start = orthonormal(torch.from_numpy(random).to(A.device, A.dtype))

@@ -31,7 +31,9 @@ def method_entry(scores: Sequence[Score], train_seconds: Sequence[float]) -> dic
 
 def headline(results: Results) -> str:
     """What was measured, in a sentence."""
-    solver, sizes, data = results["solver"], results["sizes"], results["data"]
+    solver = results["solver"]
+    sizes = results["sizes"]
+    data = results["data"]
     if solver["task"] == "kmeans":
         task = f"k-means with {sizes['clusters']} clusters"
     else:
@@ -78,7 +80,8 @@ def solver_headline(results: Results) -> str:
 
 def solver_table(results: Results) -> Table:
     """A header and one row for each solver, the one in use first."""
-    solvers, kmeans = results["solvers"], results["solver"]["task"] == "kmeans"
+    solvers = results["solvers"]
+    kmeans = results["solver"]["task"] == "kmeans"
     ours = solvers["contenders"][solvers["used"]]["solve_seconds"]
     rows = [["solver", "cost ratio" if kmeans else "error", "excess", "online ms", "× time"]]
     for name, entry in solvers["contenders"].items():
@@ -91,7 +94,8 @@ def solver_table(results: Results) -> Table:
 
 def payback(results: Results) -> list[str]:
     """A sentence for each peer on when training has paid for itself."""
-    solvers, sentences = results["solvers"], []
+    solvers = results["solvers"]
+    sentences = []
     for name, entry in solvers["contenders"].items():
         if entry.get("break_even") is not None:
             paid = f"has paid for itself after {entry['break_even']:,} matrices"

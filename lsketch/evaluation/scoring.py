@@ -75,7 +75,10 @@ class Scorer:
     """Scores models on the same matrices, which the processes of `workers` divide between them."""
 
     def __init__(self, examples: Examples, indices: Sequence[int], solver: Solver, workers: Workers = SOLO) -> None:
-        self.examples, self.indices, self.solver, self.workers = examples, indices, solver, workers
+        self.examples = examples
+        self.indices = indices
+        self.solver = solver
+        self.workers = workers
         self._full_kmeans: dict[tuple[int, int, int], tuple[float, float]] = {}  # cost and seconds
 
     def using(self, solver: Solver) -> "Scorer":
@@ -85,7 +88,8 @@ class Scorer:
 
     def on(self, indices: Sequence[int], workers: Workers) -> "Scorer":
         scorer = copy.copy(self)
-        scorer.indices, scorer.workers = indices, workers
+        scorer.indices = indices
+        scorer.workers = workers
         return scorer
 
     def __call__(self, model: SketchModel) -> Score:
@@ -113,7 +117,8 @@ class Scorer:
                 ratios.update(
                     cost_ratio(max(cost, optimum.residual), optimum.residual, optimum.energy, optimum.rounding)
                 )
-        error, ratio = errors.summarise().mean, ratios.summarise().mean
+        error = errors.summarise().mean
+        ratio = ratios.summarise().mean
         if self.solver.task == "kmeans":
             error = 1.0 if math.isnan(ratio) else ratio
         return Score(error, ratio - 1, seconds.summarise().mean)

@@ -60,12 +60,14 @@ class Comparison:
 
     def results(self, baselines: Sequence[str], trials: int, scorer: Scorer, data: dict[str, Any]) -> Results:
         """The record for results.json. `data` describes what `scorer` tests on."""
-        methods, scorer = {}, scorer.using(replace(scorer.solver, solver="sketch"))
+        methods = {}
+        scorer = scorer.using(replace(scorer.solver, solver="sketch"))
         for name in dict.fromkeys(["learned", *baselines]):
             models = [self.model(name, trial) for trial in range(trials)]
             seconds = [model.info.get("train_seconds", 0.0) for model in models]
             methods[name] = method_entry([scorer(model) for model in models], seconds)
-        learned, solver = self.model("learned"), scorer.solver
+        learned = self.model("learned")
+        solver = scorer.solver
         V, W = learned.sketches.V, learned.sketches.W
         return {
             "format_version": RESULTS_VERSION,
@@ -95,7 +97,8 @@ class Comparison:
         return folder / SKETCHES / f"{name}-{sizes}-seed{self.seed + trial}.ckpt"
 
     def _build(self, name: str, trial: int) -> SketchModel:
-        seed, recipe = self.seed + trial, recipe_of(name, self.recipe)
+        seed = self.seed + trial
+        recipe = recipe_of(name, self.recipe)
         if name == "classical" and self.earlier is not None:
             return classical_model(self.recipe, self.shape, seed)  # re-evaluation: the training data may be gone
         path = self.run_dir and self._file(self.run_dir, name, trial)

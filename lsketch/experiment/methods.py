@@ -23,7 +23,7 @@ Baseline = Literal[
 ]
 
 # The start of each trained baseline, and the rate that serves that start best on validation (benchmarks/accuracy.py).
-_STARTS = {"greedy": ("greedy", 0.1), "ivy19": ("random", 0.3), "inner_product": ("inner_product", 0.1)}
+_SEARCH_AND_RATE = {"greedy": ("greedy", 0.1), "ivy19": ("random", 0.3), "inner_product": ("inner_product", 0.1)}
 
 # Each rule gets the shuffled training matrices, m and a generator.
 _RULES: dict[str, Callable[[list[Matrix], int, np.random.Generator], Sketch]] = {
@@ -40,9 +40,9 @@ def recipe_of(name: str, recipe: Recipe) -> Recipe | None:
     """How a method is trained, with the same sizes and steps as the run's own. None for one that is not trained."""
     if name == "learned":
         return recipe
-    if name not in _STARTS:
+    if name not in _SEARCH_AND_RATE:
         return None
-    method, rate = _STARTS[name]
+    method, rate = _SEARCH_AND_RATE[name]
     search = {**recipe.search, "method": method, "weighting": 0.0, "core": False, "coarse": False, "batch": 1}
     return Recipe({**recipe.model, "learning_rate": rate}, search, {"enabled": False}, recipe.epochs)
 

@@ -10,6 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from PIL import Image
+from pytorch_lightning.loggers import WandbLogger
+
 from lsketch.evaluation.figures import Picture
 from lsketch.evaluation.results import Results
 from lsketch.experiment.wandb_settings import choose_mode as choose_mode
@@ -18,8 +21,8 @@ from lsketch.experiment.wandb_settings import user_settings
 from lsketch.files import write_atomically
 
 # Seconds, unless WANDB_INIT_TIMEOUT or WANDB_FINISH_TIMEOUT says otherwise. W&B's own wait at the end has no limit.
-_WAITS = {"init_timeout": 20, "finish_timeout": 30}
-_RECORD = "wandb/lsketch.json"
+_TIMEOUTS = {"init_timeout": 20, "finish_timeout": 30}
+_RUN_RECORD = "wandb/lsketch.json"
 
 
 @dataclass
@@ -44,7 +47,7 @@ class WandbOptions:
 def _earlier_run(run_dir: Path) -> dict[str, Any]:
     """The W&B run of the attempt that is being resumed. Format 1 has only W&B's folders, whose names end in its id."""
     with contextlib.suppress(OSError, ValueError):
-        return json.loads((run_dir / _RECORD).read_text())
+        return json.loads((run_dir / _RUN_RECORD).read_text())
     folders = sorted(run_dir.glob("wandb/*run-2*-*"), key=lambda folder: folder.name.partition("run-")[2])
     return {"id": folders[-1].name.partition("run-")[2].partition("-")[2]} if folders else {}
 
@@ -60,7 +63,9 @@ class Tracker:
 
     def start(self, run_dir: Path, config: dict[str, Any]) -> None:
         """Open the run, or go on with the one that `run_dir` has had."""
-        self._run_dir, self._record, modes = run_dir, _earlier_run(run_dir), list[str]()
+        self._run_dir = run_dir
+        self._record = _earlier_run(run_dir)
+        modes = list[str]()
         self._attempt(lambda: modes.append(choose_mode(self.options.mode)))
         if modes == ["online"]:
             self._attempt(lambda: self._open(run_dir, config, "online"), "it logs offline instead")
@@ -80,11 +85,14 @@ class Tracker:
             self._attempt(lambda: self._finish(succeeded))
 
     def _open(self, run_dir: Path, config: dict[str, Any], mode: Any) -> None:
-        own, earlier, options = user_settings(), self._record, self.options
+        own = user_settings()
+        earlier = self._record
+        options = self.options
         import wandb
-        from pytorch_lightning.loggers import WandbLogger
 
-        waits: Any = {key: getattr(own, key) if key in own.model_fields_set else wait for key, wait in _WAITS.items()}
+        waits: Any = {
+            key: getattr(own, key) if key in own.model_fields_set else wait for key, wait in _TIMEOUTS.items()
+        }
         # Started here, because the logger would pass an option that W&B warns about.
         run = wandb.init(
             name=options.name or own.run_name or earlier.get("name") or run_dir.name,
@@ -99,19 +107,18 @@ class Tracker:
         )
         self._logger = WandbLogger(experiment=run, save_dir=run_dir)
         # The epochs that need not be sent again. An offline run cannot be appended to, so it repeats them all.
-        self._sent: dict[str, int] = dict(earlier.get("delivered", {})) if run.resumed else {}
+        self._epochs_sent: dict[str, int] = dict(earlier.get("delivered", {})) if run.resumed else {}
         self._record = {**earlier, **{key: getattr(run, key) for key in ("id", "name", "project", "entity")}}
-        write_atomically(run_dir / _RECORD, json.dumps(self._record))
+        write_atomically(run_dir / _RUN_RECORD, json.dumps(self._record))
         run.define_metric("val_error/*", step_metric="epoch")
 
     def _epoch(self, method: str, epoch: int, error: float) -> None:
-        if epoch >= self._sent.get(method, 0):
+        if epoch >= self._epochs_sent.get(method, 0):
             self._logger.log_metrics({"epoch": epoch, f"val_error/{method}": error})
-            self._sent[method] = epoch + 1
+            self._epochs_sent[method] = epoch + 1
 
     def _conclude(self, results: Results, curves: Mapping[str, list[float]], pictures: Mapping[str, Picture]) -> None:
         import wandb
-        from PIL import Image
 
         epochs = max(map(len, curves.values()))
         lines = {name: errors * epochs if len(errors) == 1 else errors for name, errors in curves.items()}
@@ -119,7 +126,8 @@ class Tracker:
             for epoch, error in enumerate(errors):
                 self._epoch(name, epoch, error)
         figures = {f"test_error/{name}": method["error"] for name, method in results["methods"].items()}
-        entries, compared = results.get("solvers", {}).get("contenders", {}), ["error", "solve_seconds", "break_even"]
+        entries = results.get("solvers", {}).get("contenders", {})
+        compared = ["error", "solve_seconds", "break_even"]
         for name, entry in entries.items():
             figures |= {f"solvers/{name}/{key}": entry[key] for key in compared if entry.get(key) is not None}
         # The numbers go first: a table waits for the server, and fails without it.
@@ -136,14 +144,17 @@ class Tracker:
             self._logger.log_image(key, [Image.open(io.BytesIO(picture.png))], caption=[picture.caption])
 
     def _finish(self, succeeded: bool) -> None:
-        run, self._logger = self._logger.experiment, None
+        run = self._logger.experiment
+        self._logger = None
         sync = f"wandb sync {shlex.quote(str(Path(run.dir).parent))}"
         where = f"offline; upload it with: {sync}" if run.offline else run.url
         try:
             online = not run.offline
             run.finish(exit_code=0 if succeeded else 1)
             if online:
-                write_atomically(self._run_dir / _RECORD, json.dumps({**self._record, "delivered": self._sent}))
+                write_atomically(
+                    self._run_dir / _RUN_RECORD, json.dumps({**self._record, "delivered": self._epochs_sent})
+                )
         except TimeoutError:
             where = f"the server did not take everything in time; upload the rest with: {sync}"
         print(f"W&B: {where}")

@@ -32,7 +32,9 @@ def row_features(matrices: Sequence[Matrix], rank: int, rng: np.random.Generator
 
 def nearest_lines(points: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:
     """For each point, the unit vector in `lines` with the largest |inner product|, and that inner product."""
-    labels, coordinates, columns = [], [], lines.T.contiguous()
+    labels = []
+    coordinates = []
+    columns = lines.T.contiguous()
     for chunk in points.split(max(96, _CHUNK_ENTRIES // len(lines))):
         inner = multiply.times(chunk, columns)
         labels.append(largest_in_rows(inner))

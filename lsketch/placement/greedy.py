@@ -30,7 +30,8 @@ _LEAST_SHARE = 400  # entries of one matrix's eigenproblems that are worth a thr
 _MOST_OWN_BINS = 128  # above this LAPACK's blocked code beats lsketch's plain loops
 # When rows go in batches, each is scored by the sparse matrices in which it is strongest: as many as keep rows times
 # matrices times m² within this work (about 10 s on one thread), but no fewer than that.
-_SPARSE_WORK, _LEAST_PER_ROW = 40_000_000, 8
+_SPARSE_WORK = 40_000_000
+_LEAST_PER_ROW = 8
 _TIE = 1e-10  # scores within this share of the captured energy are ties, which are broken at random
 
 
@@ -46,17 +47,17 @@ def order_rows(energies: np.ndarray, order: RowOrder, rng: np.random.Generator) 
     raise InputError(f"The row order is {order!r}; use 'weighted', 'norm' or 'random'.")
 
 
-class _Progress:
+class _SketchedMatrix:
     """One training matrix with the bins filled so far: B = SA, of shape (m, d), in float64.
 
-    `lean` stores the Gram matrix or its factor in float32. Products stay exact, for a matrix within a rounding of A.
+    `in_float32` rounds the Gram matrix or its factor. Products stay exact, for a matrix within a rounding of A.
     """
 
-    def __init__(self, A: Matrix, size: int, lean: bool = False) -> None:
+    def __init__(self, A: Matrix, size: int, in_float32: bool = False) -> None:
         n, d = A.shape
         self.A = A = narrowed(A) if n <= MAX_GRAM_SIDE < d else A
         self.gram = A.gram() if d < n and d <= MAX_GRAM_SIDE else None  # it saves work only if A is tall
-        if lean:
+        if in_float32:
             self.A = Dense(A.source.float()) if isinstance(A, Dense) else A
             self.gram = None if self.gram is None else self.gram.float()
         self.B = torch.zeros(size, A.shape[1], dtype=torch.float64, device=A.device)
@@ -88,7 +89,8 @@ def _scores(grams: np.ndarray, bin_energies: np.ndarray, rows: np.ndarray, rank:
         rank: k.
         device: where the eigenproblems are solved.
     """
-    (count, b), m = rows.shape, bin_energies.shape[1]
+    count, b = rows.shape
+    m = bin_energies.shape[1]
     threaded = b * m * m >= _LEAST_SHARE
     if AVAILABLE and device.type == "cpu" and m <= _MOST_OWN_BINS:
         scores = each(lambda t: score_rows(grams[t], bin_energies[t], rows[t], rank, RIDGE), range(count), threaded)
@@ -133,32 +135,39 @@ def greedy_placement(
     With `batch` = 1 this is the paper's algorithm. Otherwise as many rows as each bin holds on average, up to `batch`,
     are scored against the same sketch, which the processes exchange once.
     """
-    n, on_cpu = matrices[0].shape[0], workers.device.type == "cpu"
+    n = matrices[0].shape[0]
+    on_cpu = workers.device.type == "cpu"
     mine = [A.to(workers.device) for A in workers.share(matrices)]
     own = [energies.cpu() for energies in each(lambda A: A.row_energies(), mine, on_cpu)]
-    every = workers.gather(
+    row_energies = workers.gather(
         torch.stack(own) if own else torch.zeros(0, n, dtype=torch.float64, device="cpu"), len(matrices)
     )
-    energies, norms, heard = every.sum(dim=0), every.sqrt().sum(dim=0), every > 0
-    most = max(_SPARSE_WORK // (n * size * size), _LEAST_PER_ROW)
-    if lean := batch > 1 and all(isinstance(A, Sparse) for A in matrices) and len(matrices) > most:
-        heard &= every >= every.topk(most, dim=0).values[-1]
-    has_a_say = heard[workers.share(range(len(matrices)))].numpy()
+    energies = row_energies.sum(dim=0)
+    norms = row_energies.sqrt().sum(dim=0)
+    scored_by = row_energies > 0
+    matrices_per_row = max(_SPARSE_WORK // (n * size * size), _LEAST_PER_ROW)
+    many_sparse = batch > 1 and all(isinstance(A, Sparse) for A in matrices) and len(matrices) > matrices_per_row
+    if many_sparse:
+        scored_by &= row_energies >= row_energies.topk(matrices_per_row, dim=0).values[-1]
+    scored_by_mine = scored_by[workers.share(range(len(matrices)))].numpy()
     magnitudes = (norms / norms.mean().clamp_min(1e-300) + _LEAST_NORM) ** weighting
     rows = order_rows(energies.numpy(), order, rng)
     sketch = CountSketch.random(size, n, rng)
-    positions, values = sketch.positions.numpy(), sketch.values.numpy()
+    positions = sketch.positions.numpy()
+    values = sketch.values.numpy()
     advance(n - len(rows))
 
-    progress = each(lambda A: _Progress(A, size, lean), mine, on_cpu)
-    bin_energies, grams = np.zeros((len(mine), size)), np.zeros((len(mine), 2, size + _BLOCK, size + _BLOCK))
+    sketched = each(lambda A: _SketchedMatrix(A, size, in_float32=many_sparse), mine, on_cpu)
+    bin_energies = np.zeros((len(mine), size))
+    grams = np.zeros((len(mine), 2, size + _BLOCK, size + _BLOCK))
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
-        index, stop = torch.from_numpy(block), size + len(block)
+        index = torch.from_numpy(block)
+        stop = size + len(block)
         opened = partial(
-            _Progress.open_block, rows=index.to(workers.device), magnitudes=magnitudes[index].to(workers.device)
+            _SketchedMatrix.open_block, rows=index.to(workers.device), magnitudes=magnitudes[index].to(workers.device)
         )
-        for t, columns in enumerate(each(opened, progress, on_cpu)):
+        for t, columns in enumerate(each(opened, sketched, on_cpu)):
             grams[t, :, :stop, size:stop] = columns.cpu().numpy()
         grams[..., size:stop, :size] = grams[..., :size, size:stop].swapaxes(2, 3)
         done = 0
@@ -166,17 +175,18 @@ def greedy_placement(
             turn = np.arange(done, min(done + min(max((start + done) // size, 1), batch), len(block)))
             choices = [start + done]
             if start + done >= size:
-                asked = np.where(has_a_say[:, block[turn]], size + turn, -1)
+                asked = np.where(scored_by_mine[:, block[turn]], size + turn, -1)
                 scores = workers.total(_scores(grams, bin_energies, np.ascontiguousarray(asked), rank, workers.device))
                 choices = [rng.choice(np.flatnonzero(s[:-1] <= s[:-1].min() + _TIE * s[-1])) for s in scores.numpy()]
             for row, i, choice in zip(size + turn, block[turn], choices, strict=True):
-                j, value = choice % size, 1.0 if choice < size else -1.0
+                j = choice % size
+                value = 1.0 if choice < size else -1.0
                 positions[i], values[i] = j, value
                 bin_energies[:, j] += grams[:, 0, row, row]
                 grams[..., j, :stop] += value * grams[..., row, :stop]
                 grams[..., :stop, j] += value * grams[..., :stop, row]
             done += len(turn)
         bins, signs = (torch.from_numpy(part[block]).to(workers.device) for part in (positions, values))
-        each(partial(_Progress.close_block, positions=bins, values=signs), progress, on_cpu)
+        each(partial(_SketchedMatrix.close_block, positions=bins, values=signs), sketched, on_cpu)
         advance(len(block))
     return CountSketch(positions, sketch.values * magnitudes.to(sketch.values), size)

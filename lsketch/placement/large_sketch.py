@@ -28,13 +28,14 @@ _SEEDING_ROUNDS = 16
 _ITERATIONS = 6
 _BLIND_SHARE = 16  # rows that no training matrix shows get one bin in this many
 _DITHER = 0.02  # the random part of G's unit rows, so that the start misses no bin wholly
-_RATE = 0.15  # Adam's, relative to the RMS of C's values
+_LEARNING_RATE = 0.15  # Adam's, relative to the RMS of C's values
 
 
 def top_vectors(matrices: Sequence[Matrix], rank: int, seed: int, workers: Workers = SOLO) -> tuple[Tensor, Tensor]:
     """(n, T·k) and (T·k,): the matrices' top left singular vectors and values. Null directions are zero columns."""
     n, d = matrices[0].shape
-    rank, solver = min(rank, n, d), TwoLevel(Coarsening(identity(n)), Start(n, None, seed))
+    rank = min(rank, n, d)
+    solver = TwoLevel(Coarsening(identity(n)), Start(n, None, seed))
 
     def vectors_and_values(A: Matrix) -> Tensor:
         U, s, _ = solver.factorise(A.to(workers.device).prepared(), rank)
@@ -50,7 +51,8 @@ def identity(n: int) -> CountSketch:
 
 def pool_rows(size: int, n: int, channels: int = 1) -> CountSketch:
     """C with neighbouring rows in one bin, or where `channels` are interleaved the neighbours within each."""
-    rows, bins = np.arange(n), size // channels
+    rows = np.arange(n)
+    bins = size // channels
     positions = rows // channels * bins // (n // channels) * channels + rows % channels
     return CountSketch(positions, np.ones(n, np.float32), size).orthonormalised()
 
@@ -58,12 +60,14 @@ def pool_rows(size: int, n: int, channels: int = 1) -> CountSketch:
 def _seed_lines(points: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """k-means++ for lines, in batches: points are drawn in proportion to what the lines so far miss of them."""
     energies = points.square().sum(dim=1)
-    lost, lines = energies, points[:0]
+    lost = energies
+    lines = points[:0]
     for done in range(1, _SEEDING_ROUNDS + 1):
         if wanted := count * done // _SEEDING_ROUNDS - len(lines):
             keys = np.log(lost.double().cpu().numpy().clip(1e-300)) + rng.gumbel(size=len(points))
             new = normalize(points[torch.from_numpy(np.argsort(-keys)[:wanted]).to(points.device)], dim=1)
-            lost, lines = lost.minimum(energies - nearest_lines(points, new)[1] ** 2), torch.cat([lines, new])
+            lost = lost.minimum(energies - nearest_lines(points, new)[1] ** 2)
+            lines = torch.cat([lines, new])
     return lines
 
 
@@ -78,9 +82,11 @@ def cluster_rows(features: Tensor, size: int, rng: np.random.Generator) -> Count
         return identity(n)
     energies = features.square().sum(dim=1).cpu()
     seen = energies > 1e-10 * energies.max()
-    blind, count = (~seen).nonzero()[:, 0], int(seen.sum())
+    blind = (~seen).nonzero()[:, 0]
+    count = int(seen.sum())
     spare = min(len(blind), max(size // _BLIND_SHARE, size - count, 1), size - min(count, 1))
-    positions, values = torch.zeros_like(seen, dtype=torch.int64), torch.zeros_like(energies)
+    positions = torch.zeros_like(seen, dtype=torch.int64)
+    values = torch.zeros_like(energies)
     if count <= size - spare:
         positions[seen], values[seen] = torch.arange(count, device="cpu"), 1.0
     else:
@@ -124,7 +130,8 @@ def error_gradient(solver: TwoLevel, A: Matrix, energy: float, rank: int) -> Ten
     B = solver.C.apply(A)
     Q, _ = solver.basis(A, B, rank)
     U, s, Vt = project(A, Q, rank)
-    Y, values = U * s.to(U), (s * s).to(U).clamp_min(SMOOTHING)
+    Y = U * s.to(U)
+    values = (s * s).to(U).clamp_min(SMOOTHING)
 
     def outside(Z: Tensor) -> Tensor:
         return Z - multiply.times(Q, multiply.times(Q.T, Z))
@@ -154,6 +161,6 @@ def tune_values(
         slopes = workers.each(partial(_gradient_on, solver, workers.device, rank), batch)
         slope = sum(slopes, torch.zeros(n, dtype=torch.float32, device=workers.device))
         values.grad = torch.autograd.grad(unit, values, workers.total(slope).cpu())[0]
-        optimiser.param_groups[0]["lr"] = _RATE * math.sqrt(size / n) * (1 - step / len(batches))
+        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * math.sqrt(size / n) * (1 - step / len(batches))
         optimiser.step()
     return CountSketch(C.positions, values.detach(), size).orthonormalised()

@@ -45,7 +45,8 @@ class QuadraticModel:
     def _fill(self, t: int, sketch: CountSketch, rank: int, A: Matrix, energy: float) -> None:
         plain, scale = unscaled(A)
         solution = ritz(sketch, plain, rank)
-        k, r = len(solution.values), len(solution.basis)
+        k = len(solution.values)
+        r = len(solution.basis)
         factor = scale**0.5
         if k == 0 or solution.values[-1] == 0:
             return

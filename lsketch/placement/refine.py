@@ -53,7 +53,7 @@ def refine(
         members = [matrices[t].to(workers.device) for t in mine[group]]
         return model_of(resident, rank, shape, members, [energies[t] for t in mine[group]])
 
-    def go_on(at: int, changes: Tensor | None, rows: slice) -> Tensor:
+    def next_block(at: int, changes: Tensor | None, rows: slice) -> Tensor:
         if changes is not None:
             models[at].close(changes[workers.rank :: workers.size][groups[at]])
         return models[at].open(rows)
@@ -67,7 +67,7 @@ def refine(
     changes = None
     for start in rng.permutation(np.arange(0, n, BLOCK)).tolist():
         rows = slice(start, min(start + BLOCK, n))
-        parts = each(partial(go_on, changes=changes, rows=rows), range(len(models)), threaded)
+        parts = each(partial(next_block, changes=changes, rows=rows), range(len(models)), threaded)
         products = workers.gather(torch.cat(parts), len(matrices)).cpu()
         order = rng.permutation(rows.stop - start)
         moves = move_rows(P.numpy(), W.numpy(), products.numpy(), order, positions[rows], values[rows], damping)

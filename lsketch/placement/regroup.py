@@ -35,7 +35,8 @@ def regroup(
     workers: Workers = SOLO,
 ) -> CountSketch:
     """A regrouped sketch on the CPU, with bins of unit RMS. Every process passes all the matrices."""
-    (m, n), mine = sketch.shape, workers.share(range(len(matrices)))
+    m, n = sketch.shape
+    mine = workers.share(range(len(matrices)))
     sketch = sketch.resident(workers.device)
 
     def left_vectors(A: Matrix) -> Tensor:
@@ -46,7 +47,8 @@ def regroup(
     features = workers.stack(left_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
     halves = workers.agree(split_bins(sketch, features, rng))
 
-    size, own = halves.shape[0], workers.each(lambda A: _grams(halves, A.to(workers.device).prepared()), matrices)
+    size = halves.shape[0]
+    own = workers.each(lambda A: _grams(halves, A.to(workers.device).prepared()), matrices)
     grams = torch.stack(own) if own else torch.zeros(0, 2, size, size, dtype=torch.float64, device="cpu")
     totals = torch.tensor([energies[t] for t in mine], dtype=torch.float64, device="cpu")
     return merge_bins(halves, grams.cpu(), totals, rank, m, workers)
@@ -54,7 +56,9 @@ def regroup(
 
 def split_bins(sketch: CountSketch, features: Tensor, rng: np.random.Generator) -> CountSketch:
     """Divide each bin along the main direction in which its rows' features differ, dropping the bins left empty."""
-    (m, n), positions, values = sketch.shape, sketch.positions, sketch.values.float()
+    m, n = sketch.shape
+    positions = sketch.positions
+    values = sketch.values.float()
 
     def sums(weights: Tensor) -> Tensor:
         return sketch.with_values(weights).apply(Dense(features))
@@ -62,11 +66,12 @@ def split_bins(sketch: CountSketch, features: Tensor, rng: np.random.Generator) 
     def unit(x: Tensor) -> Tensor:
         return x / x.new_zeros(m).index_add_(0, positions, x * x).sqrt().clamp_min(1e-30)[positions]
 
-    own, x = unit(values), torch.from_numpy(rng.standard_normal(n)).to(values)
+    unit_values = unit(values)
+    x = torch.from_numpy(rng.standard_normal(n)).to(values)
     for _ in range(12):  # power iteration in all bins at once, away from each bin's own values
         x = (features * sums(x).index_select(0, positions)).sum(dim=1)
-        x = unit(x - own * x.new_zeros(m).index_add_(0, positions, own * x)[positions])
-    used, halves = torch.unique(positions + m * (x * own > 0), return_inverse=True)
+        x = unit(x - unit_values * x.new_zeros(m).index_add_(0, positions, unit_values * x)[positions])
+    used, halves = torch.unique(positions + m * (x * unit_values > 0), return_inverse=True)
     return CountSketch(halves, values, len(used)).normalised().to(torch.device("cpu"))
 
 
@@ -74,7 +79,8 @@ def _grams(sketch: CountSketch, A: Matrix) -> Tensor:
     """B Bᵀ and B AᵀA Bᵀ for B = SA, formed in an orthonormal basis so that A's rounding errors are not amplified."""
     B = sketch.apply(A)
     basis = row_basis(B).rows
-    coordinates, image = B.double() @ basis.T, A.times(basis.T).double()
+    coordinates = B.double() @ basis.T
+    image = A.times(basis.T).double()
     return torch.stack([coordinates @ coordinates.T, coordinates @ (image.T @ image) @ coordinates.T])
 
 
@@ -82,24 +88,30 @@ def merge_bins(
     sketch: CountSketch, grams: Tensor, energies: Tensor, rank: int, size: int, workers: Workers = SOLO
 ) -> CountSketch:
     """Merge bins down to `size`, given this process's Gram matrices (T, 2, m, m) and squared norms (T,)."""
-    positions, values = sketch.positions, sketch.values.double()
+    positions = sketch.positions
+    values = sketch.values.double()
     scales = grams[:, 0].diagonal(dim1=1, dim2=2).amax(dim=1, keepdim=True).clamp_min(SMOOTHING)
     while (bins := grams.shape[-1]) > size:
         first, second = torch.triu_indices(bins, bins, 1, device=grams.device)
         price = partial(_merge_costs, grams=grams, scales=scales, energies=energies, rank=rank)
         own = each(price, [slice(at, at + _GROUP) for at in range(0, max(len(grams), 1), _GROUP)])
         costs, angles = workers.total(sum(own[1:], own[0])).min(dim=1)
-        targets, weights, taken = np.arange(bins), np.ones(bins), set[int]()
+        targets = np.arange(bins)
+        weights = np.ones(bins)
+        taken = set[int]()
         for pair in costs.argsort(stable=True).tolist():
-            a, b, angle = int(first[pair]), int(second[pair]), _ANGLES[angles[pair]]
+            a, b = int(first[pair]), int(second[pair])
+            angle = _ANGLES[angles[pair]]
             if not {a, b} & taken:
-                targets[b], weights[a], weights[b] = a, math.cos(angle), math.sin(angle)
+                targets[b] = a
+                weights[a], weights[b] = math.cos(angle), math.sin(angle)
                 taken |= {a, b}
                 if len(taken) >= 2 * _MERGE_SHARE * (bins - size):
                     break
         merge = CountSketch(np.unique(targets, return_inverse=True)[1], weights, bins - len(taken) // 2)
         grams = merge.to_dense() @ grams @ merge.to_dense().T
-        positions, values = merge.positions[positions], merge.values[positions] * values
+        values = merge.values[positions] * values
+        positions = merge.positions[positions]
     return CountSketch(positions, values.float(), size).normalised()
 
 

@@ -26,8 +26,10 @@ def column_sampling_sketch(A: Matrix, size: int, rng: np.random.Generator) -> Co
     """m distinct rows of one matrix, drawn in proportion to their norms and weighted by the inverse."""
     norms = A.row_energies().sqrt().cpu().numpy()
     drawn = _draw(norms, size, rng)
-    positions, values = np.zeros(len(norms), np.int64), np.zeros(len(norms), np.float32)
-    positions[drawn], values[drawn] = np.arange(len(drawn)), 1 / np.where(norms[drawn] > 0, norms[drawn], 1)
+    positions = np.zeros(len(norms), np.int64)
+    values = np.zeros(len(norms), np.float32)
+    positions[drawn] = np.arange(len(drawn))
+    values[drawn] = 1 / np.where(norms[drawn] > 0, norms[drawn], 1)
     return CountSketch(positions, values, size)
 
 
@@ -58,9 +60,11 @@ def inner_product_sketch(matrices: Sequence[Matrix], rank: int, size: int, rng: 
 
 def dense_pca_sketch(matrices: Sequence[Matrix], size: int, rng: np.random.Generator) -> DenseSketch:
     """The top m left singular vectors of [A_1 | … | A_N], by subspace iteration on 3m vectors until it settles."""
-    n, device = matrices[0].shape[0], matrices[0].device
+    n = matrices[0].shape[0]
+    device = matrices[0].device
     energy = sum(float(A.row_energies().sum()) for A in matrices)
-    image, captured = torch.from_numpy(rng.standard_normal((n, min(3 * size, n)))).to(device), 0.0
+    image = torch.from_numpy(rng.standard_normal((n, min(3 * size, n)))).to(device)
+    captured = 0.0
     for _ in range(_PCA_SWEEPS):
         basis = torch.linalg.qr(image).Q
         image = torch.zeros_like(basis)
@@ -68,7 +72,8 @@ def dense_pca_sketch(matrices: Sequence[Matrix], size: int, rng: np.random.Gener
             A = matrix.loaded()
             image += A.times(A.T.times(basis))
         values, vectors = torch.linalg.eigh(basis.T @ image)
-        previous, captured = captured, float(values[-size:].sum())
+        previous = captured
+        captured = float(values[-size:].sum())
         if captured - previous <= _PCA_TOLERANCE * (energy - captured):
             break
     return DenseSketch(row_basis((basis @ vectors[:, -size:]).T).rows.float())

@@ -59,12 +59,12 @@ class Job:
         self.nodes = require_integer(
             "trainer.num_nodes", nodes if options.num_nodes == "auto" else options.num_nodes, 1
         )
-        self._lead = self.trainer(1, [], checkpoints=False)
+        self._first_trainer = self.trainer(1, [], checkpoints=False)
 
     @property
     def leads(self) -> bool:
         """Whether this is the one process that prints and writes files."""
-        return self._lead.is_global_zero
+        return self._first_trainer.is_global_zero
 
     @property
     def shows_progress(self) -> bool:
@@ -72,11 +72,11 @@ class Job:
 
     @property
     def workers(self) -> Workers:
-        return workers_of(self._lead)
+        return workers_of(self._first_trainer)
 
     def launch(self, work: Callable[[], Result]) -> Result:
         """Run `work` on every process, starting those that torchrun or SLURM has not."""
-        strategy = self._lead.strategy
+        strategy = self._first_trainer.strategy
         if strategy.launcher is None:
             return work()
 
@@ -86,14 +86,14 @@ class Job:
             return work()
 
         try:
-            return strategy.launcher.launch(connect_and_work, trainer=self._lead)
+            return strategy.launcher.launch(connect_and_work, trainer=self._first_trainer)
         except BaseException:
             strategy.launcher.kill(signal.SIGTERM)  # or they would wait for this process
             raise
 
     def broadcast(self, value: Result) -> Result:
         """The leading process's value."""
-        return self._lead.strategy.broadcast(value)
+        return self._first_trainer.strategy.broadcast(value)
 
     def trainer(self, epochs: int, callbacks: list[Callback], checkpoints: bool) -> Trainer:
         together = self.devices * self.nodes > 1 or self.options.strategy == "ddp"

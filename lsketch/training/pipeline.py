@@ -36,11 +36,13 @@ class Recipe:
         return learner, PositionSearch(**self.search, progress=progress), Refinement(**self.refinement)
 
 
-class _Watch(Callback):
+class _EpochReporter(Callback):
     """Shows the epochs go by, and passes each validation error on."""
 
     def __init__(self, title: str, show: bool, report: Callable[[int, float], None] | None) -> None:
-        self.title, self.show, self.report = title, show, report
+        self.title = title
+        self.show = show
+        self.report = report
         self.bar: Any = None
         self.reported = 0
 
@@ -78,13 +80,13 @@ def train_sketch(
     `report` is given each epoch's number and validation error; epoch 0 is the sketch before any step. `info` goes
     into the checkpoints.
     """
-    watch = _Watch(f"Training {title}", job.shows_progress, report)
+    reporter = _EpochReporter(f"Training {title}", job.shows_progress, report)
     resume = job.broadcast(checkpoints is not None and checkpoints.last.exists())
     # The caller may be anywhere: under no_grad, inference_mode or autocast.
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast(job.accelerator, enabled=False):
         learner, search, refinement = recipe.parts(seed, job.shows_progress)
         learner.info.update(info or {}, recipe=asdict(recipe))
-        callbacks = [search, refinement, watch, *callbacks, *([checkpoints] if checkpoints else [])]
+        callbacks = [search, refinement, reporter, *callbacks, *([checkpoints] if checkpoints else [])]
         trainer = job.trainer(recipe.epochs, callbacks, checkpoints=checkpoints is not None)
         try:
             with quiet_lightning(), ordinary_interrupts(), threads.alone():
@@ -92,5 +94,5 @@ def train_sketch(
                 if checkpoints:
                     checkpoints.save_best(trainer)
         finally:
-            watch.close()
+            reporter.close()
         return learner.to_model()

@@ -20,7 +20,7 @@ def usable_gpus(accelerator: str) -> int:
     if accelerator not in ("auto", "cpu", "cuda", "gpu"):
         raise InputError(f"The accelerator is {accelerator!r}; use 'auto', 'cpu' or 'cuda'.")
     count = 0 if accelerator == "cpu" else torch.cuda.device_count()
-    fault = _fault(int(os.environ.get("LOCAL_RANK", 0)) % count) if count else None
+    fault = _cuda_fault(int(os.environ.get("LOCAL_RANK", 0)) % count) if count else None
     if accelerator in ("cuda", "gpu") and (fault or not count):
         cause = f"The CUDA device cannot be used ({fault})" if fault else "No CUDA device was found"
         raise InputError(f"{cause}. Use the accelerator 'cpu' or 'auto'.")
@@ -29,7 +29,7 @@ def usable_gpus(accelerator: str) -> int:
     return 0 if fault else count
 
 
-def _fault(index: int) -> str | None:
+def _cuda_fault(index: int) -> str | None:
     if not torch.cuda.is_available():
         return "its driver does not suit this build of torch"
     try:

@@ -67,10 +67,13 @@ class Refinement(Callback):
     @torch.no_grad()
     @own_arithmetic()
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        window, epoch, learner = self.window(trainer), trainer.current_epoch, learner_of(pl_module)
+        window = self.window(trainer)
+        epoch = trainer.current_epoch
+        learner = learner_of(pl_module)
         if epoch not in window:
             return
-        rng, workers = learner.rng("refinement", epoch), workers_of(trainer)
+        rng = learner.rng("refinement", epoch)
+        workers = workers_of(trainer)
         examples = data_of(trainer).draw(self.matrices, rng)
         energies = [example.energy for example in examples]
         damping = self.damping * (window.index(epoch) / len(window)) ** 2
@@ -97,7 +100,8 @@ def carry_moments(state: dict[str, Tensor], before: CountSketch, after: CountSke
     in another bin, and takes at least its new bin's mean squared gradient, so that its first steps there are not large.
     """
     # On the CPU, whose sums have a fixed order: every process must be left with the very same state.
-    first, second, old, new = state["exp_avg"].cpu(), state["exp_avg_sq"].cpu(), before.positions, after.positions
+    first, second = state["exp_avg"].cpu(), state["exp_avg_sq"].cpu()
+    old, new = before.positions, after.positions
     size = before.shape[0]
     typical = second.new_zeros(size).index_add_(0, old, second) / old.bincount(minlength=size).clamp_min(1)
     state["exp_avg_sq"].copy_(torch.where(old == new, second, second.maximum(typical[new])) * scales.to(second) ** 2)

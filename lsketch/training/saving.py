@@ -16,7 +16,8 @@ class RunCheckpoints(Checkpoint):
     """Writes `last` after each search and each epoch, and `best` (if given) whenever a kept sketch changes."""
 
     def __init__(self, last: Path, best: Path | None) -> None:
-        self.last, self.best = last, best
+        self.last = last
+        self.best = best
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if learner_of(pl_module).improved:

@@ -24,9 +24,11 @@ from lsketch.training.two_level import learn_coarse
 SearchMethod = Literal["greedy", "cluster", "pooled", "random", "inner_product"]
 
 # A sparse matrix says something about few of its rows, so the search needs more of them.
-_DENSE_MATRICES, _SPARSE_MATRICES = 16, 64
+_DENSE_MATRICES = 16
+_SPARSE_MATRICES = 64
 # With this many rows the search would be a third of training, and refinement makes up nearly all that halving it loses.
-_MANY_ROWS, _TALL_MATRICES = 4096, 8
+_MANY_ROWS = 4096
+_TALL_MATRICES = 8
 _LEAST_BATCHES = 64  # with fewer, rows that are placed together get in each other's way
 
 

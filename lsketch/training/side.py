@@ -57,7 +57,8 @@ class LearnedSide(nn.Module):
 
     def __init__(self, start: CountSketch) -> None:
         super().__init__()
-        self.current, self.kept = StoredSketch(start, trainable=True), StoredSketch(start)
+        self.current = StoredSketch(start, trainable=True)
+        self.kept = StoredSketch(start)
         errors = torch.full((3,), math.inf, dtype=torch.float64, device=start.values.device)
         self.register_buffer("kept_errors", errors)
 

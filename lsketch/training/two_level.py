@@ -83,13 +83,13 @@ def learn_coarse(
 
     Validation chooses among the `kinds` of positions, and then between those values and tuned ones.
     """
-    rank, width, n = model.rank, start_width(model.rank), model.shape[0]
-    examples, scorer = (
-        data.draw(_MATRICES, rng),
-        Scorer(data.examples, data.validation, Solver(solver="two_level"), workers),
-    )
+    rank = model.rank
+    width = start_width(model.rank)
+    n = model.shape[0]
+    examples = data.draw(_MATRICES, rng)
+    scorer = Scorer(data.examples, data.validation, Solver(solver="two_level"), workers)
 
-    def judged(C: CountSketch, G: DenseSketch) -> tuple[CountSketch, DenseSketch, Summary]:
+    def validated(C: CountSketch, G: DenseSketch) -> tuple[CountSketch, DenseSketch, Summary]:
         return C, G, scorer.projection_errors(SketchModel(replace(model.sketches, C=C, G=G), rank, model.seed))
 
     vectors, values = top_vectors([example.matrix for example in examples], width, model.seed, workers)
@@ -107,13 +107,13 @@ def learn_coarse(
         workers.device.type == "cpu",
     )
     advance()
-    C, G, errors = min((judged(*pair) for pair in workers.agree(pairs)), key=lambda option: option[2].mean)
+    C, G, errors = min((validated(*pair) for pair in workers.agree(pairs)), key=lambda option: option[2].mean)
     advance()
     if size < n and tune:
         known = [(example.matrix, example.energy) for example in examples]
         batches = [[known[at] for at in rng.permutation(len(known))[:_TUNING_BATCH]] for _ in range(_TUNING_STEPS)]
         tuned = workers.agree(tune_values(C, Start(size, G, model.seed), batches, rank, workers))
         if tuned.values.isfinite().all():
-            C, G, errors = min((C, G, errors), judged(tuned, G), key=lambda option: option[2].mean)
+            C, G, errors = min((C, G, errors), validated(tuned, G), key=lambda option: option[2].mean)
     advance()
     return replace(model.sketches, C=C, G=G), errors
