@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from lsketch.decompose import svd
 from lsketch.errors import AccuracyWarning, LsketchError, LsketchWarning
 from lsketch.model import SketchModel, load
 from lsketch.sketch.countsketch import CountSketch
@@ -29,6 +30,7 @@ __all__ = [
     "ValueLearner",
     "fit",
     "load",
+    "svd",
 ]
 
 # These need Lightning, which takes seconds to import and which inference does without.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lsketch import threads
 from lsketch.errors import AccuracyWarning, InputError, warn_caller
+from lsketch.linalg.factors import Factors
 from lsketch.matrices.convert import as_matrix, like
 from lsketch.matrices.foreign import LazyStack, checked, is_dataset, is_in_memory
 from lsketch.matrices.matrix import Matrix
@@ -20,8 +21,8 @@ from lsketch.solvers.solve import Solution
 Result = TypeVar("Result")
 
 _DETACHED = (
-    "The input requires a gradient, but this result is detached from it. For differentiable singular values, use "
-    "torch.linalg.svdvals(A @ Vt.mT) with this Vt. If you need no gradient, pass A.detach()."
+    "The input requires a gradient, but this result is detached from it. lsketch.svd(A, rank) is differentiable. "
+    "If you need no gradient, pass A.detach()."
 )
 
 
@@ -46,52 +47,83 @@ class Batch:
     """One matrix or a stack of them, which are opened one at a time."""
 
     def __init__(self, A: Any, fill: Fill = None) -> None:
-        self.stacked, self._fill = is_stack(A), fill
+        self.stacked = is_stack(A)
+        self.fill = fill
         if self.stacked:
             checked(A, "The stack")  # taking a matrix out of a sparse stack follows its indices
-        self._matrices = [A] if not self.stacked else A if is_in_memory(A) or isinstance(A, Sequence) else LazyStack(A)
-        if len(self._matrices) == 0:
+        is_indexed = is_in_memory(A) or isinstance(A, Sequence)
+        self.items: Any = [A] if not self.stacked else A if is_indexed else LazyStack(A)
+        if len(self) == 0:
             raise InputError("The stack is empty; give at least one matrix.")
-        self._first: Any = None if self.stacked else A  # decides the library of the answer
+        self._first: Any = self.items[0] if isinstance(self.items, list | tuple) else A  # decides the answer's library
 
-    def warn_of_gradients(self) -> None:
-        matrices = self._matrices if isinstance(self._matrices, list | tuple) else [self._matrices]
-        if torch.is_grad_enabled() and any(isinstance(A, Tensor) and A.requires_grad for A in matrices):
-            warn_caller(_DETACHED)
+    def __len__(self) -> int:
+        return int(self.items.shape[0]) if is_in_memory(self.items) else len(self.items)
+
+    def requires_gradient(self) -> bool:
+        matrices = self.items if isinstance(self.items, list | tuple) else [self.items]
+        return torch.is_grad_enabled() and any(isinstance(A, Tensor) and A.requires_grad for A in matrices)
+
+    def name(self, index: int) -> str:
+        return f"Matrix {index}" if self.stacked else "The matrix"
+
+    def matrix(self, raw: Any, name: str) -> Matrix:
+        return as_matrix(raw, name, self.fill)
+
+    def solve_one(self, solver: Callable[[Matrix, str], Result], index: int) -> Result:
+        raw = self.items[index]
+        matrix = self.matrix(raw, self.name(index))
+        if index == 0:
+            self._first = raw
+        return untracked(matrix.device, lambda: solver(matrix, self.name(index)))
 
     def solve(self, solver: Callable[[Matrix, str], Result]) -> list[Result]:
         """The result for each matrix, which `solver` gets with its name."""
-        self.warn_of_gradients()
-        results = []
-        for index in range(len(self._matrices)):
-            raw, name = self._matrices[index], f"Matrix {index}" if self.stacked else "The matrix"
-            matrix = as_matrix(raw, name, self._fill)
-            self._first = raw if index == 0 else self._first
-            results.append(untracked(matrix.device, lambda: solver(matrix, name)))  # noqa: B023
-        return results
+        if self.requires_gradient():
+            warn_caller(_DETACHED)
+        return [self.solve_one(solver, index) for index in range(len(self))]
 
     def answer(self, results: Sequence[Sequence[Tensor]]) -> tuple[Any, ...]:
         """Each matrix's tensors as the caller expects them."""
-        if not self.stacked:
-            return tuple(like(part, self._first) for part in results[0])
-        with threads.alone():
-            return tuple(like(torch.stack(parts), self._first) for parts in zip(*results, strict=True))
+        return self.like_input(self._joined(results))
 
-    def answer_svd(self, solutions: list[Solution], return_error: bool, tolerance: float | None) -> tuple[Any, ...]:
+    def like_input(self, parts: Sequence[Tensor]) -> tuple[Any, ...]:
+        return tuple(like(part, self._first) for part in parts)
+
+    def _joined(self, results: Sequence[Sequence[Tensor]]) -> Sequence[Tensor]:
+        if not self.stacked:
+            return results[0]
+        with threads.alone():
+            return [torch.stack(parts) for parts in zip(*results, strict=True)]
+
+    def joined(self, solutions: list[Solution]) -> Solution:
+        """One solution, which for a stack has a leading axis."""
+        if not self.stacked:
+            return solutions[0]
+        factors = Factors(*self._joined([solution.factors for solution in solutions]))
+        curves = [solution.errors for solution in solutions if solution.errors is not None]
+        return Solution(factors, torch.stack(curves) if curves else None, summary_of_shortfalls(solutions))
+
+    def answer_svd(self, solution: Solution, return_error: bool, tolerance: float | None) -> tuple[Any, ...]:
         """U, s and Vt, cut to the least rank at which every matrix meets `tolerance`, and the error if it is wanted."""
-        if shortfalls := [solution.shortfall for solution in solutions if solution.shortfall]:
-            others = f" The like holds for {len(shortfalls) - 1:,} more." if len(shortfalls) > 1 else ""
-            warn_caller(shortfalls[0] + others, AccuracyWarning)
+        if solution.shortfall:
+            warn_caller(solution.shortfall, AccuracyWarning)
         if tolerance is not None:
             with threads.alone():
-                solutions = cut_to_tolerance(solutions, tolerance)
-        answer = self.answer([solution.factors for solution in solutions])
+                solution = cut_to_tolerance(solution, tolerance)
+        factors, errors, _ = solution
         if not return_error:
-            return answer
-        errors = torch.stack([solution.errors[-1] for solution in solutions if solution.errors is not None])
+            return self.like_input(factors)
+        assert errors is not None
         if not self.stacked:
-            return *answer, float(errors[0])
-        return *answer, like(errors.to(solutions[0].factors.s.device), self._first)
+            return *self.like_input(factors), float(errors[-1])
+        return self.like_input([*factors, errors[..., -1].to(factors.s.device)])
+
+
+def summary_of_shortfalls(solutions: Sequence[Solution]) -> str | None:
+    shortfalls = [solution.shortfall for solution in solutions if solution.shortfall]
+    others = f" The like holds for {len(shortfalls) - 1:,} more." if len(shortfalls) > 1 else ""
+    return shortfalls[0] + others if shortfalls else None
 
 
 def check_tolerance(tolerance: object) -> float | None:
@@ -102,18 +134,22 @@ def check_tolerance(tolerance: object) -> float | None:
     raise InputError(f"tolerance is {tolerance!r}; give the error to allow as a share of ‖A‖_F, such as 0.05.")
 
 
-def cut_to_tolerance(solutions: list[Solution], tolerance: float) -> list[Solution]:
-    curves = [solution.errors for solution in solutions if solution.errors is not None]
-    worst = torch.stack(curves).amax(dim=0)
+def worst_errors(solution: Solution) -> Tensor:
+    """At each rank, the largest error of any matrix."""
+    assert solution.errors is not None
+    return solution.errors.reshape(-1, solution.errors.shape[-1]).amax(dim=0)
+
+
+def cut_to_tolerance(solution: Solution, tolerance: float) -> Solution:
+    (U, s, Vt), errors, _ = solution
+    worst = worst_errors(solution)
     enough = (worst <= tolerance).nonzero()
     if len(enough) == 0:
         warn_caller(
             f"The tolerance {tolerance:g} is out of reach: at rank {len(worst)}, the most that is allowed, the error "
             f"is {float(worst[-1]):.4g}. Raise the tolerance, or the rank that the solver is set up for."
         )
-        return solutions
+        return solution
+    assert errors is not None
     r = int(enough[0]) + 1
-    return [
-        Solution(factors._replace(U=factors.U[:, :r].contiguous(), s=factors.s[:r], Vt=factors.Vt[:r]), errors[:r])
-        for (factors, *_), errors in zip(solutions, curves, strict=True)
-    ]
+    return Solution(Factors(*(part.contiguous() for part in (U[..., :r], s[..., :r], Vt[..., :r, :]))), errors[..., :r])

@@ -131,13 +131,13 @@ class SketchModel:
 
         if not isinstance(A, Iterator):
             batch = Batch(A, self.fill)
-            return batch.answer_svd(batch.solve(solve_one), return_error, tolerance)
+            return batch.answer_svd(batch.joined(batch.solve(solve_one)), return_error, tolerance)
         if not isinstance(chosen, OnePass):
             raise InputError("An iterator of row blocks can be read only once: use passes=1. Give a batch as a list.")
         first = next(A, np.empty((0, self.shape[1])))
         device = first.device if isinstance(first, Tensor) else torch.device("cpu")
         solution = untracked(device, lambda: solve_blocks(chosen, chain([first], A), k, measured, self.fill))
-        return Batch(first).answer_svd([solution], return_error, tolerance)
+        return Batch(first).answer_svd(solution, return_error, tolerance)
 
     @uncompiled
     def kmeans(

@@ -35,6 +35,8 @@ def forms(shape):
         "float32 by columns": (np.asfortranarray(whole, np.float32), np.float32),
         "uint8": (whole.astype(np.uint8), np.float32),
         "int16": (whole.astype(np.int16), np.float32),
+        "uint16": (whole.astype(np.uint16), np.float32),
+        "uint16 by columns": (np.asfortranarray(whole, np.uint16), np.float32),
         "int64": (whole.astype(np.int64), np.float64),
         "bool": (whole > 100, np.float32),
         "half": (whole.astype(np.float16), np.float32),
@@ -45,6 +47,7 @@ def forms(shape):
         "read-only": (read_only(whole), np.float64),
         "lists": (whole.tolist(), np.float64),
         "sparse int": (scipy.sparse.coo_matrix(whole.astype(np.int32)), np.float64),
+        "torch uint16": (torch.from_numpy(whole.astype(np.uint16)), np.float32),
         "torch bfloat16": (torch.from_numpy(whole).bfloat16(), np.float32),
         "torch with grad": (torch.from_numpy(whole).requires_grad_(), np.float64),
     }

@@ -35,8 +35,12 @@ def algorithm_1(A, S, R, V, W, k):
     return A @ R.T @ C_inverse @ truncated(C @ C_inverse @ G @ D_inverse @ D, k) @ D_inverse @ S @ A
 
 
+def widened(X):
+    return np.asarray(X).astype(complex if np.iscomplexobj(np.asarray(X)) else float)
+
+
 def rebuilt(factors):
-    U, s, Vt = (np.asarray(factor, dtype=np.float64) for factor in factors)
+    U, s, Vt = (widened(factor) for factor in factors)
     return (U * s) @ Vt
 
 
@@ -51,6 +55,12 @@ def decaying(rng, n, d, rank=None, decay=0.8):
     return (U * decay ** np.arange(rank)) @ V.T
 
 
+def decaying_complex(rng, n, d, rank=None, decay=0.8):
+    rank = min(n, d) if rank is None else rank
+    U, V = (np.linalg.qr(rng.standard_normal((side, rank, 2)) @ [1, 1j]).Q for side in (n, d))
+    return (U * decay ** np.arange(rank)) @ V.conj().T
+
+
 def related(count=12, n=48, d=30, seed=0):
     """Matrices that share six groups of similar rows, with noise."""
     rng = np.random.default_rng(seed)
@@ -61,9 +71,10 @@ def related(count=12, n=48, d=30, seed=0):
 def assert_well_formed(factors, shape, rank, dtype):
     U, s, Vt = factors
     assert (U.shape, s.shape, Vt.shape) == ((shape[0], rank), (rank,), (rank, shape[1]))
-    assert U.dtype == s.dtype == Vt.dtype == dtype
-    for gram in (U.T.astype(float) @ U, Vt.astype(float) @ Vt.T):
+    assert (U.dtype, s.dtype, Vt.dtype) == (dtype, np.finfo(dtype).dtype, dtype)
+    for gram in (widened(U).conj().T @ U, widened(Vt) @ Vt.conj().T):
         np.testing.assert_allclose(gram, np.eye(rank), atol=60 * np.finfo(dtype).eps)
     assert (np.diff(s) <= 0).all()
     assert s[-1] >= 0
-    assert (Vt[np.arange(rank), np.abs(Vt).argmax(axis=1)] > 0).all()
+    largest = np.abs(Vt) >= np.abs(Vt).max(axis=1, keepdims=True) * (1 - 4 * np.finfo(dtype).eps * np.iscomplexobj(Vt))
+    assert (largest & (Vt.real > 0) & (Vt.imag == 0)).any(axis=1).all()

@@ -7,7 +7,7 @@ import torch
 
 from lsketch import LsketchError, LsketchWarning
 from tests.awkward import forms, low_rank_matrices, plain
-from tests.dense_answers import assert_well_formed, decaying, rebuilt, related
+from tests.dense_answers import assert_well_formed, decaying, decaying_complex, optimum, rebuilt, related
 from tests.ways import EVERY, GUARDED, PLAIN, K
 
 pytestmark = pytest.mark.parametrize("shape", [(48, 30), (401, 203)], ids=["torch", "kernels"])
@@ -38,13 +38,45 @@ def test_matrices_of_rank_at_most_k_are_reproduced(shape, way, dtype):
             assert np.linalg.norm(A - rebuilt(factors)) <= 2000 * np.finfo(dtype).eps * np.linalg.norm(A), name
 
 
+def complex_forms(A):
+    adjoint = torch.from_numpy(np.ascontiguousarray(A.conj().T))
+    return [A, np.asfortranarray(A), scipy.sparse.csr_array(A), adjoint.mH, torch.from_numpy(A.conj()).conj()]
+
+
+@over(EVERY)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_complex_matrices_of_rank_at_most_k_are_reproduced(shape, way, dtype):
+    for rank in (0, 2, K):
+        A = decaying_complex(np.random.default_rng(0), *shape, rank=rank).astype(dtype)
+        for form in complex_forms(A):
+            factors = [np.asarray(factor) for factor in way.svd(shape, form)]
+            assert_well_formed(factors, shape, K, dtype)
+            assert np.linalg.norm(A - rebuilt(factors)) <= 2000 * np.finfo(dtype).eps * np.linalg.norm(A)
+
+
+@over(PLAIN)
+@pytest.mark.filterwarnings("error", "ignore:.*the model missed")
+@pytest.mark.parametrize(("dtype", "scale"), [(np.complex64, 1), (np.complex64, 1e25), (np.complex128, 1e-200)])
+def test_a_complex_matrix_is_solved_nearly_as_well_as_can_be(shape, way, dtype, scale):
+    A = decaying_complex(np.random.default_rng(0), *shape, decay=0.4)
+    for form in complex_forms((A * scale).astype(dtype)):
+        U, s, Vt, error = way.svd(shape, form, return_error=True)
+        found = true_error(A, (U, np.asarray(s, float) / scale, Vt))
+        assert found * np.linalg.norm(A) <= optimum(A, K) * (1.5 if way.passes == 1 else 1.01)
+        assert error == pytest.approx(found, rel=0.2 if way.passes == 1 else 1e-3)
+    with pytest.raises(LsketchError, match="is complex"):
+        way.kmeans(shape, A)
+
+
 @over(PLAIN)
 @pytest.mark.filterwarnings("error", "ignore:The input requires a gradient")
 def test_every_type_and_layout_gives_the_plain_arrays_answer_and_is_left_alone(shape, way):
     for name, (A, dtype) in forms(shape).items():
         reference, factors = plain(A), way.svd(shape, A)
         assert isinstance(factors[0], torch.Tensor if "torch" in name else np.ndarray)
-        assert_well_formed([np.asarray(factor) for factor in factors], shape, K, dtype)
+        factors = [np.asarray(factor.detach() if "torch" in name else factor) for factor in factors]
+        assert_well_formed(factors, shape, K, dtype)
         assert_alike(way, reference, factors, way.svd(shape, reference), atol=0.03)
         labels, centers = (np.asarray(part) for part in way.kmeans(shape, A))
         np.testing.assert_allclose(centers[0], reference[labels == 0].mean(axis=0), rtol=1e-5)

@@ -8,7 +8,7 @@ from unittest import mock
 
 import numpy as np
 
-from lsketch import SketchModel, Stream
+from lsketch import SketchModel, Stream, svd
 from lsketch.matrices.convert import as_matrix
 from lsketch.placement.large_sketch import cluster_rows, learn_start, top_vectors
 from tests.dense_answers import related
@@ -77,6 +77,24 @@ class Accurate:
         return two_level_model(shape).kmeans(A, solver=self.solver)
 
 
+@dataclass(frozen=True)
+class Untrained:
+    """`lsketch.svd`, which has no k-means of its own."""
+
+    forced: bool = False
+    passes, slack = 2, 0.01
+
+    def __str__(self):
+        return "svd" + "-forced" * self.forced
+
+    def svd(self, shape, A, **options):
+        with levels(self.forced):
+            return svd(A, K, **options)
+
+    def kmeans(self, shape, A):
+        return two_level_model(shape).kmeans(A)
+
+
 class Streamed:
     """A stream that has solved a few related matrices; `forced` into two levels on small matrices too."""
 
@@ -105,6 +123,7 @@ class Streamed:
 
 MODELS = [*(Way("sketch", passes) for passes in (1, 2, 3)), *(Way("two_level", passes) for passes in (2, 3))]
 ACCURATE = [Accurate("sketch"), Accurate("two_level"), Accurate("two_level", forced=True)]
+ACCURATE += [Untrained(), Untrained(forced=True)]
 PLAIN = [*MODELS, *ACCURATE, Streamed(forced=False), Streamed(forced=True)]
 GUARDED = [replace(way, guard=guard) for way in MODELS for guard in ("mixed", "check")]
 EVERY = [*PLAIN, *GUARDED, Way("sketch", 4), Way("two_level", 4)]

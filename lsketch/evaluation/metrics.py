@@ -1,14 +1,14 @@
-"""The errors that lsketch reports, as torchmetrics metrics that sum in float64 and never drop a NaN."""
+"""The errors that lsketch reports, and their summary over matrices."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
-from torchmetrics import Metric
 
 from lsketch.data.examples import TOP_SINGULAR_VALUE, Optimum
+from lsketch.placement.workers import Workers
 
 # An optimum below this share of the matrix's energy counts as zero, unless its own rounding is known.
 NEGLIGIBLE = 1e-12
@@ -24,44 +24,26 @@ class Summary(NamedTuple):
     high: float
 
 
-class PerMatrix(Metric):
-    """The mean and range of one number per matrix. With `shared`, `compute` covers every process."""
+class Tally:
+    """The mean and range of one number per matrix, over the processes of `workers`. A NaN is never dropped."""
 
-    total: Tensor
-    matrices: Tensor
-    low: Tensor
-    high: Tensor
-    full_state_update = False
-
-    def __init__(self, shared: bool = False) -> None:
-        super().__init__(sync_on_compute=shared, compute_with_cache=False, dist_sync_fn=_gather_scalars)
-        starts = {"total": (0, "sum"), "matrices": (0, "sum"), "low": (math.inf, "min"), "high": (-math.inf, "max")}
-        for name, (start, reduction) in starts.items():
-            self.add_state(name, torch.tensor(start, dtype=torch.float64, device="cpu"), dist_reduce_fx=reduction)
+    def __init__(self, workers: Workers) -> None:
+        self.workers = workers
+        self.values: list[float] = []
 
     def update(self, values: Sequence[float]) -> None:
-        for value in values:
-            self.total += value
-            self.matrices += 1
-            self.low, self.high = self.low.clamp_max(value), self.high.clamp_min(value)
-
-    def compute(self) -> Tensor:
-        summary = torch.stack([self.total / self.matrices, self.low, self.high])
-        return summary.where(self.matrices > 0, math.nan)
+        self.values += values
 
     def summarise(self) -> Summary:
-        """Compute, and start afresh. Every process must call it, also one that saw no matrix."""
-        self.update([])
-        summary = Summary(*self.compute().tolist())
-        self.reset()
-        return summary
-
-
-def _gather_scalars(state: Tensor, group: Any = None) -> list[Tensor]:
-    """One exchange, where torchmetrics' own adds a barrier and an exchange of shapes."""
-    states = [torch.empty_like(state) for _ in range(torch.distributed.get_world_size(group))]
-    torch.distributed.all_gather(states, state, group)
-    return states
+        """Every process must call it, also one that saw no matrix."""
+        low = np.min(self.values, initial=math.inf)
+        high = np.max(self.values, initial=-math.inf)
+        mine = [sum(self.values), len(self.values), low, high]
+        everyone = self.workers.collect(torch.tensor(mine, dtype=torch.float64, device=self.workers.device))
+        totals, counts, lows, highs = everyone.T
+        if not counts.any():
+            return Summary(math.nan, math.nan, math.nan)
+        return Summary(float(totals.sum() / counts.sum()), float(lows.min()), float(highs.max()))
 
 
 def excess_error(squared_error: float, optimum: Optimum) -> float:

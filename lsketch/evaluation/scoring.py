@@ -10,7 +10,7 @@ import torch
 
 from lsketch.data.examples import Example, Examples, Optimum
 from lsketch.errors import AccuracyWarning, ignoring_warnings, require_integer
-from lsketch.evaluation.metrics import PerMatrix, Summary, cost_ratio, error_margin, excess_error
+from lsketch.evaluation.metrics import Summary, Tally, cost_ratio, error_margin, excess_error
 from lsketch.evaluation.stopwatch import Stopwatch
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.residual import distances_to_centers, drowns_in_rounding, squared_error
@@ -154,8 +154,8 @@ class Scorer:
         )
         return Score(1.0, 0.0, seconds.summarise().mean)
 
-    def _metric(self) -> PerMatrix:
-        return PerMatrix(self.workers.size > 1).to(self.workers.device)
+    def _metric(self) -> Tally:
+        return Tally(self.workers)
 
     def _example(self, index: int) -> Example:
         return self.examples[index].to(self.workers.device)

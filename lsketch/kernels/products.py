@@ -15,7 +15,7 @@ from lsketch.kernels.processor import AVAILABLE, HAS_PAIRED_PRODUCTS
 from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
 from lsketch.kernels.values import F32, I16, I32, Pointer, Value, ceil_div, maximum, minimum, number, rint
 
-READABLE = (torch.float32, torch.uint8)
+READABLE = (torch.float32, torch.float64, torch.uint8, torch.int16, torch.uint16)
 _LEAST_SIDE = 96  # torch is as quick on a smaller matrix
 _THREADED_WORK = 1 << 21  # multiplications that repay waking a thread
 # Terms summed in registers. 256 products of a byte and a 16-bit integer cannot overflow 32 bits, and longer float32

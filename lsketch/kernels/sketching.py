@@ -10,9 +10,9 @@ from lsketch.kernels.compiler import kernel
 from lsketch.kernels.flow import Sum, Variable, across, fill, lanes_of, loop, loop_while, on_stack, transposed, vectors
 from lsketch.kernels.parallel import part_count, run_parts, share
 from lsketch.kernels.processor import AVAILABLE
+from lsketch.kernels.products import READABLE
 from lsketch.kernels.values import F32, F64, Lanes, Pointer, Value, ceil_div, minimum, select
 
-READABLE = (torch.float32, torch.float64, torch.uint8)
 _THREADED_ENTRIES = 1 << 18
 _RUN = 4096  # squares that are summed in the values' precision, before the sum goes on in float64
 _PIECES = 8  # of a sum that threads share, however many they are

@@ -105,6 +105,23 @@ def top_eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
     return values, columns
 
 
+def top_vectors_of_each(grams: np.ndarray, count: int) -> np.ndarray:
+    """`top_eigenpairs`' vectors for a stack."""
+    side = _checked_side(grams[0])
+    assert (count <= side, grams.flags.c_contiguous) == (True, True)
+    columns = np.empty((len(grams), side, count))
+    _top_vectors_of_each(grams, len(grams), side, count, np.empty(count), columns, workspace(side))
+    return columns
+
+
+@kernel
+def _top_vectors_of_each(
+    grams: Pointer, length: Value, w: Value, count: Value, values: Pointer, columns: Pointer, work: Pointer
+) -> None:
+    for at in loop(length):
+        fill_top_eigenpairs.within(grams + at * w * w, w, count, values, columns + at * w * count, work)
+
+
 @kernel
 def fill_top_eigenpairs(
     gram: Pointer, w: Value, count: Value, values: Pointer, columns: Pointer, work: Pointer

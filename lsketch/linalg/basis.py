@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.kernels import AVAILABLE, small
 from lsketch.kernels.loss import Limits
-from lsketch.linalg import tall
+from lsketch.linalg import small, tall
+from lsketch.matrices.precision import is_single, widened
 
 # A Cholesky basis is orthonormal to about 1e-16 times the squared condition number. Up to this bound that is
 # float32's precision after one round and float64's after two.
@@ -21,7 +21,6 @@ PRECISE = 8.0
 _LEAST_PIVOT = 1e-7
 _SHIFT = 1e-5  # of the diagonal: makes a Gram matrix that rounding left indefinite safe to factor
 _ROUNDS = 3
-MOST_OWN_EIGENVALUES = 96  # LAPACK's blocked code wins above
 QUICK_LIMITS = Limits(PRECISE, _LEAST_PIVOT, _SHIFT, _MAX_SQUARED_CONDITION)
 
 
@@ -30,16 +29,16 @@ class NotFiniteError(ArithmeticError):
 
 
 class Basis(NamedTuple):
-    """Orthonormal `rows` (r, d) that span row(B), and `mix` (r, m) with mix @ B = rows. Both are float64."""
+    """Orthonormal `rows` (r, d) that span row(B), and `mix` (r, m) with mix @ B = rows. Both are in double precision."""
 
     rows: Tensor
     mix: Tensor
 
 
 def finite_gram(B: Tensor) -> Tensor:
-    """B Bᵀ."""
-    gram = B @ B.T
-    if not gram.trace().isfinite():
+    """B Bᴴ."""
+    gram = B @ B.mH
+    if not gram.diagonal().real.sum().isfinite():
         raise NotFiniteError
     return gram
 
@@ -51,10 +50,10 @@ def row_basis(B: Tensor, precision: torch.dtype | None = None) -> Basis:
     directions that are zero within that precision, so r may be anything from 0 to m.
     """
     precision = precision or B.dtype
-    B = B.double()
+    B = widened(B)
     gram = finite_gram(B)
-    norms = gram.diagonal().sqrt()
-    mix = torch.diag(1 / norms)
+    norms = gram.diagonal().real.sqrt()
+    mix = torch.diag(1 / norms).to(B.dtype)
     if not norms.all():  # empty bins are common on sparse data, and need no SVD
         mix = mix[norms > 0]
     if len(mix) == 0:
@@ -64,16 +63,16 @@ def row_basis(B: Tensor, precision: torch.dtype | None = None) -> Basis:
     if inverse is None:
         V, s, Ut = torch.linalg.svd((mix @ B).T, full_matrices=False)
         r = int((s > s[0] * NOISE_ROUNDINGS * torch.finfo(precision).eps).sum())
-        return Basis(V.T[:r], (Ut[:r] / s[:r, None]) @ mix)
+        return Basis(V.T[:r], (Ut[:r].conj() / s[:r, None]) @ mix)
     mix = inverse @ mix
     rows = mix @ B
-    if precision == torch.float64 and (inverse := _inverse_cholesky(rows @ rows.T)) is not None:
+    if not is_single(precision) and (inverse := _inverse_cholesky(rows @ rows.mH)) is not None:
         return Basis(inverse @ rows, inverse @ mix)
     return Basis(rows, mix)
 
 
 def _inverse_cholesky(gram: Tensor) -> Tensor | None:
-    """L⁻¹ for a matrix L Lᵀ of unit diagonal, or None if it is too close to singular."""
+    """L⁻¹ for a matrix L Lᴴ of unit diagonal, or None if it is too close to singular."""
     L, failed = torch.linalg.cholesky_ex(gram)
     if failed:
         return None
@@ -82,9 +81,9 @@ def _inverse_cholesky(gram: Tensor) -> Tensor | None:
 
 
 def checked_gram(Z: Tensor) -> np.ndarray:
-    """ZᵀZ for a Z that `tall.suits_gram`."""
+    """ZᴴZ for a Z that `tall.suits_gram`."""
     gram = tall.gram(Z)
-    if not math.isfinite(gram.trace()):
+    if not math.isfinite(gram.trace().real):
         raise NotFiniteError
     return gram
 
@@ -92,9 +91,9 @@ def checked_gram(Z: Tensor) -> np.ndarray:
 def cholesky_qr(
     Z: Tensor, limit: float = PRECISE, gaps: bool = False, gram: np.ndarray | None = None
 ) -> tuple[Tensor, list[np.ndarray]] | None:
-    """Orthonormal columns Z T₁ T₂ … and the triangular T, in float32; None if Z is too close to losing rank.
+    """Orthonormal columns Z T₁ T₂ … and the triangular T, in single precision; None if Z is too close to losing rank.
 
-    Z must be contiguous and suit `tall.gram`. With `gaps`, columns that are zero stay so. `gram` is ZᵀZ, if known.
+    Z must be contiguous and suit `tall.gram`. With `gaps`, columns that are zero stay so. `gram` is ZᴴZ, if known.
     """
     factors: list[np.ndarray] = []
     for _ in range(_ROUNDS):
@@ -121,26 +120,3 @@ def quick_basis(B: Tensor) -> Basis | None:
     for factor in found[1][1:]:
         T = T @ torch.from_numpy(factor)
     return Basis(found[0].T, T.T) if float((T * norms).square().sum()) < _MAX_SQUARED_CONDITION else None
-
-
-def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` largest eigenvalues of a finite Gram matrix, descending, and their vectors as columns."""
-    if not AVAILABLE or len(gram) > MOST_OWN_EIGENVALUES:
-        every, columns = torch.linalg.eigh(torch.from_numpy(gram))
-        return every.flip(0)[:count].clamp_min(0).numpy(), columns.flip(1)[:, :count].contiguous().numpy()
-    return small.top_eigenpairs(gram, count)
-
-
-def triangular_inverse(T: np.ndarray) -> np.ndarray:
-    """Of an upper triangular matrix with no zero on its diagonal."""
-    return small.triangular_inverse(np.ascontiguousarray(T)) if AVAILABLE else np.linalg.inv(T)
-
-
-def cholesky_tail(gram: np.ndarray, count: int, ridge: float) -> np.ndarray:
-    """The last `count` rows and columns of R, where RᵀR is `gram` with its positive diagonal raised by that share."""
-    if not AVAILABLE:
-        return np.linalg.cholesky(gram + np.diag(ridge * gram.diagonal()))[-count:, -count:].T
-    T, magnification = small.inverse_cholesky(gram, ridge, 0.0)
-    if magnification == math.inf:
-        return cholesky_tail(gram, count, 100 * ridge)
-    return triangular_inverse(T[-count:, -count:])

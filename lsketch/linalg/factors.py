@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lsketch.linalg.basis import finite_gram, row_basis
 from lsketch.matrices.matrix import KERNEL_ENTRIES, product
+from lsketch.matrices.precision import is_single, single_of, squares, widened
 
 # The float64 Gram matrix gives singular vectors to float32's precision while (σ₁/σ_k)² stays below this.
 _MAX_GRAM_SPREAD = 1e8
@@ -29,7 +30,8 @@ class Factors(NamedTuple):
     Vt: Tensor
 
     def transposed(self) -> "Factors":
-        return Factors(self.Vt.T, self.s, self.U.T)
+        """Those of the adjoint."""
+        return Factors(self.Vt.mH, self.s, self.U.mH)
 
     def kept_energy(self) -> float:
         """Σs². Of two projections of one matrix, the one that keeps more has exactly that much less squared error."""
@@ -37,47 +39,49 @@ class Factors(NamedTuple):
 
 
 def float32_rounding(factors: Factors) -> float:
-    """How far storing float64 factors in float32 moves their product, as a share of its norm."""
+    """How far storing double-precision factors in single precision moves their product, as a share of its norm."""
     U, s, Vt = factors
-    along, across = (s.float() - s) / s.clamp_min(1e-300), torch.zeros_like(s)
+    along = (s.float() - s) / s.clamp_min(1e-300)
+    across = torch.zeros_like(s)
     for vectors in (U, Vt.T):
-        errors = vectors.float() - vectors
-        parallel = (errors * vectors).sum(dim=0).to(s)
+        errors = vectors.to(single_of(vectors.dtype)) - vectors
+        parallel = (errors * vectors.conj()).real.sum(dim=0).to(s)
         along += parallel
-        across += errors.square().sum(dim=0).to(s) - parallel.square()
+        across += squares(errors).sum(dim=0).to(s) - parallel.square()
     return math.sqrt(float((along.square() + across) @ s.square()) / (factors.kept_energy() or 1))
 
 
 def truncate(Y: Tensor, basis: Tensor, rank: int, dtype: torch.dtype) -> Factors:
-    """The top `rank` singular triplets of Y @ basis, for Y (n, r) and orthonormal float64 rows `basis` (r, d).
+    """The top `rank` singular triplets of Y @ basis, for Y (n, r) and orthonormal rows `basis` (r, d) in double precision.
 
     If Y's rank is lower, the missing singular values are 0 and their vectors complete the orthonormal sets.
     """
     U, s, Wt = top_triplets(Y, rank, dtype)
-    U, V = _complete(U, rank), _complete((Wt @ basis).T, rank)
-    return Factors(U.to(dtype), torch.cat([s, s.new_zeros(rank - len(s))]), V.T.to(dtype))
+    U = _complete(U, rank)
+    Vt = _complete((Wt @ basis).T, rank).T
+    return Factors(U.to(dtype), torch.cat([s, s.new_zeros(rank - len(s))]), Vt.to(dtype))
 
 
 def top_triplets(Y: Tensor, rank: int, precision: torch.dtype) -> Factors:
     """At most `rank` singular triplets of a thin Y, accurate to `precision`, without its null directions.
 
-    They are float64, except that U may have Y's own precision.
+    They are in double precision, except that U may have Y's own.
     """
-    by_gram = precision == torch.float32 and Y.shape[1] >= rank
+    by_gram = is_single(precision) and Y.shape[1] >= rank
     # A good sketch leaves Y's columns nearly orthogonal, and then float32 is as accurate as LAPACK's own SVD.
     quick = Y.dtype == torch.float32 and Y.numel() >= KERNEL_ENTRIES
     if by_gram and quick and (gram := _quick_gram(Y)).trace().isfinite():
         s, W, cancellation = _from_gram(gram, rank)
         if cancellation <= _MAX_GRAM_CANCELLATION and s[-1] ** 2 > _LEAST_FLOAT32_ENERGY:
             return Factors(product(Y, (W / s).float()), s, W.T)
-    exact = Y.double()
+    exact = widened(Y)
     if by_gram:
-        s, W, cancellation = _from_gram(finite_gram(exact.T), rank)
+        s, W, cancellation = _from_gram(finite_gram(exact.mH), rank)
         if cancellation < math.inf:
             U = exact @ (W / s) if cancellation > _MAX_CANCELLATION else product(Y, (W / s).to(Y.dtype))
-            return Factors(U, s, W.T)
+            return Factors(U, s, W.mH)
     columns = row_basis(exact.T).rows
-    P, s, Wt = torch.linalg.svd(columns @ exact, full_matrices=False)
+    P, s, Wt = torch.linalg.svd(columns.conj() @ exact, full_matrices=False)
     return Factors(columns.T @ P[:, :rank], s[:rank], Wt[:rank])
 
 
@@ -90,7 +94,7 @@ def _quick_gram(Y: Tensor) -> Tensor:
 
 
 def _from_gram(gram: Tensor, rank: int) -> tuple[Tensor, Tensor, float]:
-    """Y's top s and right vectors W from YᵀY, and by what factor the terms of U = Y W / s exceed their sum.
+    """Y's top s and right vectors W from YᴴY, and by what factor the terms of U = Y W / s exceed their sum.
 
     That factor is infinite if the singular values are too far apart to be found this way.
     """
@@ -98,7 +102,7 @@ def _from_gram(gram: Tensor, rank: int) -> tuple[Tensor, Tensor, float]:
     values, W = values[-rank:].flip(0), W[:, -rank:].flip(1)
     if not values[-1] * _MAX_GRAM_SPREAD > values[0]:
         return values, W, math.inf
-    return values.sqrt(), W, math.sqrt((gram.diagonal() @ W**2 / values).max())
+    return values.sqrt(), W, math.sqrt((gram.diagonal().real @ squares(W) / values).max())
 
 
 def _complete(columns: Tensor, count: int) -> Tensor:
@@ -111,14 +115,20 @@ def _complete(columns: Tensor, count: int) -> Tensor:
 
 
 def fix_signs(factors: Factors) -> Factors:
-    """Make the entry of largest magnitude in each row of Vt positive (the first of them, in a tie)."""
+    """Make the entry of largest magnitude in each row of Vt real and positive (the first of them, in a tie).
+
+    The factors may have leading axes. The result is contiguous, and differentiable.
+    """
     U, s, Vt = factors
-    if Vt.is_cpu and not Vt.requires_grad:  # NumPy takes a tenth of the time at these sizes
+    if Vt.is_cpu and Vt.ndim == 2 and not (Vt.requires_grad or Vt.is_complex()):  # NumPy takes a tenth of the time
         rows = np.ascontiguousarray(Vt.numpy())
         flips = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
         if flips.min() > 0:
             return Factors(U.contiguous(), s, torch.from_numpy(rows))
         left = np.multiply(U.numpy(), flips, order="C")
         return Factors(torch.from_numpy(left), s, torch.from_numpy(rows * flips[:, None]))
-    signs = Vt.gather(1, Vt.abs().argmax(dim=1, keepdim=True)).sign()
-    return Factors((U * signs.T).contiguous(), s, (Vt * signs).contiguous())
+    largest = Vt.abs().argmax(dim=-1, keepdim=True)
+    peaks = Vt.gather(-1, largest)
+    phases = peaks.sgn()
+    turned = (Vt * phases.conj()).scatter(-1, largest, peaks.abs().to(Vt.dtype))
+    return Factors((U * phases.mT).contiguous(), s, turned.contiguous())

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from lsketch.linalg import tall
-from lsketch.linalg.basis import triangular_inverse
 from lsketch.linalg.probes import PROBES, Growth, Probes
+from lsketch.linalg.small import triangular_inverse
 from lsketch.linalg.subspace import Image, dense_pass, qr
 from lsketch.matrices import multiply
 from lsketch.matrices.matrix import Matrix
@@ -33,7 +33,7 @@ class Recurrence:
         """The basis for the next product, from the last one and its Gram matrix, if that is known."""
         momentum = 0.0
         if self.before is not None:
-            momentum = min(damped_value() / 4, np.square(self._triangle.diagonal()).min())
+            momentum = min(damped_value() / 4, np.abs(self._triangle.diagonal()).min() ** 2)
         self.growth = self.growth.stepped(momentum)
         if self.before is None or momentum == 0:
             return self.begin(product, gram)
@@ -87,7 +87,7 @@ class Iteration:
     def gains(self) -> np.ndarray:
         """The part of each Ritz value that the last product added. It needs two steps."""
         if (before := self.recurrence.before) is not None:
-            coordinates = multiply.times(before.T, self.image.Y)
+            coordinates = multiply.times(before.mH, self.image.Y)
         else:
             assert self._earlier is not None
             coordinates = self._earlier(self.image.Y)
@@ -96,6 +96,9 @@ class Iteration:
     def right(self, count: int) -> Tensor:
         """Roughly orthonormal estimates of A's top right singular vectors, as columns."""
         return self.image.left(count) if self.transposed else self.image.right(count)
+
+    def left(self, count: int) -> Tensor:
+        return self.image.right(count) if self.transposed else self.image.left(count)
 
     def best_columns(self, count: int) -> tuple[Tensor, bool]:
         """Columns to start again from, and whether they are for Aᵀ."""
@@ -115,13 +118,12 @@ class ProbeIteration:
         self._kept = [basis[:, :-PROBES].contiguous() for basis in (left, right)]  # the input's side, then the output's
         self._facing = iteration.facing.T
         self._transposed = not iteration.transposed
-        self._damped_value = iteration.image.values[-PROBES]
         self._recurrence = Recurrence(iteration.recurrence.growth.stepped(0.0).orthonormalised(triangle))
         self._recurrence.basis = left[:, -PROBES:].contiguous()
         self._multiply(self._recurrence.basis)
 
     def advance(self) -> None:
-        basis = self._recurrence.follow(self._product, self._gram, lambda: self._damped_value)
+        basis = self._recurrence.follow(self._product, self._gram, lambda: self.probes.value)
         self._kept.reverse()
         self._facing = self._facing.T
         self._transposed = not self._transposed
@@ -129,7 +131,7 @@ class ProbeIteration:
 
     def _multiply(self, basis: Tensor) -> None:
         product, kept = self._facing.thin_times(basis), self._kept[1]
-        self._product = product.sub_(multiply.times(kept, multiply.times(kept.T, product)))
+        self._product = product.sub_(multiply.times(kept, multiply.times(kept.mH, product)))
         self._gram = tall.gram(self._product)
         self.probes = Probes(self._gram, self._recurrence.growth)
 
@@ -139,4 +141,7 @@ class ProbeIteration:
 
 
 def joined(kept: Tensor | None, fresh: Tensor) -> Tensor:
-    return fresh if kept is None else torch.cat([kept.to(fresh), fresh], dim=1)
+    if kept is None:
+        return fresh
+    kept = kept if fresh.is_complex() else kept.real
+    return torch.cat([kept.to(fresh), fresh], dim=1)

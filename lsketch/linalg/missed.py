@@ -7,6 +7,7 @@ import torch
 
 from lsketch.linalg.factors import Factors
 from lsketch.matrices.matrix import Matrix
+from lsketch.matrices.precision import squares, widened
 
 _MARGIN = 1.05  # a row just over the line would prove an error of no consequence
 # Below these many roundings of σ₁, a row's residual says nothing. Float32 factors can come from float64 arithmetic.
@@ -17,9 +18,9 @@ _ROUNDINGS_IN_STORING = 4
 def missed_row(A: Matrix, factors: Factors) -> str | None:
     """What proves it, if anything. Differences of energies find the suspect, and its own residual convicts it."""
     U, s, Vt = factors
-    unexplained = A.cheap_row_energies() - U.square() @ s.square().to(U)
+    unexplained = A.cheap_row_energies() - squares(U) @ s.square().to(U.real)
     row = unexplained.argmax()[None]
-    residual = A.rows(row, torch.float64) - (U[row].double() * s) @ Vt.double()
+    residual = A.rows(row, torch.float64) - (widened(U[row]) * s) @ widened(Vt)
     length, least, largest = torch.stack([residual.norm(), s[-1].double(), s[0].double()]).tolist()
     rounding = _ROUNDINGS_IN_SOLVING * torch.finfo(A.dtype).eps + _ROUNDINGS_IN_STORING * torch.finfo(U.dtype).eps
     if length <= _MARGIN * least + rounding * largest:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsketch.linalg.basis import eigenpairs
+from lsketch.linalg.small import adjoint, eigenpairs
 
 PROBES = 8
 
@@ -61,7 +61,7 @@ class Probes:
         If the kept columns lack such a direction or a stronger one, this is at least a χ² draw with PROBES degrees.
         """
         growth = self._growth
-        squared_norm = _largest_eigenvalue(growth.sizes.T @ self._gram @ growth.sizes)
+        squared_norm = _largest_eigenvalue(adjoint(growth.sizes) @ self._gram @ growth.sizes)
         if squared_norm <= 0:
             return 0.0
         return math.exp(min(math.log(squared_norm) + 2 * (growth.log_scale - growth.log_of_direction(value)), 700))

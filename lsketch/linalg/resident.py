@@ -9,14 +9,15 @@ from torch import Tensor
 from lsketch.linalg.basis import NotFiniteError
 from lsketch.linalg.factors import Factors
 from lsketch.matrices.matrix import Matrix
+from lsketch.matrices.precision import widened
 
 
 def triplets(Y: Tensor, count: int) -> Factors:
-    """The top singular triplets of a thin Y, with U in its precision and the rest in float64."""
+    """The top singular triplets of a thin Y, with U in its precision and the rest in double precision."""
     Q, R = torch.linalg.qr(Y)
     # A NaN is carried along in s, for the caller's one look at it: an SVD may raise on it, or hide it.
-    P, s, Wt = _svd(R.double().nan_to_num(0, 0, 0))
-    return Factors(Q @ P[:, :count].to(Q), s[:count] + 0 * R.sum(), Wt[:count])
+    P, s, Wt = _svd(widened(R.where(R.isfinite(), 0)))
+    return Factors(Q @ P[:, :count].to(Q), s[:count] + 0 * R.abs().sum(), Wt[:count])
 
 
 def _svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -30,10 +31,10 @@ def improve(B: Matrix, Z: Tensor, width: int, shift: float) -> Tensor:
     """`two_level.improve`."""
     U, s, Wt = triplets(B.thin_times(Z), width)
     weights = shift * s[-1] * (s[-1] / s.clamp_min(1e-300))
-    return B.T.thin_times(U) - Z @ (Wt.T * weights).to(Z)
+    return B.T.thin_times(U) - Z @ (Wt.mH * weights).to(Z)
 
 
 def project(A: Matrix, Q: Tensor, rank: int, used: Tensor | None = None) -> Factors:
     """The best rank-k approximation of A in the span of the orthonormal columns Q, or of those that are `used`."""
     U, s, Wt = triplets(A.thin_times(Q if used is None else Q * used), rank)
-    return Factors(U, s, (Wt @ Q.double().T).to(U))
+    return Factors(U, s, (Wt @ widened(Q).mH).to(U))

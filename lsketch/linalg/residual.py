@@ -5,6 +5,7 @@ from torch import Tensor
 
 from lsketch.linalg.factors import Factors
 from lsketch.matrices.matrix import Dense, Matrix, Sparse
+from lsketch.matrices.precision import in_precision, squares, widened
 
 # A difference of energies has four good digits while it is this many roundings of the total.
 _ROUNDINGS = 2e4
@@ -26,12 +27,17 @@ def drowns_in_rounding(difference: float, energy: float, dtype: torch.dtype) -> 
 
 def squared_error(A: Matrix, energy: float, factors: Factors) -> float:
     """‖A − U diag(s) Vt‖²_F in float64, given ‖A‖²_F. It trusts neither factor to be orthonormal."""
-    left, right = factors.U.double() * factors.s.double(), factors.Vt.double().T
-    shared = float((left * A.times_exactly(right)).sum())
-    lost = energy - 2 * shared + float(((left.T @ left) * (right.T @ right)).sum())
+    left = _weighted_left(factors)
+    right = widened(factors.Vt).mH
+    shared = float((left.conj() * A.times_exactly(right)).sum().real)
+    lost = energy - 2 * shared + float(((left.mH @ left) * (right.mH @ right).conj()).sum().real)
     if not drowns_in_rounding(lost, energy, torch.float64):
         return lost
     return _dense_residual(A, factors, torch.float64) if isinstance(A, Dense) else _sparse_residual(A, factors, lost)
+
+
+def _weighted_left(factors: Factors) -> Tensor:
+    return widened(factors.U) * factors.s.double()
 
 
 def distances_to_centers(A: Matrix, labels: Tensor, centers: Tensor) -> float:
@@ -63,8 +69,8 @@ def _small_residual(A: Matrix, energy: float, factors: Factors, estimate: float)
     return _dense_residual(A, factors, A.dtype if estimate > 1e-6 * energy else torch.float64)
 
 
-def _dense_residual(A: Dense, factors: Factors, dtype: torch.dtype) -> float:
-    if A.source.is_contiguous():
+def _dense_residual(A: Matrix, factors: Factors, dtype: torch.dtype) -> float:
+    if A.source.is_contiguous() if isinstance(A, Dense) else A.shape[0] <= A.shape[1]:
         return _entry_by_entry(A, factors, dtype)
     return _entry_by_entry(A.T, factors.transposed(), dtype)
 
@@ -75,20 +81,21 @@ def _sparse_residual(A: Sparse, factors: Factors, estimate: float) -> float:
     if len(rows) * len(columns) > _MAX_DENSE_ENTRIES:
         return estimate
     core = Sparse(torch.cat([A.starts[rows], A.starts[-1:]]), inner, A.data, len(columns))
-    left, Vt = factors.U.double() * factors.s.double(), factors.Vt.double()
+    left = _weighted_left(factors)
+    Vt = widened(factors.Vt)
     inside = _entry_by_entry(core, Factors(factors.U[rows], factors.s, Vt[:, columns.long()]), torch.float64)
-    outside = (
-        left.index_fill(0, rows, 0).square().sum()
-        + (factors.s[:, None] * Vt).index_fill(1, columns.long(), 0).square().sum()
-    )
-    return inside + float(outside)
+    in_empty_rows = squares(left.index_fill(0, rows, 0)).sum()
+    in_empty_columns = squares((factors.s[:, None] * Vt).index_fill(1, columns.long(), 0)).sum()
+    return inside + float(in_empty_rows + in_empty_columns)
 
 
 def _entry_by_entry(A: Matrix, factors: Factors, dtype: torch.dtype) -> float:
-    left, Vt = (factors.U.double() * factors.s.double()).to(dtype), factors.Vt.to(dtype)
+    dtype = in_precision(A.dtype, dtype)
+    left = _weighted_left(factors).to(dtype)
+    Vt = factors.Vt.to(dtype)
     total = left.new_zeros((), dtype=torch.float64)
     for rows in _blocks(A):
-        total += torch.addmm(A.rows(rows, dtype), left[rows], Vt, alpha=-1).square_().sum(dim=1).double().sum()
+        total += squares(torch.addmm(A.rows(rows, dtype), left[rows], Vt, alpha=-1)).sum(dim=1).double().sum()
     return float(total)
 
 

@@ -4,11 +4,10 @@ import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
-import torch
-
 from lsketch.linalg.basis import NotFiniteError
 from lsketch.matrices.convert import finite_peak
 from lsketch.matrices.matrix import Matrix, unit_scale
+from lsketch.matrices.precision import is_single
 
 Result = TypeVar("Result")
 
@@ -25,7 +24,7 @@ class NeedsFloat64Error(ArithmeticError):
 
 
 def require_resolved(A: Matrix, largest: float, finest: float) -> None:
-    if A.dtype == torch.float32 and finest < FINEST_IN_FLOAT32 * largest:
+    if is_single(A.dtype) and finest < FINEST_IN_FLOAT32 * largest:
         raise NeedsFloat64Error
 
 

@@ -8,6 +8,7 @@ from lsketch.linalg.basis import row_basis
 from lsketch.linalg.factors import Factors, truncate
 from lsketch.linalg.residual import RESOLVED_SHARE, squared_error
 from lsketch.matrices.matrix import MAX_GRAM_SIDE, Dense, Matrix
+from lsketch.matrices.precision import double_of
 
 _QR_ENTRIES = 1 << 24  # of A in float64 at a time, and the most that a sparse A is made dense for
 
@@ -43,7 +44,7 @@ def _singular_values(tall: Matrix) -> Tensor:
     """All of them, from the triangle of a QR decomposition. A Gram matrix loses those below 1e-8 σ₁."""
     n, d = tall.shape
     step = max(d, _QR_ENTRIES // d)
-    triangle = torch.zeros(0, d, dtype=torch.float64, device=tall.device)
+    triangle = torch.zeros(0, d, dtype=double_of(tall.dtype), device=tall.device)
     for start in range(0, n, step):
         block = tall.rows(slice(start, start + step), torch.float64)
         triangle = torch.linalg.qr(torch.cat([triangle, block]), mode="r").R
@@ -55,8 +56,8 @@ def exact_svd(A: Matrix, rank: int) -> Factors:
     if A.shape[0] < A.shape[1]:
         return exact_svd(A.T, rank).transposed()
     vectors = torch.linalg.eigh(A.gram())[1] if _suits_gram(A, rank) else _lanczos(A, rank)[1]
-    basis = row_basis(vectors[:, -rank:].T).rows
-    return truncate(A.times_exactly(basis.T), basis, rank, torch.float64)
+    basis = row_basis(vectors[:, -rank:].mH).rows
+    return truncate(A.times_exactly(basis.mH), basis, rank, basis.dtype)
 
 
 def _suits_gram(tall: Matrix, count: int) -> bool:
@@ -64,18 +65,19 @@ def _suits_gram(tall: Matrix, count: int) -> bool:
 
 
 def _lanczos(tall: Matrix, count: int) -> tuple[Tensor, Tensor]:
-    """The top eigenpairs of AᵀA, ascending, converged to machine precision without forming it."""
+    """The top eigenpairs of AᴴA, ascending, converged to machine precision without forming it."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     d, transpose = tall.shape[1], tall.T
     if tall.peak() == 0:  # ARPACK cannot start
-        vectors = torch.eye(d, count, dtype=torch.float64, device=tall.device)
-        return vectors.new_zeros(count), vectors
+        vectors = torch.eye(d, count, dtype=double_of(tall.dtype), device=tall.device)
+        return vectors.real.new_zeros(count), vectors
 
     def apply(x: np.ndarray) -> np.ndarray:
         column = torch.from_numpy(x.reshape(d, 1).copy()).to(tall.device)
         return transpose.times_exactly(tall.times_exactly(column)).cpu().numpy()
 
-    start = np.random.default_rng(0).standard_normal(d)
-    values, vectors = eigsh(LinearOperator((d, d), matvec=apply, dtype=np.float64), k=count, which="LA", v0=start)
-    return torch.from_numpy(values).to(tall.device), torch.from_numpy(vectors).to(tall.device)
+    start = np.random.default_rng(0).standard_normal(d).astype(complex if tall.dtype.is_complex else float)
+    values, vectors = eigsh(LinearOperator((d, d), matvec=apply, dtype=start.dtype), k=count, which="LA", v0=start)
+    order = np.argsort(values)
+    return torch.from_numpy(values[order]).to(tall.device), torch.from_numpy(vectors[:, order]).to(tall.device)

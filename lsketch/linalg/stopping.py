@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from lsketch.linalg.iteration import Iteration
-from lsketch.linalg.probes import PROBES, Probes
+from lsketch.linalg.probes import Probes
 
 VALUE_SHARE = 3  # each singular value is to be within this many times the accuracy
 QUIET = 2.0  # a χ² draw with 8 degrees of freedom is below this 2 % of the time
@@ -84,11 +84,11 @@ def is_quiet(probes: Probes, values: np.ndarray, goal: Goal) -> bool:
     return probes.norm_beside(goal.harmless(values)) <= QUIET
 
 
-def have_found(probes: Probes, values: np.ndarray, goal: Goal) -> bool:
+def have_found(probes: Probes, kept_values: np.ndarray, goal: Goal) -> bool:
     """Whether the probes hold a direction that belongs among the kept ones. They can then never be quiet."""
-    middle_of_the_spare = (goal.rank + len(values) - PROBES) // 2
+    middle_of_the_spare = (goal.rank + len(kept_values)) // 2
     more_than_a_tie = 1 + min(goal.accuracy, 0.01)
-    return probes.value > max(more_than_a_tie * values[middle_of_the_spare], goal.noise)
+    return probes.value > max(more_than_a_tie * kept_values[middle_of_the_spare], goal.noise)
 
 
 def reached(iteration: Iteration, probes: Probes, goal: Goal) -> float:

@@ -1,6 +1,6 @@
 """The steps of subspace iteration on tall, thin matrices.
 
-Float32 on the CPU goes through Gram matrices and lsketch's kernels, and each step checks that this was accurate.
+Single precision on the CPU goes through Gram matrices and lsketch's kernels, and each step checks that this was accurate.
 Everything else, and whatever fails that check, takes Householder QR or an SVD, which hold at any rank and condition.
 """
 
@@ -11,20 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.kernels import products, small
+from lsketch.kernels import products
 from lsketch.kernels.tall import signed_transpose
 from lsketch.linalg import resident, tall
-from lsketch.linalg.basis import (
-    PRECISE,
-    NotFiniteError,
-    checked_gram,
-    cholesky_qr,
-    cholesky_tail,
-    eigenpairs,
-    triangular_inverse,
-)
+from lsketch.linalg.basis import PRECISE, NotFiniteError, checked_gram, cholesky_qr, row_basis
 from lsketch.linalg.factors import Factors, truncate
+from lsketch.linalg.small import adjoint, cholesky_tail, eigenpairs, inverse_cholesky, triangular_inverse
 from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.matrices.precision import is_single, widened
 
 _ROUGH = 1e4  # in place of PRECISE
 _MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
@@ -44,32 +38,32 @@ def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
 
 
 def qr(Z: Tensor, gram: np.ndarray | None = None) -> tuple[Tensor, np.ndarray]:
-    """`orthonormal(Z)`, and the float64 triangle that turns it back into Z. `gram` is ZᵀZ, if known."""
+    """`orthonormal(Z)`, and the triangle that turns it back into Z, in double precision. `gram` is ZᴴZ, if known."""
     Z = Z.contiguous()
     if tall.suits_gram(Z) and (found := cholesky_qr(Z, gram=gram)):
         return found[0], triangular_inverse(functools.reduce(np.matmul, found[1]))
     Q, R = _householder(Z)
-    if not np.abs(triangle := R.double().cpu().numpy()).max() < _MOST_SQUARED:
+    if not np.abs(triangle := widened(R).cpu().numpy()).max() < _MOST_SQUARED:
         raise NotFiniteError
     return Q, triangle
 
 
 def _householder(Z: Tensor) -> tuple[Tensor, Tensor]:
-    Q, R = torch.linalg.qr(Z.double() if Z.is_cpu else Z)  # long float32 sums drift
+    Q, R = torch.linalg.qr(widened(Z) if Z.is_cpu else Z)  # long float32 sums drift
     return Q.to(Z.dtype).contiguous(), R
 
 
 def principal(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Y's `count` largest singular values and its right vectors as columns, in float64 NumPy arrays."""
+    """Y's `count` largest singular values and its right vectors as columns, as NumPy arrays in double precision."""
     Y = Y.contiguous()
     if tall.suits_gram(Y):
         values, vectors = eigenpairs(checked_gram(Y), count)
         return np.sqrt(values), vectors
-    triangle = torch.linalg.qr(Y.double(), mode="r").R.cpu()
+    triangle = torch.linalg.qr(widened(Y), mode="r").R.cpu()
     if not triangle.abs().max() < _MOST_SQUARED:
         raise NotFiniteError
     _, s, Wt = torch.linalg.svd(triangle)
-    return np.append(s.numpy(), np.zeros(count))[:count], Wt[:count].T.numpy()
+    return np.append(s.numpy(), np.zeros(count))[:count], adjoint(Wt[:count].resolve_conj().numpy())
 
 
 class Image:
@@ -85,7 +79,7 @@ class Image:
         if self.gram is None:
             s, W = principal(self.Y, width)
             return s * s, W
-        values, W = eigenpairs(self.gram if T is None else T.T @ self.gram @ T, width)
+        values, W = eigenpairs(self.gram if T is None else adjoint(T) @ self.gram @ T, width)
         return values, W if T is None else T @ W
 
     @property
@@ -105,29 +99,30 @@ class Image:
     def energies(self, Z: Tensor) -> np.ndarray:
         """For a linear function Z of Y's rows, the squared norm that it gives each Ritz vector."""
         W = self._spectrum[1]
-        return ((tall.gram(Z) @ W) * W).sum(axis=0)
+        return ((tall.gram(Z) @ W) * W.conj()).real.sum(axis=0)
 
     def gram_beyond(self, count: int) -> np.ndarray:
         """The Gram matrix of the part of Y's last `count` columns that is outside the others; a little more, if any."""
         gram = tall.gram(self.Y) if self.gram is None else self.gram
-        if not math.isfinite(gram.trace()):
+        if not math.isfinite(gram.trace().real):
             raise NotFiniteError
         underflow = torch.finfo(self.Y.dtype).tiny ** 0.9
         tail = cholesky_tail(gram + underflow * np.eye(len(gram)), count, _RIDGE)
-        return tail.T @ tail
+        return adjoint(tail) @ tail
 
     def factors(self, rank: int) -> Factors:
         """The best rank-k approximation of A whose rows lie in the span of the columns."""
         if self.gram is not None and rank <= len(self.gram):
             values, W = self._spectrum[0][:rank], np.ascontiguousarray(self._spectrum[1][:, :rank])
-            precise = (self.gram.diagonal() @ (W * W) <= PRECISE * values).all()
+            precise = (self.gram.diagonal().real @ np.abs(W) ** 2 <= PRECISE * values).all()
             if precise and values[-1] * _MAX_SPREAD > values[0]:
                 s = np.sqrt(values)
+                V = tall.mix(self.columns, W)
                 # Fixing the signs now spares a pass over U.
-                Vt, signs = signed_transpose(tall.mix(self.columns, W))
+                Vt, signs = (V.mH, 1.0) if V.is_complex() else signed_transpose(V)
                 return Factors(tall.mix(self.Y, W, signs / s), torch.from_numpy(s), Vt)
         if self.T is None:
-            return truncate(self.Y, self.columns.double().T, rank, self.Y.dtype)
+            return truncate(self.Y, widened(self.columns).mH, rank, self.Y.dtype)
         T = torch.from_numpy(self.T)
         return truncate(self.Y.double() @ T, (self.columns.double() @ T).T, rank, self.Y.dtype)
 
@@ -146,14 +141,22 @@ def dense_pass(A: Matrix, Q: Tensor, rounded: bool = False) -> Image:
     if not (rounded and isinstance(A, Dense) and products.suits_integers(A.source)):
         return Image(A.thin_times(Q), Q)
     Y, columns = products.times_rounded(A.source, Q, A.factor)
-    T, _ = small.inverse_cholesky(tall.gram(columns), 0.0, 0.0)
+    T, _ = inverse_cholesky(tall.gram(columns), 0.0, 0.0)
     return Image(Y, columns, T) if tall.suits_gram(Y) else Image(A.thin_times(Q), Q)
+
+
+def reprojected(A: Matrix, factors: Factors) -> Factors:
+    """Factors in A's own precision, and at least as good as these of a lower one: one dense pass."""
+    if A.shape[0] < A.shape[1]:
+        return reprojected(A.T, factors.transposed()).transposed()
+    basis = row_basis(factors.Vt, A.dtype).rows
+    return truncate(A.thin_times(basis.mH), basis, len(factors.s), A.dtype)
 
 
 def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:
     """The best rank-k approximation of A whose rows lie in the span of the orthonormal columns Q: one dense pass."""
     if not Q.is_cpu:
         return resident.project(A, Q, rank)
-    if A.dtype == torch.float64:  # spares a decomposition that only float32 builds on
-        return truncate(A.thin_times(Q), Q.T, rank, A.dtype)
+    if not is_single(A.dtype):  # spares a decomposition that only single precision builds on
+        return truncate(A.thin_times(Q), Q.mH, rank, A.dtype)
     return dense_pass(A, Q, rounded).factors(rank)

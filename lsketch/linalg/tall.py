@@ -1,30 +1,35 @@
-"""Operations on a matrix of few columns: by lsketch's CPU kernels for float32, and by torch elsewhere."""
+"""Operations on a matrix of few columns: by lsketch's CPU kernels in single precision, and by torch elsewhere."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch.kernels import AVAILABLE, products, tall
+from lsketch.matrices import multiply
+from lsketch.matrices.precision import as_reals, is_single, widened
 
 
 def suits_gram(Z: Tensor) -> bool:
     """Whether working through Z's Gram matrix is the quick way."""
-    return Z.dtype == torch.float32 and Z.shape[0] >= Z.shape[1] and products.fits(Z)
+    return is_single(Z.dtype) and Z.shape[0] >= Z.shape[1] and multiply.fits(Z)
 
 
 def gram(Z: Tensor) -> np.ndarray:
-    """ZᵀZ in float64, accurate to Z's precision."""
-    if suits_gram(Z):
-        return tall.gram(Z)
-    Z = Z.double()
-    return (Z.T @ Z).cpu().numpy()
+    """ZᴴZ in double precision, accurate to Z's own."""
+    if not suits_gram(Z):
+        Z = widened(Z)
+        return (Z.mH @ Z).cpu().numpy()
+    parts = tall.gram(as_reals(Z))
+    if not Z.is_complex():
+        return parts
+    return parts[0::2, 0::2] + parts[1::2, 1::2] + 1j * (parts[0::2, 1::2] - parts[1::2, 0::2])
 
 
 def mix(Y: Tensor, W: np.ndarray, scales: np.ndarray | float = 1.0) -> Tensor:
-    """Y W diag(scales), contiguous, for float64 weights."""
+    """Y W diag(scales), contiguous, for weights in double precision."""
     if Y.dtype == torch.float32 and Y.is_contiguous() and products.fits(Y):
         return tall.mix(Y, W, scales)
-    return Y @ torch.from_numpy(W * scales).to(Y)
+    return multiply.times(Y, torch.from_numpy(W * scales).to(Y)).contiguous()
 
 
 def largest_in_rows(Y: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,14 +13,16 @@ from lsketch.errors import InputError
 from lsketch.matrices.foreign import in_memory
 from lsketch.matrices.foreign import is_scipy_sparse as is_scipy_sparse
 from lsketch.matrices.indices import coalesced, has_ascending_columns
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
+from lsketch.matrices.matrix import SHORT_INTEGERS, Dense, Matrix, Sparse
 from lsketch.matrices.missing import HOW_TO_FILL, Fill, count_missing, filled
+from lsketch.matrices.operator import Operator
+from lsketch.matrices.precision import in_precision
 
-_NEEDS_FLOAT64 = (torch.float64, torch.int32, torch.int64, torch.uint32, torch.uint64)
+_NEEDS_FLOAT64 = (torch.float64, torch.complex128, torch.int32, torch.int64, torch.uint32, torch.uint64)
 
 
 def as_matrix(A: Any, name: str = "The matrix", fill: Fill = None) -> Matrix:
-    """Wrap one 2-D array. Float32 and float64 are kept; other types become the smaller of the two that holds them."""
+    """Wrap one 2-D array. Its products are in single precision if that holds its type, and else in double."""
     if isinstance(A, Dense | Sparse):
         return A
     A = in_memory(A, name) if len(getattr(A, "shape", ())) <= 2 else A
@@ -38,7 +40,7 @@ def as_matrix(A: Any, name: str = "The matrix", fill: Fill = None) -> Matrix:
         with threads.together():
             return _from_torch(A.detach(), name)
     if isinstance(A, np.ndarray):
-        dtype = A.dtype if A.dtype == np.uint8 else _float_type(A.dtype, name)
+        dtype = A.dtype if A.dtype in (np.uint8, np.int16, np.uint16) else _float_type(A.dtype, name)
         if not (A.dtype == dtype and A.flags.aligned and A.flags.forc and min(A.strides) > 0):
             A = np.array(A, dtype=dtype, order="F" if A.flags.f_contiguous else "C")
         return Dense(_share(A))
@@ -59,7 +61,7 @@ def as_matrix(A: Any, name: str = "The matrix", fill: Fill = None) -> Matrix:
 
 def like(result: Tensor, original: Any) -> Any:
     """`result` as a tensor if the user gave torch, else as a NumPy array."""
-    return result if isinstance(original, Tensor | Dense | Sparse) else result.cpu().numpy()
+    return result if isinstance(original, Tensor | Dense | Sparse) else result.cpu().resolve_conj().numpy()
 
 
 def finite_peak(A: Matrix, name: str = "The matrix") -> float:
@@ -67,21 +69,31 @@ def finite_peak(A: Matrix, name: str = "The matrix") -> float:
     peak = A.peak()
     if math.isfinite(peak):
         return peak
+    if isinstance(A, Operator):
+        raise InputError(f"{name} gives NaN or infinity in its products. Mend the operator.")
     count = count_missing(A.source if isinstance(A, Dense) else A.data)
     cause = f"{count:,} entries are missing. {HOW_TO_FILL}" if count else "Replace the infinite entries."
     raise InputError(f"{name} contains NaN or infinity{': ' if count else '. '}{cause}")
 
 
-def _complex_error(name: str) -> InputError:
-    return InputError(f"{name} has complex values, and lsketch works on real ones. Pass its real part or magnitude.")
-
-
 def _float_type(dtype: np.dtype, name: str) -> type:
+    if dtype.kind not in "biufc":
+        raise InputError(f"{name} has dtype {dtype}; it must hold numbers (float, complex, integer or boolean).")
     if dtype.kind == "c":
-        raise _complex_error(name)
-    if dtype.kind not in "biuf":
-        raise InputError(f"{name} has dtype {dtype}; it must hold numbers (float, integer or boolean).")
+        return np.complex64 if dtype.itemsize == 8 else np.complex128
     return np.float32 if np.result_type(dtype, np.float32) == np.float32 else np.float64
+
+
+def solved_type(dtype: torch.dtype) -> torch.dtype:
+    """That of the factors of a tensor."""
+    return in_precision(dtype, torch.float64 if dtype in _NEEDS_FLOAT64 else torch.float32)
+
+
+def as_operator(A: Any, name: str) -> Matrix:
+    """It offers only what the checked solver asks of a Matrix."""
+    if 0 in A.shape:
+        raise InputError(f"{name} has shape {tuple(A.shape)}, but a matrix needs two dimensions, neither of them 0.")
+    return cast(Matrix, Operator(A, getattr(torch, _float_type(np.dtype(A.dtype), name).__name__)))
 
 
 def _share(array: np.ndarray) -> Tensor:
@@ -93,11 +105,10 @@ def _share(array: np.ndarray) -> Tensor:
 
 
 def _from_torch(A: Tensor, name: str) -> Matrix:
-    if A.is_complex():
-        raise _complex_error(name)
-    dtype = torch.float64 if A.dtype in _NEEDS_FLOAT64 else torch.float32
+    dtype = solved_type(A.dtype)
     if A.layout == torch.strided:
-        A = A.resolve_neg() if A.dtype == torch.uint8 else A.resolve_neg().to(dtype)
+        stays = A.dtype in SHORT_INTEGERS and (A.is_cpu or A.dtype != torch.uint16)
+        A = A.resolve_neg() if stays else A.resolve_neg().to(dtype)
         return Dense(A if A.T.is_contiguous() else A.contiguous())
     if A.layout == torch.sparse_csr and has_ascending_columns(A):
         return Sparse(A.crow_indices(), A.col_indices(), A.values().to(dtype), A.shape[1])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.matrices.indices import coalesced
+from lsketch.matrices.precision import double_of
 
 Fill = float | Literal["mean"] | None
 
@@ -40,9 +41,9 @@ def _entries(A: Any) -> Any:
 def count_missing(A: Any) -> int:
     entries = _entries(A)
     if isinstance(entries, Tensor):
-        return int(entries.isnan().sum()) if entries.is_floating_point() else 0
+        return int(entries.isnan().sum()) if entries.is_floating_point() or entries.is_complex() else 0
     masked = int(np.ma.count_masked(entries)) if np.ma.isMaskedArray(entries) else 0
-    return masked + int(np.count_nonzero(np.ma.filled(np.isnan(entries), False)) if entries.dtype.kind == "f" else 0)
+    return masked + int(np.count_nonzero(np.ma.filled(np.isnan(entries), False)) if entries.dtype.kind in "fc" else 0)
 
 
 def filled(A: Any, fill: Fill, name: str = "The matrix") -> tuple[Any, int]:
@@ -61,7 +62,8 @@ def filled(A: Any, fill: Fill, name: str = "The matrix") -> tuple[Any, int]:
     if fill == "mean" and known == 0:
         raise InputError(f"{name} has only missing entries, and so no mean to fill them with. Set fill to a number.")
     if fill == "mean":
-        fill = float(entries[~gaps].sum(dtype=torch.float64 if isinstance(A, Tensor) else np.float64)) / known
+        double = double_of(entries.dtype) if isinstance(A, Tensor) else np.result_type(entries, np.float64)
+        fill = entries[~gaps].sum(dtype=double).item() / known
     entries[gaps] = fill
     return A, count
 

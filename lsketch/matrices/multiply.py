@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lsketch import threads
 from lsketch.kernels import products
+from lsketch.matrices.precision import as_reals, from_reals
 
 _THREADED_WORK = 1 << 23
 
@@ -16,14 +17,45 @@ def threads_for(work: int) -> AbstractContextManager[None]:
     return threads.together() if work >= _THREADED_WORK else nullcontext()
 
 
-def times(A: Tensor, X: Tensor) -> Tensor:
-    """A @ X in A's precision, which for bytes is float32. Not differentiable; the result need not be contiguous."""
-    dtype = torch.float64 if A.dtype == torch.float64 else torch.float32
+def arithmetic_of(A: Tensor) -> torch.dtype:
+    """The type that A's products have, unless the caller asks for less."""
+    return A.dtype if A.dtype == torch.float64 or A.is_complex() else torch.float32
+
+
+def stored_lines(A: Tensor) -> Tensor:
+    """A's rows, or its columns if those are contiguous, as real numbers and without conjugation."""
+    lines = A if A.is_contiguous() else A.T
+    return as_reals(lines.conj() if lines.is_conj() else lines)
+
+
+def fits(A: Tensor) -> bool:
+    """Whether the kernel can multiply by A in single precision."""
+    if A.is_complex():
+        return (A.is_contiguous() or A.T.is_contiguous()) and products.fits(stored_lines(A))
+    return products.fits(A)
+
+
+def times(A: Tensor, X: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A @ X in `dtype`, by default A's arithmetic. Not differentiable; the result need not be contiguous."""
+    dtype = dtype or arithmetic_of(A)
     X = X if X.dtype == dtype else X.to(dtype)
-    if _suits_kernel(A, X):
+    if dtype == torch.float32 and _suits_kernel(A, X):
         return products.times(A, X)
+    if dtype == torch.complex64 and _suits_kernel(A, X):
+        return _complex_times(A, X)
     with threads_for(A.numel() * X.shape[1]):
         return A.to(dtype) @ X
+
+
+def _complex_times(A: Tensor, X: Tensor) -> Tensor:
+    """With A = Re + i·Im as it lies in memory, A X = Re·X + Im·(iX) is one real product."""
+    unit = -1j if A.is_conj() else 1j
+    lines = stored_lines(A)
+    if A.is_contiguous():
+        paired_rows = torch.stack([X, unit * X], dim=1).flatten(0, 1)
+        return from_reals(products.times(lines, as_reals(paired_rows)), X.dtype)
+    parts = from_reals(products.times(lines.T, as_reals(X)), X.dtype)
+    return torch.add(parts[0::2], parts[1::2], alpha=unit)
 
 
 def rough_times(A: Tensor, X: Tensor) -> Tensor:
@@ -34,4 +66,4 @@ def rough_times(A: Tensor, X: Tensor) -> Tensor:
 
 
 def _suits_kernel(A: Tensor, X: Tensor) -> bool:
-    return products.fits(A) and X.is_cpu and X.shape[0] == A.shape[1] and X.shape[1] > 0
+    return fits(A) and X.is_cpu and X.shape[0] == A.shape[1] and X.shape[1] > 0

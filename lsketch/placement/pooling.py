@@ -4,7 +4,7 @@ import functools
 
 import torch
 
-from lsketch.matrices.matrix import Matrix
+from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.placement.large_sketch import pool_rows
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.checked import LEAST_ROWS_PER_BIN, suits_two_levels
@@ -16,7 +16,8 @@ _SAMPLED_ROWS = 24
 
 
 def free_bins(A: Matrix, rank: int) -> Coarsening | None:
-    """A pooling C for the checked solver, or None if A is too small to repay one."""
+    """A C for the checked solver that pools along A's longer side, or None if A is too small to repay one."""
+    A = A if A.shape[0] >= A.shape[1] or not isinstance(A, Dense) else A.T
     n = A.shape[0]
     wanted = _BINS_PER_RANK * max(rank, 8)
     size = min(wanted, n // LEAST_ROWS_PER_BIN)

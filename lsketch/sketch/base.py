@@ -66,7 +66,7 @@ class DenseSketch(Sketch):
     def apply(self, A: Matrix) -> Tensor:
         if A.shape[0] != self.shape[1]:
             raise self.mismatch(A)
-        return A.T.times(self.entries.to(A.device).T).T
+        return A.T.times(self.entries.to(A.device).T).mH.resolve_conj()
 
     def columns(self, start: int, stop: int) -> DenseSketch:
         return DenseSketch(self.entries[:, start:stop])

@@ -5,7 +5,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lsketch.kernels import products
 from lsketch.kernels.sketching import Bins
 from lsketch.matrices.matrix import Dense, Matrix, Sparse
 from lsketch.sketch.countsketch import CountSketch
@@ -19,9 +18,9 @@ class Coarsening:
 
     def __init__(self, sketch: CountSketch) -> None:
         self.sketch = sketch
-        self.size, n = sketch.shape
-        positions, values = sketch.positions.cpu(), sketch.values.cpu()
-        self.is_identity = self.size == n and bool(((positions == torch.arange(n, device="cpu")) & (values == 1)).all())
+        self.size, self.width = sketch.shape
+        in_order = self.size == self.width and sketch.positions.cpu().equal(torch.arange(self.width, device="cpu"))
+        self.is_identity = in_order and bool((sketch.values == 1).all())
 
     @cached_property
     def _arrays(self) -> Bins:
@@ -33,7 +32,7 @@ class Coarsening:
             return A
         if isinstance(A, Sparse) and self.size * A.shape[1] > _DENSE_FILL * len(A.data):
             return self._sparse(A)
-        if isinstance(A, Dense) and products.fits(A.source):
+        if isinstance(A, Dense) and A.is_readable():
             return Dense(A.sketched(self._bins_for(A)).product)
         return Dense(self.sketch.apply(A))
 
@@ -44,13 +43,13 @@ class Coarsening:
         return small.tensor()
 
     def probe(self, A: Matrix, noise: Tensor) -> tuple[Matrix, Tensor]:
-        """B, and for `noise` (n, p) as many random mixes (d, p) of the rows of (I − CᵀC) A, which B lacks."""
+        """B, and for real `noise` (n, p) as many random mixes (d, p) of the rows of (I − CᵀC) A, which B lacks."""
         C = self.sketch.resident(A.device)
         inside = self.times(noise).index_select(0, C.positions)
         outside = torch.addcmul(noise, inside, C.values.to(noise)[:, None], value=-1)
-        if isinstance(A, Dense) and products.fits(A.source):
+        if isinstance(A, Dense) and A.is_readable():
             B, probes, _ = A.sketched(self._bins_for(A), outside)
-            return Dense(B), probes.T * A.factor
+            return Dense(B), probes.mH * A.factor
         return self.apply(A), A.T.thin_times(outside)
 
     def _bins_for(self, A: Dense) -> Bins:

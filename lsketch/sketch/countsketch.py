@@ -14,6 +14,7 @@ from lsketch.eager import uncompiled
 from lsketch.errors import InputError
 from lsketch.kernels import AVAILABLE, sketching
 from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
+from lsketch.matrices.precision import as_reals, from_reals
 from lsketch.sketch.base import Sketch
 
 if TYPE_CHECKING:
@@ -193,6 +194,8 @@ class CountSketch(Sketch):
 
     def _apply_dense(self, A: Dense) -> Tensor:
         A = A.prepared()
+        if A.dtype.is_complex:
+            return from_reals(self._apply_dense(Dense(as_reals(A.tensor()))), A.dtype)
         if self._suits_kernel(A.source, KERNEL_ENTRIES):
             A = A if sketching.fits(A.source) else Dense(A.source.contiguous(), A.factor)
             return A.sketched(self.arrays(A.dtype, A.factor)).product
@@ -202,7 +205,7 @@ class CountSketch(Sketch):
 
     def _apply_sparse(self, A: Sparse) -> Tensor:
         m, d = self.shape[0], A.shape[1]
-        if self._suits_kernel(A.data, KERNEL_ENTRIES // 64):
+        if self._suits_kernel(A.data, KERNEL_ENTRIES // 64) and not A.dtype.is_complex:
             return sketching.sketch_sparse(A.starts, A.columns, A.data, d, self.arrays(A.dtype))
         self._by_bin()  # checks the positions if they have changed
         rows = A.entry_rows()

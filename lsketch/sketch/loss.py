@@ -9,8 +9,9 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.kernels import loss as kernels
 from lsketch.linalg import tall
-from lsketch.linalg.basis import MOST_OWN_EIGENVALUES, QUICK_LIMITS, checked_gram, eigenpairs, quick_basis, row_basis
-from lsketch.matrices.matrix import Dense, Matrix, product
+from lsketch.linalg.basis import QUICK_LIMITS, checked_gram, quick_basis, row_basis
+from lsketch.linalg.small import MOST_OWN_EIGENVALUES, eigenpairs
+from lsketch.matrices.matrix import SHORT_INTEGERS, Dense, Matrix, product
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
 
@@ -113,7 +114,7 @@ class _CapturedEnergy(torch.autograd.Function):
 
 def unscaled(A: Matrix) -> tuple[Matrix, float]:
     """A without its factor, and that factor's square: scaling the result spares a pass over the matrix."""
-    if isinstance(A, Dense) and (A.source.dtype == torch.uint8 or 1e-6 < A.factor < 1e6):
+    if isinstance(A, Dense) and (A.source.dtype in SHORT_INTEGERS or 1e-6 < A.factor < 1e6):
         return Dense(A.source).prepared(), A.factor**2
     return A.prepared(), 1.0
 

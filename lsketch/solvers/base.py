@@ -13,7 +13,7 @@ from lsketch.matrices.matrix import Matrix
 
 
 class LowRankSolver(ABC):
-    """Rank-k factors of a matrix of moderate scale. Callers go through `low_rank.solve`, which sees to the scale."""
+    """Rank-k factors of a matrix of moderate scale. Callers go through `solve.solve`, which sees to the scale."""
 
     safe_range: ClassVar[tuple[float, float]] = SUMS_IN_RANGE  # of σ₁
     is_checked: ClassVar[bool] = False  # whether it asks for float64 by itself

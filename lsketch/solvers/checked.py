@@ -3,6 +3,7 @@
 Choose it for a promised accuracy. Its number of passes depends on the matrix, and it cannot work in one.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,8 +23,10 @@ from lsketch.linalg.probes import PROBES, Probes
 from lsketch.linalg.randomness import gaussian
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, NeedsFloat64Error
 from lsketch.linalg.stopping import Goal
-from lsketch.linalg.subspace import dense_pass
+from lsketch.linalg.subspace import dense_pass, reprojected
 from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.matrices.operator import Operator
+from lsketch.matrices.precision import is_single
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.base import LowRankSolver
 
@@ -63,8 +66,9 @@ class Checked(LowRankSolver):
         accuracy: the relative excess to aim for.
         seed: of the random columns.
         dtype: of the matrix as the caller holds it, and of the factors.
-        C: a large sketch, if most of the iteration is to be done on B = C·A.
-        start: gives columns (d, ·) near the top right singular vectors of B, or of A if there is no C.
+        C: a large sketch of A's rows, if most of the iteration is to be done on B = C·A; or else of its columns.
+        start: gives columns (d, ·) near the top right singular vectors of A, or of B if C sketches the rows.
+        margin: a share of the accuracy to aim for instead, with no warning if only that is missed.
 
     Attributes:
         passes: the products with the whole matrix, over all attempts.
@@ -79,51 +83,83 @@ class Checked(LowRankSolver):
     dtype: torch.dtype
     C: Coarsening | None = None
     start: Callable[[Matrix], Tensor | None] = lambda A: None
+    margin: float = 1.0
     passes: int = 0
     basis: Tensor | None = None
     _shortfall: str | None = field(default=None, repr=False)
 
     def factorise(self, A: Matrix, rank: int) -> Factors:
-        self._rng = np.random.default_rng(self.seed)
-        self._shortfall = None
         if min(A.shape) <= kept_width(rank) + 2 * PROBES:
             return self._exactly(A, rank)
-        iteration = self._in_two_levels(A, self.C, rank) if self.C else self._from_the_start(A, rank)
-        goal = self._goal(A, rank)
-        iteration, probes, passes = self._converge(A, iteration, goal)
-        self.passes += passes + (2 if self.C else 1)
-        if passes >= MAX_PASSES and (reached := stopping.reached(iteration, probes, goal)) > self.accuracy:
-            self._fall_short(reached, f"in {MAX_PASSES} passes. Ask for less")
-        self.basis = iteration.right(kept_width(rank))
-        factors = iteration.image.factors(rank)
-        self._check_rounding(factors, iteration.image.values, goal)
-        return factors.transposed() if iteration.transposed else factors
+        if not is_single(self.dtype) and (quick := A.single()) is not A:
+            with contextlib.suppress(NeedsFloat64Error):
+                return self._first_in_single_precision(A, quick, rank)
+        return self._iteratively(A, rank)
 
     def shortfall(self, A: Matrix, factors: Factors) -> str | None:
         return self._shortfall
 
-    def _goal(self, A: Matrix, rank: int) -> Goal:
-        energy = A.energy()
+    def _first_in_single_precision(self, A: Matrix, quick: Matrix, rank: int) -> Factors:
+        factors = self._iteratively(quick, rank)
+        self.passes += 1
+        return reprojected(A, factors)
+
+    def _iteratively(self, A: Matrix, rank: int) -> Factors:
+        self._rng = np.random.default_rng(self.seed)
+        self._shortfall = None
+        if self.C is None or self.C.width == A.shape[0]:
+            factors, iteration = self._solved(A, rank, self.start)
+            self.basis = iteration.right(kept_width(rank))
+            return factors
+        factors, iteration = self._solved(A.T, rank, lambda B: self._start_of_transpose(A, B))
+        self.basis = iteration.left(kept_width(rank))
+        return factors.transposed()
+
+    def _start_of_transpose(self, A: Matrix, B: Matrix) -> Tensor | None:
+        assert self.C is not None
+        right = self.start(A)
+        return None if right is None else B.T.thin_times(self.C.times(joined(right, self._random(B, len(right), 0))))
+
+    def _solved(self, A: Matrix, rank: int, start: Callable[[Matrix], Tensor | None]) -> tuple[Factors, Iteration]:
+        iteration = self._in_two_levels(A, self.C, rank, start) if self.C else self._from(start(A), A, rank)
+        self.passes += 2
+        goal = self._goal(A, rank, iteration.image.values)
+        iteration, probes, passes = self._converge(A, iteration, goal)
+        self.passes += passes
+        if passes >= MAX_PASSES and (reached := stopping.reached(iteration, probes, goal)) > self.accuracy:
+            self._fall_short(reached, f"in {MAX_PASSES} passes. Ask for less")
+        factors = iteration.image.factors(rank)
+        self._check_rounding(factors, iteration.image.values, goal)
+        return factors.transposed() if iteration.transposed else factors, iteration
+
+    def _goal(self, A: Matrix, rank: int, values: np.ndarray) -> Goal:
+        energy = float(values.sum()) if isinstance(A, Operator) else A.energy()  # less than ‖A‖² asks for more
         if not math.isfinite(energy):
             raise NotFiniteError
-        return Goal(rank, self.accuracy, energy, A.dtype, stopping.noise_level(energy, A.shape, self.dtype, A.dtype))
+        noise = stopping.noise_level(energy, A.shape, self.dtype, A.dtype)
+        return Goal(rank, self.accuracy * self.margin, energy, A.dtype, noise)
 
     def _random(self, A: Matrix, rows: int, columns: int) -> Tensor:
-        return gaussian(rows, columns, self._rng, A.dtype, A.device)
+        return gaussian(rows, columns, self._rng, A.dtype.to_real(), A.device).to(A.dtype)
 
-    def _from_the_start(self, A: Matrix, rank: int) -> Iteration:
-        kept = self.start(A)
+    def _from(self, kept: Tensor | None, A: Matrix, rank: int) -> Iteration:
+        """The iteration after its first two steps."""
         kept = None if kept is None else kept[:, : kept_width(rank)]
         missing = kept_width(rank) - (0 if kept is None else kept.shape[1])
-        return Iteration(A, joined(kept, self._random(A, A.shape[1], missing + PROBES)))
+        iteration = Iteration(A, joined(kept, self._random(A, A.shape[1], missing + PROBES)))
+        iteration.advance()
+        return iteration
 
-    def _in_two_levels(self, A: Matrix, C: Coarsening, rank: int) -> Iteration:
+    def _in_two_levels(
+        self, A: Matrix, C: Coarsening, rank: int, start: Callable[[Matrix], Tensor | None]
+    ) -> Iteration:
         """The iteration on A starts from B's result, and its probes from the part of A that B lacks."""
-        B, probes = C.probe(A, self._random(A, A.shape[0], PROBES))
-        goal = self._goal(B, rank)
-        on_B, probes_on_B, _ = self._converge(B, self._from_the_start(B, rank), goal)
-        start = joined(on_B.right(kept_width(rank)), probes)
-        return Iteration(A, start, rounded=self._may_round(on_B, goal), earlier=C.times, unprobed=probes_on_B.value)
+        B, probes = C.probe(A, self._random(A, A.shape[0], PROBES).real)
+        on_B = self._from(start(B), B, rank)
+        goal = self._goal(B, rank, on_B.image.values)
+        on_B, probes_on_B, _ = self._converge(B, on_B, goal)
+        columns = joined(on_B.right(kept_width(rank)), probes)
+        return Iteration(A, columns, rounded=self._may_round(on_B, goal), earlier=C.times, unprobed=probes_on_B.value)
 
     def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, Probes, int]:
         """The iteration and probes that passed both tests or ran out of passes, and their further products with A."""
@@ -131,19 +167,17 @@ class Checked(LowRankSolver):
         passes = 0
         alone: ProbeIteration | None = None
         while True:
-            if iteration.steps < 2:
-                iteration.advance()
-                passes += 1
             values = iteration.image.values
             self._require_digits(values, goal)
             latest = alone or iteration
             is_quiet = stopping.is_quiet(latest.probes, values, goal)
-            have_found = not is_quiet and stopping.have_found(latest.probes, values, goal)
+            have_found = not is_quiet and stopping.have_found(latest.probes, values[: kept_width(goal.rank)], goal)
             has_settled = not have_found and (alone is not None or stopping.has_settled(iteration, goal))
             if (has_settled and is_quiet) or passes >= MAX_PASSES:
                 return iteration, latest.probes, passes
             if have_found:
                 iteration = self._with_fresh_probes(A, *latest.best_columns(kept_width(goal.rank)), fresh)
+                passes += 1
                 alone = None
                 fresh = min(2 * fresh, kept_width(goal.rank))
             elif not has_settled:
@@ -156,13 +190,16 @@ class Checked(LowRankSolver):
 
     def _with_fresh_probes(self, A: Matrix, best: Tensor, transposed: bool, fresh: int) -> Iteration:
         fresh = min(fresh, min(A.shape) - best.shape[1])
-        return Iteration(A, joined(best, self._random(A, len(best), fresh)), transposed)
+        iteration = Iteration(A, joined(best, self._random(A, len(best), fresh)), transposed)
+        iteration.advance()
+        return iteration
 
     def _exactly(self, A: Matrix, rank: int) -> Factors:
         """For a matrix with a side hardly longer than the basis would be."""
+        self._shortfall = None
         is_wide = A.shape[0] < A.shape[1]
         image = dense_pass(A.T if is_wide else A, torch.eye(min(A.shape), dtype=A.dtype, device=A.device))
-        goal = self._goal(A, rank)
+        goal = self._goal(A, rank, image.values)
         self._require_digits(image.values, goal)
         factors = image.factors(rank)
         self._check_rounding(factors, image.values, goal)
@@ -173,19 +210,19 @@ class Checked(LowRankSolver):
 
     def _may_round(self, iteration: Iteration, goal: Goal) -> bool:
         values = iteration.image.values
-        return _INTEGER_ROUNDING**2 * values[0] < self.accuracy * values[goal.rank]
+        return _INTEGER_ROUNDING**2 * values[0] < goal.accuracy * values[goal.rank]
 
     def _require_digits(self, values: np.ndarray, goal: Goal) -> None:
-        if goal.dtype == torch.float32 and self._rounding(values, goal, _ROUNDING[goal.dtype]) > self.accuracy:
+        if is_single(goal.dtype) and self._rounding(values, goal, _ROUNDING[torch.float32]) > goal.accuracy:
             raise NeedsFloat64Error
 
     def _check_rounding(self, factors: Factors, values: np.ndarray, goal: Goal) -> None:
-        if goal.dtype == torch.float32 or goal.residual(values) <= _EXACT_RANK[self.dtype] ** 2 * goal.energy:
+        if is_single(goal.dtype) or goal.residual(values) <= _EXACT_RANK[self.dtype.to_real()] ** 2 * goal.energy:
             return
-        is_narrowed = self.dtype == torch.float32
-        reached = self._rounding(values, goal, float32_rounding(factors) if is_narrowed else _ROUNDING[goal.dtype])
+        is_narrowed = is_single(self.dtype)
+        reached = self._rounding(values, goal, float32_rounding(factors) if is_narrowed else _ROUNDING[torch.float64])
         if reached > self.accuracy:
-            fix = "Give the matrix as float64, or subtract its mean" if is_narrowed else "Ask for less"
+            fix = "Give the matrix in double precision, or subtract its mean" if is_narrowed else "Ask for less"
             self._fall_short(reached, f"because of rounding in {self.dtype}. {fix}")
 
     @staticmethod

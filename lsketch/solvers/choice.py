@@ -56,7 +56,7 @@ class Solvers:
         checked = Checked(accuracy, [self.seed if seed is None else seed], A.dtype)
         two_level = self._two_level(None, None)
         if name == "sketch":
-            checked.start = lambda A: self.sketches.S.apply(A).T
+            checked.start = lambda A: self.sketches.S.apply(A).mH
         elif suits_two_levels(A, two_level.C.size, rank):
             checked.C = two_level.C
             checked.start = lambda B: two_level.first_columns(B, rank)

@@ -13,6 +13,7 @@ from torch import Tensor
 from lsketch.errors import InputError
 from lsketch.linalg.factors import Factors
 from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.matrices.precision import widened
 from lsketch.sketch.base import StackedSketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
@@ -41,16 +42,18 @@ class Probe:
 
     def error(self, factors: Factors, measured: Tensor) -> float:
         """An estimate of ‖A − X‖_F."""
-        U, V = self.left.apply(Dense(factors.U)).double(), self.right.apply(Dense(factors.Vt.T)).double()
-        return float((measured - (U * factors.s) @ V.T).norm())
+        left, right = self._sketched(factors)
+        return float((measured - left @ right.T).norm())
 
     def errors(self, factors: Factors, measured: Tensor) -> Tensor:
         """`error` for the first r = 1 … k triplets, on the CPU."""
-        U, V = self.left.apply(Dense(factors.U)).double(), self.right.apply(Dense(factors.Vt.T)).double()
-        rest = measured.double().clone()
-        return torch.stack(
-            [rest.addr_(u, v, alpha=-1).norm() for u, v in zip((U * factors.s).T, V.T, strict=True)]
-        ).cpu()
+        left, right = self._sketched(factors)
+        rest = widened(measured).clone()
+        return torch.stack([rest.addr_(u, v, alpha=-1).norm() for u, v in zip(left.T, right.T, strict=True)]).cpu()
+
+    def _sketched(self, factors: Factors) -> tuple[Tensor, Tensor]:
+        left = widened(self.left.apply(Dense(factors.U))) * factors.s
+        return left, widened(self.right.apply(Dense(factors.Vt.T)))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lsketch import threads
-from lsketch.errors import LsketchWarning, ignoring_warnings
+from lsketch.errors import InputError, LsketchWarning, ignoring_warnings
 from lsketch.kernels import AVAILABLE, lloyd
 from lsketch.linalg.basis import NotFiniteError, row_basis
 from lsketch.linalg.scaling import require_resolved, solve_in_range
@@ -48,6 +48,10 @@ class SketchedKMeans(Clusterer):
 
 def cluster(solver: Clusterer, A: Matrix, clusters: int, seed: int, name: str = "The matrix") -> Clustering:
     """The solver's labelling of least cost in the original space, with its centres."""
+    if A.dtype.is_complex:
+        raise InputError(
+            f"{name} is complex, and k-means takes real rows. Pass its magnitude, or both parts side by side."
+        )
 
     def solve(A: Matrix) -> tuple[Clustering, float]:
         solutions = [cluster_means(A, labels, clusters) for labels in solver.labellings(A, clusters, seed)]

@@ -8,6 +8,7 @@ from lsketch.linalg import resident
 from lsketch.linalg.basis import NOISE_ROUNDINGS, row_basis
 from lsketch.linalg.factors import Factors, truncate
 from lsketch.matrices.matrix import Matrix
+from lsketch.matrices.precision import widened
 from lsketch.sketch.base import Sketch
 from lsketch.solvers.base import LowRankSolver
 from lsketch.solvers.guards import Plan
@@ -22,19 +23,21 @@ def multi_pass_svd(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:
         return _on_device(S, A, rank, passes)
     basis = row_basis(S.apply(A)).rows
     for _ in range(passes - 2):
-        basis, A = row_basis(A.times(basis.T).T).rows, A.T
-    factors = truncate(A.times(basis.T), basis, rank, A.dtype)
+        basis = row_basis(A.times(basis.mH).mH).rows
+        A = A.T
+    factors = truncate(A.times(basis.mH), basis, rank, A.dtype)
     return factors.transposed() if passes % 2 else factors
 
 
 def _on_device(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:
     """The same without a look at any value. Directions that row(SA) lacks are masked instead of dropped."""
-    Z, facing = S.apply(A).T.double(), A
+    Z = widened(S.apply(A)).mH
     Q, s, _ = resident.triplets(Z / Z.norm(dim=0).clamp_min(1e-300), min(Z.shape))
     used = (s > s[0] * NOISE_ROUNDINGS * torch.finfo(A.dtype).eps) + 0 * s
     for _ in range(passes - 2):
-        Q, facing = torch.linalg.qr(facing.thin_times(Q * used)).Q, facing.T
-    factors = resident.project(facing, Q, rank, used)
+        Q = torch.linalg.qr(A.thin_times(Q * used)).Q
+        A = A.T
+    factors = resident.project(A, Q, rank, used)
     return factors.transposed() if passes % 2 else factors
 
 

@@ -9,6 +9,7 @@ from lsketch.kernels import sketching
 from lsketch.linalg.basis import row_basis
 from lsketch.linalg.factors import Factors, top_triplets, truncate
 from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, product
+from lsketch.matrices.precision import widened
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.base import LowRankSolver
@@ -30,7 +31,7 @@ def measure(sketches: Sketches, A: Matrix) -> Products:
     counts = [side for side in sides if isinstance(side, CountSketch)]
     if len(counts) == len(sides) and isinstance(A, Dense) and _suits_fused_kernel(A.source):
         return Products(*sketching.three_sketches(A.source, *(side.arrays(A.dtype, A.factor) for side in counts)))
-    return Products(sketches.S.apply(A), sketches.R.apply(A.T).T, sketches.V.apply(A))
+    return Products(sketches.S.apply(A), sketches.R.apply(A.T).mH, sketches.V.apply(A))
 
 
 def _suits_fused_kernel(entries: Tensor) -> bool:
@@ -44,17 +45,19 @@ def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:
     paper's step 3 has the two triangular factors swapped. The bases drop null directions, so any rank is allowed.
     """
     SA, AR, VA = products
-    dtype, W = SA.dtype, sketches.W
-    left = row_basis(sketches.V.apply(Dense(AR)).T)
-    right = row_basis(SA if W is None else W.apply(Dense(SA.double().T)).T, dtype)
+    dtype = SA.dtype
+    W = sketches.W
+    left = row_basis(sketches.V.apply(Dense(AR)).mH)
+    right = row_basis(SA if W is None else W.apply(Dense(widened(SA).T)).T, dtype)
     VAW = VA if W is None else W.apply(Dense(VA.T)).T
-    core = left.rows @ product(VAW, right.rows.T.to(dtype)).double()
+    core = left.rows @ widened(product(VAW, right.rows.mH.to(dtype)))
     P, s, Ot = top_triplets(core, rank, dtype)
-    columns, rows = left.mix.T @ (P * s), Ot @ right.rows
+    columns = left.mix.mH @ (P * s)
+    rows = Ot @ right.rows
     if W is not None:  # these rows were orthonormal only as W sees them
-        skewed = (Ot @ right.mix) @ SA.double()
+        skewed = (Ot @ right.mix) @ widened(SA)
         rows = row_basis(skewed).rows
-        columns = columns @ (skewed @ rows.T)
+        columns = columns @ (skewed @ rows.mH)
     return truncate(product(AR, columns.to(dtype)), rows, rank, dtype)
 
 

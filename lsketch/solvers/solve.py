@@ -65,7 +65,10 @@ def solve_blocks(
         if block.shape[1] != d or stop > n:
             raise InputError(f"{name} has shape {block.shape} and starts at row {start}; the sketch is for {(n, d)}.")
         unit = unit_scale(finite_peak(block, name))
-        dtype, block = torch.promote_types(dtype, block.dtype), block.double()
+        if totals and block.dtype.is_complex != dtype.is_complex:
+            raise InputError(f"{name} and the blocks before it are not both real or both complex. Give one type.")
+        dtype = torch.promote_types(dtype, block.dtype)
+        block = block.double()
         parts = [measure(sketches.columns(start, stop), block) for sketches in plan.candidates]
         totals = totals or [Products(0 * SA, AR.new_empty(n, AR.shape[1]), 0 * VA) for SA, AR, VA in parts]
         for total, part in zip(totals, parts, strict=True):
@@ -93,7 +96,7 @@ def solve_blocks(
 
 def finish(factors: Factors, scale: float, dtype: torch.dtype, name: str) -> Factors:
     """Undo the scaling, and fix the signs."""
-    s = (factors.s if scale == 1 else factors.s / scale).to(dtype)
+    s = (factors.s if scale == 1 else factors.s / scale).to(dtype.to_real())
     if scale != 1 and not math.isfinite(s[0]):
         raise InputError(f"{name} has a singular value too large for {s.dtype}. Scale it down, or use float64.")
     return fix_signs(Factors(factors.U.to(dtype), s, factors.Vt.to(dtype)))

@@ -130,7 +130,7 @@ class TwoLevel(LowRankSolver, Clusterer):
         return replace(self, beside=classical) if guard == "mixed" else replace(self, rival=classical)
 
     def first_columns(self, B: Matrix, rank: int) -> Tensor:
-        """(G B)ᵀ, the most important first."""
+        """(G B)ᴴ, the most important first."""
         return B.T.thin_times(self.start.columns(min(start_width(rank), *B.shape), B.device))
 
     def basis(self, A: Matrix, B: Matrix, rank: int) -> tuple[Tensor, np.ndarray]:
@@ -141,7 +141,7 @@ class TwoLevel(LowRankSolver, Clusterer):
             Z = orthonormal(improve(B, Z, count)[0], rough=True)
         Z, s = improve(B, Z, dense_width(rank) if self.passes == 2 else count)
         if self.beside is not None:
-            Z = torch.cat([Z, self.beside.apply(A).T], dim=1)
+            Z = torch.cat([Z, self.beside.apply(A).mH], dim=1)
         return orthonormal(Z), s
 
     def factorise(self, A: Matrix, rank: int) -> Factors:

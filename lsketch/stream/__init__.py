@@ -13,6 +13,7 @@ from lsketch.eager import uncompiled
 from lsketch.errors import CheckpointError, InputError, require_integer
 from lsketch.matrices.matrix import Matrix
 from lsketch.matrices.missing import Fill, check_fill
+from lsketch.matrices.precision import as_reals
 from lsketch.model import SketchModel
 from lsketch.placement.cluster import cluster_placement
 from lsketch.placement.large_sketch import cluster_rows, learn_start
@@ -96,7 +97,7 @@ class Stream:
         tolerance = check_tolerance(tolerance)
         measured = bool(return_error) or tolerance is not None
         batch, solutions, last = self._solve(A, lambda step, matrix, name: solve(step, matrix, k, name, measured))
-        answer = batch.answer_svd(solutions, return_error, tolerance)
+        answer = batch.answer_svd(batch.joined(solutions), return_error, tolerance)
         self._state, self.passes = last.after, last.solver.passes
         return answer
 
@@ -157,8 +158,9 @@ class Stream:
             options = {**options, "rank": k, "coarse_size": max(C.shape[0], sketches.S.shape[0])}
             info: dict[str, Any] = {**self._model.info, "two_level_validation": None, "model": options}
         else:
+            right = as_reals(state.basis[:, :k]).float().cpu()
             S = cluster_placement(vectors * weights.sqrt(), 2 * k, rng) if state.shape[0] > 2 * k else None
-            R = cluster_placement(state.basis[:, :k].float().cpu(), 2 * k, rng) if state.shape[1] > 2 * k else None
+            R = cluster_placement(right, 2 * k, rng) if state.shape[1] > 2 * k else None
             S, R = (side or CountSketch.pooled(2 * k, n) for side, n in zip((S, R), state.shape, strict=True))
             sketches = Sketches(S, R, cluster_rows(vectors, 20 * k, rng))
             info = {"model": {"coarse_size": coarse_size}}

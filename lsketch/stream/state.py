@@ -38,7 +38,7 @@ def encode(state: State) -> dict[str, Any]:
     """Tensors on the CPU and plain values."""
 
     def stored(tensor: Tensor) -> Tensor:
-        return tensor.cpu().clone(memory_format=torch.contiguous_format)
+        return tensor.cpu().resolve_conj().clone(memory_format=torch.contiguous_format)
 
     C = state.C and state.C.sketch
     return {

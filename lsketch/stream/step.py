@@ -68,12 +68,16 @@ class Step(LowRankSolver, Clusterer):
         C = self.solver.C
         state = replace(self.after, basis=self.solver.basis)
         if (C and was_hard) or self.before.count % _REMEMBER_EVERY == 0 or not state.recent:
-            state = replace(state, recent=(*state.recent[1 - _RECENT :], U.to(torch.float32, copy=True)))
+            parts = (U.real, U.imag) if U.is_complex() else (U,)
+            recent = (*state.recent, *(part.to(torch.float32, copy=True) for part in parts))
+            state = replace(state, recent=recent[-_RECENT:])
         if C is None:
             return state
         strain = state.strain + _STRAIN_RATE * (was_hard - state.strain)
         if strain > _STRAIN_TO_REST:
             return replace(state, C=None, strain=0.0, rest_until=state.count + _REST)
+        if C.width != len(U):  # pooled columns are made anew for each matrix
+            return replace(state, strain=strain)
         if was_hard and strain > _STRAIN_TO_LEARN:
             C = Coarsening(reassign(C.sketch, torch.cat([recent.to(U.device) for recent in state.recent], dim=1)))
         return replace(state, C=C, strain=strain)

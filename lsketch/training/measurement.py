@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Sequence
 
 from lsketch.data.examples import Example, Examples
-from lsketch.evaluation.metrics import PerMatrix, Summary
+from lsketch.evaluation.metrics import Summary
 from lsketch.placement.workers import Workers
 from lsketch.training.hosting import own_arithmetic
+from lsketch.training.per_matrix import PerMatrix
 from lsketch.training.steps import Sides, excess_errors
 
 

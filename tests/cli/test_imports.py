@@ -28,11 +28,6 @@ def imported(request, trained, tmp_path_factory):
     return set(python("-c", SCRIPT, command, *inputs).stdout.splitlines()[-1].split())
 
 
-def test_neither_lightning_nor_wandb_is_imported(imported):
+def test_no_library_of_training_is_imported(imported):
     assert "torch" in imported
-    assert not imported & {"pytorch_lightning", "lightning_fabric", "wandb"}
-
-
-@pytest.mark.xfail(strict=True, reason="evaluation.scoring averages with torchmetrics")
-def test_torchmetrics_is_not_imported(imported):
-    assert "torchmetrics" not in imported
+    assert not imported & {"pytorch_lightning", "lightning_fabric", "torchmetrics", "wandb"}

@@ -8,8 +8,8 @@ from sklearn.cluster import KMeans
 
 from lsketch.data import examples
 from lsketch.data.memory import MemoryData
-from lsketch.evaluation.metrics import PerMatrix
 from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.training.per_matrix import PerMatrix
 from tests.dense_answers import kmeans_cost, optimum, rebuilt, related
 from tests.random_models import random_model
 

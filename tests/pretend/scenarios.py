@@ -21,6 +21,8 @@ from tests.tiny_files import write_video
 from tests.ways import ACCURATE, K
 
 FORMS = {"float32": np.float32, "float64": np.float64, "uint8": lambda A: np.uint8(128 + 120 * A / abs(A).max())}
+FORMS["uint16"] = lambda A: np.uint16(30_000 + 20_000 * A / abs(A).max())
+ANY_FORMS = {**FORMS, "complex64": lambda A: np.complex64(A + 1j * A[::-1])}
 WAYS = [{"solver": "sketch", "passes": passes, "guard": guard} for passes in (1, 2, 3) for guard in (None, "check")]
 WAYS += [{"solver": "two_level", "passes": 2, "guard": guard} for guard in (None, "mixed", "check")]
 WAYS += [{"solver": "two_level", "passes": 4}, {"passes": 1, "guard": "mixed"}]
@@ -33,7 +35,7 @@ def model():
 
 
 def error_of(A, U, s, Vt):
-    return float(torch.linalg.norm(A.cpu().double() - ((U * s) @ Vt).cpu()))
+    return float(torch.linalg.norm(A.cpu().to(torch.complex128) - ((U * s) @ Vt).cpu()))
 
 
 def test_the_device_refuses_mixed_operands_and_counts_what_stalls():
@@ -45,10 +47,10 @@ def test_the_device_refuses_mixed_operands_and_counts_what_stalls():
     assert counts == {"upload": 1, "sort": 1, "sync": 1}
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ANY_FORMS)
 @pytest.mark.parametrize("way", WAYS, ids=str)
 def test_every_solver_answers_on_the_device_as_on_the_host(way, form, model):
-    A = torch.from_numpy(FORMS[form](related()[0]))
+    A = torch.from_numpy(ANY_FORMS[form](related()[0]))
     *factors, error = model.svd(A.to(DEVICE), return_error=True, **way)
     *expected, expected_error = model.svd(A, return_error=True, **way)
     assert {part.device for part in factors} == {DEVICE}
@@ -103,14 +105,26 @@ def test_a_stream_keeps_its_accuracy_on_the_device_and_is_saved_from_it(shape, t
     assert stream.to_model().shape == shape
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ANY_FORMS)
 @pytest.mark.parametrize("way", ACCURATE, ids=str)
-def test_a_model_keeps_a_given_accuracy_on_the_device(way, form):
+def test_a_given_accuracy_is_kept_on_the_device(way, form):
     shape = (401, 203)
-    A = torch.from_numpy(FORMS[form](decaying(np.random.default_rng(0), *shape, decay=0.9)))
+    A = torch.from_numpy(ANY_FORMS[form](decaying(np.random.default_rng(0), *shape, decay=0.9)))
     factors = way.svd(shape, A.to(DEVICE))
     assert {part.device for part in factors} == {DEVICE}
-    assert error_of(A, *factors) ** 2 <= 1.03 * optimum(A.double().numpy(), K) ** 2
+    assert error_of(A, *factors) ** 2 <= 1.03 * optimum(A.numpy().astype(complex), K) ** 2
+
+
+@pytest.mark.parametrize("form", ["float32", "complex64"])
+def test_a_batch_and_its_gradient_stay_on_the_device(form):
+    stack = torch.from_numpy(ANY_FORMS[form](related()[:4]))
+    gradients = []
+    for device in (DEVICE, stack.device):
+        A = stack.to(device, copy=True).requires_grad_()
+        U, s, Vt = lsketch.svd(A, K)
+        gradients.append(torch.autograd.grad(((U * s[:, None]) @ Vt)[:, 0].real.sum(), A)[0])
+    assert gradients[0].device == DEVICE
+    torch.testing.assert_close(gradients[0].cpu(), gradients[1], atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(("search", "sparse"), [("greedy", False), ("greedy", True), ("cluster", False)])

@@ -1,0 +1,144 @@
+"""`lsketch.svd`: the checked solver for one matrix or a batch, with no training and no state."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.batch import Batch, check_tolerance, summary_of_shortfalls, untracked, worst_errors
+from lsketch.eager import uncompiled
+from lsketch.errors import InputError, require_integer
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.gradient import differentiable
+from lsketch.matrices.convert import as_operator, solved_type
+from lsketch.matrices.matrix import Matrix
+from lsketch.matrices.missing import Fill, check_fill
+from lsketch.matrices.operator import is_operator
+from lsketch.matrices.stacks import as_tracked, dense_stack, flattened
+from lsketch.placement.pooling import free_bins
+from lsketch.solvers import small_stack
+from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked, check_accuracy
+from lsketch.solvers.solve import Solution, solve
+
+_FIRST_RANK = 16  # that is tried for a tolerance, and doubled until it serves
+# A gradient's error is that of the vectors, which goes with the square root of the excess.
+_GRADIENT_MARGIN = 0.01
+
+
+@uncompiled
+def svd(
+    A: Any,
+    rank: int | None = None,
+    *,
+    accuracy: float = DEFAULT_ACCURACY,
+    tolerance: float | None = None,
+    return_error: bool = False,
+    seed: int = 0,
+    fill: Fill = None,
+) -> tuple[Any, ...]:
+    """The top singular triplets U (…, n, k), s (…, k) and Vt (…, k, d), so that A ≈ (U * s) @ Vt.
+
+    The result is checked: it is within `accuracy`, or comes with an `AccuracyWarning`. U and Vt are orthonormal, s
+    descends, and the largest entry of each row of Vt is real and positive. Torch input gets tensors on its device,
+    which are differentiable; all other input gets NumPy arrays.
+
+    Args:
+        A: a real or complex matrix that is dense, sparse or a SciPy LinearOperator, or a batch with any leading axes.
+        rank: k. With `tolerance` it is the largest rank to allow, and may be left out.
+        accuracy: the excess ‖A − X‖² / ‖A − A_k‖² − 1 to aim for. Each singular value is within three times that.
+        tolerance: use the least rank at which ‖A − X‖_F / ‖A‖_F is at most this, for every matrix of a batch.
+        return_error: also return that relative error.
+        seed: of the random columns. The same seed gives the same result.
+        fill: what replaces missing entries: a number, or each matrix's "mean". By default they are an error.
+    """
+    tolerance = check_tolerance(tolerance)
+    if rank is None and tolerance is None:
+        raise InputError("svd needs a rank, such as rank=20, or a tolerance, such as tolerance=0.05.")
+    if isinstance(A, Iterator):
+        raise InputError("svd reads a matrix more than once, and an iterator only once. Give an array or a list.")
+    stack, leading = flattened(A)
+    batch = _BatchWithOperators(stack, check_fill(fill))
+    request = _Request(
+        most_rank=None if rank is None else require_integer("rank", rank, 1),
+        accuracy=check_accuracy(accuracy),
+        seed=require_integer("seed", seed, 0),
+        measured=bool(return_error) or tolerance is not None,
+        margin=_GRADIENT_MARGIN if batch.requires_gradient() else 1.0,
+    )
+    solution = _solve(batch, request, rank) if tolerance is None else _solve_to(tolerance, batch, request)
+    answer = batch.answer_svd(solution, return_error, tolerance)
+    if batch.requires_gradient():
+        answer = (*_tracked(batch, Factors(*answer[:3])), *answer[3:])
+    return answer if leading is None else tuple(part.reshape(*leading, *part.shape[1:]) for part in answer)
+
+
+class _BatchWithOperators(Batch):
+    def matrix(self, raw: Any, name: str) -> Matrix:
+        return as_operator(raw, name) if is_operator(raw) else super().matrix(raw, name)
+
+
+@dataclass
+class _Request:
+    """The options, and the shape of the first matrix once it has been seen."""
+
+    most_rank: int | None
+    accuracy: float
+    seed: int
+    measured: bool
+    margin: float
+    shape: tuple[int, ...] = ()
+
+    def fitting_rank(self, shape: tuple[int, ...], name: str, wanted: float) -> int:
+        self.shape = self.shape or shape
+        if shape != self.shape:
+            raise InputError(f"{name} has shape {shape}, and the first has {self.shape}. Give each a call of its own.")
+        most = min(shape) if self.most_rank is None else self.most_rank
+        require_integer("rank", most, 1, min(shape), f", the smaller dimension of {shape}")
+        return int(min(wanted, most))
+
+
+def _solve(batch: Batch, request: _Request, rank: Any) -> Solution:
+    def solve_one(A: Matrix, name: str) -> Solution:
+        k = request.fitting_rank(A.shape, name, rank)
+        solver = Checked(request.accuracy, [request.seed], A.dtype, free_bins(A, k), margin=request.margin)
+        return solve(solver, A, k, name, request.measured)
+
+    stack = dense_stack(batch.items, small_stack.suits) if batch.stacked else None
+    if stack is None:
+        return batch.joined([batch.solve_one(solve_one, index) for index in range(len(batch))])
+    k = request.fitting_rank(tuple(stack.shape[1:]), batch.name(0), rank)
+    accuracy = request.accuracy * request.margin
+    factors, errors, is_resolved = untracked(
+        stack.device, lambda: small_stack.solve_stack(stack, k, accuracy, solved_type(stack.dtype))
+    )
+    redone = {int(index): batch.solve_one(solve_one, int(index)) for index in np.flatnonzero(~is_resolved.numpy())}
+    for index, solution in redone.items():
+        for whole, part in zip((*factors, errors), (*solution.factors, solution.errors), strict=True):
+            if part is not None:
+                whole[index] = part
+    return Solution(factors, errors, summary_of_shortfalls(list(redone.values())))
+
+
+def _solve_to(tolerance: float, batch: Batch, request: _Request) -> Solution:
+    rank = _FIRST_RANK
+    while True:
+        solution = _solve(batch, request, rank)
+        if worst_errors(solution)[-1] <= tolerance or rank >= request.fitting_rank(request.shape, "", math.inf):
+            return solution
+        rank *= 2
+
+
+def _tracked(batch: Batch, factors: Factors) -> Factors:
+    def track(A: Any, factors: Factors) -> Factors:
+        return differentiable(as_tracked(A, factors.U.dtype, batch.fill), factors) if isinstance(A, Tensor) else factors
+
+    if not batch.stacked:
+        return track(batch.items[0], factors)
+    if isinstance(batch.items, Tensor) and batch.items.layout == torch.strided:
+        return track(batch.items, factors)
+    each = [track(batch.items[at], Factors(*(part[at] for part in factors))) for at in range(len(batch))]
+    return Factors(*map(torch.stack, zip(*each, strict=True)))

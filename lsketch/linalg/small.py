@@ -1,0 +1,59 @@
+"""Factorisations of a small Hermitian matrix in NumPy's double precision: by kernels if it is real, else by LAPACK."""
+
+import math
+
+import numpy as np
+import torch
+
+from lsketch.kernels import AVAILABLE, small
+
+MOST_OWN_EIGENVALUES = 96  # LAPACK's blocked code wins above, unless few of the vectors are wanted
+_MOST_OWN_SIDE = 320
+
+
+def adjoint(X: np.ndarray) -> np.ndarray:
+    return X.conj().T
+
+
+def _suits_kernel(X: np.ndarray) -> bool:
+    return AVAILABLE and X.dtype.kind == "f"
+
+
+def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` largest eigenvalues of a finite Gram matrix, descending, and their vectors as columns."""
+    if _suits_kernel(gram) and count <= MOST_OWN_EIGENVALUES and len(gram) <= _MOST_OWN_SIDE:
+        return small.top_eigenpairs(gram, count)
+    every, columns = torch.linalg.eigh(torch.from_numpy(gram))
+    return every.flip(0)[:count].clamp_min(0).numpy(), columns.flip(1)[:, :count].contiguous().numpy()
+
+
+def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> tuple[np.ndarray, float]:
+    """The upper triangular T that makes Z T orthonormal, given `gram` = ZᴴZ, whose diagonal is first raised by `shift`.
+
+    Also the factor by which T magnifies relative errors in `gram`. That is infinite, and T useless, if a pivot is not
+    above the share `least_pivot` of its diagonal entry.
+    """
+    if _suits_kernel(gram):
+        return small.inverse_cholesky(gram, shift, least_pivot)
+    diagonal = gram.diagonal().real
+    R, failed = torch.linalg.cholesky_ex(torch.from_numpy(gram + np.diag(shift * diagonal)), upper=True)
+    if failed or not (R.diagonal().real.square().numpy() > least_pivot * diagonal).all():
+        return gram, math.inf
+    T = triangular_inverse(R.numpy())
+    return T, float((diagonal @ np.abs(T) ** 2).max())
+
+
+def triangular_inverse(T: np.ndarray) -> np.ndarray:
+    """Of an upper triangular matrix with no zero on its diagonal."""
+    if _suits_kernel(T):
+        return small.triangular_inverse(np.ascontiguousarray(T))
+    identity = torch.from_numpy(np.eye(len(T), dtype=T.dtype))
+    return torch.linalg.solve_triangular(torch.from_numpy(T), identity, upper=True).numpy()
+
+
+def cholesky_tail(gram: np.ndarray, count: int, ridge: float) -> np.ndarray:
+    """The last `count` rows and columns of R, where RᴴR is `gram` with its positive diagonal raised by that share."""
+    T, magnification = inverse_cholesky(gram, ridge, 0.0)
+    if magnification == math.inf:
+        return cholesky_tail(gram, count, 100 * ridge)
+    return triangular_inverse(T[-count:, -count:])

@@ -1,0 +1,81 @@
+"""A SciPy LinearOperator as a matrix for the checked solver, which needs nothing but its products."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.matrices.precision import double_of, in_precision, squares
+
+_BLOCK_ENTRIES = 1 << 21
+
+
+def is_operator(A: Any) -> bool:
+    return hasattr(type(A), "matvec")
+
+
+class Operator:
+    """`factor` times an operator or its adjoint."""
+
+    device = torch.device("cpu")
+
+    def __init__(self, source: Any, dtype: torch.dtype, factor: float = 1.0, is_adjoint: bool = False) -> None:
+        self.source = source
+        self.dtype = dtype
+        self.factor = factor
+        self.is_adjoint = is_adjoint
+        n, d = map(int, source.shape)
+        self.shape = (d, n) if is_adjoint else (n, d)
+
+    @property
+    def T(self) -> Operator:
+        """The adjoint."""
+        return Operator(self.source, self.dtype, self.factor, not self.is_adjoint)
+
+    def scaled(self, factor: float) -> Operator:
+        return Operator(self.source, self.dtype, self.factor * factor, self.is_adjoint)
+
+    def double(self) -> Operator:
+        return Operator(self.source, double_of(self.dtype), self.factor, self.is_adjoint)
+
+    def prepared(self) -> Operator:
+        return self
+
+    single = prepared
+
+    def times(self, X: Tensor) -> Tensor:
+        product = self._product(X.to(self.dtype).resolve_conj().numpy().copy())
+        if product.is_complex() and not self.dtype.is_complex:
+            raise InputError("The operator has a real dtype, but gave a complex product. Give it a complex dtype.")
+        return (product if self.factor == 1 else product.to(double_of(self.dtype)) * self.factor).to(self.dtype)
+
+    thin_times = times
+
+    def _product(self, columns: np.ndarray) -> Tensor:
+        if not self.is_adjoint:
+            return torch.from_numpy(np.array(self.source.matmat(columns)))
+        try:
+            return torch.from_numpy(np.array(self.source.rmatmat(columns)))
+        except (NotImplementedError, TypeError) as error:
+            raise InputError(f"The operator's adjoint failed ({error}). Give it an rmatvec or rmatmat.") from error
+
+    def rows(self, index: slice, dtype: torch.dtype) -> Tensor:
+        chosen = torch.arange(self.shape[0], device="cpu")[index]
+        units = torch.nn.functional.one_hot(chosen, self.shape[0]).T
+        return self.T.times(units).mH.to(in_precision(self.dtype, dtype))
+
+    def energy(self) -> float:
+        """‖A‖²_F, which takes a product with every unit vector of the shorter side."""
+        wide = self if self.shape[0] <= self.shape[1] else self.T
+        n, d = wide.shape
+        step = max(1, _BLOCK_ENTRIES // d)
+        return sum(float(squares(wide.rows(slice(at, at + step), torch.float64)).sum()) for at in range(0, n, step))
+
+    def peak(self) -> float:
+        """The largest magnitude in a product, which stands in for that of the entries."""
+        direction = np.random.default_rng(0).standard_normal((self.shape[1], 1)) / self.shape[1] ** 0.5
+        return float(self.double().times(torch.from_numpy(direction)).abs().max())

@@ -1,0 +1,72 @@
+"""A stack of small matrices, solved exactly and all at once through their Gram matrices.
+
+Choose it where a call for each matrix would cost more than its arithmetic. It says which matrices it cannot vouch for.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lsketch import threads
+from lsketch.kernels import AVAILABLE, small
+from lsketch.linalg.factors import Factors, fix_signs
+from lsketch.linalg.small import MOST_OWN_EIGENVALUES
+from lsketch.matrices.precision import double_of
+
+MOST_SHORT_SIDE = 192  # the checked solver is quicker beyond either
+MOST_ENTRIES = 1 << 17
+_CHUNK_ENTRIES = 1 << 18
+_ENERGY_RANGE = 1e-60, 1e60  # within it, no factor leaves float32's range
+
+
+class StackSolution(NamedTuple):
+    """With a leading axis: factors, errors at each rank, and whether they are within the accuracy."""
+
+    factors: Factors
+    errors: Tensor
+    is_resolved: Tensor
+
+
+def suits(shape: tuple[int, ...]) -> bool:
+    n, d = shape[-2:]
+    return min(n, d) <= MOST_SHORT_SIDE and n * d <= MOST_ENTRIES
+
+
+def solve_stack(stack: Tensor, rank: int, accuracy: float, dtype: torch.dtype) -> StackSolution:
+    count, n, d = stack.shape
+    pieces = max(stack.numel() // _CHUNK_ENTRIES, threads.allowed())
+    chunks = stack.tensor_split(min(pieces, count)) if stack.is_cpu else [stack]
+    parts = threads.each(lambda chunk: _solve(chunk, rank, accuracy, dtype), chunks)
+    U, s, Vt, errors, is_resolved = (torch.cat(part) for part in zip(*parts, strict=True))
+    return StackSolution(Factors(U, s, Vt), errors.cpu(), is_resolved.cpu())
+
+
+def _solve(stack: Tensor, rank: int, accuracy: float, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    is_wide = stack.shape[1] < stack.shape[2]
+    tall = stack.to(double_of(dtype))
+    tall = tall.mH if is_wide else tall
+    grams = tall.mH @ tall
+    energies = grams.diagonal(dim1=1, dim2=2).real.sum(dim=1, keepdim=True)
+    in_range = (energies > _ENERGY_RANGE[0]) & (energies < _ENERGY_RANGE[1])
+    if not in_range.all():
+        tall, grams = (part.where(in_range[:, None], 0) for part in (tall, grams))
+
+    V = _top_vectors(grams, rank)
+    U, s, Wt = torch.linalg.svd(tall @ V, full_matrices=False)
+    factors = Factors(U.to(dtype), s.to(dtype.to_real()), (Wt @ V.mH).to(dtype))
+    kept = s.square() / energies
+    lost = (1 - kept.cumsum(dim=1)).clamp_min(0)
+
+    # The Gram matrix is off by a few roundings of the energy, and each stored factor by one of its own type.
+    rounding = 8 * len(grams[0]) * torch.finfo(torch.float64).eps + (8 * torch.finfo(dtype).eps) ** 2
+    finest = torch.minimum(kept[:, -1], lost[:, -1] if rank < len(grams[0]) else kept[:, -1])
+    is_resolved = in_range[:, 0] & (finest * min(accuracy, 1e-3) > rounding) & (accuracy > 8 * torch.finfo(dtype).eps)
+    errors = lost.sqrt() * (torch.arange(1, rank + 1, device=stack.device) < len(grams[0]))
+    return *fix_signs(factors.transposed() if is_wide else factors), errors, is_resolved
+
+
+def _top_vectors(grams: Tensor, count: int) -> Tensor:
+    if AVAILABLE and grams.is_cpu and not grams.is_complex() and count <= MOST_OWN_EIGENVALUES:
+        return torch.from_numpy(small.top_vectors_of_each(grams.contiguous().numpy(), count))
+    return torch.linalg.eigh(grams).eigenvectors[..., -count:]
