@@ -23,7 +23,7 @@ _HEADER = ["what", "measured", "target", ""]
 
 def main_job(folder: Path, out: Path) -> None:
     """The better of two runs each, taken in turn after a short one that fills the caches."""
-    versions = (released(out), ROOT)
+    versions = (released(out, FIRST_RELEASE), ROOT)
     for code in versions:
         train("--trainer.max_epochs 4", code)
     runs = [train("", code) for code in versions * 2]
@@ -37,7 +37,7 @@ def main_job(folder: Path, out: Path) -> None:
 
 def busy(folder: Path, out: Path) -> None:
     rows = []
-    for version, code in (("released", released(out)), ("now", ROOT)):
+    for version, code in (("released", released(out, FIRST_RELEASE)), ("now", ROOT)):
         idle = workload("fit_and_solve", folder, code=code)[0]
         with busy_neighbour():
             shared = workload("fit_and_solve", folder, code=code)[0]
@@ -67,7 +67,7 @@ def full_size(folder: Path, out: Path) -> None:
 
 
 def sparse(folder: Path, out: Path) -> None:
-    (before, held), (after, holds) = (workload("yelp_shape", folder, code=code) for code in (released(out), ROOT))
+    (before, held), (after, holds) = (workload("yelp_shape", folder, code=code) for code in (released(out, FIRST_RELEASE), ROOT))
     rows = [
         ["time", f"{before:.0f} → {after:.0f} s (×{after / before:.2f})", "≤ ×0.33", verdict(3 * after <= before)],
         ["anonymous memory", f"{held:.2f} → {holds:.2f} GB", "no more", verdict(holds <= held)],

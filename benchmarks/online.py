@@ -29,7 +29,8 @@ class Clip:
 
     def __init__(self, folder: Path, out: Path, width: int, height: int, rank: int) -> None:
         data, _ = open_dataset("Big Buck Bunny", folder, width=width, height=height, split="ordered")
-        if not (file := out / f"bunny-{height}p.ckpt").exists():
+        self.file = file = out / f"bunny-{height}p.ckpt"
+        if not file.exists():
             # The two-level solver's sketch is the same under every recipe, so the quick one will do.
             recipe = Recipe({"rank": rank, "sides": "left"}, {"method": "pooled"}, {"enabled": False}, epochs=1)
             train_sketch(recipe, 0, data, cpu_job()).save(file)

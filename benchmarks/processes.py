@@ -16,14 +16,14 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASED = "bef0df3"
+FIRST_RELEASE, LAST_RELEASE = "bef0df3", "c04759c"
 
 
-def released(out: Path) -> Path:
-    """A folder with the released package and today's benchmarks."""
-    folder = out.resolve() / RELEASED
+def released(out: Path, commit: str) -> Path:
+    """A folder with a released package and today's benchmarks."""
+    folder = out.resolve() / commit
     if not folder.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASED, "lsketch", "configs"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "lsketch", "configs"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
     shutil.copytree(ROOT / "benchmarks", folder / "benchmarks", dirs_exist_ok=True)

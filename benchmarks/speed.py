@@ -2,7 +2,7 @@
 
 import torch
 
-from benchmarks import offline, online, steps, stream
+from benchmarks import offline, online, regression, steps, stream
 from benchmarks.common import arguments, hardware
 
 PARTS = {
@@ -11,6 +11,7 @@ PARTS = {
     "sketching": steps.sketching,
     "streams": stream.sequences,
     "full_stream": stream.full_size,
+    "regression": regression.run,
     "completion": stream.completion,
     "main_job": offline.main_job,
     "busy": offline.busy,

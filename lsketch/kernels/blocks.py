@@ -83,7 +83,7 @@ def _advance(*arguments: Any, by_rows: bool) -> None:
                 add_multiple(R + c * b_width, factors[t], A + (c * n + first), b)
 
         products.by_columns.within(0, 1, R, b_width, d, E, k_width, product)
-        tall.gram_pieces.within(0, 1, R, d, b_width, gram, 1)
+        tall.fill_gram(1, R, d, b_width, gram, 1)
         for i in loop(b):
             out = all_out + (t * b + i) * (k + b)
             copy(product + i * k_width, out, k)

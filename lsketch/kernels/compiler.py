@@ -18,7 +18,7 @@ from torch import Tensor
 
 from lsketch.kernels.flow import leave
 from lsketch.kernels.processor import ir, machine_code
-from lsketch.kernels.values import F64, I64, Pointer, Value, builders, code, llvm_type, number
+from lsketch.kernels.values import F64, I64, Operand, Pointer, Value, builders, code, llvm_type, number
 
 _DTYPES = {
     getattr(torch, name): np.dtype(name)
@@ -73,19 +73,27 @@ class Kernel:
         kinds: list[Any] = []
         words = []
         for argument in arguments:
-            if isinstance(argument, Tensor):
-                kinds.append(_DTYPES[argument.dtype])
-                words.append(argument.data_ptr())
+            kind = type(argument)
+            if kind is int:
+                kinds.append("q")
+                words.append(argument)
             elif isinstance(argument, np.ndarray):
                 kinds.append(argument.dtype)
                 words.append(argument.ctypes.data)
+            elif kind is Tensor or isinstance(argument, Tensor):
+                kinds.append(_DTYPES[argument.dtype])
+                words.append(argument.data_ptr())
             else:
                 kinds.append("d" if isinstance(argument, float) else "q")
                 words.append(argument)
         return self._specialised(tuple(kinds), constants), words
 
-    def within(self, *arguments: Pointer | Value | int | float, **constants: Hashable) -> Value:
+    def within(self, *arguments: Pointer | Operand, **constants: Hashable) -> Value:
         """Call it from the kernel that is being written."""
+        return call_address(*self.prepare_within(*arguments, **constants))
+
+    def prepare_within(self, *arguments: Pointer | Operand, **constants: Hashable) -> tuple[Value, Pointer]:
+        """Its address and its words, for the kernel that is being written."""
         operands = [argument if isinstance(argument, Pointer) else number(argument) for argument in arguments]
         with code().goto_entry_block():
             words = Pointer(code().alloca(llvm_type(I64), len(operands)), I64)
@@ -97,7 +105,7 @@ class Kernel:
             else:
                 kinds.append("d" if operand.dtype.kind == "f" else "q")
                 words[at] = operand.to(F64).view(I64) if operand.dtype.kind == "f" else operand
-        return call_address(number(self._specialised(tuple(kinds), constants).address), words)
+        return number(self._specialised(tuple(kinds), constants).address), words
 
     def _specialised(self, kinds: tuple[np.dtype | str, ...], constants: dict[str, Hashable]) -> Compiled:
         key = kinds, *constants.items()

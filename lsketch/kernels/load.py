@@ -30,20 +30,21 @@ class LoadWatch:
         self._pause = _LEAST_PAUSE
         self._paused_until = 0.0
 
-    def run(self, key: Hashable, alone: Callable[[], None], together: Callable[[], None]) -> None:
-        """Call one of the two, which must give the same result."""
+    def run(self, key: Hashable, job: Callable[[bool], float]) -> float:
+        """Call the job, and tell it whether to use its threads. Its result must be the same either way."""
         if len(self._jobs) > _MOST_JOBS:
             self._jobs.clear()
         calls, time_alone = self._jobs.get(key, _Job())
         start = self.clock()
         if 0 <= calls - _CALLS_BEFORE_TRIALS < _TRIALS or start < self._paused_until:
-            alone()
+            result = job(False)
             time_alone = min(time_alone, self.clock() - start)
         else:
-            together()
+            result = job(True)
             if time_alone < math.inf:
                 self._account(time_alone - (self.clock() - start))
         self._jobs[key] = _Job(calls + 1, time_alone)
+        return result
 
     def _account(self, saved: float) -> None:
         now = self.clock()

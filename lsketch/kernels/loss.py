@@ -3,26 +3,17 @@
 They mirror `sketch/loss.py`, with every width padded by zero columns.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from lsketch.kernels import products, small, tall
+from lsketch.kernels import basis, products, small, tall
+from lsketch.kernels.basis import Limits
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import Variable, add_multiple, copy, fill, leave, loop, on_stack, vectors, when
+from lsketch.kernels.flow import Variable, add_multiple, leave, loop, on_stack, vectors, when
 from lsketch.kernels.tile import LANES
-from lsketch.kernels.values import F32, F64, I32, Pointer, Value, number
-
-
-class Limits(NamedTuple):
-    """When a basis from Cholesky factors is safe; see `linalg.basis`."""
-
-    magnification: float
-    least_pivot: float
-    shift: float
-    squared_condition: float
+from lsketch.kernels.values import F32, I32, Pointer, Value, number
 
 
 class PaddedRitz(NamedTuple):
@@ -80,74 +71,32 @@ def ritz(A: Tensor, SA: Tensor, rank: int, limits: Limits) -> PaddedRitz | None:
     Z[:, :m] = SA.numpy().T
     out = PaddedRitz(np.empty((d, w), F32), np.empty((n, w), F32), np.empty(rank), *np.empty((2, w, rank)))
     data, layout = _data(A, w)
-    scratch = np.empty((n, w), F32), np.empty((6, w, w)), small.workspace(w)
+    scratch = np.empty((6, w, w)), small.workspace(w)
     return out if _ritz(*data, Z, w, rank, *out, *scratch, limits=limits, **layout) else None
 
 
 @kernel
 def _ritz(*arguments: Any, limits: Limits, by_rows: bool, in_integers: bool) -> Value:
     A = _Data._make((*arguments[:5], by_rows, in_integers))
-    Z, w, k, Q, image, values, eigenvectors, mix, rough_image, squares, work = arguments[5:]
+    Z, w, k, Q, image, values, eigenvectors, mix, squares, work = arguments[5:]
     T, step, gram, scratch = (squares + at * w * w for at in range(4))
-    with when(_orthonormalise.within(Z, A.d, w, Q, T, scratch, work, limits=limits) == 0):
+    alone = number(1)
+
+    def orthonormalise(columns: Pointer, triangle: Pointer) -> Value:
+        return basis.fill_orthonormal.within(alone, columns, A.d, w, w, 1, 0, Q, triangle, scratch, work, limits=limits)
+
+    with when(orthonormalise(Z, T) != basis.FOUND):
         leave(0)
-    A.times(Q, w, rough_image if in_integers else image)
+    A.times(Q, w, image)
     if in_integers:  # that is the exact image of Q rounded, so those columns are made orthonormal in its place
-        _orthonormalise.within(A.rounded, A.d, w, Q, step, scratch, work, limits=limits)
-        _mix(rough_image, A.n, w, step, scratch, image)
-        _multiply_into(T, step, w, scratch)
-    _finite_gram(image, A.n, w, gram)
+        orthonormalise(A.rounded, step)
+        basis.mix(alone, image, A.n, w, step, scratch, image)
+        basis.multiply_into(T, step, w, scratch)
+    tall.fill_gram(alone, image, A.n, w, gram, 1)
+    basis.leave_unless_finite(gram, w, 0)
     small.fill_top_eigenpairs.within(gram, w, k, values, eigenvectors, work)
     small.multiply.within(T, eigenvectors, w, w, k, mix)
     return number(1)
-
-
-@kernel
-def _orthonormalise(
-    Z: Pointer, d: Value, w: Value, Q: Pointer, T: Pointer, squares: Pointer, work: Pointer, *, limits: Limits
-) -> None:
-    """`quick_basis`: Q = Z T, and 1 if that is safe. Z is overwritten."""
-    gram, step, scratch = (squares + at * w * w for at in range(3))
-    energies = on_stack(F64, w)
-    fill(T, w * w)
-    for turn in loop(3):
-        _finite_gram(Z, d, w, gram)
-        for j in loop(w):
-            with when(turn == 0):
-                energies[j] = gram[j * w + j]
-                T[j * w + j] = 1
-            gram[j * w + j] += gram[j * w + j] == 0
-        magnification = small.fill_inverse_cholesky.within(gram, w, 0.0, limits.least_pivot, step, work)
-        with when(magnification == math.inf):
-            shifted = small.fill_inverse_cholesky.within(gram, w, limits.shift, limits.least_pivot, step, work)
-            with when(shifted == math.inf):
-                leave(0)
-        _mix(Z, d, w, step, scratch, Q)
-        _multiply_into(T, step, w, scratch)
-        with when(magnification <= limits.magnification):
-            squared_condition = Variable(0.0)
-            for at in loop(w * w):
-                squared_condition.value += energies[at // w] * T[at] * T[at]
-            leave(squared_condition.value < limits.squared_condition)
-        copy(Q, Z, d * w)
-
-
-def _finite_gram(Y: Pointer, n: Value, w: Value, gram: Pointer) -> None:
-    """The kernel returns 0 if it is not finite."""
-    tall.gram_pieces.within(0, 1, Y, n, w, gram, 1)
-    for j in loop(w):
-        with when(~(gram[j * w + j] < math.inf)):
-            leave(0)
-
-
-def _mix(Y: Pointer, n: Value, w: Value, weights: Pointer, scratch: Pointer, out: Pointer) -> None:
-    copy(weights, scratch.view(F32), w * w)
-    tall.mix_rows.within(0, 1, Y, n, w, scratch.view(F32), out, w)
-
-
-def _multiply_into(T: Pointer, step: Pointer, w: Value, scratch: Pointer) -> None:
-    small.multiply.within(T, step, w, w, w, scratch)
-    copy(scratch, T, w * w)
 
 
 def pull(A: Tensor, solution: PaddedRitz) -> np.ndarray:

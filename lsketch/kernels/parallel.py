@@ -2,17 +2,36 @@
 
 import ctypes
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import torch
 
 from lsketch import threads
 from lsketch.kernels.compiler import Kernel, call_address, kernel
-from lsketch.kernels.flow import loop, on_stack
+from lsketch.kernels.flow import loop, on_stack, when
 from lsketch.kernels.load import LOAD
 from lsketch.kernels.processor import ir
-from lsketch.kernels.values import I32, I64, Pointer, Value, code, llvm_type, number
+from lsketch.kernels.values import I32, I64, Operand, Pointer, Value, code, llvm_type, number
+
+
+class _OpenMp(NamedTuple):
+    """The addresses of three of its functions."""
+
+    start_team: int
+    thread_index: int
+    team_size: int
+
+
+@functools.cache
+def _openmp() -> _OpenMp | None:
+    """None where torch's OpenMP library lacks GNU's entry point."""
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        functions = library.GOMP_parallel, library.omp_get_thread_num, library.omp_get_num_threads
+    except (OSError, AttributeError):
+        return None
+    return _OpenMp._make(ctypes.cast(function, ctypes.c_void_p).value for function in functions)
 
 
 def part_count(work: int, least_work: int) -> int:
@@ -26,60 +45,59 @@ def share(count: Value, part: Value, parts: Value) -> tuple[Value, Value]:
 
 
 def run_parts(work: Kernel, parts: int, *arguments: Any, **constants: Hashable) -> None:
-    """Call `work(part, parts, *arguments)` for each part."""
-    compiled, words = work.prepare((0, parts, *arguments), constants)
+    """Call `work(part, parts, *arguments)` for each part. The result must not depend on their number."""
     if parts == 1:
-        compiled.run(compiled.pack(*words))
-        return
-
-    def one(part: int) -> None:
-        compiled.run(compiled.pack(part, *words[1:]))
-
-    def alone() -> None:
-        for part in range(parts):
-            one(part)
-
-    def together() -> None:
-        if (start_team := _openmp_team()) is None:
-            threads.each(one, range(parts))
-        else:
-            start_team(compiled.address, len(words), compiled.pack(*words), parts)
-
-    sizes = tuple(argument for argument in arguments if isinstance(argument, int))
-    LOAD.run((compiled.address, sizes), alone, together)
+        work(0, 1, *arguments, **constants)
+    elif _openmp():
+        lead(_leader_of(work), parts, *arguments, **constants)
+    else:
+        threads.each(lambda part: work(part, parts, *arguments, **constants), range(parts))
 
 
 @functools.cache
-def _openmp_team() -> Callable[[int, int, bytes, int], None] | None:
-    """None where torch's OpenMP library lacks GNU's entry point."""
-    try:
-        library = ctypes.CDLL(torch._C.__file__)
-        start, queries = library.GOMP_parallel, (library.omp_get_thread_num, library.omp_get_num_threads)
-    except (OSError, AttributeError):
-        return None
-    start.argtypes = ctypes.c_void_p, ctypes.c_char_p, ctypes.c_uint, ctypes.c_uint
-    start.restype = None
-    index, size = (ctypes.cast(query, ctypes.c_void_p).value for query in queries)
-    member = _member.prepare((0, 0, torch.empty(0, dtype=torch.int64, device="cpu")), {"index": index, "size": size})[0]
+def _leader_of(work: Kernel) -> Kernel:
+    def leader(parts: Value, *arguments: Any, **constants: Hashable) -> None:
+        in_parts(work, parts, *arguments, **constants)
 
-    def start_team(address: int, word_count: int, words: bytes, parts: int) -> None:
-        words_address = ctypes.cast(ctypes.c_char_p(words), ctypes.c_void_p).value
-        start(member.address, member.pack(address, word_count, words_address), parts, 0)
+    return kernel(leader)
 
-    return start_team
+
+def lead(leader: Kernel, parts: int, *arguments: Any, **constants: Hashable) -> float:
+    """Call `leader(parts, *arguments)`, a kernel that calls others `in_parts`; with one part on a busy machine."""
+    compiled, words = leader.prepare((1, *arguments), constants)
+    if parts == 1 or not _openmp():
+        return compiled.run(compiled.pack(*words))
+
+    def run(together: bool) -> float:
+        return compiled.run(compiled.pack(parts if together else 1, *words[1:]))
+
+    return LOAD.run((compiled.address, *[argument for argument in arguments if type(argument) is int]), run)
+
+
+def in_parts(work: Kernel, parts: Value, *arguments: Pointer | Operand, **constants: Hashable) -> None:
+    """`run_parts` from within a leader."""
+    address, words = work.prepare_within(0, parts, *arguments, **constants)
+    with when(parts == 1):
+        call_address(address, words)
+    if openmp := _openmp():
+        member, task = _member.prepare_within(address, len(arguments) + 2, words, openmp=openmp)
+        with when(parts > 1):
+            _call(openmp.start_team, ir.VoidType(), member, task.address(), parts.to(I32), number(0, I32))
 
 
 @kernel
-def _member(work: Value, word_count: Value, shared_words: Pointer, *, index: int, size: int) -> None:
+def _member(work: Value, word_count: Value, shared_words: Pointer, *, openmp: _OpenMp) -> None:
     """One thread's parts. OpenMP may grant fewer threads than there are parts."""
     words = on_stack(I64, word_count)
     for at in loop(word_count):
         words[at] = shared_words[at]
-    for part in loop(_ask(index), shared_words[1], _ask(size)):
+    index, size = (Value(_call(query, llvm_type(I32)), I32).to(I64) for query in openmp[1:])
+    for part in loop(index, shared_words[1], size):
         words[0] = part
         call_address(work, words)
 
 
-def _ask(query: int) -> Value:
-    function = code().inttoptr(number(query).instruction, ir.FunctionType(llvm_type(I32), []).as_pointer())
-    return Value(code().call(function, []), I32).to(I64)
+def _call(address: int, result: Any, *arguments: Value) -> Any:
+    operands = [argument.instruction for argument in arguments]
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    return code().call(code().inttoptr(number(address).instruction, signature.as_pointer()), operands)

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import across, copy, fill, lanes_of, loop, on_stack, vectors
+from lsketch.kernels.flow import Variable, across, copy, fill, lanes_of, loop, on_stack, vectors
 from lsketch.kernels.parallel import part_count, run_parts, share
 from lsketch.kernels.processor import AVAILABLE, HAS_PAIRED_PRODUCTS
 from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
-from lsketch.kernels.values import F32, I16, I32, Pointer, Value, ceil_div, maximum, minimum, number, rint
+from lsketch.kernels.values import F32, I16, I32, Pointer, Value, ceil_div, maximum, minimum, number, rint, select
 
 READABLE = (torch.float32, torch.float64, torch.uint8, torch.int16, torch.uint16)
 _LEAST_SIDE = 96  # torch is as quick on a smaller matrix
@@ -22,6 +22,8 @@ _THREADED_WORK = 1 << 21  # multiplications that repay waking a thread
 # sums drift.
 _DEPTH = 256
 _COLUMN_DEPTH = 64  # words, for a matrix stored by columns, where each is a memory stream of its own
+_NARROW_DEPTH = 16
+_NARROW_SPAN = 752  # rows whose sums fit the first cache
 _SPAN = 16 * ROWS  # rows of such a matrix that are converted together
 
 
@@ -70,7 +72,9 @@ def _multiply(A: Tensor, X: Tensor, width: int) -> Tensor:
     assert fits(A)
     out = torch.empty((len(A), width), dtype=torch.float32, device="cpu")
     parts = part_count(A.numel() * width, _THREADED_WORK)
-    run_parts(by_rows if A.is_contiguous() else by_columns, parts, A, *A.shape, X, width, out)
+    is_narrow = width == LANES and X.dtype == torch.float32
+    work = by_rows if A.is_contiguous() else narrow_by_columns if is_narrow else by_columns
+    run_parts(work, parts, A, *A.shape, X, width, out)
     return out
 
 
@@ -117,11 +121,40 @@ def by_columns(
                         copy(start + term * n, line, rows)
                     else:
                         _interleave(start + term * n, start + minimum(term + 1, terms - 1) * n, line, rows)
+            coming = A + select(first + _SPAN < high, t * n + first + _SPAN, (t + terms) * n + low)
             words, term_step = (start, n) if A.dtype == F32 else (buffer, _SPAN)
             for i in loop(0, rows, ROWS):
                 block = Block(words + i, 1, term_step, minimum(ROWS, rows - i), ceil_div(terms, per_word))
-                ahead = Ahead(start + (i // ROWS % per_word * n + i + _SPAN), n * (per_word * A.dtype.itemsize))
+                ahead = Ahead(coming + (i // ROWS % per_word * n + i), n * (per_word * A.dtype.itemsize))
                 strip(block, X + t // per_word * width, out + (first + i) * width, width, ahead, adds=t)
+
+
+@kernel
+def narrow_by_columns(
+    part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointer, width: Value, out: Pointer
+) -> None:
+    """`by_columns` for LANES columns of floats, which would leave a tile's vectors part empty: these run along A."""
+    lanes = lanes_of(F32)
+    sums = on_stack(F32, LANES * _NARROW_SPAN)
+    low, high = (minimum(end * lanes, n) for end in share(ceil_div(n, lanes), part, parts))
+    for first in loop(low, high, _NARROW_SPAN):
+        rows = minimum(_NARROW_SPAN, high - first)
+        fill(sums, LANES * _NARROW_SPAN)
+        for t in loop(0, d, _NARROW_DEPTH):
+            terms = minimum(_NARROW_DEPTH, d - t)
+            for at in across(rows, lanes):
+                totals = [Variable(0, F32, at.width) for _ in range(LANES)]
+                for term in loop(t, t + terms):
+                    line = A + (term * n + first)
+                    (line + (_NARROW_DEPTH * n + at.first)).prefetch()
+                    entries = line[at].to(F32)
+                    for j, total in enumerate(totals):
+                        total.value += X[term * LANES + j] * entries
+                for j, total in enumerate(totals):
+                    (sums + j * _NARROW_SPAN)[at] += total.value
+        for i in loop(rows):
+            for j in range(LANES):
+                out[(first + i) * LANES + j] = sums[j * _NARROW_SPAN + i]
 
 
 def _interleave(low: Pointer, high: Pointer, target: Pointer, count: Value) -> None:

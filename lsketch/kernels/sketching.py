@@ -7,7 +7,19 @@ import torch
 from torch import Tensor
 
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import Sum, Variable, across, fill, lanes_of, loop, loop_while, on_stack, transposed, vectors
+from lsketch.kernels.flow import (
+    Sum,
+    Variable,
+    across,
+    fill,
+    lanes_of,
+    loop,
+    loop_while,
+    on_stack,
+    transposed,
+    vectors,
+    when,
+)
 from lsketch.kernels.parallel import part_count, run_parts, share
 from lsketch.kernels.processor import AVAILABLE
 from lsketch.kernels.products import READABLE
@@ -15,6 +27,7 @@ from lsketch.kernels.values import F32, F64, Lanes, Pointer, Value, ceil_div, mi
 
 _THREADED_ENTRIES = 1 << 18
 _RUN = 4096  # squares that are summed in the values' precision, before the sum goes on in float64
+_GROUP = 8 if lanes_of(F32) == 16 else 4  # rows whose sums of squares stay in registers, beside the probes
 _PIECES = 8  # of a sum that threads share, however many they are
 
 
@@ -55,10 +68,9 @@ def sketch(A: Tensor, S: Bins, weights: Tensor | None = None) -> Sketched:
         pieces = _PIECES if count and n * d >= _THREADED_ENTRIES else 1
         probes = S.values.new_empty(pieces, count, _in_cache_lines(d))
         energies = S.values.new_empty(n, dtype=torch.float64)
-        group = 8 if n >= 12 * m and not count else 4
         arguments = A, d, probes.shape[2], *S, m, weights, out, probes, energies, pieces if count else parts
-        run_parts(_by_rows, parts, *arguments, group=group, probe_count=count)
-        return Sketched(out, probes.sum(dim=0)[:, :d], energies)
+        run_parts(_by_rows, parts, *arguments, probe_count=count)
+        return Sketched(out, probes.sum(dim=0)[:, :d] if count else probes[0, :, :d], energies)
     probes = S.values.new_empty(count, d)
     pieces = _PIECES if n * d >= _THREADED_ENTRIES else 1
     energies = S.values.new_zeros(pieces, n, dtype=torch.float64)
@@ -80,44 +92,60 @@ def first_bin(starts: Pointer, m: Value, part: Value, parts: Value) -> Value:
 
 
 @kernel
-def _by_rows(
-    part: Value, parts: Value, A: Pointer, d: Value, pitch: Value, *arguments: Any, group: int, probe_count: int
-) -> None:
-    """A bin's rows are taken a group at a time. The last stands in for missing ones, at weight 0."""
+def _by_rows(part: Value, parts: Value, A: Pointer, d: Value, pitch: Value, *arguments: Any, probe_count: int) -> None:
+    """Rows are taken in their bins' order, a group at a time. The last stands in for missing ones, at weight 0."""
     S = Bins(*arguments[:4])
     m, weights, out, all_probes, energies, pieces = arguments[4:]
+    factors = on_stack(out.dtype, _GROUP * max(probe_count, 1))
     for piece in loop(*share(pieces, part, parts)):
         probes = all_probes + piece * probe_count * pitch
         fill(probes, probe_count * pitch)
-        for j in loop(first_bin(S.starts, m, piece, pieces), first_bin(S.starts, m, piece + 1, pieces)):
-            fill(out + j * d, d)
-            stop = S.starts[j + 1]
-            for at in loop(S.starts[j], stop, group):
-                indices = [S.order[minimum(at + r, stop - 1)] for r in range(group)]
-                present = [at + r < stop for r in range(group)]
-                mixes = [(out + j * d, S.values, 1)]
-                mixes += [(probes + p * pitch, weights + p, probe_count) for p in range(probe_count)]
-                targets = [
-                    (target, [select(there, factors[i * step], 0) for i, there in zip(indices, present, strict=True)])
-                    for target, factors, step in mixes
-                ]
-                for i, energy in zip(indices, _add_rows([A + i * d for i in indices], d, targets), strict=True):
-                    energies[i] = energy
+        low, high = (first_bin(S.starts, m, end, pieces) for end in (piece, piece + 1))
+        for j in loop(low, high):
+            with when(S.starts[j] == S.starts[j + 1]):
+                fill(out + j * d, d)
+        stop = S.starts[high]
+        for at in loop(S.starts[low], stop, _GROUP):
+            indices = [S.order[minimum(at + r, stop - 1)] for r in range(_GROUP)]
+            rows = []
+            for r, i in enumerate(indices):
+                j = S.positions[i]
+                coming = A + S.order[minimum(at + r + _GROUP, stop - 1)] * d
+                value = select(at + r < stop, S.values[i], 0)
+                rows.append(_Row(A + i * d, coming, value, out + j * d, S.starts[j] == at + r))
+                for p in range(probe_count):
+                    factors[r * probe_count + p] = select(at + r < stop, weights[i * probe_count + p], 0)
+            targets = [probes + p * pitch for p in range(probe_count)]
+            for i, energy in zip(indices, _add_rows(rows, d, targets, factors), strict=True):
+                energies[i] = energy
 
 
-def _add_rows(rows: Sequence[Pointer], d: Value, targets: Sequence[tuple[Pointer, Sequence[Value]]]) -> list[Value]:
-    """Add a mix of the rows to each target, and return their squared norms."""
-    dtype = targets[0][0].dtype
+class _Row(NamedTuple):
+    entries: Pointer
+    coming: Pointer  # the row to fetch meanwhile
+    value: Value
+    bin: Pointer
+    opens_bin: Value
+
+
+def _add_rows(rows: Sequence[_Row], d: Value, probes: Sequence[Pointer], factors: Pointer) -> list[Value]:
+    """Add each row to its bin and, times its factors, to every probe. Returns their squared norms."""
+    dtype = factors.dtype
     energies = [Variable(0.0) for _ in rows]
     for first in loop(0, d, _RUN):
         squares = [Sum(dtype) for _ in rows]
         for at in across(minimum(_RUN, d - first), lanes_of(dtype)):
-            entries = [(row + first)[at].to(dtype) for row in rows]
-            for entry, total in zip(entries, squares, strict=True):
+            at = Lanes(first + at.first, at.width)
+            in_bin = rows[0].bin[at]
+            in_probes = [probe[at] for probe in probes]
+            for r, (row, total) in enumerate(zip(rows, squares, strict=True)):
+                (row.coming + at.first).prefetch()
+                entry = row.entries[at].to(dtype)
                 total.add(entry * entry)
-            for target, factors in targets:
-                terms = (factor * entry for factor, entry in zip(factors, entries, strict=True))
-                (target + first)[at] = sum(terms, (target + first)[at])
+                row.bin[at] = in_bin = select(row.opens_bin.spread(at.width), 0, in_bin) + row.value * entry
+                in_probes = [old + factors[r * len(probes) + p] * entry for p, old in enumerate(in_probes)]
+            for probe, new in zip(probes, in_probes, strict=True):
+                probe[at] = new
         for energy, total in zip(energies, squares, strict=True):
             energy.value += total.value
     return [energy.value for energy in energies]
@@ -224,11 +252,12 @@ def _three_sketches(part: Value, parts: Value, A: Pointer, d: Value, *arguments:
             i = V.order[first + r]
             for j in loop(bins_of_R):
                 AR[i * bins_of_R + j] = sums[j * tile + r]
-            targets = [
-                (SA + (part * bins_of_S + S.positions[i]) * d, [S.values[i]]),
-                (VA + V.positions[i] * d, [V.values[i]]),
-            ]
-            _add_rows([A + i * d], d, targets)
+            targets = SA + (part * bins_of_S + S.positions[i]) * d, VA + V.positions[i] * d
+            values = S.values[i], V.values[i]
+            for at in across(d, tile):
+                entries = (A + i * d)[at].to(AR.dtype)
+                for target, value in zip(targets, values, strict=True):
+                    target[at] += value * entries
 
 
 def sketch_sparse(starts: Tensor, columns: Tensor, data: Tensor, width: int, S: Bins) -> Tensor:

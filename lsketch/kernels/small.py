@@ -81,19 +81,21 @@ def fill_inverse_cholesky(
 
 def triangular_inverse(T: np.ndarray) -> np.ndarray:
     """Of an upper triangular matrix with no zero on its diagonal."""
-    inverse = np.zeros(T.shape)
-    _triangular_inverse(T, _checked_side(T), inverse)
+    inverse = np.empty(T.shape)
+    fill_triangular_inverse(T, _checked_side(T), inverse)
     return inverse
 
 
 @kernel
-def _triangular_inverse(T: Pointer, w: Value, inverse: Pointer) -> None:
+def fill_triangular_inverse(T: Pointer, w: Value, inverse: Pointer) -> None:
+    fill(inverse, w * w)
     for done in loop(w):
         i = w - 1 - done
         row = inverse + i * w
         row[i] = scale = 1 / T[i * w + i]
         for below in loop(i + 1, w):
-            add_multiple(row, -scale * T[i * w + below], inverse + below * w, w)
+            first = below // _LANES * _LANES
+            add_multiple(row + first, -scale * T[i * w + below], inverse + (below * w + first), w - first)
 
 
 def top_eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

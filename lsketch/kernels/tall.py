@@ -1,36 +1,76 @@
 """The tall float32 matrices between two products. Threads divide their rows as the products do."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import Variable, across, fill, lanes_of, loop, on_stack, vectors, when
-from lsketch.kernels.parallel import part_count, run_parts, share
+from lsketch.kernels.flow import Variable, across, add_multiple, copy, fill, lanes_of, loop, on_stack, vectors, when
+from lsketch.kernels.parallel import in_parts, lead, part_count, run_parts, share
 from lsketch.kernels.products import in_lanes
-from lsketch.kernels.tile import LANES, ROWS, Ahead, Block, strip
-from lsketch.kernels.values import F32, I32, Lanes, Pointer, Value, ceil_div, counting, maximum, minimum, number, select
+from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
+from lsketch.kernels.values import (
+    F32,
+    I32,
+    Lanes,
+    Operand,
+    Pointer,
+    Value,
+    ceil_div,
+    counting,
+    maximum,
+    minimum,
+    number,
+    select,
+)
 
 _BLOCK = 21 * ROWS  # rows summed in float32
-_THREADED_WORK = 1 << 22
-_PIECES = 8  # of a sum that threads share, however many they are
+_THREADED_WORK = 1 << 21
+_MOST_PIECES = 8  # of a sum that threads share, however many they are
+_LEAST_ROWS = 512  # of a piece
 _MOST_ENTRIES = 1 << 22  # of the pieces' totals
+
+
+def parts_for(n: int, width: int) -> int:
+    return part_count(n * width * width, _THREADED_WORK)
+
+
+def piece_count(n: int, width: int) -> int:
+    return max(1, min(n // (2 * _LEAST_ROWS) * 2, _MOST_PIECES, _MOST_ENTRIES // width**2))
 
 
 def gram(Y: Tensor) -> np.ndarray:
     """YᵀY as the float64 sum of float32 sums over short blocks, in an order that does not depend on the threads."""
     padded = in_lanes(Y)
     n, width = padded.shape
-    work = n * width * width
-    pieces = _PIECES if work >= _THREADED_WORK and _PIECES * width * width <= _MOST_ENTRIES else 1
-    totals = np.empty((pieces, width, width))
-    run_parts(gram_pieces, min(pieces, part_count(work, _THREADED_WORK)), padded, n, width, totals, pieces)
-    total = totals[0] if pieces == 1 else totals.sum(axis=0)
-    return np.ascontiguousarray(total[: Y.shape[1], : Y.shape[1]]) if Y.shape[1] % LANES else total
+    totals = np.empty((piece_count(n, width), width, width))
+    lead(fill_cross, parts_for(n, width), padded, padded, n, width, totals, len(totals), is_symmetric=True)
+    return np.ascontiguousarray(totals[0, : Y.shape[1], : Y.shape[1]])
+
+
+def fill_gram(parts: Operand, Y: Pointer, n: Value, width: Value, totals: Pointer, pieces: Operand) -> None:
+    fill_cross.within(parts, Y, Y, n, width, totals, pieces, is_symmetric=True)
 
 
 @kernel
-def gram_pieces(part: Value, parts: Value, Y: Pointer, n: Value, width: Value, totals: Pointer, pieces: Value) -> None:
+def fill_cross(
+    parts: Value, X: Pointer, Y: Pointer, n: Value, width: Value, totals: Pointer, pieces: Value, *, is_symmetric: bool
+) -> None:
+    """The first of the `pieces` squares in `totals` becomes XᵀY."""
+    in_parts(_cross_pieces, minimum(parts, pieces), X, Y, n, width, totals, pieces, int(is_symmetric))
+    for piece in loop(1, pieces):
+        add_multiple(totals, number(1.0), totals + piece * width * width, width * width)
+    if is_symmetric:
+        for i in loop(width):
+            for j in loop(i):
+                totals[i * width + j] = totals[j * width + i]
+
+
+@kernel
+def _cross_pieces(part: Value, parts: Value, X: Pointer, Y: Pointer, n: Value, width: Value, *arguments: Any) -> None:
+    totals, pieces, is_symmetric = arguments
     sums = on_stack(F32, ROWS * width)
     for piece in loop(*share(pieces, part, parts)):
         total = totals + piece * width * width
@@ -40,15 +80,12 @@ def gram_pieces(part: Value, parts: Value, Y: Pointer, n: Value, width: Value, t
             block = Y + first * width
             for i in loop(0, width, ROWS):
                 rows = minimum(ROWS, width - i)
-                column = i // 16 * 16  # the rest follows from symmetry
-                columns = Block(block + i, 1, width, rows, minimum(_BLOCK, high - first))
+                column = i // 16 * 16 * is_symmetric  # the rest follows from symmetry
+                columns = Block(X + (first * width + i), 1, width, rows, minimum(_BLOCK, high - first))
                 strip(columns, block, sums, width, Ahead(block + _BLOCK * width, 4 * width), column)
                 for r in loop(rows):
                     for at in vectors(column, width, LANES):
                         (total + (i + r) * width)[at] += (sums + r * width)[at]
-        for i in loop(width):
-            for j in loop(i):
-                total[i * width + j] = total[j * width + i]
 
 
 def mix(Y: Tensor, W: np.ndarray, scales: np.ndarray | float) -> Tensor:
@@ -68,20 +105,33 @@ def mix(Y: Tensor, W: np.ndarray, scales: np.ndarray | float) -> Tensor:
 def mix_rows(
     part: Value, parts: Value, Y: Pointer, n: Value, depth: Value, W: Pointer, out: Pointer, count: Value
 ) -> None:
-    """out (n, count) = Y W, for a W that is padded to whole lanes."""
+    """out (n, count) = Y W, for a W that is padded to whole lanes. Y may be out."""
     width = ceil_div(count, LANES) * LANES
     sums = on_stack(F32, ROWS * width)
+    is_direct = (count == width) & ((Y.address() != out.address()) | (width <= WIDEST))
     low, high = share(n, part, parts)
     for first in loop(low, high, ROWS):
         rows = minimum(ROWS, high - first)
         block = Block(Y + first * depth, depth, 1, rows, depth)
         ahead = Ahead(Y + (first + 2 * ROWS) * depth, 4 * ROWS)
-        with when(count == width):
+        with when(is_direct):
             strip(block, W, out + first * count, width, ahead)
-        with when(count != width):
+        with when(~is_direct):
             strip(block, W, sums, width, ahead)
             for r in loop(rows):
                 _copy_row(sums + r * width, out + (first + r) * count, count)
+
+
+@kernel
+def add_mix(part: Value, parts: Value, Y: Pointer, n: Value, depth: Value, *arguments: Any) -> None:
+    """out (n, width) = base + Y W. The base may be out."""
+    W, width, base, out = arguments
+    low, high = share(n, part, parts)
+    for first in loop(low, high, ROWS):
+        rows = minimum(ROWS, high - first)
+        copy(base + first * width, out + first * width, rows * width)
+        ahead = Ahead(Y + (first + 2 * ROWS) * depth, 4 * ROWS)
+        strip(Block(Y + first * depth, depth, 1, rows, depth), W, out + first * width, width, ahead, adds=1)
 
 
 def _copy_row(source: Pointer, target: Pointer, count: Value) -> None:

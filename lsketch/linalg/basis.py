@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.kernels.loss import Limits
+from lsketch.kernels import basis as kernels
+from lsketch.kernels.basis import Limits, Orthonormal
 from lsketch.linalg import small, tall
 from lsketch.matrices.precision import is_single, widened
 
@@ -17,11 +18,9 @@ _MAX_SQUARED_CONDITION = 1e9
 # Directions below this many roundings of the input's precision are noise from forming it, not rank.
 NOISE_ROUNDINGS = 16
 # How far a float32 result may magnify the rounding of the Gram matrix that it comes from.
-PRECISE = 8.0
-_LEAST_PIVOT = 1e-7
-_SHIFT = 1e-5  # of the diagonal: makes a Gram matrix that rounding left indefinite safe to factor
-_ROUNDS = 3
-QUICK_LIMITS = Limits(PRECISE, _LEAST_PIVOT, _SHIFT, _MAX_SQUARED_CONDITION)
+PRECISE = Limits(magnification=8.0, least_pivot=1e-7, shift=1e-5)  # the shift makes an indefinite one safe to factor
+ROUGH = PRECISE._replace(magnification=1e4)  # orthonormal to three digits, which is enough between two products
+QUICK_LIMITS = PRECISE._replace(squared_condition=_MAX_SQUARED_CONDITION, allows_gaps=True)
 
 
 class NotFiniteError(ArithmeticError):
@@ -29,7 +28,7 @@ class NotFiniteError(ArithmeticError):
 
 
 class Basis(NamedTuple):
-    """Orthonormal `rows` (r, d) that span row(B), and `mix` (r, m) with mix @ B = rows. Both are in double precision."""
+    """Orthonormal `rows` (r, d) that span row(B), and `mix` (r, m) with mix @ B = rows; in double precision."""
 
     rows: Tensor
     mix: Tensor
@@ -89,34 +88,38 @@ def checked_gram(Z: Tensor) -> np.ndarray:
 
 
 def cholesky_qr(
-    Z: Tensor, limit: float = PRECISE, gaps: bool = False, gram: np.ndarray | None = None
-) -> tuple[Tensor, list[np.ndarray]] | None:
-    """Orthonormal columns Z T₁ T₂ … and the triangular T, in single precision; None if Z is too close to losing rank.
+    Z: Tensor, limits: Limits, gram: np.ndarray | None = None, extra: tuple[Tensor, np.ndarray] | None = None
+) -> Orthonormal | None:
+    """An orthonormal basis of Z + X @ W, with `extra` = (X, W); None if that is too close to losing rank.
 
-    Z must be contiguous and suit `tall.gram`. With `gaps`, columns that are zero stay so. `gram` is ZᴴZ, if known.
+    Z must be contiguous and suit `tall.gram`. `gram` is ZᴴZ, if known.
     """
-    factors: list[np.ndarray] = []
-    for _ in range(_ROUNDS):
-        gram = checked_gram(Z) if factors or gram is None else gram
-        if gaps and not (diagonal := gram.diagonal()).all():
-            gram += np.diag(diagonal == 0)
-        T, magnified = small.inverse_cholesky(gram, 0.0, _LEAST_PIVOT)
+    if Z.is_complex():
+        return _complex_cholesky_qr(Z if extra is None else Z + tall.mix(*extra), limits)
+    outcome, found = kernels.orthonormal(Z, limits, gram, extra)
+    if outcome == kernels.NOT_FINITE:
+        raise NotFiniteError
+    return found if outcome == kernels.FOUND else None
+
+
+def _complex_cholesky_qr(Z: Tensor, limits: Limits) -> Orthonormal | None:
+    T = np.eye(Z.shape[1])
+    for _ in range(kernels.ROUNDS):
+        gram = checked_gram(Z)
+        step, magnified = small.inverse_cholesky(gram, 0.0, limits.least_pivot)
         if magnified == math.inf:
-            T, shifted = small.inverse_cholesky(gram, _SHIFT, _LEAST_PIVOT)
+            step, shifted = small.inverse_cholesky(gram, limits.shift, limits.least_pivot)
             if shifted == math.inf:
                 return None
-        Z = tall.mix(Z, T)
-        factors.append(T)
-        if magnified <= limit:
-            return Z, factors
+        Z = tall.mix(Z, step)
+        T = T @ step
+        if magnified <= limits.magnification:
+            return Orthonormal(Z, T, small.triangular_inverse(T))
     return None
 
 
 def quick_basis(B: Tensor) -> Basis | None:
     """`row_basis` in float32, with a zero row for each empty bin; None where that is not safe. Enough for training."""
-    if not (tall.suits_gram(Z := B.T.contiguous()) and (found := cholesky_qr(Z, gaps=True))):
-        return None
-    T, norms = torch.from_numpy(found[1][0]), Z.norm(dim=0).double()[:, None]
-    for factor in found[1][1:]:
-        T = T @ torch.from_numpy(factor)
-    return Basis(found[0].T, T.T) if float((T * norms).square().sum()) < _MAX_SQUARED_CONDITION else None
+    if tall.suits_gram(Z := B.T.contiguous()) and (found := cholesky_qr(Z, QUICK_LIMITS)):
+        return Basis(found.Q.T, torch.from_numpy(found.T).T)
+    return None

@@ -52,7 +52,7 @@ def float32_rounding(factors: Factors) -> float:
 
 
 def truncate(Y: Tensor, basis: Tensor, rank: int, dtype: torch.dtype) -> Factors:
-    """The top `rank` singular triplets of Y @ basis, for Y (n, r) and orthonormal rows `basis` (r, d) in double precision.
+    """The top `rank` singular triplets of Y @ basis, for Y (n, r) and orthonormal double-precision rows (r, d).
 
     If Y's rank is lower, the missing singular values are 0 and their vectors complete the orthonormal sets.
     """

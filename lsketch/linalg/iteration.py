@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.linalg import tall
 from lsketch.linalg.probes import PROBES, Growth, Probes
 from lsketch.linalg.small import triangular_inverse
 from lsketch.linalg.subspace import Image, dense_pass, qr
-from lsketch.matrices import multiply
+from lsketch.linalg.survey import survey, survey_outside
 from lsketch.matrices.matrix import Matrix
 
 
@@ -22,22 +21,28 @@ class Recurrence:
         self.before: Tensor | None = None
         self.basis: Tensor | None = None
 
-    def begin(self, columns: Tensor, gram: np.ndarray | None = None) -> Tensor:
+    def begin(
+        self, columns: Tensor, gram: np.ndarray | None = None, extra: tuple[Tensor, np.ndarray] | None = None
+    ) -> Tensor:
         """The basis for the next product."""
-        self.before = self.basis
-        self.basis, self._triangle = qr(columns, gram)
-        self.growth = self.growth.orthonormalised(self._triangle)
-        return self.basis
+        return self.move_to(*qr(columns, gram, extra))
 
-    def follow(self, product: Tensor, gram: np.ndarray | None, damped_value: Callable[[], float]) -> Tensor:
+    def move_to(self, basis: Tensor, triangle: np.ndarray) -> Tensor:
+        self.before = self.basis
+        self.basis = basis
+        self._triangle = triangle
+        self.growth = self.growth.orthonormalised(triangle)
+        return basis
+
+    def follow(self, product: Tensor, gram: np.ndarray | None, damped_value: float) -> Tensor:
         """The basis for the next product, from the last one and its Gram matrix, if that is known."""
         momentum = 0.0
         if self.before is not None:
-            momentum = min(damped_value() / 4, np.abs(self._triangle.diagonal()).min() ** 2)
+            momentum = min(damped_value / 4, float(np.abs(self._triangle.diagonal()).min()) ** 2)
         self.growth = self.growth.stepped(momentum)
         if self.before is None or momentum == 0:
             return self.begin(product, gram)
-        return self.begin(tall.mix(self.before, triangular_inverse(self._triangle), -momentum).add_(product))
+        return self.begin(product, extra=(self.before, triangular_inverse(self._triangle) * -momentum))
 
 
 class Iteration:
@@ -47,9 +52,11 @@ class Iteration:
         image: the last product, with its Ritz values and vectors.
         transposed: whether that product was with Aᵀ.
         steps: the products that the columns have been through.
+        gains: the part of each Ritz value that the last product added. Like `probes`, it needs two steps.
     """
 
     image: Image
+    gains: np.ndarray
     probes: Probes
 
     def __init__(
@@ -59,21 +66,25 @@ class Iteration:
         transposed: bool = False,
         rounded: bool = False,
         earlier: Callable[[Tensor], Tensor] | None = None,
+        probes_are_ahead: bool = False,
         unprobed: float = 0.0,
     ) -> None:
         """Makes the first product. `rounded` is `dense_pass`'s, and `unprobed` is `Growth`'s.
 
         With `earlier`, the start is itself a product, with a basis in which `earlier(Y)` gives Y's coordinates.
+        `probes_are_ahead` says that they are a product with Gaussian columns, not Gaussian themselves.
         """
         self.transposed = transposed
         self.steps = 1 if earlier else 0
         self.facing = A.T if transposed else A
-        self.recurrence = Recurrence(Growth(momenta=(0.0,) * self.steps, unprobed=unprobed))
+        self.recurrence = Recurrence(Growth(momenta=(0.0,) * probes_are_ahead, unprobed=unprobed))
         self._earlier = earlier
         self._multiply(self.recurrence.begin(start), rounded)
 
     def advance(self, rounded: bool = False) -> None:
-        basis = self.recurrence.follow(self.image.Y, self.image.gram, lambda: self.image.values[-1])
+        image = self.image
+        gram, damped_value = (image.gram, image.values[-1]) if self.steps >= 2 else (None, 0.0)
+        basis = self.recurrence.follow(image.Y, gram, damped_value)
         self.facing = self.facing.T
         self.transposed = not self.transposed
         self._multiply(basis, rounded)
@@ -81,17 +92,10 @@ class Iteration:
     def _multiply(self, basis: Tensor, rounded: bool) -> None:
         self.image = dense_pass(self.facing, basis, rounded)
         self.steps += 1
-        if self.steps >= 2:
-            self.probes = Probes(self.image.gram_beyond(PROBES), self.recurrence.growth)
-
-    def gains(self) -> np.ndarray:
-        """The part of each Ritz value that the last product added. It needs two steps."""
         if (before := self.recurrence.before) is not None:
-            coordinates = multiply.times(before.mH, self.image.Y)
-        else:
-            assert self._earlier is not None
-            coordinates = self._earlier(self.image.Y)
-        return np.maximum(self.image.values - self.image.energies(coordinates), 0)
+            self.gains, self.probes = survey(self.image, before, True, self.recurrence.growth)
+        elif self._earlier:
+            self.gains, self.probes = survey(self.image, self._earlier(self.image.Y), False, self.recurrence.growth)
 
     def right(self, count: int) -> Tensor:
         """Roughly orthonormal estimates of A's top right singular vectors, as columns."""
@@ -115,29 +119,27 @@ class ProbeIteration:
         image, right = iteration.image, iteration.recurrence.basis
         assert right is not None
         left, triangle = qr(image.Y, image.gram)
-        self._kept = [basis[:, :-PROBES].contiguous() for basis in (left, right)]  # the input's side, then the output's
+        self._kept = [left, right]  # with the probes' old columns; the input's side, then the output's
         self._facing = iteration.facing.T
         self._transposed = not iteration.transposed
-        self._recurrence = Recurrence(iteration.recurrence.growth.stepped(0.0).orthonormalised(triangle))
-        self._recurrence.basis = left[:, -PROBES:].contiguous()
-        self._multiply(self._recurrence.basis)
+        self._recurrence = Recurrence(iteration.recurrence.growth.stepped(0.0))
+        self._recurrence.basis = right[:, -PROBES:]
+        self._multiply(self._recurrence.move_to(left[:, -PROBES:], triangle[-PROBES:, -PROBES:]))
 
     def advance(self) -> None:
-        basis = self._recurrence.follow(self._product, self._gram, lambda: self.probes.value)
+        basis = self._recurrence.follow(self._product, self._gram, self.probes.value)
         self._kept.reverse()
         self._facing = self._facing.T
         self._transposed = not self._transposed
         self._multiply(basis)
 
     def _multiply(self, basis: Tensor) -> None:
-        product, kept = self._facing.thin_times(basis), self._kept[1]
-        self._product = product.sub_(multiply.times(kept, multiply.times(kept.mH, product)))
-        self._gram = tall.gram(self._product)
-        self.probes = Probes(self._gram, self._recurrence.growth)
+        self._product = self._facing.thin_times(basis).contiguous()
+        self._gram, self.probes = survey_outside(self._product, self._kept[1], self._recurrence.growth)
 
     def best_columns(self, count: int) -> tuple[Tensor, bool]:
         """Columns to start again from, and whether they are for Aᵀ."""
-        return torch.cat([self._kept[1][:, :count], self._product], dim=1), not self._transposed
+        return torch.cat([self._kept[1][:, :-PROBES][:, :count], self._product], dim=1), not self._transposed
 
 
 def joined(kept: Tensor | None, fresh: Tensor) -> Tensor:

@@ -1,14 +1,11 @@
 """Gaussian columns that show whether an iteration's kept columns lack a direction. docs/promise.md explains how."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from lsketch.linalg.small import adjoint, eigenpairs
-
-PROBES = 8
+from lsketch.kernels.survey import PROBES as PROBES
 
 
 class Growth(NamedTuple):
@@ -31,7 +28,7 @@ class Growth(NamedTuple):
         return Growth(sizes / largest, self.log_scale + math.log(largest), self.momenta, self.unprobed)
 
     def stepped(self, momentum: float) -> "Growth":
-        return self._replace(momenta=(*self.momenta, momentum))
+        return Growth(self.sizes, self.log_scale, (*self.momenta, momentum), self.unprobed)
 
     def log_of_direction(self, value: float) -> float:
         """The logarithm of the factor by which the steps have multiplied a direction of this value."""
@@ -43,29 +40,25 @@ class Growth(NamedTuple):
         return total
 
 
-class Probes:
-    """The probes after a product, given the Gram matrix of their part outside the kept columns."""
+class Probes(NamedTuple):
+    """The part of the probes that is outside the kept columns, after a product.
 
-    def __init__(self, gram: np.ndarray, growth: Growth) -> None:
-        self._gram = gram
-        self._growth = growth
+    Attributes:
+        value: their largest Ritz value.
+        peak: how far the largest eigenvalue of their Gram matrix is above the mean of the others, if they had never
+            been orthonormalised, over exp(2 log_scale).
+    """
 
-    @cached_property
-    def value(self) -> float:
-        """Their largest Ritz value."""
-        return _largest_eigenvalue(self._gram)
+    value: float
+    peak: float
+    growth: Growth
 
-    def norm_beside(self, value: float) -> float:
-        """Their squared spectral norm, in units of the growth of a direction of this value.
+    def peak_beside(self, value: float) -> float:
+        """The peak, in units of the squared growth of a direction of this value.
 
-        If the kept columns lack such a direction or a stronger one, this is at least a χ² draw with PROBES degrees.
+        If the kept columns lack such a direction or a stronger one, it adds a χ² draw with PROBES degrees to this.
         """
-        growth = self._growth
-        squared_norm = _largest_eigenvalue(adjoint(growth.sizes) @ self._gram @ growth.sizes)
-        if squared_norm <= 0:
+        if self.peak <= 0:
             return 0.0
-        return math.exp(min(math.log(squared_norm) + 2 * (growth.log_scale - growth.log_of_direction(value)), 700))
-
-
-def _largest_eigenvalue(gram: np.ndarray) -> float:
-    return float(eigenpairs(gram, 1)[0][0])
+        log_ratio = self.growth.log_scale - self.growth.log_of_direction(value)
+        return math.exp(min(math.log(self.peak) + 2 * log_ratio, 700))

@@ -13,7 +13,7 @@ from lsketch.linalg.iteration import Iteration
 from lsketch.linalg.probes import Probes
 
 VALUE_SHARE = 3  # each singular value is to be within this many times the accuracy
-QUIET = 2.0  # a χ² draw with 8 degrees of freedom is below this 2 % of the time
+QUIET = 1.34  # a χ² draw with 8 degrees of freedom is below this 0.5 % of the time
 _SUM_ROUNDINGS = 256  # of ‖A‖², by which a sum of Ritz values can be off where A's entries are alike
 _PRODUCT_ROUNDINGS = 8  # of ‖A‖, which a product adds
 
@@ -70,7 +70,9 @@ def extrapolated(iteration: Iteration) -> np.ndarray:
     step, where `edge` is the largest value outside the basis. Near that edge the series has no useful sum, but there
     the error falls at least like 1 / steps.
     """
-    values, edge, gains = iteration.image.values, iteration.probes.value, iteration.gains()
+    values = iteration.image.values
+    gains = iteration.gains
+    edge = iteration.probes.value
     values_before = np.maximum(values - gains, np.minimum(values, edge)).clip(1e-300)
     to_come = edge / np.maximum(values - edge, max(edge / iteration.steps, 1e-300))
     return -np.sort(-(values + gains * (values / values_before) * to_come))
@@ -81,7 +83,7 @@ def has_settled(iteration: Iteration, goal: Goal) -> bool:
 
 
 def is_quiet(probes: Probes, values: np.ndarray, goal: Goal) -> bool:
-    return probes.norm_beside(goal.harmless(values)) <= QUIET
+    return probes.peak_beside(goal.harmless(values)) <= QUIET
 
 
 def have_found(probes: Probes, kept_values: np.ndarray, goal: Goal) -> bool:

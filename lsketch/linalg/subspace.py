@@ -1,11 +1,10 @@
 """The steps of subspace iteration on tall, thin matrices.
 
-Single precision on the CPU goes through Gram matrices and lsketch's kernels, and each step checks that this was accurate.
+Single precision on the CPU goes through Gram matrices and lsketch's kernels, and each step checks its accuracy.
 Everything else, and whatever fails that check, takes Householder QR or an SVD, which hold at any rank and condition.
 """
 
 import functools
-import math
 
 import numpy as np
 import torch
@@ -14,35 +13,32 @@ from torch import Tensor
 from lsketch.kernels import products
 from lsketch.kernels.tall import signed_transpose
 from lsketch.linalg import resident, tall
-from lsketch.linalg.basis import PRECISE, NotFiniteError, checked_gram, cholesky_qr, row_basis
+from lsketch.linalg.basis import PRECISE, ROUGH, NotFiniteError, checked_gram, cholesky_qr, row_basis
 from lsketch.linalg.factors import Factors, truncate
-from lsketch.linalg.small import adjoint, cholesky_tail, eigenpairs, inverse_cholesky, triangular_inverse
+from lsketch.linalg.small import adjoint, eigenpairs, inverse_cholesky
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.matrices.precision import is_single, widened
 
-_ROUGH = 1e4  # in place of PRECISE
 _MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
-_RIDGE = 1e-5  # of the diagonal: more than the rounding of a float32 Gram matrix
 _MAX_SPREAD = 1e8  # of the eigenvalues whose vectors a float64 solver finds to float32's precision
 
 
 def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
-    """Orthonormal columns that span Z's, in Gram-Schmidt order; where Z lacks rank, some of them are arbitrary.
-
-    `rough` allows them to be orthonormal to three digits only, which is enough between two products.
-    """
+    """Orthonormal columns that span Z's, in Gram-Schmidt order; where Z lacks rank, some of them are arbitrary."""
     Z = Z.contiguous()
-    if tall.suits_gram(Z) and (found := cholesky_qr(Z, _ROUGH if rough else PRECISE)):
-        return found[0]
+    if tall.suits_gram(Z) and (found := cholesky_qr(Z, ROUGH if rough else PRECISE)):
+        return found.Q
     return _householder(Z)[0]
 
 
-def qr(Z: Tensor, gram: np.ndarray | None = None) -> tuple[Tensor, np.ndarray]:
-    """`orthonormal(Z)`, and the triangle that turns it back into Z, in double precision. `gram` is ZᴴZ, if known."""
+def qr(
+    Z: Tensor, gram: np.ndarray | None = None, extra: tuple[Tensor, np.ndarray] | None = None
+) -> tuple[Tensor, np.ndarray]:
+    """`orthonormal` of Z + X @ W, with `extra` = (X, W), and the triangle that turns it back. `gram` is ZᴴZ or None."""
     Z = Z.contiguous()
-    if tall.suits_gram(Z) and (found := cholesky_qr(Z, gram=gram)):
-        return found[0], triangular_inverse(functools.reduce(np.matmul, found[1]))
-    Q, R = _householder(Z)
+    if tall.suits_gram(Z) and (found := cholesky_qr(Z, PRECISE, gram, extra)):
+        return found.Q, found.R
+    Q, R = _householder(Z if extra is None else Z + tall.mix(*extra))
     if not np.abs(triangle := widened(R).cpu().numpy()).max() < _MOST_SQUARED:
         raise NotFiniteError
     return Q, triangle
@@ -70,11 +66,16 @@ class Image:
     """Y = A @ columns, where columns @ T is orthonormal, with A's Ritz values and vectors in that span."""
 
     def __init__(self, Y: Tensor, columns: Tensor, T: np.ndarray | None = None) -> None:
-        self.Y, self.columns, self.T = Y.contiguous(), columns, T
-        self.gram = checked_gram(self.Y) if tall.suits_gram(self.Y) else None
+        self.Y = Y.contiguous()
+        self.columns = columns
+        self.T = T
 
     @functools.cached_property
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+    def gram(self) -> np.ndarray | None:
+        return checked_gram(self.Y) if tall.suits_gram(self.Y) else None
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         width, T = self.Y.shape[1], self.T
         if self.gram is None:
             s, W = principal(self.Y, width)
@@ -85,36 +86,22 @@ class Image:
     @property
     def values(self) -> np.ndarray:
         """The squared singular values, descending."""
-        return self._spectrum[0]
+        return self.spectrum[0]
 
     def left(self, count: int) -> Tensor:
         """Roughly orthonormal left vectors. Those of null directions are arbitrary or zero."""
-        values, W = self._spectrum
+        values, W = self.spectrum
         return tall.mix(self.Y, W[:, :count], 1 / floored(np.sqrt(values[:count]), self.Y.dtype))
 
     def right(self, count: int) -> Tensor:
-        W = self._spectrum[1][:, :count]
+        W = self.spectrum[1][:, :count]
         return tall.mix(self.columns, W)
-
-    def energies(self, Z: Tensor) -> np.ndarray:
-        """For a linear function Z of Y's rows, the squared norm that it gives each Ritz vector."""
-        W = self._spectrum[1]
-        return ((tall.gram(Z) @ W) * W.conj()).real.sum(axis=0)
-
-    def gram_beyond(self, count: int) -> np.ndarray:
-        """The Gram matrix of the part of Y's last `count` columns that is outside the others; a little more, if any."""
-        gram = tall.gram(self.Y) if self.gram is None else self.gram
-        if not math.isfinite(gram.trace().real):
-            raise NotFiniteError
-        underflow = torch.finfo(self.Y.dtype).tiny ** 0.9
-        tail = cholesky_tail(gram + underflow * np.eye(len(gram)), count, _RIDGE)
-        return adjoint(tail) @ tail
 
     def factors(self, rank: int) -> Factors:
         """The best rank-k approximation of A whose rows lie in the span of the columns."""
         if self.gram is not None and rank <= len(self.gram):
-            values, W = self._spectrum[0][:rank], np.ascontiguousarray(self._spectrum[1][:, :rank])
-            precise = (self.gram.diagonal().real @ np.abs(W) ** 2 <= PRECISE * values).all()
+            values, W = self.spectrum[0][:rank], np.ascontiguousarray(self.spectrum[1][:, :rank])
+            precise = (self.gram.diagonal().real @ np.abs(W) ** 2 <= PRECISE.magnification * values).all()
             if precise and values[-1] * _MAX_SPREAD > values[0]:
                 s = np.sqrt(values)
                 V = tall.mix(self.columns, W)

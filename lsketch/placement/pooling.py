@@ -10,7 +10,7 @@ from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.checked import LEAST_ROWS_PER_BIN, suits_two_levels
 
 # With these, B lacks so little of a video frame that one dense pass can vouch for the result.
-_BINS_PER_RANK = 48
+_BINS_PER_RANK = 64
 _INTERLEAVED = (1, 3, 4)  # channels: grey, RGB and RGBA
 _SAMPLED_ROWS = 24
 

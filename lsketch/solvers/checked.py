@@ -32,7 +32,7 @@ from lsketch.solvers.base import LowRankSolver
 
 DEFAULT_ACCURACY = 0.01
 MAX_PASSES = 200
-LEAST_ENTRIES, LEAST_ROWS_PER_BIN = 1 << 21, 4  # below these, one level is quicker than two
+LEAST_ENTRIES, LEAST_ROWS_PER_BIN = 1 << 21, 3  # below these, one level is quicker than two
 
 # How far, as a share of ‖A‖, rounding can move the result of each arithmetic.
 _ROUNDING = {torch.float32: 32 * 2.0**-23, torch.float64: 8 * 2.0**-52}
@@ -142,11 +142,15 @@ class Checked(LowRankSolver):
     def _random(self, A: Matrix, rows: int, columns: int) -> Tensor:
         return gaussian(rows, columns, self._rng, A.dtype.to_real(), A.device).to(A.dtype)
 
-    def _from(self, kept: Tensor | None, A: Matrix, rank: int) -> Iteration:
-        """The iteration after its first two steps."""
+    def _from(self, kept: Tensor | None, A: Matrix, rank: int, probes: Tensor | None = None) -> Iteration:
+        """The iteration after its first two steps. `probes` are a product with Aᵀ, and so a step ahead."""
         kept = None if kept is None else kept[:, : kept_width(rank)]
         missing = kept_width(rank) - (0 if kept is None else kept.shape[1])
-        iteration = Iteration(A, joined(kept, self._random(A, A.shape[1], missing + PROBES)))
+        if probes is None:
+            iteration = Iteration(A, joined(kept, self._random(A, A.shape[1], missing + PROBES)))
+        else:
+            kept = joined(kept, self._random(A, A.shape[1], missing)) if missing else kept
+            iteration = Iteration(A, joined(kept, probes), probes_are_ahead=True)
         iteration.advance()
         return iteration
 
@@ -155,11 +159,11 @@ class Checked(LowRankSolver):
     ) -> Iteration:
         """The iteration on A starts from B's result, and its probes from the part of A that B lacks."""
         B, probes = C.probe(A, self._random(A, A.shape[0], PROBES).real)
-        on_B = self._from(start(B), B, rank)
+        on_B = self._from(start(B), B, rank, B.T.thin_times(self._random(B, B.shape[0], PROBES)))
         goal = self._goal(B, rank, on_B.image.values)
         on_B, probes_on_B, _ = self._converge(B, on_B, goal)
         columns = joined(on_B.right(kept_width(rank)), probes)
-        return Iteration(A, columns, rounded=self._may_round(on_B, goal), earlier=C.times, unprobed=probes_on_B.value)
+        return Iteration(A, columns, rounded=self._may_round(on_B, goal), earlier=C.times, probes_are_ahead=True, unprobed=probes_on_B.value)
 
     def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, Probes, int]:
         """The iteration and probes that passed both tests or ran out of passes, and their further products with A."""

@@ -11,7 +11,7 @@ def test_threads_are_used_while_they_gain_left_while_they_stall_and_tried_again(
             threaded.append(together)
 
         for _ in range(calls):
-            watch.run("job", lambda: call(0.002, False), lambda: call(cost, True))
+            watch.run("job", lambda together: call(cost if together else 0.002, together))
         return sum(threaded[-500:]) / 500
 
     assert share_threaded(0.001, 600) == 1
