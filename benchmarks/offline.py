@@ -67,7 +67,9 @@ def full_size(folder: Path, out: Path) -> None:
 
 
 def sparse(folder: Path, out: Path) -> None:
-    (before, held), (after, holds) = (workload("yelp_shape", folder, code=code) for code in (released(out, FIRST_RELEASE), ROOT))
+    (before, held), (after, holds) = (
+        workload("yelp_shape", folder, code=code) for code in (released(out, FIRST_RELEASE), ROOT)
+    )
     rows = [
         ["time", f"{before:.0f} → {after:.0f} s (×{after / before:.2f})", "≤ ×0.33", verdict(3 * after <= before)],
         ["anonymous memory", f"{held:.2f} → {holds:.2f} GB", "no more", verdict(holds <= held)],

@@ -14,19 +14,25 @@ from lsketch.linalg.warm import warm_round
 from lsketch.matrices.convert import as_matrix
 
 Solve = Callable[[np.ndarray], Any]
+_ITERATIONS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)
 
 
 def svd_lowrank(A: np.ndarray, rank: int, q: int, niter: int) -> tuple[torch.Tensor, ...]:
-    U, s, V = torch.svd_lowrank(torch.from_numpy(A).float(), q=q, niter=niter)
-    return U[:, :rank], s[:rank], V[:, :rank].T
+    entries = torch.from_numpy(A)
+    U, s, V = torch.svd_lowrank(entries if A.dtype.kind in "fc" else entries.float(), q=q, niter=niter)
+    return U[..., :rank], s[..., :rank], V[..., :rank].mH
 
 
 def fastest_lowrank(
     rank: int, error_of: Callable[[Solve], float], target: float, frames: Sequence[np.ndarray]
 ) -> dict[str, int]:
     """The q and niter of the quickest `svd_lowrank` whose error is at most `target`."""
-    settings, most = set(), min(8 * rank, *frames[0].shape)
-    for niter in range(4):
+    sides = frames[0].shape[-2:]
+    settings = set()
+    most = min(8 * rank, *sides)
+    for niter in _ITERATIONS:
+        if len(settings) > 0 and niter > 4 * min(found for _, found in settings) + 3:
+            break
 
         def suffices(q: int, niter: int = niter) -> bool:
             return error_of(partial(svd_lowrank, rank=rank, q=q, niter=niter)) <= target
@@ -37,7 +43,7 @@ def fastest_lowrank(
         while high - low > 1:
             low, high = (low, q) if suffices(q := (low + high) // 2) else (q, high)
         # BLAS can be quicker at a rounder width, so the next multiples of 8 and 16 race too.
-        settings |= {(min(-(-high // step) * step, *frames[0].shape), niter) for step in (1, 8, 16)}
+        settings |= {(min(-(-high // step) * step, *sides), niter) for step in (1, 8, 16)}
         most = high
     times = race({each: partial(svd_lowrank, rank=rank, q=each[0], niter=each[1]) for each in settings}, frames[:3], 1)
     return dict(zip(("q", "niter"), min(times, key=times.get), strict=True))

@@ -2,7 +2,7 @@
 
 import torch
 
-from benchmarks import offline, online, regression, steps, stream
+from benchmarks import offline, online, regression, steps, stream, svd
 from benchmarks.common import arguments, hardware
 
 PARTS = {
@@ -12,6 +12,10 @@ PARTS = {
     "streams": stream.sequences,
     "full_stream": stream.full_size,
     "regression": regression.run,
+    "types": svd.types,
+    "single": svd.single,
+    "text": svd.text,
+    "batches": svd.batches,
     "completion": stream.completion,
     "main_job": offline.main_job,
     "busy": offline.busy,

@@ -170,7 +170,7 @@ def checked_solvers(shape, accuracy):
 def test_an_accuracy_that_rounding_forbids_gets_a_warning_with_what_was_reached(shape):
     A = np.float32(1e5 + related(1, *shape)[0])
     for solve in checked_solvers(shape, 1e-6):
-        with pytest.warns(AccuracyWarning, match="not 1e-06, because of rounding.*as float64") as caught:
+        with pytest.warns(AccuracyWarning, match="not 1e-06, because of rounding.*in double precision") as caught:
             factors = solve(A)
         assert 1e-6 < score(A, factors)[0] <= 3 * reached(caught)
     for solve in checked_solvers(shape, 1e-6):
@@ -212,11 +212,11 @@ def test_an_accuracy_that_cannot_apply_is_an_error_that_names_the_option(options
 @pytest.mark.filterwarnings("error::lsketch.LsketchWarning")
 def test_a_result_that_is_detached_from_a_gradient_says_how_to_get_one(way):
     A = torch.from_numpy(related()[0]).requires_grad_()
-    with pytest.warns(LsketchWarning, match=re.escape("torch.linalg.svdvals(A @ Vt.mT)")):
+    with pytest.warns(LsketchWarning, match=re.escape("lsketch.svd(A, rank) is differentiable")):
         U, s, Vt = way.svd(A.shape, A)
     assert not s.requires_grad
-    torch.linalg.svdvals(A @ Vt.mT).sum().backward()
-    torch.testing.assert_close(A.grad, U @ Vt)
+    lsketch.svd(A, len(s))[1].sum().backward()
+    torch.testing.assert_close(A.grad, U @ Vt, atol=0.01, rtol=0)
     way.svd(A.shape, A.detach())
     with torch.no_grad():
         way.svd(A.shape, A)

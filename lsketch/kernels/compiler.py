@@ -79,7 +79,7 @@ class Kernel:
                 words.append(argument)
             elif isinstance(argument, np.ndarray):
                 kinds.append(argument.dtype)
-                words.append(argument.ctypes.data)
+                words.append(_address(argument))
             elif kind is Tensor or isinstance(argument, Tensor):
                 kinds.append(_DTYPES[argument.dtype])
                 words.append(argument.data_ptr())
@@ -135,6 +135,13 @@ class Kernel:
 
 
 kernel = Kernel
+
+
+def _address(array: np.ndarray) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of the time
+    except (TypeError, ValueError):  # read-only, strided or empty
+        return array.ctypes.data
 
 
 def call_address(address: Value, words: Pointer) -> Value:

@@ -11,7 +11,7 @@ from torch import Tensor
 from lsketch.kernels import basis, products, small, tall
 from lsketch.kernels.basis import Limits
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import Variable, add_multiple, leave, loop, on_stack, vectors, when
+from lsketch.kernels.flow import Variable, add_multiple, leave, loop, vectors, when
 from lsketch.kernels.tile import LANES
 from lsketch.kernels.values import F32, I32, Pointer, Value, number
 
@@ -45,12 +45,8 @@ class _Data(NamedTuple):
         if not self.in_integers:
             multiply.within(0, 1, self.entries, self.n, self.d, X, width, out)
             return
-        steps = on_stack(F32, width)
-        products.round_to_pairs.within(X, self.d, width, self.pairs, self.rounded, steps)
+        products.round_to_pairs.within(X, self.d, width, 1.0, self.pairs, self.rounded)
         multiply.within(0, 1, self.entries, self.n, self.d, self.pairs, width, out)
-        for i in loop(self.n):
-            for at in vectors(0, width, LANES):
-                (out + i * width)[at] *= steps[at]
 
 
 def _data(A: Tensor, width: int) -> tuple[tuple[Any, ...], dict[str, bool]]:
@@ -58,7 +54,7 @@ def _data(A: Tensor, width: int) -> tuple[tuple[Any, ...], dict[str, bool]]:
     assert products.fits(A)
     in_integers = products.suits_integers(A)
     longer = max(A.shape) * in_integers
-    scratch = np.empty(((longer + 1) // 2, width), I32), np.empty((longer, width), F32)
+    scratch = np.empty((products.pair_rows(longer), width), I32), np.empty((longer, width), F32)
     return (A, *A.shape, *scratch), {"by_rows": A.is_contiguous(), "in_integers": in_integers}
 
 

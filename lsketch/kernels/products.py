@@ -52,8 +52,7 @@ def times(A: Tensor, X: Tensor) -> Tensor:
     """A @ X for an A that `fits`. The result need not be contiguous."""
     assert len(X) == A.shape[1]
     padded = in_lanes(X)
-    out = _multiply(A, padded, padded.shape[1])
-    return out[:, : X.shape[1]] if X.shape[1] % LANES else out
+    return _unpadded(_multiply(A, padded, padded.shape[1]), X)
 
 
 def times_rounded(A: Tensor, X: Tensor, factor: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -61,11 +60,18 @@ def times_rounded(A: Tensor, X: Tensor, factor: float = 1.0) -> tuple[Tensor, Te
     assert len(X) == A.shape[1]
     padded = in_lanes(X)
     depth, width = padded.shape
-    pairs = torch.empty(((depth + 1) // 2, width), dtype=torch.int32, device="cpu")
-    rounded, steps = torch.empty_like(padded), padded.new_empty(width)
-    round_to_pairs(padded, depth, width, pairs, rounded, steps)
-    out = _multiply(A, pairs, width).mul_(steps * factor)
-    return out[:, : X.shape[1]], rounded[:, : X.shape[1]]
+    pairs = padded.new_empty((pair_rows(depth), width), dtype=torch.int32)
+    rounded = torch.empty_like(padded)
+    round_to_pairs(padded, depth, width, float(factor), pairs, rounded)
+    return _unpadded(_multiply(A, pairs, width), X), _unpadded(rounded, X)
+
+
+def pair_rows(depth: int) -> int:
+    return (depth + 1) // 2 + 1
+
+
+def _unpadded(Y: Tensor, X: Tensor) -> Tensor:
+    return Y[:, : X.shape[1]] if X.shape[1] % LANES else Y
 
 
 def _multiply(A: Tensor, X: Tensor, width: int) -> Tensor:
@@ -99,6 +105,19 @@ def by_rows(part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointe
                 block = Block(buffer, _DEPTH, 1, rows, ceil_div(terms, per_word))
             ahead = Ahead(A + ((first + ROWS) * d + ROWS * t), fetch_step)
             strip(block, X + t // per_word * width, out + first * width, width, ahead, adds=t)
+        _undo_rounding(X, d, width, out + first * width, rows)
+
+
+def _undo_rounding(X: Pointer, d: Value, width: Value, out: Pointer, rows: Value) -> None:
+    if X.dtype != F32:
+        steps = _steps(X, d, width)
+        for i in loop(rows):
+            for at in vectors(0, width, LANES):
+                (out + i * width)[at] *= steps[at]
+
+
+def _steps(pairs: Pointer, d: Value, width: Value) -> Pointer:
+    return (pairs + ceil_div(d, 2) * width).view(F32)
 
 
 @kernel
@@ -127,6 +146,7 @@ def by_columns(
                 block = Block(words + i, 1, term_step, minimum(ROWS, rows - i), ceil_div(terms, per_word))
                 ahead = Ahead(coming + (i // ROWS % per_word * n + i), n * (per_word * A.dtype.itemsize))
                 strip(block, X + t // per_word * width, out + (first + i) * width, width, ahead, adds=t)
+    _undo_rounding(X, d, width, out + low * width, high - low)
 
 
 @kernel
@@ -167,8 +187,12 @@ def _paired(low: Value, high: Value) -> Value:
 
 
 @kernel
-def round_to_pairs(X: Pointer, d: Value, width: Value, pairs: Pointer, rounded: Pointer, steps: Pointer) -> None:
-    """Round X to `rounded` = 16-bit integers · `steps`, one step for each column. `pairs` holds two rows in each."""
+def round_to_pairs(X: Pointer, d: Value, width: Value, factor: Value, pairs: Pointer, rounded: Pointer) -> None:
+    """Round X to `rounded` = 16-bit integers times a step for each column.
+
+    `pairs` gets two rows of the integers in each of its own, and then a row of the steps times `factor`.
+    """
+    steps = _steps(pairs, d, width)
     fill(steps, width, 1e-30)
     for t in loop(d):
         for at in vectors(0, width, LANES):
@@ -182,3 +206,5 @@ def round_to_pairs(X: Pointer, d: Value, width: Value, pairs: Pointer, rounded: 
             for row, integer in zip(rows, integers, strict=True):
                 (rounded + row * width)[at] = integer * steps[at]
             (pairs + t // 2 * width)[at] = _paired(low.to(I32), (high * (t + 1 < d)).to(I32))
+    for at in vectors(0, width, LANES):
+        steps[at] *= factor

@@ -11,6 +11,7 @@ from lsketch.kernels.flow import (
     Sum,
     Variable,
     across,
+    add_multiple,
     fill,
     lanes_of,
     loop,
@@ -23,7 +24,7 @@ from lsketch.kernels.flow import (
 from lsketch.kernels.parallel import part_count, run_parts, share
 from lsketch.kernels.processor import AVAILABLE
 from lsketch.kernels.products import READABLE
-from lsketch.kernels.values import F32, F64, Lanes, Pointer, Value, ceil_div, minimum, select
+from lsketch.kernels.values import F32, F64, Lanes, Pointer, Value, ceil_div, minimum, number, select
 
 _THREADED_ENTRIES = 1 << 18
 _RUN = 4096  # squares that are summed in the values' precision, before the sum goes on in float64
@@ -70,7 +71,9 @@ def sketch(A: Tensor, S: Bins, weights: Tensor | None = None) -> Sketched:
         energies = S.values.new_empty(n, dtype=torch.float64)
         arguments = A, d, probes.shape[2], *S, m, weights, out, probes, energies, pieces if count else parts
         run_parts(_by_rows, parts, *arguments, probe_count=count)
-        return Sketched(out, probes.sum(dim=0)[:, :d] if count else probes[0, :, :d], energies)
+        if count:
+            _add_up(probes, pieces, count * probes.shape[2])
+        return Sketched(out, probes[0, :, :d], energies)
     probes = S.values.new_empty(count, d)
     pieces = _PIECES if n * d >= _THREADED_ENTRIES else 1
     energies = S.values.new_zeros(pieces, n, dtype=torch.float64)
@@ -81,6 +84,33 @@ def sketch(A: Tensor, S: Bins, weights: Tensor | None = None) -> Sketched:
 
 def _in_cache_lines(count: int) -> int:
     return count + -count % 16
+
+
+@kernel
+def _add_up(pieces: Pointer, count: Value, length: Value) -> None:
+    for piece in loop(1, count):
+        add_multiple(pieces, number(1, pieces.dtype), pieces + piece * length, length)
+
+
+def outside_bins(Y: Tensor, S: Bins) -> Tensor:
+    """(I − SᵀS) Y for a Y on the CPU, of the values' type."""
+    assert (len(Y), Y.dtype, Y.is_cpu) == (len(S.values), S.values.dtype, True)
+    out = Y.new_empty(Y.shape)
+    _outside_bins(Y.contiguous(), Y.shape[1], *S, len(S.starts) - 1, out)
+    return out
+
+
+@kernel
+def _outside_bins(Y: Pointer, width: Value, *arguments: Any) -> None:
+    S = Bins(*arguments[:4])
+    m, out = arguments[4:]
+    for j in loop(m):
+        for at in across(width, 8):
+            in_bin = Variable(0, Y.dtype, at.width)
+            for i in (S.order[place] for place in loop(S.starts[j], S.starts[j + 1])):
+                in_bin.value += S.values[i] * (Y + i * width)[at]
+            for i in (S.order[place] for place in loop(S.starts[j], S.starts[j + 1])):
+                (out + i * width)[at] = (Y + i * width)[at] - S.values[i] * in_bin.value
 
 
 def first_bin(starts: Pointer, m: Value, part: Value, parts: Value) -> Value:

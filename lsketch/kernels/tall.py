@@ -7,7 +7,19 @@ import torch
 from torch import Tensor
 
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import Variable, across, add_multiple, copy, fill, lanes_of, loop, on_stack, vectors, when
+from lsketch.kernels.flow import (
+    Sum,
+    Variable,
+    across,
+    add_multiple,
+    copy,
+    fill,
+    lanes_of,
+    loop,
+    on_stack,
+    vectors,
+    when,
+)
 from lsketch.kernels.parallel import in_parts, lead, part_count, run_parts, share
 from lsketch.kernels.products import in_lanes
 from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
@@ -164,6 +176,25 @@ def _signed_transpose(V: Pointer, d: Value, k: Value, out: Pointer, signs: Point
         signs[j] = sign = select(peaks[j] < 0, -1, 1).to(F32)
         for t in loop(d):
             out[j * d + t] = sign * V[t * k + j]
+
+
+def largest_rest(energies: Tensor, U: Tensor, s: Tensor, slack: float) -> float:
+    """The largest (1 + slack) · energies[i] − ‖U[i] ∘ s‖², for contiguous real tensors on the CPU."""
+    assert (energies.shape, s.shape, s.dtype) == (U.shape[:1], U.shape[1:], U.dtype)
+    assert all(part.is_cpu and part.is_contiguous() for part in (energies, U, s))
+    return _largest_rest(energies, U, *U.shape, s, 1 + slack)
+
+
+@kernel
+def _largest_rest(energies: Pointer, U: Pointer, n: Value, k: Value, s: Pointer, factor: Value) -> Value:
+    largest = Variable(0.0)
+    for i in loop(n):
+        kept = Sum(U.dtype, LANES)
+        for at in across(k, LANES):
+            entries = (U + i * k)[at] * s[at]
+            kept.add(entries * entries)
+        largest.value = maximum(largest.value, factor * energies[i] - kept.value)
+    return largest.value
 
 
 def largest_in_rows(Y: Tensor) -> Tensor:

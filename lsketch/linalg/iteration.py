@@ -124,7 +124,7 @@ class ProbeIteration:
         self._transposed = not iteration.transposed
         self._recurrence = Recurrence(iteration.recurrence.growth.stepped(0.0))
         self._recurrence.basis = right[:, -PROBES:]
-        self._multiply(self._recurrence.move_to(left[:, -PROBES:], triangle[-PROBES:, -PROBES:]))
+        self._multiply(self._recurrence.move_to(left[:, -PROBES:], triangle[-PROBES:, -PROBES:].copy()))
 
     def advance(self) -> None:
         basis = self._recurrence.follow(self._product, self._gram, self.probes.value)
@@ -146,4 +146,4 @@ def joined(kept: Tensor | None, fresh: Tensor) -> Tensor:
     if kept is None:
         return fresh
     kept = kept if fresh.is_complex() else kept.real
-    return torch.cat([kept.to(fresh), fresh], dim=1)
+    return torch.cat([kept.to(fresh), fresh.contiguous()], dim=1)

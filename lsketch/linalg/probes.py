@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsketch.kernels.survey import PROBES as PROBES
+from lsketch.linalg.small import scaled_corner_product
 
 
 class Growth(NamedTuple):
@@ -23,9 +24,8 @@ class Growth(NamedTuple):
     unprobed: float = 0.0
 
     def orthonormalised(self, triangle: np.ndarray) -> "Growth":
-        sizes = triangle[-PROBES:, -PROBES:] @ self.sizes
-        largest = max(float(np.abs(sizes).max()), 1e-300)
-        return Growth(sizes / largest, self.log_scale + math.log(largest), self.momenta, self.unprobed)
+        sizes, largest = scaled_corner_product(triangle, self.sizes)
+        return Growth(sizes, self.log_scale + math.log(largest), self.momenta, self.unprobed)
 
     def stepped(self, momentum: float) -> "Growth":
         return Growth(self.sizes, self.log_scale, (*self.momenta, momentum), self.unprobed)

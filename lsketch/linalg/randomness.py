@@ -1,6 +1,7 @@
 """Gaussian columns that cost nothing to draw."""
 
 import functools
+import zlib
 
 import numpy as np
 import torch
@@ -15,10 +16,19 @@ def _pool(dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.from_numpy(np.random.default_rng(0).standard_normal(_POOL, np.float32)).to(device, dtype)
 
 
-def gaussian(rows: int, columns: int, rng: np.random.Generator, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """For reading only: a small draw is a random window of numbers that were drawn once."""
-    count = rows * columns
-    if 2 * count > _POOL:
-        return torch.from_numpy(rng.standard_normal((rows, columns), np.float32)).to(device, dtype)
-    first = int(rng.integers(_POOL - count))
-    return _pool(dtype, device)[first : first + count].view(rows, columns)
+class Gaussians:
+    """Real draws for reading only: a small one is a random window of numbers that were drawn once."""
+
+    def __init__(self, seed: list[int]) -> None:
+        self._seed = seed
+        self._draws = 0
+
+    def draw(self, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        self._draws += 1
+        seed = [*self._seed, self._draws]
+        count = rows * columns
+        if 2 * count > _POOL:
+            entries = np.random.default_rng(seed).standard_normal((rows, columns), np.float32)
+            return torch.from_numpy(entries).to(device, dtype)
+        first = zlib.crc32(repr(seed).encode()) % (_POOL - count)
+        return _pool(dtype, device).as_strided((rows, columns), (columns, 1), first)

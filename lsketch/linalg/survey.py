@@ -26,14 +26,14 @@ def survey(image: Image, earlier: Tensor, is_basis: bool, growth: Growth) -> tup
     if kernels.fits(Y) and (found := kernels.survey(Y, image.T, earlier, is_basis, growth.sizes, _RIDGE)):
         image.gram = found.gram
         image.spectrum = found.values, found.vectors
-        return np.maximum(found.gains, 0), Probes(found.probe_value, found.probe_peak, growth)
+        return found.gains, Probes(found.probe_value, found.probe_peak, growth)
     values, W = image.spectrum
     coordinates = multiply.times(earlier.mH, Y) if is_basis else earlier
     values_before = ((tall.gram(coordinates) @ W) * W.conj()).real.sum(axis=0)
     gram = _finite(tall.gram(Y) if image.gram is None else image.gram)
     underflow = torch.finfo(Y.dtype).tiny ** 0.9
     tail = cholesky_tail(gram + underflow * np.eye(len(gram)), PROBES, _RIDGE)
-    return np.maximum(values - values_before, 0), _probes(adjoint(tail) @ tail, growth)
+    return values - values_before, _probes(adjoint(tail) @ tail, growth)
 
 
 def survey_outside(Y: Tensor, basis: Tensor, growth: Growth) -> tuple[np.ndarray, Probes]:

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lsketch.kernels.sketching import Bins
+from lsketch.kernels.sketching import Bins, outside_bins
 from lsketch.matrices.matrix import Dense, Matrix, Sparse
 from lsketch.sketch.countsketch import CountSketch
 
@@ -44,12 +44,12 @@ class Coarsening:
 
     def probe(self, A: Matrix, noise: Tensor) -> tuple[Matrix, Tensor]:
         """B, and for real `noise` (n, p) as many random mixes (d, p) of the rows of (I − CᵀC) A, which B lacks."""
+        if isinstance(A, Dense) and A.is_readable():
+            B, probes, _ = A.sketched(self._bins_for(A), outside_bins(noise, self._arrays))
+            return Dense(B), probes.mH if A.factor == 1 else probes.mH * A.factor
         C = self.sketch.resident(A.device)
         inside = self.times(noise).index_select(0, C.positions)
         outside = torch.addcmul(noise, inside, C.values.to(noise)[:, None], value=-1)
-        if isinstance(A, Dense) and A.is_readable():
-            B, probes, _ = A.sketched(self._bins_for(A), outside)
-            return Dense(B), probes.mH * A.factor
         return self.apply(A), A.T.thin_times(outside)
 
     def _bins_for(self, A: Dense) -> Bins:

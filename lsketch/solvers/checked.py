@@ -20,9 +20,9 @@ from lsketch.linalg.basis import NotFiniteError
 from lsketch.linalg.factors import Factors, float32_rounding
 from lsketch.linalg.iteration import Iteration, ProbeIteration, joined
 from lsketch.linalg.probes import PROBES, Probes
-from lsketch.linalg.randomness import gaussian
+from lsketch.linalg.randomness import Gaussians
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, NeedsFloat64Error
-from lsketch.linalg.stopping import Goal
+from lsketch.linalg.stopping import Goal, Values
 from lsketch.linalg.subspace import dense_pass, reprojected
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.matrices.operator import Operator
@@ -105,7 +105,7 @@ class Checked(LowRankSolver):
         return reprojected(A, factors)
 
     def _iteratively(self, A: Matrix, rank: int) -> Factors:
-        self._rng = np.random.default_rng(self.seed)
+        self._gaussians = Gaussians(self.seed)
         self._shortfall = None
         if self.C is None or self.C.width == A.shape[0]:
             factors, iteration = self._solved(A, rank, self.start)
@@ -129,7 +129,7 @@ class Checked(LowRankSolver):
         if passes >= MAX_PASSES and (reached := stopping.reached(iteration, probes, goal)) > self.accuracy:
             self._fall_short(reached, f"in {MAX_PASSES} passes. Ask for less")
         factors = iteration.image.factors(rank)
-        self._check_rounding(factors, iteration.image.values, goal)
+        self._check_rounding(factors, iteration.image.values.tolist(), goal)
         return factors.transposed() if iteration.transposed else factors, iteration
 
     def _goal(self, A: Matrix, rank: int, values: np.ndarray) -> Goal:
@@ -140,7 +140,8 @@ class Checked(LowRankSolver):
         return Goal(rank, self.accuracy * self.margin, energy, A.dtype, noise)
 
     def _random(self, A: Matrix, rows: int, columns: int) -> Tensor:
-        return gaussian(rows, columns, self._rng, A.dtype.to_real(), A.device).to(A.dtype)
+        columns_drawn = self._gaussians.draw(rows, columns, A.dtype.to_real(), A.device)
+        return columns_drawn.to(A.dtype) if A.dtype.is_complex else columns_drawn
 
     def _from(self, kept: Tensor | None, A: Matrix, rank: int, probes: Tensor | None = None) -> Iteration:
         """The iteration after its first two steps. `probes` are a product with Aᵀ, and so a step ahead."""
@@ -158,12 +159,19 @@ class Checked(LowRankSolver):
         self, A: Matrix, C: Coarsening, rank: int, start: Callable[[Matrix], Tensor | None]
     ) -> Iteration:
         """The iteration on A starts from B's result, and its probes from the part of A that B lacks."""
-        B, probes = C.probe(A, self._random(A, A.shape[0], PROBES).real)
+        B, probes = C.probe(A, self._gaussians.draw(A.shape[0], PROBES, A.dtype.to_real(), A.device))
         on_B = self._from(start(B), B, rank, B.T.thin_times(self._random(B, B.shape[0], PROBES)))
         goal = self._goal(B, rank, on_B.image.values)
         on_B, probes_on_B, _ = self._converge(B, on_B, goal)
         columns = joined(on_B.right(kept_width(rank)), probes)
-        return Iteration(A, columns, rounded=self._may_round(on_B, goal), earlier=C.times, probes_are_ahead=True, unprobed=probes_on_B.value)
+        return Iteration(
+            A,
+            columns,
+            rounded=self._may_round(on_B, goal),
+            earlier=C.times,
+            probes_are_ahead=True,
+            unprobed=probes_on_B.value,
+        )
 
     def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, Probes, int]:
         """The iteration and probes that passed both tests or ran out of passes, and their further products with A."""
@@ -171,7 +179,7 @@ class Checked(LowRankSolver):
         passes = 0
         alone: ProbeIteration | None = None
         while True:
-            values = iteration.image.values
+            values = iteration.image.values.tolist()
             self._require_digits(values, goal)
             latest = alone or iteration
             is_quiet = stopping.is_quiet(latest.probes, values, goal)
@@ -204,9 +212,9 @@ class Checked(LowRankSolver):
         is_wide = A.shape[0] < A.shape[1]
         image = dense_pass(A.T if is_wide else A, torch.eye(min(A.shape), dtype=A.dtype, device=A.device))
         goal = self._goal(A, rank, image.values)
-        self._require_digits(image.values, goal)
+        self._require_digits(image.values.tolist(), goal)
         factors = image.factors(rank)
-        self._check_rounding(factors, image.values, goal)
+        self._check_rounding(factors, image.values.tolist(), goal)
         self.passes += 1
         count = min(kept_width(rank), *A.shape)
         self.basis = image.left(count) if is_wide else image.right(count)
@@ -216,11 +224,11 @@ class Checked(LowRankSolver):
         values = iteration.image.values
         return _INTEGER_ROUNDING**2 * values[0] < goal.accuracy * values[goal.rank]
 
-    def _require_digits(self, values: np.ndarray, goal: Goal) -> None:
+    def _require_digits(self, values: Values, goal: Goal) -> None:
         if is_single(goal.dtype) and self._rounding(values, goal, _ROUNDING[torch.float32]) > goal.accuracy:
             raise NeedsFloat64Error
 
-    def _check_rounding(self, factors: Factors, values: np.ndarray, goal: Goal) -> None:
+    def _check_rounding(self, factors: Factors, values: Values, goal: Goal) -> None:
         if is_single(goal.dtype) or goal.residual(values) <= _EXACT_RANK[self.dtype.to_real()] ** 2 * goal.energy:
             return
         is_narrowed = is_single(self.dtype)
@@ -230,7 +238,7 @@ class Checked(LowRankSolver):
             self._fall_short(reached, f"because of rounding in {self.dtype}. {fix}")
 
     @staticmethod
-    def _rounding(values: np.ndarray, goal: Goal, share: float) -> float:
+    def _rounding(values: Values, goal: Goal, share: float) -> float:
         """The accuracy that is left if the factors are off by this share."""
         return max(share**2 * goal.energy / max(goal.residual(values), 1e-300), share)
 

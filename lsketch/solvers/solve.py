@@ -38,7 +38,7 @@ def solve(solver: LowRankSolver, A: Matrix, rank: int, name: str = "The matrix",
     finished = finish(factors, scale, A.dtype, name)
     if not SQUARES_IN_RANGE[0] < top < SQUARES_IN_RANGE[1]:
         scaled, scale = scaled.scaled(unit_scale(top)).prepared(), scale * unit_scale(top)
-    at_scale = finished._replace(s=finished.s.double() * scale)
+    at_scale = finished if scale == 1 else finished._replace(s=finished.s.double() * scale)
     shortfall = solver.shortfall(scaled, at_scale)
     errors = solver.errors(scaled, at_scale) if measured else None
     return Solution(finished, errors, shortfall and f"{name} {shortfall}")

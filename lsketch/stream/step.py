@@ -41,11 +41,11 @@ class Step(LowRankSolver, Clusterer):
     def factorise(self, A: Matrix, rank: int) -> Factors:
         passes_before = self.solver.passes
         self.solver.C = self._bins(A)
-        U, s, Vt = self.solver.factorise(A, self.rank)
+        factors = U, s, Vt = self.solver.factorise(A, self.rank)
         self.after = replace(self.before, count=self.before.count + 1, shape=A.shape)
-        if s[0] > 0:
+        if s.tolist()[0] > 0:
             self.after = self._learned(U, was_hard=self.solver.passes - passes_before > _EASY_PASSES)
-        return Factors(U[:, :rank], s[:rank], Vt[:rank])
+        return factors if rank == self.rank else Factors(U[:, :rank], s[:rank], Vt[:rank])
 
     def shortfall(self, A: Matrix, factors: Factors) -> str | None:
         return self.solver.shortfall(A, factors)
