@@ -138,7 +138,7 @@ def text(folder: Path, out: Path) -> None:
 
 
 def batches(folder: Path, out: Path) -> None:
-    """lsketch's result is exact here, so the randomized peer need only meet the default accuracy."""
+    """lsketch's result is exact here. For comparison, the peer also runs at an excess of just the default accuracy."""
     frame = np.float32(_frames(folder, 1, width=640, height=360)[0][1::3])
     patches = np.array(
         [frame[top : top + 32, left : left + 32] for top in range(0, 512, 16) for left in range(0, 256, 32)]
@@ -147,8 +147,9 @@ def batches(folder: Path, out: Path) -> None:
     rows = []
     for stack, rank in ((patches, 5), (np.float32([bands[at] for at in range(0, 192, 3)]), 10)):
         problem = Problem([stack], rank)
-        peers = {"exact": partial(_exact, rank=rank), **dict([problem.lowrank(0.01)])}
-        rows.append(problem.contest("{} of {}×{}, k={}".format(*stack.shape, rank), 1 / 1.2, peers))
+        name = "{} of {}×{}, k={}".format(*stack.shape, rank)
+        rows.append(problem.contest(name, 1 / 1.2, {"exact": partial(_exact, rank=rank), **dict([problem.lowrank(0)])}))
+        rows.append([*problem.contest(name, 1, dict([problem.lowrank(0.01)]))[:-1], ""])
     show("`lsketch.svd` on a batch", [HEADER, *rows])
 
 

@@ -104,10 +104,11 @@ class _Request:
 def _solve(batch: Batch, request: _Request, rank: Any) -> Solution:
     def solve_one(A: Matrix, name: str) -> Solution:
         k = request.fitting_rank(A.shape, name, rank)
-        solver = Checked(request.accuracy, [request.seed], A.dtype, free_bins(A, k), margin=request.margin)
+        C = free_bins(A, k, only_alike=True)
+        solver = Checked(request.accuracy, [request.seed], A.dtype, C, margin=request.margin)
         return solve(solver, A, k, name, request.measured)
 
-    stack = dense_stack(batch.items, small_stack.suits) if batch.stacked else None
+    stack = dense_stack(batch.items, small_stack.suits)
     if stack is None:
         return batch.joined([batch.solve_one(solve_one, index) for index in range(len(batch))])
     k = request.fitting_rank(tuple(stack.shape[1:]), batch.name(0), rank)
@@ -120,6 +121,8 @@ def _solve(batch: Batch, request: _Request, rank: Any) -> Solution:
         for whole, part in zip((*factors, errors), (*solution.factors, solution.errors), strict=True):
             if part is not None:
                 whole[index] = part
+    if not batch.stacked:
+        factors, errors = Factors(*(part[0] for part in factors)), errors[0]
     return Solution(factors, errors, summary_of_shortfalls(list(redone.values())))
 
 

@@ -137,7 +137,7 @@ class Kernel:
 kernel = Kernel
 
 
-def _address(array: np.ndarray) -> int:
+def _address(array: Any) -> int:
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of the time
     except (TypeError, ValueError):  # read-only, strided or empty

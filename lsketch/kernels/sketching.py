@@ -290,24 +290,6 @@ def _three_sketches(part: Value, parts: Value, A: Pointer, d: Value, *arguments:
                     target[at] += value * entries
 
 
-def sketch_sparse(starts: Tensor, columns: Tensor, data: Tensor, width: int, S: Bins) -> Tensor:
-    """S A for an A in CSR form on the CPU, whose indices have been checked."""
-    assert len(starts) == len(S.values) + 1
-    out = S.values.new_zeros(len(S.starts) - 1, width)
-    _sparse(starts.contiguous(), columns.contiguous(), data.contiguous(), len(S.values), width, *S[:2], out)
-    return out
-
-
-@kernel
-def _sparse(
-    starts: Pointer, columns: Pointer, data: Pointer, n: Value, d: Value, bins: Pointer, values: Pointer, out: Pointer
-) -> None:
-    for i in loop(n):
-        target, value = out + bins[i] * d, values[i]
-        for at in loop(starts[i], starts[i + 1]):
-            target[columns[at]] += value * data[at]
-
-
 def line_energies(A: Tensor) -> Tensor:
     """The squared norms of a contiguous A's rows, as float64. The entries must be of moderate size."""
     assert (fits(A), A.is_contiguous()) == (True, True)

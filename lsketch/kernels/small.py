@@ -6,22 +6,35 @@ Rows in `work` are padded with zeros to whole vectors.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import Sum, Variable, add_multiple, fill, lanes_of, leave, loop, loop_while, vectors, when
-from lsketch.kernels.values import F64, Lanes, Operand, Pointer, Value, ceil_div, maximum, select, sqrt
+from lsketch.kernels.flow import (
+    Sum,
+    Variable,
+    add_multiple,
+    copy,
+    fill,
+    lanes_of,
+    leave,
+    loop,
+    loop_while,
+    vectors,
+    when,
+)
+from lsketch.kernels.values import F64, I64, Lanes, Operand, Pointer, Value, ceil_div, maximum, select, sqrt
 
 _LANES = lanes_of(F64)
 _EPSILON = float(np.finfo(np.float64).eps)
-_MAX_SWEEPS = 60  # for one eigenvalue, which takes two or three
+_MOST_SWEEPS = 16  # of the full length, for each eigenvalue; it takes two or three of half the length
 
 
 def workspace(side: int) -> np.ndarray:
-    """Enough for either factorisation."""
+    """Enough for either factorisation. Most of it is never touched."""
     padded = side + _LANES
-    return np.empty(padded * (2 * padded + 4))
+    return np.empty(padded * (2 * padded + 4) + 3 * _MOST_SWEEPS * side * side)
 
 
 def _checked_side(gram: np.ndarray) -> int:
@@ -128,9 +141,13 @@ def _top_vectors_of_each(
 def fill_top_eigenpairs(
     gram: Pointer, w: Value, count: Value, values: Pointer, columns: Pointer, work: Pointer
 ) -> None:
+    """The rotations and reflections that diagonalise the matrix are applied, backwards, to the wanted vectors only."""
     pitch = ceil_div(w, _LANES) * _LANES
-    H, Q = work, work + w * pitch
+    width = ceil_div(count, _LANES) * _LANES
+    H = work
+    wanted = work + w * pitch
     diagonal, beside, scratch = (work + (2 * w + at) * pitch for at in range(3))
+    rotations = _Rotations(work + (2 * w + 3) * pitch, Variable(0))
     fill(work, (2 * w + 3) * pitch)
     scale = Variable(1e-300)
     for i in loop(w):
@@ -139,20 +156,41 @@ def fill_top_eigenpairs(
         for j in loop(w):
             H[i * pitch + j] = (gram[i * w + j] + gram[j * w + i]) * (0.5 / scale.value)
     _tridiagonalise(H, w, pitch, diagonal, beside, scratch)
-    _multiply_reflections(H, w, pitch, Q, scratch)
-    eigenvectors = H
-    for i in loop(w):
-        for j in loop(w):
-            eigenvectors[i * pitch + j] = Q[j * pitch + i]
-    _diagonalise(diagonal, beside, eigenvectors, w, pitch)
+    _diagonalise(diagonal, beside, w, rotations)
     for column in loop(count):
         best = Variable(0)
         for i in loop(w):
             best.value = select(diagonal[i] > diagonal[best.value], i, best.value)
         values[column] = maximum(diagonal[best.value], 0) * scale.value
         diagonal[best.value] = -1e300
-        for j in loop(w):
-            columns[j * count + column] = eigenvectors[best.value * pitch + j]
+        wanted[best.value * width + column] = 1
+    rotations.undo(wanted, width)
+    _reflect_back(H, w, pitch, wanted, width)
+    for i in loop(w):
+        copy(wanted + i * width, columns + i * count, count)
+
+
+class _Rotations(NamedTuple):
+    """A record of plane rotations, each as its upper row, its cosine and its sine."""
+
+    entries: Pointer
+    length: Variable
+
+    def add(self, row: Value, c: Value, s: Value) -> None:
+        entry = self.entries + 3 * self.length.value
+        entry.view(I64)[0] = row
+        entry[1] = c
+        entry[2] = s
+        self.length.value += 1
+
+    def undo(self, rows: Pointer, width: Value) -> None:
+        for done in loop(self.length.value):
+            entry = self.entries + 3 * (self.length.value - 1 - done)
+            upper = rows + entry.view(I64)[0] * width
+            lower = upper + width
+            c, s = entry[1], entry[2]
+            for at in vectors(0, width, _LANES):
+                upper[at], lower[at] = c * upper[at] - s * lower[at], c * lower[at] + s * upper[at]
 
 
 def _tridiagonalise(H: Pointer, w: Value, pitch: Value, diagonal: Pointer, beside: Pointer, p: Pointer) -> None:
@@ -170,7 +208,8 @@ def _tridiagonalise(H: Pointer, w: Value, pitch: Value, diagonal: Pointer, besid
             v[i + 1] -= beside[i]
             for at in _span(i, w):
                 v[at] *= scale
-            _combine_rows(H, v, i + 1, w, pitch, p)
+            for at in _span(i + 1, w):
+                p[at] = _combined(H, pitch, v, i + 1, w, at)
             half_overlap = _dot(p, v, i + 1, w) / 2
             for at in _span(i + 1, w):
                 p[at] -= half_overlap * v[at]
@@ -180,25 +219,26 @@ def _tridiagonalise(H: Pointer, w: Value, pitch: Value, diagonal: Pointer, besid
                     (H + r * pitch)[at] -= of_p * p[at] + of_v * v[at]
 
 
-def _multiply_reflections(reflections: Pointer, w: Value, pitch: Value, Q: Pointer, sums: Pointer) -> None:
+def _reflect_back(reflections: Pointer, w: Value, pitch: Value, rows: Pointer, width: Value) -> None:
     for done in loop(w):
         i = w - 1 - done
         v = reflections + i * pitch
-        Q[i * pitch + i] = 1
-        _combine_rows(Q, v, i + 1, w, pitch, sums)
-        for r in loop(i + 1, w):
-            weight = v[r]
-            for at in _span(i + 1, w):
-                (Q + r * pitch)[at] -= weight * sums[at]
+        for at in vectors(0, width, _LANES):
+            overlap = _combined(rows, width, v, i + 1, w, at)
+            for r in loop(i + 1, w):
+                (rows + r * width)[at] -= v[r] * overlap
 
 
-def _combine_rows(rows: Pointer, weights: Pointer, first: Value, w: Value, pitch: Value, out: Pointer) -> None:
-    """out = weightsᵀ rows, within the trailing block that starts at (first, first)."""
-    for at in _span(first, w):
-        total = Variable(0.0, F64, _LANES)
-        for r in loop(first, w):
-            total.value += weights[r] * (rows + r * pitch)[at]
-        out[at] = total.value
+def _combined(rows: Pointer, pitch: Value, weights: Pointer, first: Value, stop: Value, at: Lanes) -> Value:
+    """Σ weights[r] · rows[r, at], in four sums that do not wait for each other."""
+    totals = [Variable(0.0, F64, _LANES) for _ in range(4)]
+    in_fours = stop - (stop - first) % 4
+    for r in loop(first, in_fours, 4):
+        for step, total in enumerate(totals):
+            total.value += weights[r + step] * (rows + (r + step) * pitch)[at]
+    for r in loop(in_fours, stop):
+        totals[0].value += weights[r] * (rows + r * pitch)[at]
+    return (totals[0].value + totals[1].value) + (totals[2].value + totals[3].value)
 
 
 def _dot(first: Pointer, second: Pointer, start: Value, stop: Value) -> Value:
@@ -208,8 +248,8 @@ def _dot(first: Pointer, second: Pointer, start: Value, stop: Value) -> Value:
     return total.value
 
 
-def _diagonalise(d: Pointer, e: Pointer, rows: Pointer, w: Value, pitch: Value) -> None:
-    """QR sweeps on the tridiagonal matrix (d, e), from its last eigenvalue to its first, rotating `rows` along."""
+def _diagonalise(d: Pointer, e: Pointer, w: Value, rotations: _Rotations) -> None:
+    """QR sweeps on the tridiagonal matrix (d, e), from its last eigenvalue to its first."""
 
     def is_coupled(i: Value) -> Value:
         above = maximum(i - 1, 0)
@@ -217,16 +257,14 @@ def _diagonalise(d: Pointer, e: Pointer, rows: Pointer, w: Value, pitch: Value) 
 
     for done in loop(w):
         last = w - 1 - done
-        sweeps = Variable(0)
-        for _ in loop_while(lambda: is_coupled(last) & (sweeps.value < _MAX_SWEEPS)):  # noqa: B023
+        for _ in loop_while(lambda: is_coupled(last) & (rotations.length.value + w <= _MOST_SWEEPS * w * w)):  # noqa: B023
             first = Variable(last)
             for _ in loop_while(lambda: is_coupled(first.value)):  # noqa: B023
                 first.value -= 1
-            _sweep(d, e, first.value, last, rows, pitch)
-            sweeps.value += 1
+            _sweep(d, e, first.value, last, rotations)
 
 
-def _sweep(d: Pointer, e: Pointer, first: Value, last: Value, rows: Pointer, pitch: Value) -> None:
+def _sweep(d: Pointer, e: Pointer, first: Value, last: Value, rotations: _Rotations) -> None:
     """With Wilkinson's shift."""
     half = (d[last - 1] - d[last]) / 2
     coupling = e[last - 1] * e[last - 1]
@@ -246,9 +284,7 @@ def _sweep(d: Pointer, e: Pointer, first: Value, last: Value, rows: Pointer, pit
         with when(i + 1 < last):
             bulge.value = s * e[i + 1]
             e[i + 1] *= c
-        upper, lower = rows + i * pitch, rows + (i + 1) * pitch
-        for at in vectors(0, pitch, _LANES):
-            upper[at], lower[at] = c * upper[at] + s * lower[at], c * lower[at] - s * upper[at]
+        rotations.add(i, c, s)
 
 
 def scaled_corner_product(R: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, float]:

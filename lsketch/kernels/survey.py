@@ -101,8 +101,8 @@ def _eliminate_kept(gram: Pointer, w: Value, ridge: float, rows: Pointer, beyond
                 first = below // LANES * LANES
                 weight = -rows[i * w + below] / pivot
                 add_multiple(rows + (below * w + first), weight, rows + (i * w + first), w - first)
-    for i in range(PROBES):
-        copy(rows + ((w - PROBES + i) * w + w - PROBES), beyond + i * PROBES, PROBES)
+    for probe in range(PROBES):
+        copy(rows + ((w - PROBES + probe) * w + w - PROBES), beyond + probe * PROBES, PROBES)
 
 
 @kernel

@@ -34,11 +34,12 @@ class Recurrence:
         self.growth = self.growth.orthonormalised(triangle)
         return basis
 
-    def follow(self, product: Tensor, gram: np.ndarray | None, damped_value: float) -> Tensor:
+    def follow(self, product: Tensor, gram: np.ndarray | None, damped_value: float | None) -> Tensor:
         """The basis for the next product, from the last one and its Gram matrix, if that is known."""
         momentum = 0.0
         if self.before is not None:
-            momentum = min(damped_value / 4, float(np.abs(self._triangle.diagonal()).min()) ** 2)
+            least_growth = min(map(abs, self._triangle.diagonal().tolist())) ** 2
+            momentum = least_growth / 4 if damped_value is None else min(damped_value / 4, least_growth)
         self.growth = self.growth.stepped(momentum)
         if self.before is None or momentum == 0:
             return self.begin(product, gram)
@@ -79,23 +80,26 @@ class Iteration:
         self.facing = A.T if transposed else A
         self.recurrence = Recurrence(Growth(momenta=(0.0,) * probes_are_ahead, unprobed=unprobed))
         self._earlier = earlier
-        self._multiply(self.recurrence.begin(start), rounded)
+        self._multiply(self.recurrence.begin(start), rounded, surveyed=earlier is not None)
 
-    def advance(self, rounded: bool = False) -> None:
-        image = self.image
-        gram, damped_value = (image.gram, image.values[-1]) if self.steps >= 2 else (None, 0.0)
-        basis = self.recurrence.follow(image.Y, gram, damped_value)
-        self.facing = self.facing.T
-        self.transposed = not self.transposed
-        self._multiply(basis, rounded)
+    def advance(self, rounded: bool = False, steps: int = 1) -> None:
+        """Only the last of the steps is surveyed."""
+        for left in reversed(range(steps)):
+            damped_value = self.image.values[-1] if self._is_surveyed else None
+            basis = self.recurrence.follow(self.image.Y, self.image.gram if self._is_surveyed else None, damped_value)
+            self.facing = self.facing.T
+            self.transposed = not self.transposed
+            self._multiply(basis, rounded, surveyed=not left)
 
-    def _multiply(self, basis: Tensor, rounded: bool) -> None:
+    def _multiply(self, basis: Tensor, rounded: bool, surveyed: bool) -> None:
         self.image = dense_pass(self.facing, basis, rounded)
         self.steps += 1
-        if (before := self.recurrence.before) is not None:
-            self.gains, self.probes = survey(self.image, before, True, self.recurrence.growth)
-        elif self._earlier:
-            self.gains, self.probes = survey(self.image, self._earlier(self.image.Y), False, self.recurrence.growth)
+        self._is_surveyed = surveyed
+        if surveyed:
+            before = self.recurrence.before
+            earlier = self._earlier(self.image.Y) if before is None and self._earlier else before
+            assert earlier is not None
+            self.gains, self.probes = survey(self.image, earlier, before is not None, self.recurrence.growth)
 
     def right(self, count: int) -> Tensor:
         """Roughly orthonormal estimates of A's top right singular vectors, as columns."""

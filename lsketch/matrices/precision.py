@@ -40,3 +40,10 @@ def from_reals(X: Tensor, dtype: torch.dtype) -> Tensor:
     if not dtype.is_complex:
         return X
     return torch.view_as_complex(X.unflatten(1, (X.shape[1] // 2, 2)).contiguous())
+
+
+def rescaled(values: Tensor, factor: float, dtype: torch.dtype) -> Tensor:
+    """values · factor as `dtype`, also where the values or the factor alone are beyond float32's range."""
+    if dtype == values.dtype and 1e-30 < factor < 1e30:
+        return values * factor
+    return (widened(values) * factor).to(dtype)

@@ -48,11 +48,13 @@ def dense_stack(items: Any, is_wanted: Callable[[tuple[int, ...]], bool]) -> Ten
     if isinstance(items, list | tuple):
         if not all(map(_is_plain, items)) or len({(type(A), A.dtype, A.shape, A.device) for A in items}) > 1:
             return None
+        if len(items[0].shape) != 2 or not is_wanted(items[0].shape):
+            return None
         join: Any = torch.stack if isinstance(items[0], Tensor) else np.stack
-        return dense_stack(join(items), is_wanted) if is_wanted(items[0].shape) else None
+        return dense_stack(join(items), is_wanted)
     if not _is_plain(items) or len(items.shape) != 3 or 0 in items.shape or not is_wanted(items.shape):
         return None
-    rows = as_matrix(items.reshape(-1, items.shape[2]), "The stack")
+    rows = as_matrix(items.reshape(-1, items.shape[2]), "The input")
     assert isinstance(rows, Dense)
     return rows.source.reshape(items.shape)
 

@@ -12,7 +12,7 @@ from torch.nn.functional import embedding_bag
 
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError
-from lsketch.kernels import AVAILABLE, sketching
+from lsketch.kernels import AVAILABLE, sketching, sparse
 from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
 from lsketch.matrices.precision import as_reals, from_reals
 from lsketch.sketch.base import Sketch
@@ -188,15 +188,15 @@ class CountSketch(Sketch):
         sketch = self.resident(A.device)
         return sketch._apply_dense(A) if isinstance(A, Dense) else sketch._apply_sparse(A)
 
-    def _suits_kernel(self, entries: Tensor, least: int) -> bool:
+    def _suits_kernel(self, entries: Tensor) -> bool:
         tracked = torch.is_grad_enabled() and (self.values.requires_grad or entries.requires_grad)
-        return AVAILABLE and entries.is_cpu and entries.numel() >= least and not tracked
+        return AVAILABLE and entries.is_cpu and not tracked
 
     def _apply_dense(self, A: Dense) -> Tensor:
         A = A.prepared()
         if A.dtype.is_complex:
             return from_reals(self._apply_dense(Dense(as_reals(A.tensor()))), A.dtype)
-        if self._suits_kernel(A.source, KERNEL_ENTRIES):
+        if A.source.numel() >= KERNEL_ENTRIES and self._suits_kernel(A.source):
             A = A if sketching.fits(A.source) else Dense(A.source.contiguous(), A.factor)
             return A.sketched(self.arrays(A.dtype, A.factor)).product
         order, starts = self._by_bin()
@@ -205,8 +205,8 @@ class CountSketch(Sketch):
 
     def _apply_sparse(self, A: Sparse) -> Tensor:
         m, d = self.shape[0], A.shape[1]
-        if self._suits_kernel(A.data, KERNEL_ENTRIES // 64) and not A.dtype.is_complex:
-            return sketching.sketch_sparse(A.starts, A.columns, A.data, d, self.arrays(A.dtype))
+        if sparse.fits(A.data) and self._suits_kernel(A.data):
+            return sparse.sketch(A.csr, d, self.arrays(A.dtype))
         self._by_bin()  # checks the positions if they have changed
         rows = A.entry_rows()
         cells = self.positions[rows].long() * d + A.columns

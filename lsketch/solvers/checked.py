@@ -33,6 +33,7 @@ from lsketch.solvers.base import LowRankSolver
 DEFAULT_ACCURACY = 0.01
 MAX_PASSES = 200
 LEAST_ENTRIES, LEAST_ROWS_PER_BIN = 1 << 21, 3  # below these, one level is quicker than two
+_BLIND_STEPS = 4  # from a random start, before the first check, where a step costs less than a check
 
 # How far, as a share of ‖A‖, rounding can move the result of each arithmetic.
 _ROUNDING = {torch.float32: 32 * 2.0**-23, torch.float64: 8 * 2.0**-52}
@@ -122,7 +123,7 @@ class Checked(LowRankSolver):
 
     def _solved(self, A: Matrix, rank: int, start: Callable[[Matrix], Tensor | None]) -> tuple[Factors, Iteration]:
         iteration = self._in_two_levels(A, self.C, rank, start) if self.C else self._from(start(A), A, rank)
-        self.passes += 2
+        self.passes += iteration.steps
         goal = self._goal(A, rank, iteration.image.values)
         iteration, probes, passes = self._converge(A, iteration, goal)
         self.passes += passes
@@ -144,7 +145,9 @@ class Checked(LowRankSolver):
         return columns_drawn.to(A.dtype) if A.dtype.is_complex else columns_drawn
 
     def _from(self, kept: Tensor | None, A: Matrix, rank: int, probes: Tensor | None = None) -> Iteration:
-        """The iteration after its first two steps. `probes` are a product with Aᵀ, and so a step ahead."""
+        """The iteration after its first steps. `probes` are a product with Aᵀ, and so a step ahead."""
+        has_cheap_steps = probes is not None or (isinstance(A, Dense) and A.shape[0] * A.shape[1] < LEAST_ENTRIES)
+        steps = _BLIND_STEPS if kept is None and has_cheap_steps else 2
         kept = None if kept is None else kept[:, : kept_width(rank)]
         missing = kept_width(rank) - (0 if kept is None else kept.shape[1])
         if probes is None:
@@ -152,7 +155,7 @@ class Checked(LowRankSolver):
         else:
             kept = joined(kept, self._random(A, A.shape[1], missing)) if missing else kept
             iteration = Iteration(A, joined(kept, probes), probes_are_ahead=True)
-        iteration.advance()
+        iteration.advance(steps=steps - 1)
         return iteration
 
     def _in_two_levels(

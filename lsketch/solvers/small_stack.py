@@ -1,6 +1,6 @@
-"""A stack of small matrices, solved exactly and all at once through their Gram matrices.
+"""Small matrices, solved exactly and a whole stack at once through their Gram matrices.
 
-Choose it where a call for each matrix would cost more than its arithmetic. It says which matrices it cannot vouch for.
+Choose it where an iteration's calls would cost more than this arithmetic. It says which matrices it cannot vouch for.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from lsketch.linalg.small import MOST_OWN_EIGENVALUES
 from lsketch.matrices.precision import double_of
 
 MOST_SHORT_SIDE = 192  # the checked solver is quicker beyond either
-MOST_ENTRIES = 1 << 17
+MOST_ENTRIES = 1 << 18
 _CHUNK_ENTRIES = 1 << 18
 _ENERGY_RANGE = 1e-60, 1e60  # within it, no factor leaves float32's range
 
@@ -34,11 +34,15 @@ def suits(shape: tuple[int, ...]) -> bool:
 
 
 def solve_stack(stack: Tensor, rank: int, accuracy: float, dtype: torch.dtype) -> StackSolution:
-    count, n, d = stack.shape
     pieces = max(stack.numel() // _CHUNK_ENTRIES, threads.allowed())
-    chunks = stack.tensor_split(min(pieces, count)) if stack.is_cpu else [stack]
+    chunks = stack.tensor_split(min(pieces, len(stack))) if stack.is_cpu else [stack]
+    if len(chunks) == 1:
+        return _gathered(*_solve(stack, rank, accuracy, dtype))
     parts = threads.each(lambda chunk: _solve(chunk, rank, accuracy, dtype), chunks)
-    U, s, Vt, errors, is_resolved = (torch.cat(part) for part in zip(*parts, strict=True))
+    return _gathered(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _gathered(U: Tensor, s: Tensor, Vt: Tensor, errors: Tensor, is_resolved: Tensor) -> StackSolution:
     return StackSolution(Factors(U, s, Vt), errors.cpu(), is_resolved.cpu())
 
 

@@ -1,0 +1,147 @@
+"""A sparse data matrix."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from lsketch.kernels import sparse
+from lsketch.matrices import multiply
+from lsketch.matrices.precision import (
+    as_reals,
+    double_of,
+    from_reals,
+    in_precision,
+    is_single,
+    rescaled,
+    single_of,
+    squares,
+    widened,
+)
+
+
+class Sparse:
+    """A matrix in CSR form without duplicate entries. No method makes more than a block of its rows dense."""
+
+    def __init__(self, starts: Tensor, columns: Tensor, data: Tensor, width: int) -> None:
+        self.csr = self.starts, self.columns, self.data = sparse.Csr(starts, columns, data)
+        self.shape = (len(starts) - 1, width)
+        self.device = data.device
+        self.dtype = data.dtype
+
+    @classmethod
+    def from_sorted(cls, rows: Tensor, columns: Tensor, data: Tensor, shape: tuple[int, int]) -> Sparse:
+        """From coordinates that are sorted by row."""
+        starts = torch.searchsorted(rows, torch.arange(shape[0] + 1, device=rows.device, dtype=rows.dtype))
+        return cls(starts.to(columns.dtype), columns, data, shape[1])
+
+    def entry_rows(self) -> Tensor:
+        """The row of each stored entry."""
+        return torch.repeat_interleave(self.starts.diff(), output_size=len(self.data))
+
+    @cached_property
+    def _transpose(self) -> Sparse:
+        if sparse.fits(self.data) and len(self.starts) <= torch.iinfo(self.columns.dtype).max:
+            return Sparse(*sparse.transposed(self.csr, self.shape[1]), self.shape[0])
+        columns, order = torch.sort(self.columns, stable=True)
+        return Sparse.from_sorted(columns, self.entry_rows()[order], self.data[order].conj_physical(), self.shape[::-1])
+
+    @property
+    def T(self) -> Sparse:
+        # A fresh object that knows its way back: a reference cycle would keep large matrices until the next collection.
+        stored = self._transpose
+        transpose = Sparse(stored.starts, stored.columns, stored.data, self.shape[0])
+        transpose.__dict__["_transpose"] = self
+        return transpose
+
+    def to(self, device: torch.device) -> Sparse:
+        if device == self.device:
+            return self
+        return Sparse(self.starts.to(device), self.columns.to(device), self.data.to(device), self.shape[1])
+
+    def scaled(self, factor: float) -> Sparse:
+        return Sparse(self.starts, self.columns, rescaled(self.data, factor, self.dtype), self.shape[1])
+
+    def loaded(self) -> Sparse:
+        return self
+
+    prepared = loaded
+
+    def single(self) -> Sparse:
+        if is_single(self.dtype) or not self.data.is_cpu:
+            return self
+        return Sparse(self.starts, self.columns, self.data.to(single_of(self.dtype)), self.shape[1])
+
+    def double(self) -> Sparse:
+        return Sparse(self.starts, self.columns, widened(self.data), self.shape[1])
+
+    def take(self, index: Tensor | slice) -> Sparse:
+        """The chosen rows."""
+        first = self.starts[:-1][index].long()
+        counts = self.starts[1:][index] - first
+        row = torch.repeat_interleave(counts)
+        at = torch.arange(len(row), device=self.device) + (first - counts.cumsum(0) + counts)[row]
+        starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)]).to(self.columns.dtype)
+        return Sparse(starts, self.columns[at], self.data[at], self.shape[1])
+
+    def rows(self, index: Tensor | slice, dtype: torch.dtype) -> Tensor:
+        """The chosen rows as a dense (len(index), d) tensor."""
+        taken = self.take(index)
+        block = torch.zeros(taken.shape, dtype=in_precision(self.dtype, dtype), device=self.device)
+        block[taken.entry_rows(), taken.columns.long()] = taken.data.to(block.dtype)
+        return block
+
+    def _times(self, X: Tensor, dtype: torch.dtype) -> Tensor:
+        if X.numel() == 0:
+            return X.new_zeros(self.shape[0], 0, dtype=dtype)
+        weights = self.data.to(dtype)
+        X = as_reals(X.to(dtype).contiguous())
+        if not dtype.is_complex:
+            return self._weighted_sums(weights, X)
+        real, imaginary = (from_reals(self._weighted_sums(part, X), dtype) for part in (weights.real, weights.imag))
+        return real + 1j * imaginary
+
+    def _weighted_sums(self, weights: Tensor, X: Tensor) -> Tensor:
+        if sparse.fits(weights) and X.is_cpu and len(X) == self.shape[1] and not X.requires_grad:
+            return sparse.times(self.csr._replace(data=weights), X)
+        with multiply.threads_for(len(weights) * X.shape[1]):
+            return embedding_bag(self.columns, X, self.starts[:-1], mode="sum", per_sample_weights=weights)
+
+    def times(self, X: Tensor) -> Tensor:
+        """A X, in A's precision."""
+        return self._times(X, self.dtype)
+
+    thin_times = rough_times = times
+
+    def times_exactly(self, X: Tensor) -> Tensor:
+        """A X in double precision."""
+        return self._times(X, double_of(self.dtype))
+
+    def gram(self) -> Tensor:
+        """AᴴA, of shape (d, d), dense and in double precision."""
+        A = self.double().to_scipy()
+        return torch.from_numpy((A.conj(copy=False).T @ A).toarray()).to(self.device)
+
+    def to_scipy(self) -> Any:
+        import scipy.sparse
+
+        parts = (self.data, self.columns, self.starts)
+        return scipy.sparse.csr_array(tuple(part.cpu().numpy() for part in parts), shape=self.shape)
+
+    def row_energies(self, exact: bool = True) -> Tensor:
+        """The n squared row norms, always summed in float64."""
+        energies = torch.zeros(self.shape[0], dtype=torch.float64, device=self.device)
+        return energies.index_add_(0, self.entry_rows(), squares(widened(self.data)))
+
+    cheap_row_energies = row_energies
+
+    def energy(self) -> float:
+        return float(squares(widened(self.data)).sum())
+
+    def peak(self) -> float:
+        """The largest magnitude: NaN or infinity if there is such an entry."""
+        return float(self.data.abs().max()) if len(self.data) else 0.0
