@@ -11,6 +11,7 @@ from lsketch.stream import Stream
 
 if TYPE_CHECKING:
     from lsketch.data.memory import MemoryData
+    from lsketch.pca.estimator import PCA
     from lsketch.training.fit import fit
     from lsketch.training.learner import ValueLearner
     from lsketch.training.refinement import Refinement
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "PCA",
     "AccuracyWarning",
     "CountSketch",
     "LsketchError",
@@ -33,8 +35,9 @@ __all__ = [
     "svd",
 ]
 
-# These need Lightning, which takes seconds to import and which inference does without.
-_TRAINING = {
+# These need Lightning or scikit-learn, which take seconds to import and which the solvers do without.
+_IMPORTED_LATE = {
+    "PCA": "pca.estimator",
     "fit": "training.fit",
     "ValueLearner": "training.learner",
     "Refinement": "training.refinement",
@@ -44,9 +47,9 @@ _TRAINING = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _TRAINING:
+    if name not in _IMPORTED_LATE:
         raise AttributeError(f"module 'lsketch' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"lsketch.{_TRAINING[name]}"), name)
+    return getattr(importlib.import_module(f"lsketch.{_IMPORTED_LATE[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -105,7 +105,7 @@ def _solve(batch: Batch, request: _Request, rank: Any) -> Solution:
     def solve_one(A: Matrix, name: str) -> Solution:
         k = request.fitting_rank(A.shape, name, rank)
         C = free_bins(A, k, only_alike=True)
-        solver = Checked(request.accuracy, [request.seed], A.dtype, C, margin=request.margin)
+        solver = Checked(request.accuracy, [request.seed], A.dtype, C, keeps_basis=False, margin=request.margin)
         return solve(solver, A, k, name, request.measured)
 
     stack = dense_stack(batch.items, small_stack.suits)

@@ -113,7 +113,8 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 @contextlib.contextmanager
-def _plain() -> Iterator[None]:
+def plain() -> Iterator[None]:
+    """For one of several threads at work: no further threads, gradients or autocast."""
     with _Limit(1, 1), torch.no_grad(), torch.autocast("cpu", enabled=False):
         yield
 
@@ -128,7 +129,7 @@ def each(work: Callable[[Item], Result], items: Sequence[Item], threaded: bool =
 
     def take_turns() -> None:
         try:
-            with _plain():
+            with plain():
                 while (at := next(turns)) < len(items) and not failed.is_set():
                     results[at] = work(items[at])
         except BaseException:

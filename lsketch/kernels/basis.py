@@ -9,6 +9,7 @@ from torch import Tensor
 from lsketch.kernels import small, tall
 from lsketch.kernels.compiler import kernel
 from lsketch.kernels.flow import Variable, copy, leave, loop, on_stack, when
+from lsketch.kernels.memory import empty
 from lsketch.kernels.parallel import in_parts, lead
 from lsketch.kernels.products import in_lanes
 from lsketch.kernels.values import F32, F64, Operand, Pointer, Value, number
@@ -44,7 +45,7 @@ def orthonormal(
     w = Z.shape[1]
     X, W = (Z, None) if extra is None else (in_lanes(extra[0]), extra[1])
     assert X.shape == Z.shape
-    Q = Z.new_empty(n, w)
+    Q = empty(n, w, dtype=Z.dtype)
     pieces = tall.piece_count(n, w)
     squares = np.zeros((4 + pieces, w, w))
     known = gram if W is None else W

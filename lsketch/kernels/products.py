@@ -4,12 +4,15 @@ Entries of other types are converted a few kilobytes at a time. Each entry of th
 fixed order, so the result does not depend on the number of threads.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from lsketch.kernels.compiler import kernel
 from lsketch.kernels.flow import Variable, across, copy, fill, lanes_of, loop, on_stack, vectors
+from lsketch.kernels.memory import empty
 from lsketch.kernels.parallel import part_count, run_parts, share
 from lsketch.kernels.processor import AVAILABLE, HAS_PAIRED_PRODUCTS
 from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
@@ -22,6 +25,7 @@ _THREADED_WORK = 1 << 21  # multiplications that repay waking a thread
 # sums drift.
 _DEPTH = 256
 _COLUMN_DEPTH = 64  # words, for a matrix stored by columns, where each is a memory stream of its own
+_BAND = 32 * 96  # rows of such a matrix whose sums stay in the second cache
 _NARROW_DEPTH = 16
 _NARROW_SPAN = 752  # rows whose sums fit the first cache
 _SPAN = 16 * ROWS  # rows of such a matrix that are converted together
@@ -48,9 +52,21 @@ def in_lanes(X: Tensor) -> Tensor:
     return (pad(X, (0, spare)) if spare else X).contiguous()
 
 
-def times(A: Tensor, X: Tensor) -> Tensor:
-    """A @ X for an A that `fits`. The result need not be contiguous."""
+def can_add(total: Tensor, A: Tensor) -> bool:
+    is_wide_enough = total.shape[1] % LANES == 0 and total.shape[1] > LANES
+    return (
+        total.dtype == torch.float32 and total.is_contiguous() and is_wide_enough and fits(A) and not A.is_contiguous()
+    )
+
+
+def times(A: Tensor, X: Tensor, onto: Tensor | None = None) -> Tensor:
+    """A @ X for an A that `fits`; added `onto` a total if it `can_add`. The result need not be contiguous."""
     assert len(X) == A.shape[1]
+    if onto is not None:
+        assert (can_add(onto, A), onto.shape) == (True, (len(A), X.shape[1]))
+        parts = part_count(A.numel() * X.shape[1], _THREADED_WORK)
+        run_parts(by_columns, parts, A, *A.shape, in_lanes(X), X.shape[1], onto, adds=True)
+        return onto
     padded = in_lanes(X)
     return _unpadded(_multiply(A, padded, padded.shape[1]), X)
 
@@ -76,7 +92,7 @@ def _unpadded(Y: Tensor, X: Tensor) -> Tensor:
 
 def _multiply(A: Tensor, X: Tensor, width: int) -> Tensor:
     assert fits(A)
-    out = torch.empty((len(A), width), dtype=torch.float32, device="cpu")
+    out = empty(len(A), width, dtype=torch.float32)
     parts = part_count(A.numel() * width, _THREADED_WORK)
     is_narrow = width == LANES and X.dtype == torch.float32
     work = by_rows if A.is_contiguous() else narrow_by_columns if is_narrow else by_columns
@@ -121,13 +137,18 @@ def _steps(pairs: Pointer, d: Value, width: Value) -> Pointer:
 
 
 @kernel
-def by_columns(
-    part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointer, width: Value, out: Pointer
-) -> None:
+def by_columns(part: Value, parts: Value, A: Pointer, n: Value, *arguments: Any, adds: bool = False) -> None:
     """`by_rows` for an A whose columns are contiguous."""
-    per_word = 1 if X.dtype == F32 else 2
+    d, X, width, out = arguments
     buffer = on_stack(X.dtype, _COLUMN_DEPTH * _SPAN)
     low, high = share(n, part, parts)
+    for first in loop(low, high, _BAND):
+        _band_by_columns(A, n, d, X, width, out, first, minimum(first + _BAND, high), buffer, adds)
+
+
+def _band_by_columns(A: Pointer, n: Value, d: Value, X: Pointer, width: Value, *arguments: Any) -> None:
+    out, low, high, buffer, adds = arguments
+    per_word = 1 if X.dtype == F32 else 2
     for t in loop(0, d, _COLUMN_DEPTH * per_word):
         terms = minimum(_COLUMN_DEPTH * per_word, d - t)
         for first in loop(low, high, _SPAN):
@@ -145,7 +166,7 @@ def by_columns(
             for i in loop(0, rows, ROWS):
                 block = Block(words + i, 1, term_step, minimum(ROWS, rows - i), ceil_div(terms, per_word))
                 ahead = Ahead(coming + (i // ROWS % per_word * n + i), n * (per_word * A.dtype.itemsize))
-                strip(block, X + t // per_word * width, out + (first + i) * width, width, ahead, adds=t)
+                strip(block, X + t // per_word * width, out + (first + i) * width, width, ahead, adds=t + adds)
     _undo_rounding(X, d, width, out + low * width, high - low)
 
 

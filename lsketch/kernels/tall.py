@@ -20,6 +20,7 @@ from lsketch.kernels.flow import (
     vectors,
     when,
 )
+from lsketch.kernels.memory import empty
 from lsketch.kernels.parallel import in_parts, lead, part_count, run_parts, share
 from lsketch.kernels.products import in_lanes
 from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
@@ -108,7 +109,7 @@ def mix(Y: Tensor, W: np.ndarray, scales: np.ndarray | float) -> Tensor:
     weights = np.zeros((depth, count + -count % LANES), np.float32)
     with np.errstate(over="ignore"):  # the caller looks for non-finite results
         np.multiply(W, scales, out=weights[:, :count])
-    out = Y.new_empty((n, count))
+    out = empty(n, count, dtype=Y.dtype)
     run_parts(mix_rows, part_count(n * W.size, _THREADED_WORK), Y, n, depth, weights, out, count)
     return out
 
@@ -159,7 +160,8 @@ def _copy_row(source: Pointer, target: Pointer, count: Value) -> None:
 def signed_transpose(V: Tensor) -> tuple[Tensor, np.ndarray]:
     """(V D)ᵀ and the signs D that make the first largest entry of each column positive, for float32 on the CPU."""
     assert (V.dtype, V.is_cpu) == (torch.float32, True)
-    out, signs = V.new_empty(V.shape[::-1]), np.empty(V.shape[1])
+    out = empty(*V.shape[::-1], dtype=V.dtype)
+    signs = np.empty(V.shape[1])
     _signed_transpose(V.contiguous(), *V.shape, out, signs)
     return out, signs
 
@@ -173,9 +175,12 @@ def _signed_transpose(V: Pointer, d: Value, k: Value, out: Pointer, signs: Point
             entries = (V + t * k)[at]
             peaks[at] = select(abs(entries) > abs(peaks[at]), entries, peaks[at])
     for j in loop(k):
-        signs[j] = sign = select(peaks[j] < 0, -1, 1).to(F32)
-        for t in loop(d):
-            out[j * d + t] = sign * V[t * k + j]
+        signs[j] = peaks[j] = select(peaks[j] < 0, -1, 1).to(F32)
+    for first in loop(0, d, _BLOCK):
+        for j in loop(k):
+            sign = peaks[j]
+            for t in loop(first, minimum(first + _BLOCK, d)):
+                out[j * d + t] = sign * V[t * k + j]
 
 
 def largest_rest(energies: Tensor, U: Tensor, s: Tensor, slack: float) -> float:

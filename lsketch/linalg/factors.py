@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.kernels import AVAILABLE
+from lsketch.kernels.tall import signed_transpose
 from lsketch.linalg.basis import finite_gram, row_basis
 from lsketch.matrices.matrix import KERNEL_ENTRIES, product
 from lsketch.matrices.precision import is_single, single_of, squares, widened
@@ -121,6 +123,9 @@ def fix_signs(factors: Factors) -> Factors:
     """
     U, s, Vt = factors
     if Vt.is_cpu and Vt.ndim == 2 and not (Vt.requires_grad or Vt.is_complex()):  # NumPy takes a tenth of the time
+        if AVAILABLE and Vt.dtype == torch.float32 and not Vt.is_contiguous():
+            Vt, signs = signed_transpose(Vt.T)
+            return Factors(torch.from_numpy(np.multiply(U.numpy(), np.float32(signs), order="C")), s, Vt)
         rows = np.ascontiguousarray(Vt.numpy())
         flips = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
         if flips.min() > 0:

@@ -25,10 +25,9 @@ class Gaussians:
 
     def draw(self, rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
         self._draws += 1
-        seed = [*self._seed, self._draws]
+        key = zlib.crc32(repr([*self._seed, self._draws]).encode())
         count = rows * columns
         if 2 * count > _POOL:
-            entries = np.random.default_rng(seed).standard_normal((rows, columns), np.float32)
-            return torch.from_numpy(entries).to(device, dtype)
-        first = zlib.crc32(repr(seed).encode()) % (_POOL - count)
-        return _pool(dtype, device).as_strided((rows, columns), (columns, 1), first)
+            generator = torch.Generator().manual_seed(key)
+            return torch.randn(rows, columns, generator=generator, dtype=torch.float32, device="cpu").to(device, dtype)
+        return _pool(dtype, device).as_strided((rows, columns), (columns, 1), key % (_POOL - count))

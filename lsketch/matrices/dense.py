@@ -111,7 +111,7 @@ class Dense:
             return self._floats(self.source.view(torch.int16)[index].view(torch.uint16), dtype)
         return self._floats(self.source[index], dtype)
 
-    def _chunks(self, dtype: torch.dtype) -> Iterator[Tensor]:
+    def chunks(self, dtype: torch.dtype) -> Iterator[Tensor]:
         step = max(1, _CHUNK_ENTRIES // self.shape[1])
         return (self.rows(slice(start, start + step), dtype) for start in range(0, self.shape[0], step))
 
@@ -121,7 +121,7 @@ class Dense:
         with multiply.threads_for(self.source.numel() * self.shape[1]):
             if self.source.dtype == torch.uint8:
                 return self._gram_of_bytes(gram)
-            for chunk in self._chunks(torch.float64):
+            for chunk in self.chunks(torch.float64):
                 gram.addmm_(chunk.mH, chunk)
         return gram
 
@@ -155,14 +155,14 @@ class Dense:
     def times_exactly(self, X: Tensor) -> Tensor:
         """A X in double precision."""
         X = X.to(double_of(self.dtype))
-        return torch.cat([chunk @ X for chunk in self._chunks(torch.float64)])
+        return torch.cat([chunk @ X for chunk in self.chunks(torch.float64)])
 
     def row_energies(self, exact: bool = False) -> Tensor:
         """The n squared row norms as float64, summed in A's own precision unless `exact`."""
         is_plain = not exact and self.factor == 1 and self.source.is_contiguous()
         if is_plain and sketching.fits(lines := multiply.stored_lines(self.source)):
             return sketching.line_energies(lines)
-        chunks = self._chunks(torch.float64 if exact else self.dtype)
+        chunks = self.chunks(torch.float64 if exact else self.dtype)
         return torch.cat([squares(chunk).sum(dim=1) for chunk in chunks]).double()
 
     def sketched(self, bins: sketching.Bins, weights: Tensor | None = None) -> sketching.Sketched:

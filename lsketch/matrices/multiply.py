@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lsketch import threads
+from lsketch.kernels import AVAILABLE as AVAILABLE
 from lsketch.kernels import products
 from lsketch.matrices.precision import as_reals, from_reals
 
@@ -45,6 +46,13 @@ def times(A: Tensor, X: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return _complex_times(A, X)
     with threads_for(A.numel() * X.shape[1]):
         return A.to(dtype) @ X
+
+
+def add_times(total: Tensor, A: Tensor, X: Tensor) -> Tensor:
+    """total += A @ X, in the type of `total`."""
+    if products.can_add(total, A):
+        return products.times(A, X.to(total.dtype), onto=total)
+    return total.add_(times(A, X, total.dtype))
 
 
 def _complex_times(A: Tensor, X: Tensor) -> Tensor:

@@ -69,6 +69,7 @@ class Checked(LowRankSolver):
         dtype: of the matrix as the caller holds it, and of the factors.
         C: a large sketch of A's rows, if most of the iteration is to be done on B = C·A; or else of its columns.
         start: gives columns (d, ·) near the top right singular vectors of A, or of B if C sketches the rows.
+        keeps_basis: whether to find `basis`.
         margin: a share of the accuracy to aim for instead, with no warning if only that is missed.
 
     Attributes:
@@ -84,6 +85,7 @@ class Checked(LowRankSolver):
     dtype: torch.dtype
     C: Coarsening | None = None
     start: Callable[[Matrix], Tensor | None] = lambda A: None
+    keeps_basis: bool = True
     margin: float = 1.0
     passes: int = 0
     basis: Tensor | None = None
@@ -110,10 +112,10 @@ class Checked(LowRankSolver):
         self._shortfall = None
         if self.C is None or self.C.width == A.shape[0]:
             factors, iteration = self._solved(A, rank, self.start)
-            self.basis = iteration.right(kept_width(rank))
+            self.basis = iteration.right(kept_width(rank)) if self.keeps_basis else None
             return factors
         factors, iteration = self._solved(A.T, rank, lambda B: self._start_of_transpose(A, B))
-        self.basis = iteration.left(kept_width(rank))
+        self.basis = iteration.left(kept_width(rank)) if self.keeps_basis else None
         return factors.transposed()
 
     def _start_of_transpose(self, A: Matrix, B: Matrix) -> Tensor | None:

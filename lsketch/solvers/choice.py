@@ -53,7 +53,7 @@ class Solvers:
 
     def checked(self, name: SolverName, A: Matrix, rank: int, accuracy: float, seed: int | None) -> Checked:
         """The checked solver for this one matrix, which starts where the named solver would."""
-        checked = Checked(accuracy, [self.seed if seed is None else seed], A.dtype)
+        checked = Checked(accuracy, [self.seed if seed is None else seed], A.dtype, keeps_basis=False)
         two_level = self._two_level(None, None)
         if name == "sketch":
             checked.start = lambda A: self.sketches.S.apply(A).mH

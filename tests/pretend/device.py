@@ -31,6 +31,8 @@ class OnDevice(torch.Tensor):
         layout = {"strides": host.stride(), "storage_offset": host.storage_offset()}
         tensor = torch.Tensor._make_wrapper_subclass(cls, host.shape, **layout, dtype=host.dtype, device=DEVICE)
         tensor.host = host
+        torch._C._set_conj(tensor, host.is_conj())
+        torch._C._set_neg(tensor, host.is_neg())
         return tensor
 
     def __repr__(self):
@@ -62,8 +64,14 @@ class OnDevice(torch.Tensor):
         if kwargs.get("device") is not None:
             kwargs["device"] = HOST
         plain, options = pytree.tree_map_only(OnDevice, lambda tensor: tensor.host, (args, kwargs))
-        result = operator(*(_shuffled(*plain) if name.startswith("index_add") else plain), **options)
+        with _seeing(torch.DispatchKey.Conjugate), _seeing(torch.DispatchKey.Negative):
+            result = operator(*(_shuffled(*plain) if name.startswith("index_add") else plain), **options)
         return result if downloads else _back_on_device(operator, args, kwargs, result)
+
+
+def _seeing(key):
+    """Within a dispatch, torch would overlook that a tensor is lazily conjugated or negated."""
+    return torch._C._SetExcludeDispatchKeyGuard(key, False)
 
 
 def _on_host(value):
@@ -125,6 +133,7 @@ _library, _aten = torch.library.Library("aten", "IMPL"), torch.ops.aten
 _library.impl("_copy_from", _upload, "PrivateUse1")
 for _creator in (
     *(_aten.empty.memory_format, _aten.empty_strided.default, _aten.eye.default, _aten.eye.m),
+    _aten._efficientzerotensor.default,
     *(_aten.arange.default, _aten.arange.start, _aten.arange.start_step),
 ):
     _library.impl(_creator, _made_on_host(_creator), "PrivateUse1")

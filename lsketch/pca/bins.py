@@ -1,0 +1,94 @@
+"""The large sketch C of the features, from which the checked solver starts. It changes the reads, not the accuracy."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.linalg.small import eigenpairs
+from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.matrices.precision import single_of, widened
+from lsketch.pca.centred import Centred
+from lsketch.sketch.coarsening import Coarsening
+from lsketch.sketch.countsketch import CountSketch
+
+_BINS_PER_RANK = 400
+_LEAST_BINS_PER_RANK = 24
+_LEAST_FEATURES_PER_BIN = 8
+_MOST_ENTRIES = 1 << 23  # of the small copy, however many samples there are
+_MOST_CHANNELS = 4  # an axis as short as this is not pooled
+_TRIAL_SAMPLES = 16
+
+
+class FeatureBins(Coarsening):
+    """C for `Centred` samples, which it reads block by block."""
+
+    def probe(self, A: Any, noise: Tensor) -> tuple[Matrix, Tensor]:
+        reader = A.reader
+        plain = Coarsening(self.sketch)
+
+        def sketch(block: Matrix) -> tuple[Tensor, Tensor]:
+            B, probes = plain.probe(reader(block).T.prepared(), noise)
+            assert isinstance(B, Dense)
+            return B.tensor().mH, probes
+
+        parts = A.samples.gather(sketch, reader.copies)
+        B, probes = (reader.without_mean(torch.cat(each)).to(A.dtype) for each in zip(*parts, strict=True))
+        return Dense(B).T, probes
+
+
+def choose_bins(A: Centred, rank: int, seed: int) -> FeatureBins | None:
+    """Pooled or classical bins, whichever find more in a few samples; None where bins would not repay their read."""
+    count, features = A.shape
+    size = min(_BINS_PER_RANK * max(rank, 8), features // _LEAST_FEATURES_PER_BIN, _MOST_ENTRIES // count)
+    if A.samples.is_sparse or size < _LEAST_BINS_PER_RANK * max(rank, 8) or count >= features:
+        return None
+    trial = _trial_samples(A)
+    gram = widened(trial @ trial.mH)
+    candidates = pooled(A.samples.shape, size), classical(features, size, seed)
+    return FeatureBins(max(candidates, key=lambda C: _found_energy(C, trial, gram)))
+
+
+def _trial_samples(A: Centred) -> Tensor:
+    """Runs of neighbours, which cost a file or a Dask array few seeks, at the two ends. They have unit energy."""
+    count = A.shape[0]
+    half = min(_TRIAL_SAMPLES, count) // 2
+    centring = A.reader.centring
+    blocks = A.samples.block(0, half), A.samples.block(count - half, count)
+    trial = torch.cat([centring.rows(block, single_of(A.dtype)) for block in blocks])
+    return trial.div_(math.sqrt(centring.energy) or 1).nan_to_num_(0, 0, 0)
+
+
+def _found_energy(C: CountSketch, trial: Tensor, gram: Tensor) -> float:
+    small = widened(C.apply(Dense(trial).T))
+    P = torch.from_numpy(eigenpairs((small.mH @ small).numpy(), len(trial) // 2)[1])
+    return float((P.mH @ gram @ P).trace().real)
+
+
+@functools.lru_cache(maxsize=2)
+def pooled(shape: tuple[int, ...], size: int) -> CountSketch:
+    """About `size` boxes of neighbouring features."""
+    positions = np.zeros((), np.int64)
+    bins = 1
+    long_axes = sum(side > _MOST_CHANNELS for side in shape)
+    edge = (math.prod(shape) / size) ** (1 / max(long_axes, 1))
+    for side in shape:
+        parts = math.ceil(side / edge) if side > _MOST_CHANNELS or not long_axes else side
+        positions = np.add.outer(positions * parts, np.arange(side) * parts // side)
+        bins *= parts
+    return _orthonormal(positions.ravel(), np.ones(positions.size, np.float32), bins)
+
+
+@functools.lru_cache(maxsize=2)
+def classical(features: int, size: int, seed: int) -> CountSketch:
+    draws = np.random.default_rng([seed, *b"bins"]).integers(2 * size, size=features)
+    return _orthonormal(draws // 2, np.float32(draws % 2 * 2 - 1), size)
+
+
+def _orthonormal(positions: np.ndarray, signs: Any, size: int) -> CountSketch:
+    norms = np.sqrt(np.bincount(positions, minlength=size), dtype=np.float32)
+    with torch.inference_mode(False):
+        return CountSketch(positions, signs / norms[positions], size)

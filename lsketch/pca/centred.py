@@ -1,0 +1,117 @@
+"""The centred samples as a matrix for the checked solver. Each product is one read of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lsketch.matrices import multiply
+from lsketch.matrices.matrix import Dense, Matrix, Sparse
+from lsketch.matrices.precision import double_of, single_of
+from lsketch.pca.centring import Centring
+from lsketch.pca.samples import Samples
+
+
+@dataclass(frozen=True)
+class Reader:
+    """What a block needs to become rows of the matrix. Unlike the samples, it may be sent to another process."""
+
+    centring: Centring
+    dtype: torch.dtype
+    factor: float = 1.0
+    _last_sparse: list[tuple[Sparse, Matrix]] = field(default_factory=list, init=False)  # with its transpose
+
+    def __call__(self, block: Matrix) -> Matrix:
+        for known, rows in self._last_sparse:
+            if known is block:
+                return rows
+        if self.factor == 1:
+            rows = self.centring.for_products(block, self.dtype)[0]
+        else:
+            rows = self.centring.for_products(block, double_of(self.dtype))[0].scaled(self.factor)
+        if isinstance(block, Sparse):
+            self._last_sparse[:] = [(block, rows)]
+        return rows
+
+    @property
+    def copies(self) -> bool:
+        is_read_by_kernels = self.dtype == torch.float32 and multiply.AVAILABLE
+        return not (self.centring.is_plain and self.factor == 1 and is_read_by_kernels)
+
+    def without_mean(self, Y: Tensor) -> Tensor:
+        """For a Y with a row for each sample."""
+        if not self.centring.options.center:
+            return Y
+        return Y - Y.mean(dim=0, dtype=double_of(Y.dtype)).to(Y.dtype)
+
+
+@dataclass(frozen=True)
+class Centred:
+    """The samples as rows, or the adjoint of that. It offers only what the checked solver asks of a Matrix."""
+
+    samples: Samples
+    reader: Reader
+    is_adjoint: bool = False
+    device = torch.device("cpu")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        sides = self.samples.count, self.samples.features
+        return sides[::-1] if self.is_adjoint else sides
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.reader.dtype
+
+    @property
+    def T(self) -> Centred:
+        return replace(self, is_adjoint=not self.is_adjoint)
+
+    def _with(self, **changes: Any) -> Centred:
+        return replace(self, reader=replace(self.reader, **changes))
+
+    def prepared(self) -> Centred:
+        return self
+
+    def scaled(self, factor: float) -> Centred:
+        return self._with(factor=self.reader.factor * factor)
+
+    def double(self) -> Centred:
+        return self._with(dtype=double_of(self.dtype))
+
+    def single(self) -> Centred:
+        return self._with(dtype=single_of(self.dtype))
+
+    def energy(self) -> float:
+        return self.reader.centring.energy * self.reader.factor * self.reader.factor
+
+    def peak(self) -> float:
+        return math.sqrt(self.energy())
+
+    def thin_times(self, X: Tensor) -> Tensor:
+        return self._combine_samples(X) if self.is_adjoint else self._combine_features(X)
+
+    def _combine_features(self, X: Tensor) -> Tensor:
+        reader = self.reader
+        parts = self.samples.gather(lambda block: reader(block).thin_times(X), reader.copies)
+        return reader.without_mean(torch.cat(parts)).to(self.dtype)
+
+    def _combine_samples(self, X: Tensor) -> Tensor:
+        reader = self.reader
+        needs_digits = self.samples.is_sparse and reader.centring.has_large_offset
+        weights = reader.without_mean(X.to(double_of(self.dtype)) if needs_digits else X)
+
+        def step(total: Tensor | None, block: Matrix, start: int) -> Tensor:
+            rows = reader(block)
+            own = weights[start : start + block.shape[0]]
+            if total is None:
+                return rows.T.thin_times(own).contiguous()
+            if isinstance(rows, Dense) and rows.factor == 1:
+                return multiply.add_times(total, rows.source.mH, own)
+            return total.add_(rows.T.thin_times(own))
+
+        return self.samples.fold(step, torch.add, reader.copies).to(self.dtype)

@@ -1,0 +1,96 @@
+"""From raw samples to those that are decomposed: gaps filled, the mean removed, and each feature weighted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lsketch.kernels import features
+from lsketch.matrices.matrix import Dense, Matrix, Sparse
+from lsketch.matrices.missing import Fill
+from lsketch.matrices.precision import double_of, squares
+from lsketch.pca.moments import Moments
+
+_MOST_OFFSET = 100  # of the mean's energy over the rest, if rounded products are to remove it
+
+
+class Options(NamedTuple):
+    """`scales` are the square roots of the features' weights, in float64."""
+
+    center: bool
+    scales: Tensor | None
+    fill: Fill
+
+
+@dataclass(frozen=True)
+class Centring:
+    """What `options` mean for samples with these moments."""
+
+    moments: Moments
+    options: Options
+
+    @cached_property
+    def filled(self) -> Moments:
+        return self.moments.filled(self.options.fill)
+
+    @cached_property
+    def shift(self) -> Tensor:
+        return self.filled.mean if self.options.center else torch.zeros_like(self.filled.mean)
+
+    @cached_property
+    def scales(self) -> Tensor:
+        return torch.ones_like(self.moments.known) if self.options.scales is None else self.options.scales
+
+    @cached_property
+    def gap_values(self) -> Tensor:
+        fill = self.options.fill
+        return torch.full_like(self.shift, fill) if isinstance(fill, float) else self.moments.mean
+
+    @cached_property
+    def energy(self) -> float:
+        """Of all the samples, centred and weighted, without the masked features."""
+        energies = self.filled.scatter if self.options.center else self.filled.scatter + self._offsets
+        return float((energies * self.scales**2).masked_fill(self.moments.is_masked, 0).sum())
+
+    @property
+    def _offsets(self) -> Tensor:
+        return self.moments.count * squares(self.filled.mean)
+
+    @cached_property
+    def has_large_offset(self) -> bool:
+        return self.options.center and float((self._offsets * self.scales**2).sum()) > _MOST_OFFSET * self.energy
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether products may take the raw samples, and remove the mean afterwards."""
+        has_gaps = bool((self.moments.known < self.moments.count).any())
+        return self.options.scales is None and not has_gaps and not self.has_large_offset
+
+    def without_masked(self) -> Centring:
+        """The same with no weight on masked features, which a number in their gaps would otherwise give a value."""
+        if not self.moments.is_masked.any():
+            return self
+        return Centring(self.moments, self.options._replace(scales=self.scales.masked_fill(self.moments.is_masked, 0)))
+
+    def rows(self, block: Matrix, dtype: torch.dtype) -> Tensor:
+        """A dense copy, with everything applied."""
+        if isinstance(block, Dense) and features.fits(block.source) and not dtype.is_complex:
+            return features.centred(block.source, self.gap_values, self.shift, self.scales, dtype)
+        entries = block.rows(slice(None), torch.float64)
+        return ((torch.where(entries.isnan(), self.gap_values, entries) - self.shift) * self.scales).to(dtype)
+
+    def for_products(self, block: Matrix, dtype: torch.dtype, has_new_gaps: bool = False) -> tuple[Matrix, bool]:
+        """The block with everything applied, except perhaps the shift; and whether that is applied too."""
+        is_plain = self.is_plain and not has_new_gaps and dtype.is_complex == block.dtype.is_complex
+        if isinstance(block, Dense):
+            return (Dense(block.source, dtype=dtype), False) if is_plain else (Dense(self.rows(block, dtype)), True)
+        if is_plain and block.dtype == dtype:
+            return block, False
+        columns = block.columns.long()
+        entries = torch.where(block.data.isnan(), self.gap_values[columns], block.data) * self.scales[columns]
+        dtype = double_of(dtype) if self.has_large_offset else dtype
+        return Sparse(block.starts, block.columns, entries.to(dtype), block.shape[1]), False

@@ -1,0 +1,67 @@
+"""A Dask array, whose chunks are worked on where they are. Only what they are reduced to comes back."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import numpy as np
+
+from lsketch import threads
+from lsketch.errors import InputError
+from lsketch.matrices.foreign import is_scipy_sparse
+from lsketch.matrices.matrix import Matrix
+from lsketch.pca.samples import ArraySamples, Samples, SparseSamples, State, Step, as_block, require_samples
+
+
+class DaskSamples(Samples):
+    def __init__(self, source: Any, axis: int = 0) -> None:
+        if any(map(math.isnan, source.shape)):
+            raise InputError("X's shape is not known yet. Call its compute_chunk_sizes() first.")
+        source = source.transpose(axis, *(other for other in range(source.ndim) if other != axis))
+        self.count, *sides = source.shape
+        self.shape = tuple(sides)
+        require_samples(self.count, self.shape)
+        if math.prod(source.numblocks[1:]) > 1:
+            source = source.rechunk(("auto", *[-1] * len(sides)))
+        self._source = source
+        self.dtype = as_block(np.zeros((1, 1), source.dtype)).dtype
+
+    def block(self, start: int, stop: int) -> Matrix:
+        return as_block(self._source[start:stop].compute())
+
+    def fold(self, step: Step[State], merge: Callable[[State, State], State], is_copied: bool = True) -> State:
+        self.reads += 1
+        lengths = self._source.chunks[0]
+        shared_step = dask.delayed(_Opaque(step), traverse=False)
+        chunks = zip(self._source.to_delayed().ravel(), itertools.accumulate(lengths, initial=0), lengths, strict=False)
+        states = [dask.delayed(_fold)(shared_step, chunk, start, is_copied) for chunk, start, size in chunks if size]
+        while len(states) > 1:
+            pairs = zip(states[0::2], states[1::2], strict=False)
+            states = [dask.delayed(_merge)(_Opaque(merge), *pair) for pair in pairs] + states[len(states) // 2 * 2 :]
+        state = states[0].compute().content
+        if self.progress:
+            self.progress(self.reads, self.count)
+        return state
+
+
+class _Opaque:
+    """Dask would look into tuples and dataclasses, and call a function."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _fold(step: _Opaque, chunk: Any, offset: int, is_copied: bool) -> _Opaque:
+    def shifted_step(state: Any, block: Matrix, start: int) -> Any:
+        return step.content(state, block, offset + start)
+
+    samples = SparseSamples(chunk) if is_scipy_sparse(chunk) else ArraySamples(chunk)
+    with threads.plain():
+        return _Opaque(samples.fold(shifted_step, max, is_copied))
+
+
+def _merge(merge: _Opaque, first: _Opaque, second: _Opaque) -> _Opaque:
+    with threads.plain():
+        return _Opaque(merge.content(first.content, second.content))

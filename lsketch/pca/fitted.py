@@ -1,0 +1,99 @@
+"""What a fit has found, and the maps between samples and scores."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.matrices.precision import double_of, in_precision
+from lsketch.pca.centring import Centring
+from lsketch.pca.fitting import Modes
+from lsketch.pca.moments import gaps_error
+from lsketch.pca.samples import Samples
+
+_FIRST_RANK = 16  # that is tried for a share of the variance, and doubled until it serves
+
+
+def modes_for(wanted: float | None, most: int, energy: float, find: Callable[[int], Modes]) -> Modes:
+    """`wanted` is a number of components, a share of the energy, or None for the `most` that there are."""
+    if wanted is None or wanted >= 1:
+        return find(most if wanted is None else int(wanted))
+    rank = min(_FIRST_RANK, most)
+    while True:
+        s, components, shortfall = find(rank)
+        too_few = int((s.square().cumsum(0) <= wanted * energy).sum())
+        if too_few < rank or rank == most:
+            return Modes(s[: too_few + 1], components[: too_few + 1], shortfall)
+        rank = min(2 * rank, most)
+
+
+@dataclass
+class Fitted:
+    centring: Centring
+    modes: Modes
+
+    @cached_property
+    def components(self) -> Tensor:
+        masked = self.centring.moments.is_masked
+        return self.modes.components.masked_fill_(masked, 0) if masked.any() else self.modes.components
+
+    @property
+    def degrees(self) -> int:
+        return max(self.centring.moments.count - 1, 1)
+
+    @property
+    def variances(self) -> Tensor:
+        return self.modes.singular_values.square() / self.degrees
+
+    def real(self, values: Tensor) -> Tensor:
+        return values.to(self.components.dtype.to_real())
+
+    def spreads(self) -> Tensor:
+        """What whitening divides by. A component of no variance is not magnified beyond rounding."""
+        spreads = self.variances.sqrt()
+        return spreads.clamp_min(torch.finfo(self.components.dtype).eps * (float(spreads[0]) or 1))
+
+    def scores(self, samples: Samples) -> Tensor:
+        centring = self.centring
+        dtype = torch.promote_types(samples.dtype, self.components.dtype)
+        columns = self.components.mH.to(dtype).resolve_conj().contiguous()
+        of_shift = (centring.shift * centring.scales).to(double_of(dtype)) @ columns.to(double_of(dtype))
+
+        def project(block: Matrix, has_gaps: bool) -> Tensor:
+            if has_gaps:
+                _require_usable(block, centring)
+            rows, is_shifted = centring.for_products(block, dtype, has_gaps)
+            scores = rows.thin_times(columns)
+            if not has_gaps and not scores.isfinite().all():
+                return project(block, has_gaps=True)
+            return scores if is_shifted else (scores - of_shift).to(dtype)
+
+        is_copied = not centring.is_plain or dtype != torch.float32
+        return torch.cat(samples.gather(lambda block: project(block, has_gaps=not centring.is_plain), is_copied))
+
+    def samples(self, scores: Tensor) -> Tensor:
+        centring = self.centring
+        dtype = torch.promote_types(scores.dtype, self.components.dtype)
+        inverse_scales = torch.where(centring.scales > 0, 1 / centring.scales, 0).to(dtype.to_real())
+        mean = centring.shift.masked_fill(centring.moments.is_masked, torch.nan)
+        deviations = scores.to(dtype) @ self.components.to(dtype)
+        return deviations.mul_(inverse_scales).add_(mean.to(in_precision(mean.dtype, dtype.to_real())))
+
+
+def _require_usable(block: Matrix, centring: Centring) -> None:
+    entries = block.source if isinstance(block, Dense) else block.data
+    if not (entries.is_floating_point() or entries.is_complex()):
+        return
+    if entries.isinf().any():
+        raise InputError("X contains infinity. Replace it.")
+    gaps = entries.isnan()
+    columns = gaps.any(dim=0).nonzero()[:, 0] if isinstance(block, Dense) else block.columns[gaps].long().unique()
+    count = int((~centring.moments.is_masked[columns]).sum())
+    if count and centring.options.fill is None:
+        raise gaps_error(f"missing entries (NaN or masked) in {count:,}")

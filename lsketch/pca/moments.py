@@ -1,0 +1,98 @@
+"""Each feature's mean and spread, and which of them have gaps. Those of two runs of samples merge exactly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.kernels import features
+from lsketch.matrices.matrix import Dense, Matrix, Sparse
+from lsketch.matrices.missing import Fill
+from lsketch.matrices.precision import squares, widened
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of `count` samples, in double precision.
+
+    Attributes:
+        known: each feature's number of entries that are not missing.
+        mean: of those, or 0.
+        scatter: their squared deviations from it, summed.
+    """
+
+    count: int
+    known: Tensor
+    mean: Tensor
+    scatter: Tensor
+
+    @classmethod
+    def of(cls, block: Matrix) -> Moments:
+        if isinstance(block, Sparse):
+            return cls._of_sparse(block)
+        first = block.rows(slice(1), torch.float64)[0]
+        shift = first.masked_fill(first.isnan(), 0)  # near the mean, so that the sums below do not cancel
+        known, total, energy = (
+            features.sums(block.source, shift) if features.fits(block.source) else _sums(block, shift)
+        )
+        offset = total / known.clamp_min(1)
+        return cls(block.shape[0], known, shift + offset, (energy - known * squares(offset)).clamp_min(0))
+
+    @classmethod
+    def _of_sparse(cls, block: Sparse) -> Moments:
+        count, width = block.shape
+        columns = block.columns.long()
+        gaps = block.data.isnan()
+        entries = widened(block.data).masked_fill(gaps, 0)
+        known = count - torch.bincount(columns[gaps], minlength=width).double()
+        mean = entries.new_zeros(width).index_add_(0, columns, entries) / known.clamp_min(1)
+        deviations = squares(entries - mean[columns]).masked_fill(gaps, 0)
+        zeros = count - torch.bincount(columns, minlength=width)
+        return cls(count, known, mean, (zeros * squares(mean)).index_add_(0, columns, deviations))
+
+    def merged(self, other: Moments) -> Moments:
+        known = self.known + other.known
+        share = other.known / known.clamp_min(1)
+        step = other.mean - self.mean
+        scatter = self.scatter + other.scatter + self.known * share * squares(step)
+        return Moments(self.count + other.count, known, self.mean + share * step, scatter)
+
+    def filled(self, fill: Fill) -> Moments:
+        """With a number in every gap. The mean in them would change neither the mean nor the scatter."""
+        if not isinstance(fill, float):
+            return self
+        return self.merged(Moments(0, self.count - self.known, torch.full_like(self.mean, fill), 0 * self.scatter))
+
+    @property
+    def is_masked(self) -> Tensor:
+        return self.known == 0
+
+    def check(self, fill: Fill) -> None:
+        if not self.scatter.isfinite().all() or not self.mean.isfinite().all():
+            raise InputError("X contains infinity, or values too large to square. Replace them, or scale X down.")
+        if self.is_masked.all():
+            raise InputError("Every entry of X is missing (NaN or masked). Check how it was read.")
+        gaps = (self.count - self.known)[~self.is_masked]
+        if fill is None and gaps.any():
+            raise gaps_error(f"{int(gaps.sum()):,} missing entries (NaN or masked) in {int(gaps.count_nonzero()):,}")
+
+
+def gaps_error(found: str) -> InputError:
+    return InputError(
+        f"X has {found} features that other samples have. Set fill to a number, or to 'mean' for each feature's own."
+    )
+
+
+def _sums(block: Dense, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`kernels.features.sums`."""
+    known, total, energy = torch.zeros_like(shift.real), torch.zeros_like(shift), torch.zeros_like(shift.real)
+    for chunk in block.chunks(torch.float64):
+        gaps = chunk.isnan()
+        deviations = (chunk - shift).masked_fill_(gaps, 0)
+        known += len(chunk) - gaps.sum(dim=0)
+        total += deviations.sum(dim=0)
+        energy += squares(deviations).sum(dim=0)
+    return known, total, energy

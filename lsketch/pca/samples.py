@@ -1,0 +1,191 @@
+"""Whatever holds the samples, read as blocks of flat rows in which NaN marks a gap."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.matrices.convert import as_matrix
+from lsketch.matrices.foreign import LazyStack, declarations, in_memory, is_scipy_sparse
+from lsketch.matrices.matrix import Dense, Matrix, Sparse
+
+State = TypeVar("State")
+Step = Callable[[State | None, Matrix, int], State]  # the state so far, a block, and its first sample's index
+Progress = Callable[[int, int], None]
+
+_BLOCK_ENTRIES = 1 << 21
+_LEAST_ROWS = 32  # of a block, so that it outweighs the thin matrix that a product adds to
+_VIEW_ENTRIES = 1 << 27  # of a block that nothing will copy
+
+
+def as_block(samples: Any) -> Matrix:
+    """Samples in memory, along the first axis, as a matrix that is stored by rows."""
+    if isinstance(samples, Tensor):
+        samples = samples.detach().cpu()
+    if isinstance(samples, np.ndarray) and np.ma.is_masked(samples):
+        samples = np.ma.filled(samples.astype(np.result_type(samples.dtype, np.float32)), np.nan)
+    if len(samples.shape) != 2:
+        is_sparse_tensor = isinstance(samples, Tensor) and samples.layout != torch.strided
+        samples = (samples.to_dense() if is_sparse_tensor else samples).reshape(samples.shape[0], -1)
+    block = as_matrix(samples, "X")
+    return Dense(block.source.resolve_conj().contiguous()) if isinstance(block, Dense) else block
+
+
+def block_length(features: int) -> int:
+    return max(_BLOCK_ENTRIES // features, _LEAST_ROWS)
+
+
+class Samples(ABC):
+    """`count` samples of one `shape`, whose products have the type `dtype`."""
+
+    count: int
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    is_sparse = False
+    progress: Progress | None = None
+    reads = 0
+
+    @property
+    def features(self) -> int:
+        return math.prod(self.shape)
+
+    @abstractmethod
+    def block(self, start: int, stop: int) -> Matrix: ...
+
+    def block_length(self, is_copied: bool) -> int:
+        return block_length(self.features)
+
+    def fold(self, step: Step[State], merge: Callable[[State, State], State], is_copied: bool = True) -> State:
+        """One read. `merge` joins the states of neighbouring runs of samples, where those are read in parallel.
+
+        `step` may change its state. `is_copied` says whether it makes a dense copy of a dense block.
+        """
+        self.reads += 1
+        length = self.block_length(is_copied)
+        state = None
+        for start in range(0, self.count, length):
+            block = self.block(start, min(start + length, self.count))
+            state = step(state, block, start)
+            if self.progress:
+                self.progress(self.reads, block.shape[0])
+        assert state is not None
+        return state
+
+    def gather(self, work: Callable[[Matrix], Any], is_copied: bool = True) -> list[Any]:
+        """One read, for a small result from each block."""
+
+        def step(results: list[Any] | None, block: Matrix, start: int) -> list[Any]:
+            results = results or []
+            results.append(work(block))
+            return results
+
+        return self.fold(step, list.__add__, is_copied)
+
+
+class ArraySamples(Samples):
+    """An array that can be sliced, in memory or not."""
+
+    def __init__(self, source: Any, axis: int = 0) -> None:
+        self._source = source
+        self._axis = axis
+        self._attributes = declarations(source)
+        sides = [int(side) for side in source.shape]
+        self.count = sides.pop(axis)
+        self.shape = tuple(sides)
+        require_samples(self.count, self.shape)
+        first = self.block(0, 1)
+        self.dtype = first.dtype
+        self._gives_views = axis == 0 and _is_shared(source, first)
+
+    def block(self, start: int, stop: int) -> Matrix:
+        index = (*[slice(None)] * self._axis, slice(start, stop))
+        samples = in_memory(self._source[index], "X", self._attributes)
+        if self._axis:
+            samples = (
+                samples.movedim(self._axis, 0) if isinstance(samples, Tensor) else np.moveaxis(samples, self._axis, 0)
+            )
+        return as_block(samples)
+
+    def block_length(self, is_copied: bool) -> int:
+        length = super().block_length(is_copied)
+        return max(_VIEW_ENTRIES // self.features, length) if self._gives_views and not is_copied else length
+
+
+def _is_shared(source: Any, first: Matrix) -> bool:
+    if isinstance(source, Tensor):
+        is_plain = source.is_cpu and source.is_contiguous() and not source.is_conj()
+    else:
+        is_plain = type(source) in (np.ndarray, np.memmap) and source.flags.c_contiguous and source.dtype.isnative
+    is_read_as_it_is = isinstance(first, Dense) and first.source.element_size() == getattr(source, "itemsize", None)
+    return is_plain and is_read_as_it_is
+
+
+class ItemSamples(Samples):
+    """A list or a Dataset of samples. Of a pair (sample, label) it takes the first."""
+
+    def __init__(self, source: Any) -> None:
+        self._items = LazyStack(_Unlabelled(source))
+        self.count = len(self._items)
+        require_samples(self.count, (1,))
+        self.shape = tuple(self._items[0].shape)
+        require_samples(self.count, self.shape)
+        self.dtype = self.block(0, 1).dtype
+
+    def block(self, start: int, stop: int) -> Matrix:
+        rows = [self._row(index) for index in range(start, stop)]
+        return as_block(np.concatenate(rows))
+
+    def _row(self, index: int) -> np.ndarray:
+        sample = self._items[index]
+        if tuple(sample.shape) != self.shape:
+            raise InputError(f"Sample {index} has shape {tuple(sample.shape)}, and the first has {self.shape}.")
+        sample = sample.toarray() if is_scipy_sparse(sample) else sample
+        row = as_block((sample.to_dense() if isinstance(sample, Tensor) else sample)[None])
+        assert isinstance(row, Dense)
+        return row.source.numpy()
+
+
+class _Unlabelled:
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+    def __getitem__(self, index: int) -> Any:
+        item = self._source[index]
+        is_labelled = isinstance(item, list | tuple) and len(item) <= 2 and len(getattr(item[0], "shape", ())) > 0
+        return item[0] if is_labelled else item
+
+
+class SparseSamples(Samples):
+    """A sparse matrix in memory. It is one block, which keeps its transpose between reads."""
+
+    is_sparse = True
+
+    def __init__(self, source: Any) -> None:
+        self.count, *sides = map(int, source.shape)
+        self.shape = tuple(sides)
+        require_samples(self.count, self.shape)
+        self._whole = as_block(source)
+        self.dtype = self._whole.dtype
+
+    def block(self, start: int, stop: int) -> Matrix:
+        is_part = stop - start < self.count and isinstance(self._whole, Sparse)
+        return self._whole.take(slice(start, stop)) if is_part else self._whole  # type: ignore[union-attr]
+
+    def block_length(self, is_copied: bool) -> int:
+        return self.count
+
+
+def require_samples(count: int, shape: tuple[int, ...]) -> None:
+    if not shape:
+        raise InputError("X has one dimension. Reshape your data: X[:, None] for one feature, X[None] for one sample.")
+    for size, what in ((count, "sample"), (math.prod(shape), "feature")):
+        if size == 0:
+            raise InputError(f"X has 0 {what}(s) (shape={(count, *shape)}) while a minimum of 1 is required.")
