@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FIRST_PROCESS = os.getpid()
+_SOFT_PAUSE = 1  # OpenMP's omp_pause_soft
 
 
 class _Local(threading.local):
@@ -40,21 +41,28 @@ def allowed() -> int:
 
 
 def in_products() -> int:
-    """The threads of one product. A forked child cannot use its parent's OpenMP pool, and would hang in it."""
+    """The threads of one product. A forked child is one of several workers, and gets one."""
     count = allowed() if os.getpid() == _FIRST_PROCESS else 1
     _Process.has_pool |= count > 1
     return count
 
 
+def _before_fork() -> None:
+    """A child would wait for ever for this thread's OpenMP pool, also in its own Numba code. The parent starts anew."""
+    if _Process.has_pool:
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(_SOFT_PAUSE)
+
+
 def _after_fork() -> None:
-    """The child's own torch code would hang in that pool too, so it gets one thread, as a DataLoader's worker does."""
+    """Not every OpenMP library can end its pool, so torch gets one thread, as in a DataLoader's worker."""
     _Process.turn = threading.RLock()
     if _Process.has_pool:
         torch.set_num_threads(1)
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)
 
 
 @contextlib.contextmanager

@@ -32,6 +32,28 @@ print("alike")
     assert python("-c", script, env={**os.environ, "OMP_NUM_THREADS": "2"}).stdout == "alike\n"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+def test_a_child_forked_after_a_threaded_solve_runs_its_own_parallel_numba_code():
+    script = """
+import multiprocessing, numpy as np, lsketch
+A = np.random.default_rng(0).random((1500, 400), np.float32)
+def work(count):
+    import numba
+    @numba.njit(parallel=True)
+    def total(count):
+        result = 0
+        for i in numba.prange(count):
+            result += i
+        return result
+    return total(count)
+before = lsketch.svd(A, 8)[1]
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(work, [1000]).get(60), np.array_equal(lsketch.svd(A, 8)[1], before))
+"""
+    two_threads = {"OMP_NUM_THREADS": "2", "NUMBA_NUM_THREADS": "2"}
+    assert python("-c", script, env={**os.environ, **two_threads}).stdout == "499500 True\n"
+
+
 def test_concurrent_kmeans_calls_leave_the_warning_filters_alone():
     points = np.random.default_rng(0).random((300, 5))
     kmeans_labels(points, 3, 0)

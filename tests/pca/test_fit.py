@@ -51,7 +51,9 @@ def test_masked_features_are_left_out_and_weights_count(route, fill, center):
     assert pca.n_masked_features_ == 15
     np.testing.assert_array_equal(np.isnan(pca.modes_), np.isnan(X[:K]))
     np.testing.assert_array_equal(pca.components_ == 0, np.isnan(X[:K]).reshape(K, -1))
-    np.testing.assert_allclose(pca.inverse_transform(pca.transform(X)), X, atol=0.6)
+    V = pca.components_
+    expected = (table(X, center, weights) @ V.T @ V).reshape(X.shape) / np.sqrt(weights) + center * X.mean(axis=0)
+    np.testing.assert_allclose(pca.inverse_transform(pca.transform(X)), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])

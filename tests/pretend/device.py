@@ -31,8 +31,6 @@ class OnDevice(torch.Tensor):
         layout = {"strides": host.stride(), "storage_offset": host.storage_offset()}
         tensor = torch.Tensor._make_wrapper_subclass(cls, host.shape, **layout, dtype=host.dtype, device=DEVICE)
         tensor.host = host
-        torch._C._set_conj(tensor, host.is_conj())
-        torch._C._set_neg(tensor, host.is_neg())
         return tensor
 
     def __repr__(self):
@@ -64,14 +62,10 @@ class OnDevice(torch.Tensor):
         if kwargs.get("device") is not None:
             kwargs["device"] = HOST
         plain, options = pytree.tree_map_only(OnDevice, lambda tensor: tensor.host, (args, kwargs))
-        with _seeing(torch.DispatchKey.Conjugate), _seeing(torch.DispatchKey.Negative):
-            result = operator(*(_shuffled(*plain) if name.startswith("index_add") else plain), **options)
+        if name == "_conj":  # a wrapper cannot carry torch's lazy conjugate
+            return OnDevice(plain[0].conj_physical())
+        result = operator(*(_shuffled(*plain) if name.startswith("index_add") else plain), **options)
         return result if downloads else _back_on_device(operator, args, kwargs, result)
-
-
-def _seeing(key):
-    """Within a dispatch, torch would overlook that a tensor is lazily conjugated or negated."""
-    return torch._C._SetExcludeDispatchKeyGuard(key, False)
 
 
 def _on_host(value):
