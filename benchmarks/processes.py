@@ -44,9 +44,12 @@ def workload(name: str, folder: Path, *arguments: object, code: Path = ROOT) -> 
         return json.loads(child.communicate()[0]), peak * 1024 / 1e9
 
 
-def train(options: str, code: Path = ROOT, **environment: str) -> tuple[float, dict[str, Any]]:
+def train(
+    options: str, code: Path = ROOT, run_dir: Path | None = None, **environment: str
+) -> tuple[float, dict[str, Any]]:
     """The seconds that the main job takes from start to exit, with W&B offline, and the methods of its results.json."""
-    with tempfile.TemporaryDirectory() as run:
+    with tempfile.TemporaryDirectory() as scratch:
+        run = run_dir or scratch
         command = f"-m lsketch train --config friends_lra --trainer.accelerator cpu --wandb.mode offline {options}"
         quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB__DISABLE_MACHINE_INFO": "true"}
         variables, start = {**os.environ, **quiet, **environment}, time.perf_counter()

@@ -39,6 +39,11 @@ def hdf5_stack(folder: Path, file: str) -> float:
         return seconds(lambda: lsketch.fit(content["frames"], rank=20, accelerator="cpu"))
 
 
+def pca_of_file(folder: Path, file: str, count: str) -> float:
+    frames = np.load(file, mmap_mode="r")[: int(count)]
+    return min(seconds(lsketch.PCA(20).fit, frames) for _ in range(3))
+
+
 def yelp_shape(folder: Path) -> float:
     """Generated: 800 documents of 60 words each, drawn by Zipf's law from 7000 terms."""
     rng, frequencies = np.random.default_rng(0), 1 / np.arange(10, 7010)

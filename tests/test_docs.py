@@ -24,7 +24,10 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     names = {}
     for example in examples(page):
         exec(example, names)
-    assert names["U"].shape == (len(names["A"]), len(names["s"]))
+    if page.name == "pca.md":
+        assert names["pca"].modes_.shape == (3, *names["X"].shape[1:])
+    else:
+        assert names["U"].shape == (len(names["A"]), len(names["s"]))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -134,6 +134,6 @@ def fix_signs(factors: Factors) -> Factors:
         return Factors(torch.from_numpy(left), s, torch.from_numpy(rows * flips[:, None]))
     largest = Vt.abs().argmax(dim=-1, keepdim=True)
     peaks = Vt.gather(-1, largest)
-    phases = peaks.sgn()
+    phases = peaks / peaks.abs()
     turned = (Vt * phases.conj()).scatter(-1, largest, peaks.abs().to(Vt.dtype))
     return Factors((U * phases.mT).contiguous(), s, turned.contiguous())

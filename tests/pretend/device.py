@@ -127,7 +127,6 @@ _library, _aten = torch.library.Library("aten", "IMPL"), torch.ops.aten
 _library.impl("_copy_from", _upload, "PrivateUse1")
 for _creator in (
     *(_aten.empty.memory_format, _aten.empty_strided.default, _aten.eye.default, _aten.eye.m),
-    _aten._efficientzerotensor.default,
     *(_aten.arange.default, _aten.arange.start, _aten.arange.start_step),
 ):
     _library.impl(_creator, _made_on_host(_creator), "PrivateUse1")
