@@ -1,6 +1,7 @@
 """The DataModules of `train` and `eval`: their options, and opening one as a checkpoint describes it."""
 
 from collections.abc import Collection
+from dataclasses import fields
 from typing import Any
 
 import pytorch_lightning.cli  # noqa: F401  (lets jsonargparse name torch's classes among a callback's arguments)
@@ -47,5 +48,6 @@ def training_data(model: SketchModel) -> MatrixData:
 def is_training_data(model: SketchModel, data: MatrixData) -> bool:
     stored = stored_data(model)
     # The bundled clip may decode a little differently on another machine, so its options vouch for it.
-    bundled = data.path is None and data.options() == {"fill": None, **stored.get("options", {})}
+    defaults = {field.name: field.default for field in fields(data)}  # of options that the checkpoint predates
+    bundled = data.path is None and data.options() == defaults | stored.get("options", {})
     return data.kind == stored.get("kind") and (bundled or data.fingerprint == stored["fingerprint"])

@@ -21,12 +21,16 @@ from filelock import FileLock
 
 from lsketch.errors import WriteError
 from lsketch.files import atomic_writer
+from lsketch.formats import containers, tiff
 from lsketch.formats.collection import Collection
 from lsketch.formats.failures import reading
+from lsketch.formats.folders import suffix_of
 from lsketch.formats.kinds.base import Decoder, Decoding, Item, of_one_shape
 
-# Part of every key. Raise it when the layout changes, or a reader gives other matrices for the same file.
+# Part of every key. When the layout changes, raise it above all the readers' versions.
 _VERSION = 2
+# Takes its place for these formats. Raise one when its reader gives other matrices or notes for the same file.
+_READER_VERSIONS = dict.fromkeys(containers.SUFFIXES | tiff.SUFFIXES, 3)
 _TRAILER = struct.Struct("<QI")
 _ALIGNMENT = 64  # a cache line; also keeps matrices of different dtypes aligned
 
@@ -106,7 +110,8 @@ def _key(files: Sequence[Path], settings: Mapping[str, Any]) -> str:
             with reading(part, "a file"), open(part, "rb") as stream:
                 name = part.relative_to(file.parent).as_posix()
                 contents.append((name, hashlib.file_digest(stream, "sha256").hexdigest()))
-    return hashlib.sha256(json.dumps([_VERSION, settings, contents], sort_keys=True).encode()).hexdigest()[:32]
+    version = max((_READER_VERSIONS.get(suffix_of(file), _VERSION) for file in files), default=_VERSION)
+    return hashlib.sha256(json.dumps([version, settings, contents], sort_keys=True).encode()).hexdigest()[:32]
 
 
 @contextlib.contextmanager

@@ -9,7 +9,16 @@ import torch
 from lsketch.data.base import MatrixData
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.matrices.foreign import LazyStack, checked, is_dataset, is_in_memory, own_copy, refuse_non_arrays
+from lsketch.matrices.foreign import (
+    LazyStack,
+    checked,
+    is_dataset,
+    is_in_memory,
+    is_scipy_sparse,
+    own_copy,
+    refuse_non_arrays,
+    sparse_matrices,
+)
 from lsketch.matrices.missing import Fill
 
 _EXPECTED = "matrices must be an (N, n, d) array or a sequence of matrices"
@@ -44,6 +53,8 @@ def _indexable(matrices: Any) -> Any:
     refuse_non_arrays(matrices, "matrices")
     if hasattr(matrices, "shape") and getattr(matrices, "dtype", None) != "object":
         if len(shape := tuple(matrices.shape)) == 3:
+            if is_scipy_sparse(matrices):
+                return sparse_matrices(checked(matrices, "The stack"))
             return checked(matrices, "The stack") if is_in_memory(matrices) else LazyStack(matrices)
         fix = (
             "Reshape it, such as by A.reshape(-1, *A.shape[-2:])" if len(shape) > 3 else "Give a single matrix A as [A]"

@@ -136,9 +136,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
-def _fit(lines: list[str], delimiter: str) -> int:
-    """How many more numbers than other cells a delimiter leaves."""
-    return sum(1 if is_number(cell) else -1 for line in lines for cell in _split(line, delimiter) if cell)
+def _fit(lines: list[str], delimiter: str) -> tuple[bool, int]:
+    """Whether a delimiter leaves any numbers, and how many more of them than other cells."""
+    are_numbers = [is_number(cell) for line in lines for cell in _split(line, delimiter) if cell]
+    return any(are_numbers), 2 * sum(are_numbers) - len(are_numbers)
 
 
 def parse_numbers(path: Path, rows: list[Row], delimiter: str, decimal: str | None) -> np.ndarray:

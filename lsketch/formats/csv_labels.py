@@ -15,6 +15,7 @@ _NOT_A_LABEL = re.compile(r"|n/?a|null|none|#(n/a|.*[!?])|[-?]+|[-$€£(\s]*[\d
 _CORNER_NAME = re.compile(r"(sample|name|label|wave_?(length|number)|freq(uency)?|band|nm)s?([_ ].*)?", re.IGNORECASE)
 _AXIS_NAME = re.compile(r"(t|time(stamp)?|date|year|wave_?(length|number)|freq(uency)?)([_ (].*)?", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
+_SAMPLED_ROWS = 8
 
 
 def _is_label(cell: str) -> bool:
@@ -68,6 +69,24 @@ def has_index(path: Path, names: list[str] | None, rows: list[Row]) -> bool:
             "Set data.index_column to true or false."
         )
     return False
+
+
+def refuse_words(path: Path, names: list[str] | None, rows: list[Row], first: int) -> None:
+    """Raise the error that names the columns, from column `first` on, which hold words instead of numbers."""
+    sample = [row.cells for row in rows[:: max(len(rows) // _SAMPLED_ROWS, 1)]]
+    titles = names or []
+    found = []
+    for at, cells in list(enumerate(zip(*sample, strict=True)))[first:]:
+        words = list(filter(_is_label, cells))
+        if len(words) > sum(is_number(cell) and cell != "nan" for cell in cells):
+            from_end = at - len(sample[0])  # a header may lack its corner
+            title = f" {quoted(titles[from_end])}" if -from_end <= len(titles) else ""
+            found.append(f"column {at + 1}{title} (such as {quoted(words[0])})")
+    if found:
+        raise InputError(
+            f"{path} has words, not numbers, in {', '.join(found[:5])}{', ...' * (len(found) > 5)}. Remove such "
+            "columns. Only the first may name the rows (data.index_column)."
+        )
 
 
 def _whole_numbers(cells: list[str]) -> list[int]:

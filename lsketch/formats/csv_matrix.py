@@ -6,7 +6,14 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.formats.cells import parse_numbers, read_rows, with_nan
-from lsketch.formats.csv_labels import counts_from_zero, has_index, has_numeric_header, is_a_scale, is_heading
+from lsketch.formats.csv_labels import (
+    counts_from_zero,
+    has_index,
+    has_numeric_header,
+    is_a_scale,
+    is_heading,
+    refuse_words,
+)
 
 
 def read_csv_matrix(
@@ -57,6 +64,7 @@ def read_csv_matrix(
                 f"remove that row, or {fix}."
             )
     rows = [with_nan(row, width) for row in rows] if gaps else rows
+    refuse_words(path, names, rows, first=0 if index_column is False else 1)
     left_out = [f"{len(above):,} line(s) of titles and column names"] if above else []
     if has_index(path, names, rows) if index_column is None else index_column:
         if rows[-1].cells[0].casefold().rstrip(":") in ("total", "totals", "sum", "grand total"):

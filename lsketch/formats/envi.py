@@ -12,7 +12,7 @@ from lsketch.errors import InputError, MissingFileError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_shape, check_stored
 from lsketch.formats.text import read_text
-from lsketch.formats.variables import check_real
+from lsketch.formats.variables import check_numeric
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".hyspex", ".envi")
 # The order in which each interleave stores the axes (lines, samples, bands).
@@ -61,7 +61,7 @@ def read_envi(path: Path, notes: list[str]) -> np.ndarray:
 
     shape = (layout.nrows, layout.ncols, layout.nbands)
     dtype = np.dtype(layout.dtype)
-    check_real(data_path, dtype)
+    check_numeric(data_path, dtype)
     check_shape(header_path, shape, layout.nrows * layout.ncols)
     with reading(data_path, "ENVI data"):
         needed = layout.offset + math.prod(shape) * dtype.itemsize

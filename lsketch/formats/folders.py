@@ -7,6 +7,7 @@ from pathlib import Path
 
 from lsketch.errors import InputError, MissingFileError
 from lsketch.formats.failures import reading
+from lsketch.formats.signatures import OTHER_NAMES, container_under_another_name, refuse_unread_format
 
 _PACKED = (".gz", ".bz2", ".xz")
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
@@ -22,8 +23,10 @@ def _unpacked(path: Path) -> Path:
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix that names the format: ".csv" for a.CSV.gz too, and ".zarr" for any Zarr store."""
-    return ".zarr" if path.is_dir() and is_zarr(path) else _unpacked(path).suffix.lower()
+    """The suffix that names the format: ".csv" for a.CSV.gz too, ".zarr" for any store, or one of `OTHER_NAMES`."""
+    if path.is_dir() and is_zarr(path):
+        return ".zarr"
+    return container_under_another_name(path) or _unpacked(path).suffix.lower()
 
 
 def existing_path(given: str) -> Path:
@@ -50,20 +53,28 @@ def list_files(
 ) -> list[Path]:
     """The file `path` itself, or the visible files directly in that folder with one of `suffixes`, in natural order.
 
-    If there are none, those with a suffix in `otherwise`. `notes` gets a count of what else is there.
+    If there are none, those with a suffix in `otherwise`, and last those that only their signature shows to be wanted.
+    `notes` gets a count of what else is there.
     """
     if not path.is_dir() or is_zarr(path):
+        refuse_unread_format(path)
         return [path]
     with reading(path, "a folder", "Check data.path."):
         # Names starting with "~" are the lock files of office programs.
         visible = [entry for entry in path.iterdir() if not entry.name.startswith((".", "~"))]
         others = [entry for entry in visible if not entry.name.lower().startswith(_PAPERS)]
-        named = [f for f in visible if suffix_of(f) in suffixes] or [f for f in others if suffix_of(f) in otherwise]
+        named = (
+            _with_suffix(visible, suffixes)
+            or _with_suffix(others, set(otherwise) - OTHER_NAMES)
+            or _with_suffix(others, otherwise)
+        )
         for file in named:
             if not file.exists():
                 raise MissingFileError(f"{file} is a link to a file that does not exist. Repair or remove it.")
         found = {file for file in named if file.is_file() or is_zarr(file)}
     if not found:
+        for file in sorted(others):
+            refuse_unread_format(file)
         raise InputError(
             f"There are no {', '.join(sorted(suffixes))} files in {path}. Set data.path to the folder that holds them, "
             "or data.kind to their kind; subfolders are not searched."
@@ -72,6 +83,10 @@ def list_files(
     if notes is not None and (skipped := sorted(entry.name for entry in others if entry not in files)):
         notes.append(f"Skipped {len(skipped):,} other file(s) or subfolder(s) in {path}, such as {skipped[0]}.")
     return sorted(files, key=lambda file: (natural_key(_unpacked(file).stem), file.suffix))
+
+
+def _with_suffix(files: Sequence[Path], suffixes: Collection[str]) -> list[Path]:
+    return [file for file in files if suffix_of(file) in suffixes]
 
 
 def short_names(files: Sequence[Path]) -> list[str]:

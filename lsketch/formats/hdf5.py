@@ -11,13 +11,14 @@ import h5py
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import reading
-from lsketch.formats.limits import check_compressed
+from lsketch.formats.limits import check_written
+from lsketch.formats.signatures import HDF5_SUFFIXES
 from lsketch.formats.stacks import StoredArray, choose_large, time_axis
-from lsketch.formats.variables import check_real
-from lsketch.matrices.foreign import declarations
-from lsketch.matrices.missing import unpacked
+from lsketch.formats.variables import check_numeric
+from lsketch.matrices.declared import declarations, marked_time
+from lsketch.matrices.packing import is_numeric, unpacked
 
-SUFFIXES = frozenset({".h5", ".hdf", ".hdf5", ".he5", ".nxs"})
+SUFFIXES = HDF5_SUFFIXES
 
 
 @contextlib.contextmanager
@@ -32,18 +33,19 @@ def open_hdf5(path: Path, variable: str | None, notes: list[str]) -> Iterator[St
             # This follows no link, so nothing outside the file is opened.
             file.visititems(lambda name, item: arrays.update({name: item} if isinstance(item, h5py.Dataset) else {}))
             variable = _past_links(path, file, arrays, variable)
-            shapes = {name: item.shape if item.dtype.kind in "biufc" else None for name, item in arrays.items()}
+            shapes = {name: item.shape if is_numeric(item.dtype) else None for name, item in arrays.items()}
             name = choose_large(path, shapes, [item.attrs for item in arrays.values()], variable, notes)
             dataset = arrays[name]
             _check(path, name, dataset, notes)
             attributes = declarations(dataset)
             names = [_axis_name(axis) for axis in dataset.dims]
+            time = marked_time(dataset)
 
         def read(index: tuple[Any, ...]) -> Any:
             return unpacked(dataset[index], attributes)
 
         yield StoredArray(
-            path, name, dataset.shape, read, dataset.chunks, time_axis(names), names if any(names) else ()
+            path, name, dataset.shape, read, dataset.chunks, time_axis(names), names if any(names) else (), time
         )
 
 
@@ -70,16 +72,30 @@ def _past_links(path: Path, file: Any, arrays: dict[str, Any], variable: str | N
     return wanted
 
 
+def written_share(path: Path, name: str) -> float:
+    """Of the chunks of one array."""
+    with h5py.File(path, "r", locking=False) as file:
+        written, pieces = _written_chunks(file[name])
+    return written / pieces
+
+
+def _written_chunks(dataset: Any) -> tuple[int, int]:
+    """How many were written, and how many there are."""
+    if not dataset.chunks:
+        return min(dataset.id.get_storage_size(), 1), 1
+    pieces = math.prod(-(-side // step) for side, step in zip(dataset.shape, dataset.chunks, strict=True))
+    return dataset.id.get_num_chunks(), pieces
+
+
 def _check(path: Path, name: str, dataset: Any, notes: list[str]) -> None:
     if dataset.external or dataset.is_virtual:  # where those files are gone, HDF5 gives zeros
         raise InputError(f"{path} keeps the values of {name!r} in other files. Set data.path to those.")
-    check_real(path, dataset.dtype)
-    check_compressed(path, dataset.nbytes, path.stat().st_size)
+    check_numeric(path, dataset.dtype)
+    written, pieces = _written_chunks(dataset)
+    check_written(path, dataset.nbytes, path.stat().st_size, lambda: written / pieces)
     layout = dataset.id.get_create_plist()
     if not all(h5py.h5z.filter_avail(layout.get_filter(at)[0]) for at in range(layout.get_nfilters())):
         raise InputError(f"{path} is compressed with a filter that h5py lacks. Run: pip install hdf5plugin")
-    pieces = math.prod(-(-side // step) for side, step in zip(dataset.shape, dataset.chunks or (), strict=False))
-    written = dataset.id.get_num_chunks() if dataset.chunks else min(dataset.id.get_storage_size(), 1)
     blank = dataset.fillvalue
     if written < pieces and "_FillValue" not in declarations(dataset):
         notes.append(

@@ -13,8 +13,8 @@ from PIL.ImageFile import ImageFile
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_picture
-from lsketch.formats.tiff import ORIENTATIONS
-from lsketch.formats.tiff_pictures import Measured, read_tiff_pictures
+from lsketch.formats.tiff import ORIENTATIONS, read_pages
+from lsketch.formats.tiff_pictures import Measured, tiff_pictures
 from lsketch.formats.video import Picture
 
 SUFFIXES = frozenset({".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"})
@@ -30,7 +30,7 @@ def read_image(path: Path, notes: list[str] | None = None) -> Generator[Picture 
         with open(path, "rb") as stream:
             is_tiff = stream.read(4) in _TIFF_MARKS
         if is_tiff:
-            yield from read_tiff_pictures(path, notes)
+            yield from tiff_pictures(path, read_pages(path, notes), notes)
             return
         with ignoring_warnings():
             image = Image.open(path, formats=_FORMATS)

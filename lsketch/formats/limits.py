@@ -1,7 +1,7 @@
 """Limits on what a file may claim, checked before anything is allocated. All are far above the paper's sizes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from lsketch.errors import InputError
@@ -13,6 +13,7 @@ MAX_LINE = 2**26  # characters in a line of text
 MAX_DEFLATE_RATIO = 1100  # zlib cannot compress by more than 1032 to 1
 MAX_TEXT_RATIO = 250  # text may unpack to this many times its size
 FREE_TEXT_BYTES = 2**27  # or to this many bytes, whatever its size
+_LEAST_WRITTEN_SHARE = 1e-4  # of the chunks of an array that is far larger than its file
 
 
 def check_shape(source: Path | str, shape: Sequence[int], entries: int | None = None) -> None:
@@ -45,7 +46,7 @@ def check_stored(path: Path, claimed: int, available: int) -> None:
         )
 
 
-def check_compressed(path: Path, claimed: int, stored: int) -> None:
-    """Refuse a large array that its file can hardly hold, even compressed."""
-    if claimed > 1 << 30:
+def check_written(path: Path, claimed: int, stored: int, written_share: Callable[[], float]) -> None:
+    """Refuse a large array of which next to nothing was written. Its written chunks may be compressed to any size."""
+    if claimed > max(1 << 30, stored * MAX_DEFLATE_RATIO) and written_share() < _LEAST_WRITTEN_SHARE:
         check_stored(path, claimed, stored * MAX_DEFLATE_RATIO)

@@ -12,7 +12,8 @@ import scipy.sparse
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_shape, check_stored
-from lsketch.formats.variables import check_real, checked_csr, choose_variable
+from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
+from lsketch.matrices.packing import joined_parts
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 
@@ -52,7 +53,7 @@ def _read_classic(path: Path, variable: str | None) -> Any:
         array = scipy.io.loadmat(stream, variable_names=[chosen], spmatrix=False)[chosen]
     if scipy.sparse.issparse(array):
         return checked_csr(path, array)
-    check_real(path, array.dtype)
+    check_numeric(path, array.dtype)
     return array
 
 
@@ -68,6 +69,6 @@ def _hdf5_shape(item: Any) -> tuple[int, ...] | None:
 def _hdf5_values(path: Path, dataset: Any) -> np.ndarray:
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{path} keeps its values in other files. Save the array itself in it.")
-    check_real(path, dataset.dtype)
+    check_numeric(path, dataset.dtype)
     check_stored(path, dataset.nbytes, path.stat().st_size * MAX_DEFLATE_RATIO)
-    return dataset[()]
+    return joined_parts(dataset[()])

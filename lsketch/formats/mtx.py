@@ -5,22 +5,18 @@ import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import scipy.io
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import quoted, reading
 from lsketch.formats.limits import check_shape, check_stored
 from lsketch.formats.text import read_lines
-from lsketch.formats.variables import check_real, checked_csr
+from lsketch.formats.variables import checked_csr
 
 # SciPy reads a number up to the first character that does not fit, so "1,5" would silently become 1.
 _WHOLE = r"[-+]?\d+"
-_VALUES = {
-    "integer": [_WHOLE],
-    "pattern": [],
-    "real": [r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"],
-}
+_REAL = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
+_VALUES = {"integer": [_WHOLE], "pattern": [], "real": [_REAL], "complex": [_REAL, _REAL]}
 _PLUS = re.compile(r"(?<![eE])\+")  # which SciPy refuses
 
 
@@ -34,8 +30,6 @@ def read_mtx(path: Path, encoding: str | None, notes: list[str] | None = None) -
     with reading(path, "a Matrix Market file"):
         rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(content.getvalue()))
     check_shape(path, (rows, columns), entries)
-    if field == "complex":
-        check_real(path, np.dtype(complex))
     parts = [_WHOLE] * (2 if layout == "coordinate" else 0) + _VALUES.get(field, _VALUES["real"])
     entry = re.compile(r"\s+".join(parts), re.IGNORECASE | re.ASCII)
     for count, (number, line) in enumerate(lines, 1):

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,14 @@ from scipy.io import netcdf_file
 
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
-from lsketch.formats.limits import check_compressed, check_stored
+from lsketch.formats.hdf5 import written_share
+from lsketch.formats.limits import check_stored, check_written
+from lsketch.formats.signatures import NETCDF_SUFFIXES
 from lsketch.formats.stacks import StoredArray, choose_large, time_axis
-from lsketch.formats.variables import check_real
-from lsketch.matrices.missing import unpacked
+from lsketch.matrices.declared import as_stored, declarations, marked_time
+from lsketch.matrices.packing import is_numeric, unpacked
 
-SUFFIXES = frozenset({".cdf", ".nc", ".nc3", ".nc4", ".netcdf"})
+SUFFIXES = NETCDF_SUFFIXES
 
 
 @contextlib.contextmanager
@@ -27,27 +30,27 @@ def open_netcdf(path: Path, variable: str | None, notes: list[str]) -> Iterator[
 
     with contextlib.ExitStack() as stack:
         with reading(path, "a NetCDF file"):
-            file = stack.enter_context(netCDF4.Dataset(str(path.resolve())))  # never a URL
+            file = stack.enter_context(netCDF4.Dataset(str(path.resolve()), auto_complex=True))  # never a URL
             arrays = dict(_variables(file, ""))
             if file.disk_format == "NETCDF3":
                 _check_length(path, file.data_model, arrays)
-            numeric = {name for name, item in arrays.items() if np.dtype(item.dtype).kind in "iuf"}
+            numeric = {name for name, item in arrays.items() if is_numeric(np.dtype(item.dtype))}
             shapes = {name: item.shape if name in numeric else None for name, item in arrays.items()}
             name = choose_large(path, shapes, [vars(item) for item in arrays.values()], variable, notes)
             item = arrays[name]
-            check_real(path, item.dtype)
-            check_compressed(path, math.prod(item.shape) * item.dtype.itemsize, path.stat().st_size)
+            if file.disk_format == "HDF5":
+                claimed = math.prod(item.shape) * item.dtype.itemsize
+                check_written(path, claimed, path.stat().st_size, partial(written_share, path, name))
             chunks = item.chunking()
-            item.set_auto_maskandscale(False)  # its own mask passes over markers of another type or name
-            attributes = {key: item.getncattr(key) for key in item.ncattrs()}
-            if item.dtype.itemsize > 1:  # bytes have no default fill value: 255 is a bright pixel
-                attributes.setdefault("_FillValue", netCDF4.default_fillvals[item.dtype.str[1:]])
+            stack.enter_context(as_stored(item))
+            attributes = declarations(item)
+            time = marked_time(item)
 
         def read(index: tuple[Any, ...]) -> np.ndarray:
             return unpacked(item[index], attributes)
 
         chunks = chunks if isinstance(chunks, list) else None
-        yield StoredArray(path, name, item.shape, read, chunks, time_axis(item.dimensions), item.dimensions)
+        yield StoredArray(path, name, item.shape, read, chunks, time_axis(item.dimensions), item.dimensions, time)
 
 
 def _variables(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:

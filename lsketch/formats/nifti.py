@@ -9,9 +9,10 @@ import numpy as np
 
 from lsketch.formats.failures import optional, reading
 from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_stored
-from lsketch.formats.packed import opener_of
 from lsketch.formats.stacks import StoredArray
-from lsketch.formats.variables import check_real
+from lsketch.formats.variables import check_numeric
+
+_MOST_RATIOS = {".nii": 1, ".gz": MAX_DEFLATE_RATIO}  # bzip2 and zstd can shrink a mask almost without limit
 
 
 @contextlib.contextmanager
@@ -20,9 +21,10 @@ def open_nifti(path: Path, variable: str | None, notes: list[str]) -> Iterator[S
     nibabel = optional("nibabel", path)
     with reading(path, "a NIfTI file"):
         voxels = nibabel.load(path, mmap=False, keep_file_open=True).dataobj  # kept open, it is unpacked only once
-        check_real(path, voxels.dtype)
-        room = path.stat().st_size * (MAX_DEFLATE_RATIO if opener_of(path) else 1)
-        check_stored(path, voxels.offset + math.prod(voxels.shape) * voxels.dtype.itemsize, room)
+        check_numeric(path, voxels.dtype)
+        if ratio := _MOST_RATIOS.get(path.suffix.lower()):
+            needed = voxels.offset + math.prod(voxels.shape) * voxels.dtype.itemsize
+            check_stored(path, needed, path.stat().st_size * ratio)
     shape = tuple(voxels.shape)
     counting = list(range(len(shape) - 1, 1, -1))
     yield StoredArray(path, path.name, shape, lambda index: np.asarray(voxels[index]), [1] * len(shape), counting)

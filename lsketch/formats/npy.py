@@ -10,7 +10,8 @@ import scipy.sparse
 
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_shape, check_stored
-from lsketch.formats.variables import check_real, checked_csr, choose_variable
+from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
+from lsketch.matrices.packing import is_numeric, joined_parts
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -19,10 +20,10 @@ def read_npy(path: Path) -> np.ndarray:
         with open(path, "rb") as stream:
             shape, dtype = _header(stream)
             start = stream.tell()
-        check_real(path, dtype)
+        check_numeric(path, dtype)
         check_shape(path, shape, math.prod(shape[-2:]))
         check_stored(path, start + math.prod(shape) * dtype.itemsize, path.stat().st_size)
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        return joined_parts(np.load(path, mmap_mode="r", allow_pickle=False))
 
 
 def read_npz(path: Path, variable: str | None) -> Any:
@@ -36,7 +37,9 @@ def read_npz(path: Path, variable: str | None) -> Any:
 
         def load(name: str) -> np.ndarray:
             shape, dtype = headers[name]
-            room = min(members[name].file_size, path.stat().st_size * MAX_DEFLATE_RATIO)
+            room = members[name].file_size
+            if members[name].compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # others have no such bound
+                room = min(room, path.stat().st_size * MAX_DEFLATE_RATIO)
             check_stored(path, math.prod(shape) * dtype.itemsize, room)
             with archive.open(members[name]) as stream:
                 return np.lib.format.read_array(stream, allow_pickle=False)
@@ -47,11 +50,11 @@ def read_npz(path: Path, variable: str | None) -> Any:
             check_shape(path, load("shape").tolist(), math.prod(headers["data"][0]))
             return checked_csr(path, scipy.sparse.load_npz(path))
 
-        shapes = {name: shape if dtype.kind in "biufc" else None for name, (shape, dtype) in headers.items()}
+        shapes = {name: shape if is_numeric(dtype) else None for name, (shape, dtype) in headers.items()}
         chosen = choose_variable(path, shapes, variable)
-        check_real(path, headers[chosen][1])
+        check_numeric(path, headers[chosen][1])
         check_shape(path, headers[chosen][0])
-        return load(chosen)
+        return joined_parts(load(chosen))
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

@@ -10,8 +10,9 @@ import torch
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_shape
-from lsketch.formats.variables import check_real, checked_csr, choose_variable
+from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
 from lsketch.matrices.indices import check_indices, coalesced
+from lsketch.matrices.wrapped import refuse_unreadable
 
 
 def read_pt(path: Path, variable: str | None) -> Any:
@@ -30,11 +31,12 @@ def read_pt(path: Path, variable: str | None) -> Any:
         if not torch.is_tensor(saved):
             raise InputError(f"{path} holds a {type(saved).__name__}, not a tensor. {fix}")
 
+        refuse_unreadable(saved, str(path))
         tensor = saved.detach()
         if tensor.layout == torch.strided:
             check_shape(path, tensor.shape)
             array = _to_numpy(tensor)
-            check_real(path, array.dtype)
+            check_numeric(path, array.dtype)
             return array
         check_shape(path, tensor.shape, 0)
         check_indices(tensor, str(path))
@@ -45,4 +47,6 @@ def read_pt(path: Path, variable: str | None) -> Any:
 
 def _to_numpy(tensor: torch.Tensor) -> Any:
     """NumPy lacks bfloat16 and SciPy's sparse matrices lack float16, so short floats become float32."""
+    if tensor.dtype == torch.complex32:
+        tensor = tensor.to(torch.complex64)
     return (tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor).numpy(force=True)

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from lsketch.errors import InputError
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_shape
-from lsketch.formats.variables import choose_variable
+from lsketch.formats.variables import choose_variable, listing
+from lsketch.matrices.declared import Axis
+from lsketch.matrices.foreign import is_scipy_sparse, sparse_matrices
 
 _BLOCK_ENTRIES = 1 << 25  # read at once, so that a chunk which spans many matrices is not unpacked for each
 _DWARFED = 100  # an array this many times smaller than another is no rival to it
@@ -24,6 +27,7 @@ class StoredArray:
         chunks: the shape of the pieces that it is stored in.
         counting: the axes that the format itself takes to count matrices, slowest first.
         dimensions: the axes' names, where it has them.
+        time: the axis that a name or a coordinate marks as time, which `counting` need not follow.
     """
 
     path: Path
@@ -33,6 +37,7 @@ class StoredArray:
     chunks: Sequence[int] | None = None
     counting: Sequence[int] | None = None
     dimensions: Sequence[Any] = ()
+    time: Axis | None = None
 
     @property
     def ndim(self) -> int:
@@ -43,17 +48,33 @@ class StoredArray:
             return self.read(index)
 
 
+def passed_over_time(array: Any, axes: Sequence[int], option: str) -> list[str]:
+    """A note if `axes` count the matrices, and so split the array along something other than its time."""
+    time = getattr(array, "time", None)
+    if time is None or time.number in axes or all(array.shape[axis] == 1 for axis in axes):
+        return []
+    wanted = time.number if len(axes) == 1 else [time.number, *sorted(axes, key=array.shape.__getitem__)[:-1]]
+    return [
+        f"Split {array.path.name} along axis {max(axes, key=array.shape.__getitem__)}, but its time is axis "
+        f"{time.number}, {time.name!r}. For a matrix at each time, set data.{option} to {wanted}."
+    ]
+
+
 def time_axis(dimensions: Sequence[Any]) -> list[int] | None:
+    """The axis that counts matrices by default. Checkpoints rely on these very names, so others only get a note."""
     found = [axis for axis, name in enumerate(dimensions) if str(name).lower() in ("time", "t", "valid_time", "frame")]
     return found if len(found) == 1 else None
 
 
 def matrices_of(array: Any, axes: Sequence[int]) -> Iterator[Any]:
-    """The matrices of a NumPy or stored array, where `axes` count them, the last fastest. Two other axes remain."""
+    """The matrices of a NumPy, sparse or stored array, where `axes` count them, the last fastest. Two axes remain."""
     if not axes:
         if isinstance(array, StoredArray):
             check_shape(array.path, array.shape)
         yield array[(slice(None),) * 2] if isinstance(array, StoredArray) else array
+        return
+    if is_scipy_sparse(array):
+        yield from sparse_matrices(array, *axes)
         return
     *outer, last = axes
     step = 1
@@ -81,8 +102,15 @@ def choose_large(
     """`choose_variable`, among the arrays that are neither coordinates of another nor dwarfed by another."""
     if variable is not None:
         wanted = variable.strip("/")
-        matches = [name for name in shapes if name.rpartition("/")[2] == wanted]
-        return choose_variable(path, shapes, matches[0] if wanted not in shapes and len(matches) == 1 else wanted)
+        matches = [name for name, shape in shapes.items() if shape is not None and name.endswith(f"/{wanted}")]
+        if wanted in shapes or not matches:
+            return choose_variable(path, shapes, wanted)
+        if len(matches) > 1:
+            raise InputError(
+                f"data.variable is {variable!r}, and {path} has {len(matches)} arrays of that name: "
+                f"{listing({name: shapes[name] for name in matches})}. Give the whole name of one."
+            )
+        return matches[0]
     pointers = (each.get(key, "") for each in attributes for key in ("coordinates", "bounds"))
     coordinates = {
         name for text in pointers for name in (text.decode() if isinstance(text, bytes) else str(text)).split()

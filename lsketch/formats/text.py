@@ -28,6 +28,8 @@ _ARCHIVE_MARKS = (b"PK\x03\x04", b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd") 
 _SAMPLE_BYTES = 1 << 16
 _GIVE_TEXT = "Give the path of a text file."
 _NOT_CP1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
+_HIGH_BYTES = re.compile(rb"[\x80-\xff]+")
+_DOUBLE_BYTE = ["gb18030", "cp949", "euc_jp", "big5"]  # the first includes GBK, and the second EUC-KR
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _UNDECODED = re.compile(r"[\udc80-\udcff]")
 # "#" comments, but not the #N/A and #DIV/0! that a spreadsheet leaves in a row of data.
@@ -189,14 +191,33 @@ def _narrow_encoding(path: Path, content: _Chunks) -> Encoding:
                 sample += b"".join(line for line in chunk.splitlines(keepends=True) if not line.isascii())
     if undecoded > multibyte or (decoder.getstate()[0] and not multibyte):  # the last bytes may be the only strays
         return Encoding(next(name for name in _code_pages(bytes(sample)) if _decodes(content, name)), guessed=True)
-    if undecoded:
-        raise InputError(f"{path} mixes UTF-8 with another encoding, or is damaged. Save all of it as UTF-8.")
-    return Encoding("utf-8")
+    if not undecoded:
+        return Encoding("utf-8")
+    for name in _double_byte_pages(bytes(sample)):
+        if _decodes(content, name):
+            return Encoding(name, guessed=True)
+    raise InputError(
+        f"{path} mixes UTF-8 with another encoding, or is damaged. Save all of it as UTF-8, or if it is all in one "
+        "encoding, set data.encoding."
+    )
+
+
+def _double_byte_pages(sample: bytes) -> list[str]:
+    """The likeliest East Asian encodings, for a sample in which many of their characters happen to be valid UTF-8.
+
+    Their common characters are two bytes from 0xA1 up. Real UTF-8 has lower ones too, and Western strays stand alone.
+    """
+    strays = [line for line in sample.splitlines() if _UNDECODED.search(line.decode(errors="surrogateescape"))]
+    runs = _HIGH_BYTES.findall(b"\n".join(strays))
+    low = len(re.findall(rb"[\x80-\xa0]", sample))
+    if sum(map(len, runs)) < 2 * len(runs) or 10 * low > sum(map(len, _HIGH_BYTES.findall(sample))):
+        return []
+    return [match.encoding for match in from_bytes(sample, cp_isolation=_DOUBLE_BYTE)] + _DOUBLE_BYTE
 
 
 def _code_pages(sample: bytes) -> Iterator[str]:
     """The likeliest legacy encodings. Statistics on a few accents are worthless, so those mean Western European."""
-    runs = re.findall(rb"[\x80-\xff]+", sample)
+    runs = _HIGH_BYTES.findall(sample)
     if sum(map(len, runs)) >= 2 * len(runs) or 20 * len(_NOT_CP1252.findall(sample)) > len(runs):
         yield from (match.encoding for match in from_bytes(sample) if not match.encoding.startswith("utf"))
     yield from ("cp1252", "latin-1")

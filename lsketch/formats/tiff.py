@@ -3,7 +3,7 @@
 import contextlib
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,8 +13,8 @@ import tifffile
 from lsketch.errors import InputError
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_shape, check_stored
-from lsketch.formats.variables import check_real
-from lsketch.matrices.missing import equal_to, without
+from lsketch.formats.variables import check_numeric
+from lsketch.matrices.packing import equal_to, without
 
 SUFFIXES = frozenset({".tif", ".tiff"})
 # TIFF's and EXIF's orientation: (mirror left to right first, then this many anticlockwise quarter turns)
@@ -22,6 +22,7 @@ ORIENTATIONS = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (Fal
 WHITE_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 2, 3, 5, 6
 _ORIENTATION_TAG = 274
 _NO_DATA_TAG = 42113
+_MOST_OPEN = 32  # files of one set
 
 
 class Page(NamedTuple):
@@ -40,7 +41,7 @@ class Page(NamedTuple):
 
 def read_pages(path: Path, notes: list[str]) -> Iterator[Page]:
     """Each page but previews and masks."""
-    with reading(path, "a TIFF file"), _logged_errors() as errors, tifffile.TiffFile(path) as tiff:
+    with reading(path, "a TIFF file"), logged_errors() as errors, open_tiff(path) as tiff:
         every = [page.aspage() for page in tiff.pages]
         pages = [page for page in every if not (page.is_reduced or page.is_mask)]
         masks = [page for page in every if page.is_mask and not page.is_reduced]
@@ -48,18 +49,13 @@ def read_pages(path: Path, notes: list[str]) -> Iterator[Page]:
         undescribed = len(pages) == 1 and tiff.series[0].is_truncated
         promised = (tiff.imagej_metadata or {}).get("images", 0)
         if errors or not pages or (len(pages) < promised and not undescribed and pages[0].ndim == 2):
-            raise InputError(f"{path} is cut off or damaged after {len(pages)} page(s). Copy or save it again.")
+            raise _cut_off(path, len(pages))
         for page in pages:
-            check_real(path, np.dtype(page.dtype or object))
-            check_shape(path, page.shape)
-            stored = page.size * page.bitspersample // 8 if page.compression == 1 else sum(page.databytecounts)
-            check_stored(path, stored, path.stat().st_size)
+            _check(path, page)
         if previews := sum(page.is_reduced for page in every):
             notes.append(f"Skipped {previews:,} preview page(s) of {path.name}.")
-        notes += _interleaving(path, tiff)
-        markers = [
-            float(page.tags[_NO_DATA_TAG].value.replace(",", ".")) for page in pages[:1] if _NO_DATA_TAG in page.tags
-        ]
+        notes += interleaving(path, dict(zip(tiff.series[0].axes, tiff.series[0].shape, strict=True)))
+        markers = _markers(pages[0])
         for at, page in enumerate(pages):
             mask = masks[at if len(masks) == len(pages) else 0].asarray() if masks else None
             stack = tiff.series[0].shape if undescribed else _undescribed_shape(page)
@@ -72,16 +68,54 @@ def read_pages(path: Path, notes: list[str]) -> Iterator[Page]:
             )
 
 
+def read_planes(planes: Iterable[tuple[Path, int]]) -> Iterator[Page]:
+    """The pages with these files and numbers, in this order."""
+    opened: dict[Path, Any] = {}
+    with contextlib.ExitStack() as stack, logged_errors():
+        for path, number in planes:
+            with reading(path, "a TIFF file"):
+                if path not in opened:
+                    if len(opened) == _MOST_OPEN:
+                        stack.close()
+                        opened.clear()
+                    opened[path] = stack.enter_context(open_tiff(path))
+                pages = opened[path].pages
+                if number >= len(pages):
+                    raise _cut_off(path, len(pages))
+                page = pages[number].aspage()
+                _check(path, page)
+                yield from _upright(page.asarray(), page, _markers(pages.first), None)
+
+
+def open_tiff(path: Path) -> Any:
+    """tifffile would itself open any path that OME metadata names."""
+    return tifffile.TiffFile(path, is_ome=False)
+
+
+def _cut_off(path: Path, pages: int) -> InputError:
+    return InputError(f"{path} is cut off or damaged after {pages} page(s). Copy or save it again.")
+
+
+def _check(path: Path, page: Any) -> None:
+    check_numeric(path, np.dtype(page.dtype or object))
+    check_shape(path, page.shape)
+    stored = page.size * page.bitspersample // 8 if page.compression == 1 else sum(page.databytecounts)
+    check_stored(path, stored, path.stat().st_size)
+
+
+def _markers(page: Any) -> list[float]:
+    return [float(page.tags[_NO_DATA_TAG].value.replace(",", "."))] if _NO_DATA_TAG in page.tags else []
+
+
 def _undescribed_shape(page: Any) -> tuple[int, ...] | None:
     """tifffile can write several stacks like ImageJ's to one file, but finds only the first again."""
     description = json.loads(page.description) if (page.shaped_description or "").startswith("{") else {}
     return tuple(description["shape"]) if description.get("truncated") else None
 
 
-def _interleaving(path: Path, tiff: Any) -> list[str]:
+def interleaving(path: Path, sides: Mapping[str, int]) -> list[str]:
     """A hyperstack's channels, depths and times follow each other in one sequence of pages."""
-    series = tiff.series[0]
-    outer = {axis: side for axis, side in zip(series.axes, series.shape, strict=True) if axis not in "YXS" and side > 1}
+    outer = {axis: side for axis, side in sides.items() if axis not in "YXS" and side > 1}
     sizes = " × ".join(f"{side} ({axis})" for axis, side in outer.items())
     return [f"{path.name} has {sizes} planes; read them as one sequence, the last fastest."] * (len(outer) > 1)
 
@@ -107,7 +141,7 @@ def as_stored(page: Page) -> tuple[np.ndarray, int | None]:
 
 
 @contextlib.contextmanager
-def _logged_errors() -> Iterator[list[str]]:
+def logged_errors() -> Iterator[list[str]]:
     """Collect the errors that tifffile only logs, such as a broken chain of pages, and keep its log quiet."""
     errors: list[str] = []
 

@@ -1,6 +1,6 @@
 """The pages of a TIFF file as RGB pictures, of any depth and colour model."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,13 +28,17 @@ class Measured(NamedTuple):
     def pixels(self, size: tuple[int, int]) -> np.ndarray:
         if size == self.size:
             return self.values
+        if self.values.dtype.kind == "c":
+            return Measured(self.values.real).pixels(size) + 1j * Measured(self.values.imag).pixels(size)
         planes = torch.from_numpy(self.values.astype(np.result_type(self.values.dtype, np.float32))).permute(2, 0, 1)
         scaled = torch.nn.functional.interpolate(planes[None], size[::-1], mode="bilinear", antialias=True)
         return scaled[0].permute(1, 2, 0).numpy()
 
 
-def read_tiff_pictures(path: Path, notes: list[str]) -> Iterator[Picture | Measured]:
-    for page in tiff.read_pages(path, notes):
+def tiff_pictures(
+    path: Path, pages: Iterable[tiff.Page], notes: list[str]
+) -> Generator[Picture | Measured, None, None]:
+    for page in pages:
         check_picture(path, *page.values.shape[1::-1])
         for pixels in _rgb(path, page, notes):
             pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))

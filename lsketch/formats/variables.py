@@ -9,6 +9,7 @@ import scipy.sparse
 
 from lsketch.errors import InputError
 from lsketch.matrices.indices import check_indices
+from lsketch.matrices.packing import is_numeric
 
 
 def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], variable: str | None) -> str:
@@ -16,8 +17,7 @@ def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], va
 
     Scalars and vectors, such as a list of wavelengths, are no candidates. Two candidates are never guessed between.
     """
-    described = [f"{name!r} ({'×'.join(map(str, shape)) if shape else 'no matrix'})" for name, shape in shapes.items()]
-    held = ", ".join(described[:20]) + (", ..." if len(described) > 20 else "") or "nothing"
+    held = listing(shapes)
     if variable is not None:
         if shapes.get(variable) is None:
             raise InputError(f"data.variable is {variable!r}, which is no numeric array of {path}. It holds {held}.")
@@ -30,20 +30,24 @@ def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], va
     return candidates[0]
 
 
-def check_real(path: Path, dtype: np.dtype) -> None:
-    """Refuse anything but booleans, integers and floats."""
-    if dtype.kind == "c" or dtype.names == ("real", "imag"):
-        raise InputError(f"{path} holds complex values. Save the real part or the magnitude instead.")
-    if dtype.kind not in "biuf":
+def listing(shapes: Mapping[str, tuple[int, ...] | None]) -> str:
+    described = [f"{name!r} ({'×'.join(map(str, shape)) if shape else 'no matrix'})" for name, shape in shapes.items()]
+    return ", ".join(described[:20]) + (", ..." if len(described) > 20 else "") or "nothing"
+
+
+def check_numeric(path: Path, dtype: np.dtype) -> None:
+    if not is_numeric(dtype):
         raise InputError(f"{path} holds {dtype} values, not numbers (pickles are never loaded). Save a numeric array.")
 
 
-def checked_csr(path: Path, matrix: Any) -> scipy.sparse.csr_array:
-    """A sparse matrix from a file as canonical CSR. SciPy's kernels trust their indices, so those are checked first."""
-    check_real(path, matrix.dtype)
-    if matrix.ndim != 2:
-        raise InputError(f"{path} holds a sparse array with {matrix.ndim} axes. Save each matrix to a file of its own.")
+def checked_csr(path: Path, matrix: Any) -> Any:
+    """A file's sparse matrix as canonical CSR, or its 3-D stack as it is. SciPy trusts indices, so they are checked."""
+    check_numeric(path, matrix.dtype)
+    if matrix.ndim not in (2, 3):
+        raise InputError(f"{path} holds a sparse array with {matrix.ndim} axes. Save a matrix or a 3-D stack.")
     check_indices(matrix, str(path))
+    if matrix.ndim == 3:
+        return matrix
     csr = scipy.sparse.csr_array(matrix)
     csr.sum_duplicates()
     return csr

@@ -17,6 +17,7 @@ from lsketch.matrices.matrix import SHORT_INTEGERS, Dense, Matrix, Sparse
 from lsketch.matrices.missing import HOW_TO_FILL, Fill, count_missing, filled
 from lsketch.matrices.operator import Operator
 from lsketch.matrices.precision import in_precision
+from lsketch.matrices.wrapped import refuse_unreadable
 
 _NEEDS_FLOAT64 = (torch.float64, torch.complex128, torch.int32, torch.int64, torch.uint32, torch.uint64)
 
@@ -25,6 +26,7 @@ def as_matrix(A: Any, name: str = "The matrix", fill: Fill = None) -> Matrix:
     """Wrap one 2-D array. Its products are in single precision if that holds its type, and else in double."""
     if isinstance(A, Dense | Sparse):
         return A
+    refuse_unreadable(A, name)
     A = in_memory(A, name) if len(getattr(A, "shape", ())) <= 2 else A
     if len(A.shape) != 2 or 0 in A.shape:
         fix = " Reshape a stack to (N, n, d), such as A.reshape(-1, *A.shape[-2:])." if len(A.shape) > 3 else ""

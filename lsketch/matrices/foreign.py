@@ -13,9 +13,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lsketch.errors import InputError
+from lsketch.errors import InputError, warn_caller
+from lsketch.matrices.declared import as_stored, marked_time
+from lsketch.matrices.declared import declarations as declarations
 from lsketch.matrices.indices import check_indices
-from lsketch.matrices.missing import unpacked
+from lsketch.matrices.packing import unpacked
+from lsketch.matrices.wrapped import refuse_unreadable, unwrapped
 
 _READING = threading.RLock()  # netCDF4 crashes when two threads call it, and a Dataset may reuse one buffer
 
@@ -42,6 +45,8 @@ def is_in_memory(A: Any) -> bool:
 
 def checked(A: Any, name: str) -> Any:
     """A itself. If it is sparse, its indices are safe to follow."""
+    if isinstance(A, Tensor):
+        refuse_unreadable(A, name)
     if isinstance(A, Tensor) or is_scipy_sparse(A):
         check_indices(A, name)
     return A
@@ -57,27 +62,11 @@ def is_dataset(A: Any) -> bool:
     return not plain and hasattr(A, "__len__") and hasattr(A, "__getitem__") and not hasattr(A, "__array__")
 
 
-def declarations(A: Any) -> dict[str, Any]:
-    """What A declares about packing and no data, and has not applied itself."""
-    if hasattr(type(A), "ncattrs"):  # netCDF4 unpacks, but its mask passes over markers of another type or name
-        found = {key: A.getncattr(key) for key in A.ncattrs()}
-        return {} if {"scale_factor", "add_offset", "_Unsigned"} & found.keys() else found
-    if hasattr(type(A), "columns") or not isinstance(getattr(A, "attrs", None), Mapping):
-        return {}
-    found = dict(A.attrs)
-    if hasattr(A, "encoding"):  # xarray keeps a valid range after unpacking and arithmetic have outdated it
-        return {key: value for key, value in found.items() if not str(key).startswith("valid_")}
-    # What HDF5 and Zarr give for unwritten entries marks no data if it is like -1 or 9999, or xarray stored it so.
-    blank = getattr(A, "fillvalue", getattr(A, "fill_value", None))
-    by_xarray = "_ARRAY_DIMENSIONS" in found and getattr(getattr(A, "metadata", None), "zarr_format", None) == 2
-    if blank is not None and np.asarray(blank).dtype.kind in "iuf" and (by_xarray or not 0 <= blank < 999):
-        found.setdefault("_FillValue", blank)
-    return found
-
-
 def refuse_non_arrays(A: Any, name: str) -> None:
     """Name what people often give in a matrix's place."""
-    if isinstance(A[0] if isinstance(A, list | tuple) and A else A, str | os.PathLike):
+    first = A[0] if isinstance(A, list | tuple) and A else A
+    refuse_unreadable(first, name)
+    if isinstance(first, str | os.PathLike):
         raise InputError(
             f"{name} is given as text or a path, not as numbers. Load it first, for example with numpy.load, or give "
             "the file or folder to `lsketch train`, `apply` or `stream`."
@@ -96,12 +85,13 @@ def refuse_non_arrays(A: Any, name: str) -> None:
 
 def in_memory(A: Any, name: str = "The matrix", attributes: Mapping[str, Any] | None = None) -> Any:
     """A as a tensor, a SciPy sparse matrix or a NumPy array, which keeps its mask and has NaN for declared no data."""
+    A = unwrapped(A)
     if is_in_memory(A) and not attributes:
-        return checked(A, name)
+        return unpacked(A, {}) if isinstance(A, np.ndarray) else checked(A, name)
     refuse_non_arrays(A, name)
-    attributes = declarations(A) if attributes is None else attributes
     try:
-        with _READING:
+        with _READING, as_stored(A):
+            attributes = declarations(A) if attributes is None else attributes
             values = _read(A)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
@@ -110,21 +100,44 @@ def in_memory(A: Any, name: str = "The matrix", attributes: Mapping[str, Any] | 
     return unpacked(values, attributes) if isinstance(values, np.ndarray) else checked(values, name)
 
 
+def read_part(source: Any, index: Any, name: str) -> Any:
+    """`source[index]` in memory, by the rules that the whole array declares."""
+    with _READING, as_stored(source):
+        return in_memory(source[index], name, declarations(source))
+
+
+def sparse_matrices(stack: Any, axis: int = 0) -> list[Any]:
+    """The CSR matrices along one axis of a checked 3-D SciPy array."""
+    count = stack.shape[axis]
+    rows, columns = (side for at, side in enumerate(stack.shape) if at != axis)
+    row, column = (indices for at, indices in enumerate(stack.coords) if at != axis)
+    entries = stack.data, (stack.coords[axis].astype(np.int64) * rows + row, column)
+    tall = type(stack)(entries, shape=(count * rows, columns)).tocsr()
+    return [tall[start : start + rows] for start in range(0, count * rows, rows)]
+
+
 def _read(A: Any) -> Any:
     A = A.compute() if hasattr(type(A), "compute") else A  # dask would drop a mask on its way to NumPy
+    A = unwrapped(A.data if hasattr(type(A), "get_axis_num") else A)  # so would xarray, or warn of units
     if is_in_memory(A):
         return A
-    if isinstance(A, list | tuple) and any(map(np.ma.isMaskedArray, A)):
-        return np.ma.stack(A)
+    if isinstance(A, list | tuple):
+        A = [_read(part) if isinstance(part, list | tuple) and _is_nested(part) else unwrapped(part) for part in A]
+        if any(map(np.ma.isMaskedArray, A)):
+            return np.ma.stack(A)
     values = np.asanyarray(A)
     if values.dtype != object:
         return values
     if hasattr(A, "columns") and hasattr(A, "dtypes"):  # a DataFrame of nullable or mixed columns
-        if other := [label for label, dtype in A.dtypes.items() if dtype.kind not in "biuf"]:
-            raise ValueError(f"its column {other[0]!r} does not hold real numbers. Drop it, or make it the index.")
-        return A.to_numpy(np.float64, na_value=np.nan)
+        if other := [label for label, dtype in A.dtypes.items() if dtype.kind not in "biufc"]:
+            raise ValueError(f"its column {other[0]!r} does not hold numbers. Drop it, or make it the index.")
+        return A.to_numpy(complex if any(dtype.kind == "c" for dtype in A.dtypes) else float, na_value=np.nan)
     sliceable = values.ndim == 0 and hasattr(A, "shape") and hasattr(A, "__getitem__")
     return np.asanyarray(A[(slice(None),) * len(A.shape)]) if sliceable else values
+
+
+def _is_nested(values: Sequence[Any]) -> bool:
+    return len(values) > 0 and not np.isscalar(values[0])
 
 
 class LazyStack(Sequence[Any]):
@@ -136,7 +149,14 @@ class LazyStack(Sequence[Any]):
         refuse_non_arrays(source, "The stack")
         if self._is_array and source.shape[0] != source.shape[0]:
             raise InputError("The stack's length is not known yet. For dask, call its compute_chunk_sizes() first.")
-        self._attributes = declarations(source) if self._is_array else None
+        with _READING:
+            time = marked_time(source) if self._is_array else None
+        if time and time.number:
+            how = f"A.transpose({time.name!r}, ...)" if hasattr(type(source), "get_axis_num") else None
+            warn_caller(
+                f"The stack is split into matrices along its first axis, but its time is axis {time.number}, "
+                f"{time.name!r}. For a matrix at each time, give {how or f'numpy.moveaxis(A[:], {time.number}, 0)'}."
+            )
 
     def __len__(self) -> int:
         return int(self.source.shape[0]) if self._is_array else len(self.source)
@@ -145,9 +165,10 @@ class LazyStack(Sequence[Any]):
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> Any:
+        if self._is_array:
+            return read_part(self.source, int(index), f"Matrix {index}")
         with _READING:
-            item = self.source[int(index)]
-            return in_memory(item, f"Matrix {index}", self._attributes) if self._is_array else own_copy(item, index)
+            return own_copy(self.source[int(index)], index)
 
 
 def own_copy(item: Any, index: int) -> Any:

@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from lsketch.data import cache
 from lsketch.data.cache import Item, cache_folder, cached
 from lsketch.errors import InputError, WriteError
 
@@ -88,3 +89,12 @@ def test_the_folder_follows_the_environment(tmp_path, monkeypatch):
     monkeypatch.delenv("XDG_CACHE_HOME")
     monkeypatch.setenv("HOME", str(tmp_path))
     assert cache_folder() == tmp_path / ".cache" / "lsketch"
+
+
+def test_a_new_version_of_one_reader_leaves_the_entries_of_the_others(tmp_path, monkeypatch):
+    files = [tmp_path / "a.nc", tmp_path / "a.npy"]
+    for file in files:
+        file.write_bytes(b"content")
+    keys = [cache._key([file], {}) for file in files]
+    monkeypatch.setattr(cache, "_READER_VERSIONS", {})
+    assert [cache._key([file], {}) in keys for file in files] == [False, True]

@@ -1,8 +1,10 @@
 """HDF5, NetCDF, Zarr and NIfTI."""
 
+import contextlib
 import sys
 
 import h5py
+import netCDF4
 import nibabel
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ import zarr
 from lsketch.data.hyper import HyperData
 from lsketch.data.matrices import MatrixFiles
 from lsketch.errors import InputError
+from lsketch.formats.kinds.choice import kinds_that_read
 from tests.tiny_files import drifting_matrices
 
 STACK = np.float32(15 + drifting_matrices(10, 12, 8))
@@ -160,3 +163,55 @@ def test_an_ordinary_fill_value_is_data(tmp_path):
     zarr.ones((2, 3, 4), store=tmp_path / "ones.zarr")
     found = MatrixFiles(path=str(tmp_path / "ones.zarr")).read()
     assert (np.sum(found.matrices), "read as 1" in found.notes[0]) == (24, True)
+
+
+@pytest.mark.parametrize("name", ["recording.nwb", "scan.hspy", "field.grd", "no suffix"])
+def test_a_container_under_any_name_is_found_by_its_signature(name, tmp_path):
+    if name.endswith(".grd"):
+        WRITERS["three.nc"](tmp_path / name, STACK)
+    else:
+        with h5py.File(tmp_path / name, "w", userblock_size=1024 if name == "no suffix" else None) as file:
+            file["acquisition/movie/data"] = STACK
+    for path in (tmp_path / name, tmp_path):
+        assert kinds_that_read(path)[:2] == ["matrices", "hyper"]
+        np.testing.assert_allclose(MatrixFiles(path=str(path)).read().matrices, STACK, atol=1e-4)
+        assert len(HyperData(path=str(path)).read()) == STACK.shape[2]
+    save_hdf5(tmp_path / "named.h5", STACK[:2])
+    assert len(MatrixFiles(path=str(tmp_path)).read()) == 2
+
+
+def test_masks_may_be_compressed_to_next_to_nothing(tmp_path):
+    masks = zarr.create_array(tmp_path / "a.zarr", shape=(300, 2048, 2048), chunks=(1, 2048, 2048), dtype="u1")
+    masks[:2, :9, :9] = 1
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        axes = [file.createDimension(*axis).name for axis in zip("tyx", masks.shape, strict=True)]
+        file.createVariable("masks", "u1", axes, compression="zlib", chunksizes=masks.chunks)[0] = masks[0]
+    for name in ("a.zarr", "a.nc"):
+        with contextlib.closing(MatrixFiles(path=str(tmp_path / name)).each([])) as matrices:
+            assert next(matrices)[1].sum() == 81
+
+
+def test_a_name_that_two_groups_have_lists_both(tmp_path):
+    with h5py.File(path := str(tmp_path / "a.h5"), "w") as file:
+        file["swaths/A/HH"], file["swaths/B/HH"], file["swaths/B/VV"] = STACK, STACK[:2], STACK
+    with pytest.raises(
+        InputError, match=r"2 arrays of that name: 'swaths/A/HH' \(10×12×8\), 'swaths/B/HH' \(2×12×8\)\."
+    ):
+        MatrixFiles(path=path, variable="HH").read()
+    assert len(MatrixFiles(path=path, variable="B/HH").read()) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "line"),
+    [
+        ("sky.fits.gz", b"\x1f\x8b", "fits.getdata"),
+        ("IM0001", bytes(128) + b"DICM", "dcmread"),
+        ("tilt.st", bytes(208) + b"MAP ", "mrcfile.read"),
+    ],
+    ids=["FITS", "DICOM", "MRC"],
+)
+def test_a_format_that_is_not_read_gets_the_line_that_passes_its_array(name, content, line, tmp_path):
+    (tmp_path / name).write_bytes(content)
+    for kind, path in ((MatrixFiles, tmp_path / name), (HyperData, tmp_path / name), (MatrixFiles, tmp_path)):
+        with pytest.raises(InputError, match=rf"not a kind of matrix file.*{line}\(.*{name}"):
+            kind(path=str(path)).read()

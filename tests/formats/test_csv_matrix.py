@@ -127,3 +127,24 @@ def test_a_file_is_read_once(tmp_path, monkeypatch, encoding, pack):
     monkeypatch.setattr(packed, "open", recording, raising=False)
     assert read_csv_matrix(path).tolist() == MATRIX * 5000
     assert sum(positions) <= path.stat().st_size + 10  # the first bytes tell whether it is compressed
+
+
+@pytest.mark.parametrize("encoding", ["gbk", "euc_kr", "big5", "shift_jis"])
+def test_east_asian_labels_that_are_partly_valid_utf_8_are_read(encoding, tmp_path):
+    rows = "".join(f"{label},{at}.5,0.25\n" for at, label in enumerate(["模式", "一品", "平原", "小模型"]))
+    (tmp_path / "a.csv").write_text(f"名,水平,位置\n{rows}", encoding=encoding)
+    assert read_csv_matrix(tmp_path / "a.csv").tolist() == [[at + 0.5, 0.25] for at in range(4)]
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("a,species,b\n1.5,cat,2\n0.5,dog,3\n", r"column 2 'species' \(such as 'cat'\)"),
+        ("1,5;2,5;yes\n0,5;3,5;no\n", r"column 3 \(such as 'yes'\)"),
+        ("a b\nx 1.5 2020-01-01\ny 0.5 2020-01-02\n", "column 3 'b'"),
+    ],
+)
+def test_a_column_of_words_is_named(text, named, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=named):
+        read_csv_matrix(tmp_path / "a.csv")

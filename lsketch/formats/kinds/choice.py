@@ -41,6 +41,7 @@ def kinds_that_read(path: Path, shape: tuple[int, int] | None = None) -> list[st
     elif (
         names
         and not counts[names[0]][0]
+        and "graphs" in names
         and path.exists()
         and is_edge_list(list_files(path, (), GraphReader.also_reads)[0])
     ):

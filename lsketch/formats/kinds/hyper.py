@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal
@@ -13,18 +14,25 @@ from lsketch.errors import InputError
 from lsketch.formats import containers, tiff
 from lsketch.formats.envi import envi_files, no_data_values, read_envi
 from lsketch.formats.folders import list_files, short_names, suffix_of
-from lsketch.formats.kinds.base import Decoder, Decoding, Item, of_one_shape
+from lsketch.formats.kinds.base import Decoding, Item, of_one_shape
+from lsketch.formats.kinds.ranged import RangedDecoder
 from lsketch.formats.mat import read_mat
 from lsketch.formats.npy import read_npy, read_npz
-from lsketch.formats.stacks import matrices_of
-from lsketch.matrices.missing import equal_to, without
+from lsketch.formats.signatures import OTHER_NAMES
+from lsketch.formats.stacks import matrices_of, passed_over_time
+from lsketch.formats.tiff_sets import TiffSets
+from lsketch.matrices.packing import equal_to, without
 
-_SELF_CONTAINED = tiff.SUFFIXES | containers.SUFFIXES | {".mat", ".npy", ".npz"}
+_SELF_CONTAINED = tiff.SUFFIXES | containers.SUFFIXES | OTHER_NAMES | {".mat", ".npy", ".npz"}
 _BAND_NAME = re.compile(r"band|wave|channel", re.IGNORECASE)
 
 
+def _named_band_axes(stored: Any) -> list[int]:
+    return [at for at, name in enumerate(stored.dimensions) if _BAND_NAME.match(str(name))]
+
+
 @dataclass(eq=False, kw_only=True)
-class HyperReader(Decoder):
+class HyperReader(RangedDecoder):
     """An ENVI, .mat, .npy, .npz, TIFF, HDF5, NetCDF or Zarr cube, or a folder of them.
 
     Each band is one (H, W) matrix.
@@ -39,7 +47,8 @@ class HyperReader(Decoder):
     """
 
     kind: ClassVar[str] = "hyper"
-    suffixes: ClassVar[frozenset[str]] = frozenset(_SELF_CONTAINED | {".hdr"})
+    suffixes: ClassVar[frozenset[str]] = _SELF_CONTAINED - OTHER_NAMES | {".hdr"}
+    also_reads: ClassVar[frozenset[str]] = OTHER_NAMES
 
     variable: str | None = None
     band_axis: int | None = None
@@ -52,38 +61,52 @@ class HyperReader(Decoder):
         if self.pixel_order not in (None, "row", "column"):
             raise InputError(f"data.pixel_order is {self.pixel_order!r}; use 'row' or 'column'.")
         path, source = self._locate()
-        files = list_files(path, self.suffixes)
+        files = list_files(path, self.suffixes, self.also_reads)
+        tiffs = TiffSets(files, self.series)
         parts = [
             part for file in files for part in ([file] if suffix_of(file) in _SELF_CONTAINED else envi_files(file))
         ]
         notes: list[str] = []
         list_files(path, self.suffixes | set(map(suffix_of, parts)), notes=notes)
+        options = [path.suffix, self.variable, self.band_axis, self.image_shape, self.pixel_order]
         return Decoding(
-            items=lambda notes: of_one_shape(self._items(files, notes)),
-            files=parts,
-            settings={"options": [path.suffix, self.variable, self.band_axis, self.image_shape, self.pixel_order]},
+            items=lambda notes: of_one_shape(self._in_range(self._items(files, tiffs, notes), notes)),
+            files=[*parts, *tiffs.further_files],
+            settings={"options": options, **self._selection()},
             source=source,
             notes=notes,
             channels=1,
         )
 
-    def _items(self, files: list[Path], notes: list[str]) -> Iterator[Item]:
+    def _items(self, files: list[Path], tiffs: TiffSets, notes: list[str]) -> Iterator[Item]:
         for file, name in zip(files, short_names(files), strict=True):
-            for number, band in enumerate(self._bands(file, notes)):
+            for number, band in enumerate(self._bands(file, tiffs, notes)):
                 yield Item(f"{name}-band{number:03d}", band, file)
 
-    def _bands(self, file: Path, notes: list[str]) -> Iterator[np.ndarray]:
+    def _bands(self, file: Path, tiffs: TiffSets, notes: list[str]) -> Iterator[np.ndarray]:
         suffix = suffix_of(file)
         if suffix in tiff.SUFFIXES and self.band_axis is None:
-            yield from (plane for page in tiff.read_pages(file, notes) for plane in page.planes())
-        elif suffix in containers.SUFFIXES:
+            yield from (plane for page in tiffs.pages(file, notes) for plane in page.planes())
+        elif containers.is_container(file):
             with containers.open_container(file, self.variable, notes) as stored:
-                named = [at for at, name in enumerate(stored.dimensions) if _BAND_NAME.match(str(name))]
+                named = _named_band_axes(stored)
+                if self.band_axis is None and not named and stored.ndim == 3:
+                    notes += passed_over_time(stored, [2], "band_axis")
                 yield from self._bands_of(file, stored, named[0] if named else -1)
-        else:
-            array = self._array(file, notes)
+        elif not tiffs.is_read_elsewhere(file):
+            array = self._array(file, tiffs, notes)
             markers = [] if suffix in _SELF_CONTAINED else no_data_values(file)
             yield from (without(band, equal_to(band, markers)) for band in self._bands_of(file, array, -1))
+
+    @contextmanager
+    def open_stack(self, file: Path) -> Iterator[tuple[Any, list[int]]]:
+        """A file's cube, and the axis that counts its bands."""
+        given = [] if self.band_axis is None else [self.band_axis % 3]
+        if containers.is_container(file):
+            with containers.open_container(file, self.variable, []) as stored:
+                yield stored, given or _named_band_axes(stored)[:1] or [2]
+        else:
+            yield self._array(file, TiffSets([file], self.series), []), given or [2]
 
     def _bands_of(self, file: Path, array: Any, usual_axis: int) -> Iterator[np.ndarray]:
         if scipy.sparse.issparse(array) or array.ndim not in (2, 3):
@@ -98,7 +121,7 @@ class HyperReader(Decoder):
         else:
             yield from matrices_of(array, [(usual_axis if self.band_axis is None else self.band_axis) % 3])
 
-    def _array(self, file: Path, notes: list[str]) -> Any:
+    def _array(self, file: Path, tiffs: TiffSets, notes: list[str]) -> Any:
         match file.suffix.lower():
             case ".mat":
                 return read_mat(file, self.variable)
@@ -107,7 +130,7 @@ class HyperReader(Decoder):
             case ".npy":
                 return read_npy(file)
             case suffix if suffix in tiff.SUFFIXES:
-                pages = [tiff.as_stored(page)[0] for page in tiff.read_pages(file, notes)]
+                pages = [tiff.as_stored(page)[0] for page in tiffs.pages(file, notes)]
                 if len({page.shape for page in pages}) > 1:
                     raise InputError(f"The pages of {file} differ in size, so they are no cube. Save them at one size.")
                 return pages[0] if len(pages) == 1 else np.stack(pages)

@@ -1,7 +1,7 @@
 """The user's own matrices, from files."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,12 +12,15 @@ from lsketch.errors import InputError
 from lsketch.formats import containers, tiff
 from lsketch.formats.csv_matrix import read_csv_matrix
 from lsketch.formats.folders import list_files, short_names, suffix_of
-from lsketch.formats.kinds.base import Decoder, Decoding, Item, of_one_shape
+from lsketch.formats.kinds.base import Decoding, Item, of_one_shape
+from lsketch.formats.kinds.ranged import RangedDecoder
 from lsketch.formats.mat import read_mat
 from lsketch.formats.mtx import read_mtx
 from lsketch.formats.npy import read_npy, read_npz
 from lsketch.formats.pt import read_pt
-from lsketch.formats.stacks import StoredArray, matrices_of
+from lsketch.formats.signatures import OTHER_NAMES
+from lsketch.formats.stacks import StoredArray, matrices_of, passed_over_time
+from lsketch.formats.tiff_sets import TiffSets
 
 _READ_IN_PARTS = containers.SUFFIXES | tiff.SUFFIXES  # these go through the cache even as a single file
 _SUFFIXES = _READ_IN_PARTS | {".csv", ".mat", ".mtx", ".npy", ".npz", ".pt", ".tsv"}
@@ -26,7 +29,7 @@ _CSV_OPTIONS = ("delimiter", "decimal", "header", "index_column", "encoding", "c
 
 
 @dataclass(eq=False, kw_only=True)
-class MatrixReader(Decoder):
+class MatrixReader(RangedDecoder):
     """Matrices of one shape in a .npy, .npz, .mtx, .pt, .mat, CSV, HDF5, NetCDF, Zarr, NIfTI or TIFF file, or a folder.
 
     Args:
@@ -44,7 +47,7 @@ class MatrixReader(Decoder):
 
     kind: ClassVar[str] = "matrices"
     suffixes: ClassVar[frozenset[str]] = _SUFFIXES
-    also_reads: ClassVar[frozenset[str]] = frozenset({".txt"})
+    also_reads: ClassVar[frozenset[str]] = OTHER_NAMES | {".txt"}
 
     variable: str | None = None
     stack_axis: int | list[int] | None = None
@@ -59,20 +62,22 @@ class MatrixReader(Decoder):
         path, source = self._locate(_FORMATS)
         notes: list[str] = []
         files = list_files(path, _family_in(path), self.also_reads, notes)
+        tiffs = TiffSets(files, self.series)
         return Decoding(
-            items=lambda notes: of_one_shape(self._items(files, notes)),
-            files=files,
-            settings={"variable": self.variable, "axis": self.stack_axis, **self._csv_options()},
+            items=lambda notes: of_one_shape(self._in_range(self._items(files, tiffs, notes), notes)),
+            files=[*files, *tiffs.further_files],
+            settings={"variable": self.variable, "axis": self.stack_axis, **self._csv_options(), **self._selection()},
             source=source,
             notes=notes,
-            needs_cache=path.is_dir() or suffix_of(path) in _READ_IN_PARTS,
+            needs_cache=path.is_dir() or suffix_of(path) in _READ_IN_PARTS | OTHER_NAMES,
         )
 
-    def _items(self, files: list[Path], notes: list[str]) -> Iterator[Item]:
+    def _items(self, files: list[Path], tiffs: TiffSets, notes: list[str]) -> Iterator[Item]:
         variables: list[str] = []
         for file, name in zip(files, short_names(files), strict=True):
             if suffix_of(file) in tiff.SUFFIXES:
-                yield from (Item(f"{name}-{at:05d}", frame, file) for at, frame in enumerate(self._frames(file, notes)))
+                frames = self._frames(file, tiffs.pages(file, notes), notes)
+                yield from (Item(f"{name}-{at:05d}", frame, file) for at, frame in enumerate(frames))
                 continue
             with self._open(file, notes) as array:
                 if isinstance(array, StoredArray) and array.name not in (file.name, file.stem, *variables):
@@ -83,10 +88,16 @@ class MatrixReader(Decoder):
                 for at, matrix in enumerate(matrices_of(array, axes)):
                     yield Item(f"{name}-{at:05d}" if axes else name, matrix, file)
 
-    def _frames(self, file: Path, notes: list[str]) -> Iterator[np.ndarray]:
+    @contextmanager
+    def open_stack(self, file: Path) -> Iterator[tuple[Any, list[int]]]:
+        """The array of a file other than a TIFF file, and the axes that count its matrices."""
+        with self._open(file, []) as array:
+            yield array, self._counting_axes(file, array, [])
+
+    def _frames(self, file: Path, pages: Iterator[tiff.Page], notes: list[str]) -> Iterator[np.ndarray]:
         if self.stack_axis not in (None, 0):
             raise InputError(f"The matrices of {file} are its pages, so data.stack_axis does not apply. Leave it null.")
-        for at, page in enumerate(tiff.read_pages(file, notes)):
+        for at, page in enumerate(pages):
             if page.tags.photometric == tiff.PALETTE and at == 0:
                 notes.append(f"Read the values of {file.name}, not the colours of its palette.")
             if page.is_colour and (page.tags.axes[0] != "S" or at):  # tifffile stores three grey frames as RGB planes
@@ -131,11 +142,13 @@ class MatrixReader(Decoder):
             )
         if self.stack_axis is None and (counting := [axis for axis in axes if array.shape[axis] > 1]) not in ([], [0]):
             notes.append(f"Counted the matrices of {file.name} along the axes {counting} (data.stack_axis).")
+        if self.stack_axis is None:
+            notes += passed_over_time(array, axes, "stack_axis")
         return axes
 
     def _open(self, file: Path, notes: list[str]) -> AbstractContextManager[Any]:
         match suffix_of(file):
-            case suffix if suffix in containers.SUFFIXES:
+            case _ if containers.is_container(file):
                 return containers.open_container(file, self.variable, notes)
             case ".mtx":
                 return nullcontext(read_mtx(file, self.encoding, notes))

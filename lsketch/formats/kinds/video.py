@@ -1,17 +1,19 @@
 """Frames of videos and images: the paper's Friends and Logo datasets."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any, ClassVar
 
 from lsketch.formats import images, video
 from lsketch.formats.failures import reading, require_positive
 from lsketch.formats.folders import list_files, short_names
-from lsketch.formats.kinds.base import Decoder, Decoding, Item, of_one_shape
+from lsketch.formats.kinds.base import Decoding, Item, of_one_shape
+from lsketch.formats.kinds.ranged import RangedDecoder
 from lsketch.formats.limits import check_picture
+from lsketch.formats.tiff_pictures import tiff_pictures
+from lsketch.formats.tiff_sets import TiffSets
 
 _ONE_SIZE = "Set data.width and data.height to scale all frames to one size."
 
@@ -19,7 +21,7 @@ Size = tuple[int | None, int | None]
 
 
 @dataclass(eq=False, kw_only=True)
-class VideoReader(Decoder):
+class VideoReader(RangedDecoder):
     """A video, an image, or a folder of either.
 
     A W×H frame becomes a (3W, H) matrix whose row 3x + c is colour c of pixel column x.
@@ -27,21 +29,17 @@ class VideoReader(Decoder):
     Args:
         width: Scale frames to this width. Null keeps the frame's own, or its proportions if a height is given.
         height: Scale frames to this height. Null keeps the frame's own, or its proportions if a width is given.
-        max_frames: Stop after keeping this many frames. Null reads to the end.
-        stride: Keep every stride-th frame, starting with the first.
     """
 
     kind: ClassVar[str] = "video"
     suffixes: ClassVar[frozenset[str]] = video.SUFFIXES | images.SUFFIXES
-    selects_all: ClassVar[dict[str, Any]] = {"max_frames": None, "stride": 1}
 
     width: int | None = None
     height: int | None = None
-    max_frames: int | None = None
-    stride: int = 1
 
     def decoding(self) -> Decoding:
-        require_positive(width=self.width, height=self.height, max_frames=self.max_frames, stride=self.stride)
+        require_positive(width=self.width, height=self.height)
+        selection = self._selection()
         path, source = self._locate()
         notes: list[str] = []
         found = list_files(path, self.suffixes, notes=notes)
@@ -49,10 +47,11 @@ class VideoReader(Decoder):
         if skipped := len(found) - len(files):
             notes.insert(0, f"Read the videos in {path} and skipped its {skipped} image(s).")
         size = self._frame_size()
+        tiffs = TiffSets(files, self.series)
         return Decoding(
-            items=lambda notes: of_one_shape(self._frames(files, size, notes), _ONE_SIZE),
-            files=files,
-            settings={"size": size, "max_frames": self.max_frames, "stride": self.stride},
+            items=lambda notes: of_one_shape(self._frames(files, tiffs, size, notes), _ONE_SIZE),
+            files=[*files, *tiffs.further_files],
+            settings={"size": size, "max_frames": self.max_frames, "stride": self.stride, **selection},
             source=source,
             notes=notes,
             channels=3,
@@ -66,11 +65,8 @@ class VideoReader(Decoder):
         """The width and height to scale to, where they are set."""
         return tuple(self.fitted.get("frame_size", (self.width, self.height)))
 
-    def _frames(self, files: list[Path], size: Size, notes: list[str]) -> Iterator[Item]:
-        for at, (name, picture, file) in enumerate(islice(_pictures(files, notes), 0, None, self.stride)):
-            if at == self.max_frames:
-                notes.append(f"Stopped after {at:,} frames, and left out the rest (data.max_frames).")
-                return
+    def _frames(self, files: list[Path], tiffs: TiffSets, size: Size, notes: list[str]) -> Iterator[Item]:
+        for name, picture, file in self._in_range(_pictures(files, tiffs, notes), notes):
             width, height = _completed_size(size, picture.size)
             if any(size):
                 check_picture("data.width or data.height", width, height)
@@ -80,10 +76,15 @@ class VideoReader(Decoder):
             yield Item(name, pixels.reshape(height, 3 * width).T, file)
 
 
-def _pictures(files: list[Path], notes: list[str]) -> Iterator[tuple[str, Any, Path]]:
+def _pictures(files: list[Path], tiffs: TiffSets, notes: list[str]) -> Iterator[tuple[str, Any, Path]]:
     for file, name in zip(files, short_names(files), strict=True):
         still = file.suffix.lower() in images.SUFFIXES
-        with closing(images.read_image(file, notes) if still else video.read_video(file, notes)) as pictures:
+        pictures: Generator[Any, None, None]
+        if tiffs.is_mapped(file):
+            pictures = tiff_pictures(file, tiffs.pages(file, notes), notes)
+        else:
+            pictures = images.read_image(file, notes) if still else video.read_video(file, notes)
+        with closing(pictures):
             for number, picture in enumerate(pictures):
                 yield name if still and number == 0 else f"{name}-frame{number:05d}", picture, file
 

@@ -62,7 +62,7 @@ def test_envi_headers_as_instruments_write_them(tmp_path, encoding):
         ("lines = 32", "lines = 99999999999", "limit"),
         ("lines = 32", "", "lines"),
         ("bil", "tiled", "interleave"),
-        ("type = 12", "type = 6", "complex"),
+        ("type = 12", "type = 6", "cut off"),
     ],
 )
 def test_a_wrong_envi_header_is_refused(tmp_path, old, new, message):
