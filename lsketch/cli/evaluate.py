@@ -69,6 +69,7 @@ def run(args: Sequence[str]) -> None:
     solver.check(model.shape[0])
     recipes = _recipes(model, config["grid"])
     data = open_data(model, options)
+    solver.check_entries(data.examples)
     job = Job(TrainerOptions(**config["trainer"]))
     familiar = is_training_data(model, data)
     folder = None

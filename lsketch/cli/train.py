@@ -96,6 +96,7 @@ def run(args: Sequence[str]) -> None:
         raise InputError("data.test_fraction is 0, which leaves no matrix to report an error on. Raise it.")
     learner.build(data.shape)
     solver.check(data.shape[0])
+    solver.check_entries(data.examples)
     if job.leads:
         announce(data)
         folder = folder or run_dir.new_run(name or kind)

@@ -20,7 +20,7 @@ _DAMPED_DOMINANCE = 10.0
 
 
 class Damping(NamedTuple):
-    """The stand-in is `scale` · (A − `left` `right`ᵀ), and `energy` is its squared norm. The vectors are float64."""
+    """The stand-in is `scale` · (A − `left` `right`ᴴ), and `energy` is its squared norm. The vectors are doubles."""
 
     left: Tensor
     right: Tensor
@@ -28,7 +28,7 @@ class Damping(NamedTuple):
     energy: float
 
     def apply(self, A: Dense) -> Dense:
-        damped = torch.addr(A.double().source, self.left.to(A.device), self.right.to(A.device), alpha=-1)
+        damped = torch.addr(A.double().source, self.left.to(A.device), self.right.to(A.device).conj(), alpha=-1)
         return Dense(damped.mul_(self.scale).to(A.dtype).contiguous())
 
 
@@ -39,7 +39,7 @@ def find_damping(A: Dense, direction: Tensor, top: float) -> Damping | None:
     image = A.times_exactly(right)
     first = image.norm()
     energy = float(A.row_energies(exact=True).sum())
-    rest = squared_error(A, energy, Factors(image / first, first[None], right.T))
+    rest = squared_error(A, energy, Factors(image / first, first[None], right.mH))
     if rest <= rounding_share(A.dtype) * energy:
         return None
     reduced = _DAMPED_DOMINANCE * math.sqrt(rest)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from lsketch.data.complex_parts import as_complex, parts_side_by_side
 from lsketch.data.damping import DOMINANCE, Damping, find_damping
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
@@ -66,10 +67,10 @@ class Example:
         return self.owner.scalings[self.index].damping
 
     def for_training(self) -> "Example":
-        """The example itself, or its damped stand-in if its first singular value dwarfs the rest."""
-        if self.damping is None or isinstance(self.matrix, Sparse):
-            return self
-        return _Damped(self.damping.apply(self.matrix), self.damping.energy, self.index, self.owner)
+        """The example itself, or a stand-in if it is complex or its first singular value dwarfs the rest."""
+        if self.damping is not None and isinstance(self.matrix, Dense):
+            return _StandIn(self.damping.apply(self.matrix), self.damping.energy, self.index, self.owner)
+        return _StandIn(self.matrix, self.energy, self.index, self.owner) if self.owner.is_complex else self
 
     def oriented(self, side: str) -> Matrix:
         """The matrix whose rows the "left" or the "right" sketch compresses."""
@@ -82,10 +83,10 @@ class Example:
         n, d = A.shape
         if isinstance(A, Sparse) or 2 * n > d or len(self.owner) * n * n > self.owner.stand_in_entries:
             return A
-        if self.index not in stand_ins:  # made on the CPU, so that it does not depend on who asks first
+        if (self.index, side) not in stand_ins:  # made on the CPU, so that it does not depend on who asks first
             wide = self.owner[self.index].for_training().oriented(side)
-            stand_ins[self.index] = Dense(narrowed(wide).source.to(A.dtype))
-        return stand_ins[self.index].to(A.device)
+            stand_ins[self.index, side] = Dense(narrowed(wide).source.to(A.dtype))
+        return stand_ins[self.index, side].to(A.device)
 
     def optimum(self, rank: int) -> Optimum:
         """The exact decomposition runs once per matrix, whichever method or rank asks."""
@@ -98,9 +99,12 @@ class Example:
         return Optimum(energy, float(left[rank - 1]), top, self.rounding)
 
 
-class _Damped(Example):
+class _StandIn(Example):
     def for_training(self) -> Example:
         return self
+
+    def oriented(self, side: str) -> Matrix:
+        return parts_side_by_side(super().oriented(side))
 
     def optimum(self, rank: int) -> Optimum:
         raise TypeError("Errors are measured on the true matrix, not on its stand-in.")
@@ -111,6 +115,7 @@ class Examples(torch.utils.data.Dataset):
 
     def __init__(self, collection: Collection) -> None:
         self.collection = collection
+        self.is_complex = False  # one complex matrix makes them all complex
         self._units: list[float] = []
         try:
             with alone():
@@ -128,7 +133,7 @@ class Examples(torch.utils.data.Dataset):
             self.stand_in_entries //= 4
         self.scalings: dict[int, _Scaling] = {}
         self._sparse: dict[int, Sparse] = {}  # small, and dear to transpose again
-        self.stand_ins: dict[int, Dense] = {}
+        self.stand_ins: dict[tuple[int, str], Dense] = {}
         self.spectra: dict[int, tuple[float, float, np.ndarray]] = {}
 
     def __len__(self) -> int:
@@ -137,7 +142,7 @@ class Examples(torch.utils.data.Dataset):
     def __getitem__(self, index: int) -> Example:
         if index in self._sparse:
             return Example(self._sparse[index], self.scalings[index].energy, index, self)
-        matrix = self._open(index)
+        matrix = as_complex(self._open(index)) if self.is_complex else self._open(index)
         if index not in self.scalings:
             with alone():
                 scaling = _scaling(matrix.scaled(self._units[index]))
@@ -168,6 +173,7 @@ class Examples(torch.utils.data.Dataset):
                 f"{self._label(index)} has shape {matrix.shape}, but the first has shape {self.shape}. "
                 "All matrices must have one shape: crop, pad or resize them."
             )
+        self.is_complex |= matrix.dtype.is_complex
         if isinstance(matrix, Dense) and matrix.source.dtype == torch.uint8:
             return 1.0
         return unit_scale(finite_peak(matrix, self._label(index)))
@@ -189,5 +195,5 @@ def _scaling(matrix: Matrix) -> _Scaling:
         return _Scaling(factor, energy * factor**2)
     factor = unit_scale(top) / unit_scale(TOP_SINGULAR_VALUE)  # any but a power of two would round the rest again
     scaled = matrix.scaled(factor)
-    damping = find_damping(scaled, first.Vt.T, TOP_SINGULAR_VALUE) if isinstance(scaled, Dense) else None
+    damping = find_damping(scaled, first.Vt.mH, TOP_SINGULAR_VALUE) if isinstance(scaled, Dense) else None
     return _Scaling(factor, energy * factor**2, damping)

@@ -13,7 +13,7 @@ from lsketch.data.examples import Example
 from lsketch.linalg.factors import Factors, fix_signs
 from lsketch.linalg.subspace import orthonormal
 from lsketch.linalg.warm import warm_round
-from lsketch.matrices.matrix import Dense
+from lsketch.matrices.matrix import Dense, Matrix
 
 _MOST_ITERATIONS = 4
 _COLD_ROUNDS = 4
@@ -31,7 +31,7 @@ def widths(rank: int, most: int) -> Iterator[int]:
 
 @dataclass(frozen=True)
 class RandomizedSVD:
-    """`torch.svd_lowrank` for a dense matrix; scikit-learn's `randomized_svd`, which is quicker there, for a sparse."""
+    """`torch.svd_lowrank`, or for a real sparse matrix scikit-learn's `randomized_svd`, which is quicker there."""
 
     rank: int
     width: int
@@ -48,18 +48,25 @@ class RandomizedSVD:
     def __call__(self, example: Example) -> Factors:
         A = example.matrix
         k = self.rank
-        if isinstance(A, Dense):
+        if isinstance(A, Dense) or A.dtype.is_complex:  # which scikit-learn refuses
             with torch.random.fork_rng([A.device] if A.device.type == "cuda" else []):
                 generators: Any = torch.cuda.default_generators[A.device.index] if A.device.type == "cuda" else None
                 (generators or torch.default_generator).manual_seed(example.index)
-                # Only bytes are converted: the factor, which a user's own matrix would not have, goes on s.
-                entries, factor = (A.source.to(A.dtype), A.factor) if 1e-9 < A.factor < 1e9 else (A.tensor(), 1.0)
+                entries, factor = _entries_and_factor(A)
                 U, s, V = torch.svd_lowrank(entries, q=self.width, niter=self.iterations)
-            return Factors(U[:, :k], s[:k] * factor, V[:, :k].T)
+            return Factors(U[:, :k], s[:k] * factor, V[:, :k].mH)
         from sklearn.utils.extmath import randomized_svd
 
         options = {"n_oversamples": self.width - k, "n_iter": self.iterations, "random_state": example.index}
         return Factors(*(torch.tensor(part, device=A.device) for part in randomized_svd(A.to_scipy(), k, **options)))
+
+
+def _entries_and_factor(A: Matrix) -> tuple[Tensor, float]:
+    """Only bytes are converted: the factor, which a user's own matrix would not have, goes on s."""
+    if isinstance(A, Dense):
+        return (A.source.to(A.dtype), A.factor) if 1e-9 < A.factor < 1e9 else (A.tensor(), 1.0)
+    coordinates = torch.stack([A.entry_rows().long(), A.columns.long()])
+    return torch.sparse_coo_tensor(coordinates, A.data, A.shape, check_invariants=False, is_coalesced=True), 1.0
 
 
 @dataclass

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 
 from lsketch.data.examples import Example, Examples, Optimum
-from lsketch.errors import AccuracyWarning, ignoring_warnings, require_integer
+from lsketch.errors import AccuracyWarning, InputError, ignoring_warnings, require_integer
 from lsketch.evaluation.metrics import Summary, Tally, cost_ratio, error_margin, excess_error
 from lsketch.evaluation.stopwatch import Stopwatch
 from lsketch.linalg.factors import Factors
@@ -52,6 +52,13 @@ class Solver:
         check_solver(self.solver, self.passes if self.task == "lra" else 2)
         if self.clusters is not None:
             require_integer("clusters", self.clusters, 1, rows, ", the number of rows")
+
+    def check_entries(self, examples: Examples) -> None:
+        if self.task == "kmeans" and examples.is_complex:
+            raise InputError(
+                f"The matrices of {examples.collection.source} are complex, and k-means takes real rows. Use the task "
+                "'lra', or save their magnitudes, or both parts side by side."
+            )
 
     def name(self, model: SketchModel) -> SolverName:
         """The solver that this uses with `model`."""

@@ -35,7 +35,7 @@ def fit(
 
     Args:
         matrices: an (N, n, d) array, also on disk, or a sequence or torch Dataset of dense or sparse matrices of one
-            shape. 15 % of them (32 at most) are held out to choose the sketch that is kept.
+            shape, real or complex. 15 % of them (32 at most) are held out to choose the sketch that is kept.
         rank: k.
         sketch_size: m, by default 2k.
         quick: learn only what the default solver needs, in seconds. It changes the defaults to `sides="left"`,

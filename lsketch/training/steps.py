@@ -12,6 +12,7 @@ from lsketch.data.examples import Example
 from lsketch.evaluation.metrics import excess_error
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.residual import squared_error
+from lsketch.matrices.precision import in_precision
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import error_and_slope, proxy_loss
 from lsketch.solvers.multi_pass import multi_pass_svd
@@ -44,13 +45,14 @@ def excess_errors(sketches: Sides, batch: Sequence[Example], rank: int) -> dict[
 
     def error(S: CountSketch, side: str, example: Example) -> float:
         optimum = example.optimum(rank)
-        if example.damping is None and optimum.residual >= _LEAST_PROXY_SHARE * optimum.energy:
+        has_stand_in = example.damping is not None or example.owner.is_complex
+        if not has_stand_in and optimum.residual >= _LEAST_PROXY_SHARE * optimum.energy:
             return excess_error(float(proxy_loss(S, example.for_loss(side), rank, example.energy)), optimum)
         A = example.oriented(side)
         with torch.no_grad():
             precise = multi_pass_svd(S, A.double(), rank, passes=2)
         # Rounded as a solver returns them, since this error is compared with the two-level solver's.
-        factors = Factors(*(part.to(A.dtype) for part in precise))
+        factors = Factors(*(part.to(in_precision(part.dtype, A.dtype.to_real())) for part in precise))
         return excess_error(squared_error(A, optimum.energy, factors), optimum)
 
     return _by_side(error, sketches, batch)

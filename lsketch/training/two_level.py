@@ -87,12 +87,13 @@ def learn_coarse(
     width = start_width(model.rank)
     n = model.shape[0]
     examples = data.draw(_MATRICES, rng)
+    matrices = [example.oriented("left") for example in examples]
     scorer = Scorer(data.examples, data.validation, Solver(solver="two_level"), workers)
 
     def validated(C: CountSketch, G: DenseSketch) -> tuple[CountSketch, DenseSketch, Summary]:
         return C, G, scorer.projection_errors(SketchModel(replace(model.sketches, C=C, G=G), rank, model.seed))
 
-    vectors, values = top_vectors([example.matrix for example in examples], width, model.seed, workers)
+    vectors, values = top_vectors(matrices, width, model.seed, workers)
     advance()
     features = vectors.view(n, len(examples), -1)[:, :_CLUSTERED_MATRICES, : rank + _SPARE_VECTORS].reshape(n, -1)
     starts = [cluster_rows(features.contiguous(), size, rng)] if "clustered" in kinds or size >= n else []
@@ -110,7 +111,7 @@ def learn_coarse(
     C, G, errors = min((validated(*pair) for pair in workers.agree(pairs)), key=lambda option: option[2].mean)
     advance()
     if size < n and tune:
-        known = [(example.matrix, example.energy) for example in examples]
+        known = [(A, example.energy) for A, example in zip(matrices, examples, strict=True)]
         batches = [[known[at] for at in rng.permutation(len(known))[:_TUNING_BATCH]] for _ in range(_TUNING_STEPS)]
         tuned = workers.agree(tune_values(C, Start(size, G, model.seed), batches, rank, workers))
         if tuned.values.isfinite().all():
