@@ -1,9 +1,8 @@
 """A run's pictures, as PNG bytes for the report and for W&B."""
 
-import io
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 
 from lsketch.data.examples import Example
 from lsketch.errors import AccuracyWarning, ignoring_warnings
+from lsketch.evaluation.page import Picture, as_png
 from lsketch.evaluation.scoring import Solver
 from lsketch.linalg.spectrum import exact_svd
 from lsketch.model import SketchModel
@@ -18,37 +18,26 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.solvers.choice import SolverName
 
 
-class Picture(NamedTuple):
-    title: str
-    caption: str
-    png: bytes
-
-
 def run_pictures(models: Mapping[str, SketchModel], example: Example, solver: Solver) -> dict[str, Picture]:
     """Every picture that applies; `example` is the test matrix to show if it is imagery."""
     pictures = {}
     if curves := validation_curves(models):
         caption = "Two-pass error on the validation matrices. A dashed line is a sketch that is not trained."
-        pictures["curves"] = Picture("Learning curves", caption, _png(_curves(curves), dpi=110))
+        pictures["curves"] = Picture("Learning curves", caption, as_png(_curves(curves), dpi=110))
     if isinstance(models["learned"].left, CountSketch):
         caption = "One dot for each non-zero, coloured by its value. Bins are sorted by the middle of their rows."
-        pictures["positions"] = Picture("Learned positions", caption, _png(_positions(models["learned"]), dpi=110))
+        pictures["positions"] = Picture("Learned positions", caption, as_png(_positions(models["learned"]), dpi=110))
     if example.owner.collection.channels:
         caption = f"Test matrix {example.name}. The pictures of each column share one colour scale."
+        caption += " They show magnitudes." if example.owner.is_complex else ""
         figure = _reconstructions(models, example, solver)
-        pictures["reconstructions"] = Picture("Reconstructions", caption, _png(figure, dpi=90))
+        pictures["reconstructions"] = Picture("Reconstructions", caption, as_png(figure, dpi=90))
     return pictures
 
 
 def validation_curves(models: Mapping[str, SketchModel]) -> dict[str, list[float]]:
     """Each method's validation error by epoch: a single figure for one that is not trained."""
     return {name: model.info["history"] for name, model in models.items() if model.info.get("history")}
-
-
-def _png(figure: Figure, dpi: int) -> bytes:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=dpi)
-    return stream.getvalue()
 
 
 def _curves(curves: dict[str, list[float]]) -> Figure:
@@ -84,14 +73,19 @@ def _positions(model: SketchModel) -> Figure:
     return figure
 
 
+def _visible(matrix: torch.Tensor) -> torch.Tensor:
+    return matrix.abs() if matrix.is_complex() else matrix
+
+
 @ignoring_warnings(AccuracyWarning)
 def _reconstructions(models: Mapping[str, SketchModel], example: Example, solver: Solver) -> Figure:
     A = example.matrix.rows(slice(None), torch.float32).cpu()
     colour = example.owner.collection.channels == 3
     U, s, Vt = exact_svd(example.matrix, models["learned"].rank)
-    best = ((U * s) @ Vt).float().cpu()
-    low = min(float(A.min()), 0.0) if colour else float(A.min())
-    span = float(A.max())
+    best = ((U * s) @ Vt).to("cpu", A.dtype)
+    shown = _visible(A)
+    low = min(float(shown.min()), 0.0) if colour else float(shown.min())
+    span = float(shown.max())
 
     def approximate(model: SketchModel, name: SolverName) -> torch.Tensor:
         solution = replace(solver, solver=name)(model, example.matrix)
@@ -100,6 +94,7 @@ def _reconstructions(models: Mapping[str, SketchModel], example: Example, solver
         ).cpu()
 
     def pixels(matrix: torch.Tensor) -> np.ndarray:
+        matrix = _visible(matrix)
         return (matrix.T.reshape(matrix.shape[1], -1, 3) if colour else matrix[..., None]).float().numpy()
 
     def photograph(matrix: torch.Tensor) -> np.ndarray:
