@@ -11,15 +11,14 @@ from lsketch.errors import WriteError
 
 
 @contextlib.contextmanager
-def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Open a hidden file beside `path` that replaces it once the block ends without an error."""
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """The name for a hidden file beside `path` that replaces it once the block ends without an error."""
     target = Path(path)
-    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    partial = _partial(target, uuid.uuid4().hex[:8])
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "wb") as stream:
-            yield stream
-            stream.flush()
+        yield partial
+        with open(partial, "r+b") as stream:
             os.fsync(stream.fileno())
         os.replace(partial, target)
     except OSError as error:
@@ -30,6 +29,24 @@ def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+@contextlib.contextmanager
+def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """`atomic_path`, opened."""
+    with atomic_path(path) as partial, open(partial, "wb") as stream:
+        yield stream
+
+
+def _partial(target: Path, mark: str) -> Path:
+    return target.with_name(f".{target.name[:100]}.{mark}.partial")
+
+
+def remove_partials(target: Path) -> None:
+    """Delete what a process that was killed had written of `target`."""
+    for partial in target.parent.glob(".*.partial"):
+        if partial == _partial(target, partial.stem.rpartition(".")[2]):
+            partial.unlink(missing_ok=True)
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,6 +48,17 @@ class Picture(NamedTuple):
 
 def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
     """Every frame that decodes, in order. If the file is damaged or ends early, `notes` gets what was read."""
+    with _opened(path) as container:
+        yield from _decode(path, container, notes)
+
+
+def frame_rate(path: Path) -> Fraction | None:
+    with _opened(path) as container:
+        return next(filter(None, (video.average_rate or video.guessed_rate for video in container.streams.video)), None)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[InputContainer]:
     # FFmpeg gets an open file and no protocols, so nothing in the file can make it open anything else.
     options = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"}
     with reading(path, "a video", _FIX), open(path, "rb") as file:
@@ -56,7 +69,7 @@ def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
         except (av.FFmpegError, OSError) as error:
             raise InputError(f"{path} is not a video that can be read. {_FIX}") from error
         with container:
-            yield from _decode(path, container, notes)
+            yield container
 
 
 def _decode(path: Path, container: InputContainer, notes: list[str]) -> Iterator[Picture]:
