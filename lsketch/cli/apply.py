@@ -6,11 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lsketch.cli import run_dir
+from lsketch.cli.input_files import input_files
 from lsketch.cli.messages import announce, warn
 from lsketch.cli.options import Options, Parser, peek, separate, wants_help
+from lsketch.cli.reconstruction import Reconstruction, declare_outputs
 from lsketch.cli.shortfalls import Shortfalls
-from lsketch.cli.solutions import SolutionFolder
+from lsketch.cli.solutions import INDEX, solution_folder, summary, write_solution
 from lsketch.cli.stored_data import check_model_shape, stored_data, stored_solver, whole_input_settings
 from lsketch.data.cache import read_whole
 from lsketch.data.examples import Examples
@@ -20,8 +21,9 @@ from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import Solver
 from lsketch.files import write_atomically
+from lsketch.formats.collection import Collection
 from lsketch.formats.filling import Filler
-from lsketch.formats.kinds.base import Decoder
+from lsketch.formats.kinds.base import Decoder, Reader
 from lsketch.formats.kinds.choice import READERS
 from lsketch.matrices.convert import as_matrix
 from lsketch.model import SketchModel, load
@@ -39,8 +41,7 @@ checkpoint."""
 def _declare(parser: Parser, kind: Any) -> None:
     parser.add_argument("checkpoint", nargs="?", help="A run's best.ckpt, or a file from model.save.")
     parser.add_argument("input", nargs="?", help="A file or folder of any kind that can be trained on.")
-    parser.add_argument("--out", help="Folder for the results.")
-    parser.add_argument("--overwrite", action="store_true", help="Replace earlier results in that folder.")
+    declare_outputs(parser)
     parser.add_argument(
         "--accuracy",
         type=float | None,
@@ -60,19 +61,29 @@ def _solving(model: SketchModel, solver: Solver, accuracy: float | None) -> Call
     return partial(model.svd, accuracy=check_accuracy(accuracy), solver=solver.solver)
 
 
-def _read(model: SketchModel, options: Options, source: str) -> Examples:
+def _read(model: SketchModel, reader: Reader) -> Examples:
     """The whole input with the checkpoint's preprocessing, checked against the model."""
-    reader = options.data(path=source)
     stored = stored_data(model)
     if stored.get("kind") == reader.kind:
         reader.fitted = dict(stored["fitted"])
     else:  # a model that was fitted on a DataModule's matrices then meets the same vocabulary again
-        reader.fitting_part = default_training_part
+        reader.fitting_part = default_training_part  # type: ignore[method-assign]
     filler = Filler(reader.fill)
     examples = Examples(filler.presented(read_whole(reader) if isinstance(reader, Decoder) else reader.read()))
     examples.collection.notes += filler.notes()
     check_model_shape(model, examples, reader.kind)
     return examples
+
+
+def _solve_all(collection: Collection, solve: Callable[[Any], tuple[Any, ...]], task: str, folder: Path) -> None:
+    index: list[list[Any]] = [["index", "name", "file"]]
+    with progress_bar("Solving", len(collection), "matrix", show=True) as bar, Shortfalls() as shortfalls:
+        for at, name in enumerate(collection.names):
+            with shortfalls.of(name):
+                parts = solve(as_matrix(collection[at]))
+            index.append([at, name, write_solution(folder, at, name, task, parts)])
+            bar.update()
+    write_atomically(folder / INDEX, as_csv(index))
 
 
 def run(args: Sequence[str]) -> None:
@@ -93,22 +104,22 @@ def run(args: Sequence[str]) -> None:
     solver.check(model.shape[0])
     solve = _solving(model, solver, config["accuracy"])
 
-    out = SolutionFolder(config["out"], config["overwrite"])
-    examples = _read(model, options, source)
+    reader = options.data(path=source)
+    inputs = [*input_files(reader), Path(checkpoint).expanduser()]
+    out = solution_folder(config["out"])
+    out.check_replacing(config["overwrite"], inputs)
+    reconstruction = Reconstruction.if_asked(config, reader, inputs, out)
+    examples = _read(model, reader)
     announce(examples)
-    run_dir.make_folder(out.path)
-
     collection = examples.collection
-    index: list[list[Any]] = [["index", "name", "file"]]
-    with progress_bar("Solving", len(collection), "matrix", show=True) as bar, Shortfalls() as shortfalls:
-        for at, name in enumerate(collection.names):
-            with shortfalls.of(name):
-                parts = solve(as_matrix(collection[at]))
-            index.append([at, name, out.write(at, name, solver.task, parts)])
-            bar.update()
-    write_atomically(out.index, as_csv(index))
-    out.remove_earlier()
-    print(out.summary(solver.task, len(collection)))
+    if reconstruction:
+        reconstruction.check_first(collection[0])
+
+    with out.replacing() as folder:
+        _solve_all(collection, solve, solver.task, folder)
+        if reconstruction:
+            reconstruction.write_solutions(folder, collection[0])
+    print(summary(out.path, solver.task, len(collection)))
     if config["accuracy"] is not None:
         return
     if drift := drift_warning(model, examples, list(range(len(collection))), solver.name(model)):

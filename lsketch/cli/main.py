@@ -14,7 +14,7 @@ import lsketch
 from lsketch.cli.python_flags import from_python
 from lsketch.errors import InputError, LsketchError, LsketchWarning
 
-_MODULES = {"train": "train", "eval": "evaluate", "apply": "apply", "stream": "stream"}
+_MODULES = {"train": "train", "eval": "evaluate", "apply": "apply", "stream": "stream", "pca": "pca"}
 _USAGE = """usage: lsketch COMMAND [options]
 
 Learns CountSketch matrices from related matrices, for fast low-rank approximation and k-means.
@@ -23,6 +23,7 @@ Learns CountSketch matrices from related matrices, for fast low-rank approximati
   eval    measure a checkpoint again, or on new data          lsketch eval --checkpoint DIR/best.ckpt
   apply   factorise or cluster every matrix of an input       lsketch apply DIR/best.ckpt INPUT --out OUT
   stream  the same with no training, learning as it goes      lsketch stream INPUT --rank 20 --out OUT
+  pca     find the modes of a whole movie or field            lsketch pca INPUT --rank 20 --out OUT
 
 `lsketch COMMAND --help` explains every option."""
 
@@ -40,12 +41,12 @@ def main(args: Sequence[str] | None = None) -> int:
     try:
         if command not in _MODULES:
             raise InputError(
-                f"There is no command {command!r}; use train, eval or apply, or stream to go without training."
+                f"There is no command {command!r}; use train, eval or apply, or stream or pca to go without training."
             )
         with _console():
             importlib.import_module(f"lsketch.cli.{_MODULES[command]}").run(from_python(rest))
     except (LsketchError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {error}", *getattr(error, "__notes__", []), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except (KeyboardInterrupt, _Terminated) as stop:
         print("\nInterrupted.", *getattr(stop, "__notes__", []), file=sys.stderr)

@@ -12,7 +12,7 @@ from jsonargparse import ArgumentParser, Namespace
 from lsketch.errors import InputError
 from lsketch.formats.kinds.base import Reader
 
-_SWITCHES = ("-h", "--help", "--overwrite")
+_SWITCHES = ("-h", "--help", "--overwrite", "--resume")
 
 
 class Parser(ArgumentParser):

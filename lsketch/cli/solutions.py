@@ -1,44 +1,61 @@
-"""The folder that `apply` and `stream` write: an .npz file for each matrix, and index.csv."""
+"""The files of `apply` and `stream`: an .npz file for each matrix, and index.csv."""
 
+import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lsketch.errors import InputError
+from lsketch.cli.result_folder import ResultFolder
 from lsketch.files import atomic_writer
+from lsketch.formats.failures import reading
 
 KEYS = {"lra": ("U", "s", "Vt"), "kmeans": ("labels", "centers")}
-_RESULT = re.compile(r"\d{5,}-.*\.npz")
+INDEX = "index.csv"
+_RESULTS = re.compile(r"\d{5,}-.*\.npz|index\.csv|\.stream\.json|\.resume\.(json|ckpt)")
 
 
-class SolutionFolder:
-    """Opening one changes nothing, and refuses a folder with earlier results unless they may be replaced."""
+def solution_folder(given: str) -> ResultFolder:
+    return ResultFolder(given, _RESULTS, INDEX)
 
-    def __init__(self, given: str, overwrite: bool) -> None:
-        self.path = Path(given).expanduser()
-        self.index = self.path / "index.csv"
-        self._earlier = {path for path in self.path.glob("*") if path == self.index or _RESULT.fullmatch(path.name)}
-        if self._earlier and not overwrite:
-            raise InputError(
-                f"{self.path} already holds results. Add --overwrite to replace them, or choose another --out."
-            )
 
-    def write(self, at: int, name: str, task: str, parts: Sequence[Any]) -> str:
-        """Write one matrix's result, and return the file's name."""
-        file = self.path / f"{at:05d}-{re.sub(r'[^A-Za-z0-9._-]+', '_', name)[:80]}.npz"
-        with atomic_writer(file) as stream:
-            np.savez(stream, **dict(zip(KEYS[task], parts, strict=True)))
-        self._earlier.discard(file)
-        return file.name
+def write_solution(folder: Path, at: int, name: str, task: str, parts: Sequence[Any]) -> str:
+    """Returns the file's name."""
+    file = folder / f"{at:05d}-{re.sub(r'[^A-Za-z0-9._-]+', '_', name)[:80]}.npz"
+    with atomic_writer(file) as stream:
+        np.savez(stream, **dict(zip(KEYS[task], parts, strict=True)))
+    return file.name
 
-    def remove_earlier(self) -> None:
-        """Delete the earlier results that have not been written over."""
-        for stale in self._earlier - {self.index}:
-            stale.unlink()
-        self._earlier.clear()
 
-    def summary(self, task: str, count: int) -> str:
-        return f"Wrote {', '.join(KEYS[task])} for {count} matrices to {self.path}; {self.index} lists them."
+def summary(folder: Path, task: str, count: int) -> str:
+    return f"Wrote {', '.join(KEYS[task])} for {count} matrices to {folder}; {folder / INDEX} lists them."
+
+
+def index_rows(folder: Path) -> list[list[str]]:
+    """The header comes first."""
+    with open(folder / INDEX, encoding="utf-8", newline="") as stream:
+        return list(csv.reader(stream))
+
+
+class Approximations:
+    """The matrices that a folder's solutions stand for. After k-means, each row's centre is in its place."""
+
+    def __init__(self, folder: Path) -> None:
+        self._files = [folder / row[2] for row in index_rows(folder)[1:]]
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for parts in map(_load, self._files):
+            yield (parts["U"] * parts["s"]) @ parts["Vt"] if "U" in parts else parts["centers"][parts["labels"]]
+
+    def dtype(self) -> np.dtype:
+        return np.result_type(*{part.dtype for file in self._files for part in _load(file, "Vt", "centers").values()})
+
+
+def _load(file: Path, *keys: str) -> dict[str, np.ndarray]:
+    with reading(file, "a result", "Solve again, with --overwrite."), np.load(file) as archive:
+        return {key: archive[key] for key in archive if key in keys or not keys}

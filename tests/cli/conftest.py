@@ -1,9 +1,12 @@
+import contextlib
 from types import SimpleNamespace
 
+import netCDF4
+import numpy as np
 import pytest
 
 from tests.commands import python, run, train_args
-from tests.tiny_files import write_video
+from tests.tiny_files import drifting_matrices, write_video
 
 
 @pytest.fixture(autouse=True)
@@ -38,3 +41,43 @@ def refused(capsys):
         return message
 
     return check
+
+
+@pytest.fixture
+def field(tmp_path):
+    """A packed NetCDF field over time, latitude and longitude with a masked corner, and its values with NaN there."""
+    with netCDF4.Dataset(tmp_path / "field.nc", "w") as file:
+        file.Conventions = "CF-1.8"
+        for name, values, units in [
+            ("time", 30.0 * np.arange(12), "days since 2000-01-01"),
+            ("lat", np.linspace(-10, 80, 8), "degrees_north"),
+            ("lon", 10.0 * np.arange(10), "degrees_east"),
+        ]:
+            file.createDimension(name, len(values))
+            file.createVariable(name, "f8", (name,)).units = units
+            file[name][:] = values
+        file.createDimension("ends", 2)
+        file.createVariable("time_ends", "f8", ("time", "ends"))[:] = file["time"][:][:, None] + [0, 30]
+        file["time"].bounds = "time_ends"
+        sst = file.createVariable("sst", "i2", ("time", "lat", "lon"), fill_value=-999)
+        sst.setncatts({"units": "K", "scale_factor": 0.01, "add_offset": 280.0})
+        sst[:] = 280 + 20 * drifting_matrices(12, 8, 10)
+        sst[:, :2, :3] = np.ma.masked
+        return sst[:].filled(np.nan)
+
+
+@pytest.fixture
+def full_disk():
+    """Inside it, no file can grow past this many bytes."""
+
+    @contextlib.contextmanager
+    def limited(size):
+        resource = pytest.importorskip("resource")
+        before = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+    return limited

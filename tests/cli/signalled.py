@@ -1,4 +1,4 @@
-"""`python -m tests.cli.signalled SIGNAL FUNCTION CALL ARGS...` trains, and signals itself in that call of FUNCTION."""
+"""`python -m tests.cli.signalled SIGNAL FUNCTION CALL [COMMAND] ARGS...` signals itself in that call of FUNCTION."""
 
 import itertools
 import os
@@ -20,4 +20,4 @@ if __name__ == "__main__":
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
     with mock.patch(target, signalling):
-        sys.exit(main(["train", *args]))
+        sys.exit(main(["train", *args] if args[0].startswith("-") else args))

@@ -1,0 +1,99 @@
+"""A command's --out folder, whose earlier results stay until the new ones are whole."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from lsketch.cli.run_dir import make_folder
+from lsketch.errors import InputError
+from lsketch.files import write_atomically
+
+_STAGE = ".unfinished"
+_MANIFEST = ".whole.json"  # in the stage: the names of its results, once they are all there
+
+
+class ResultFolder:
+    """New results are written to `stage`, and `publish` puts them in the place of the earlier ones.
+
+    Args:
+        results: matches the names of the command's files. Other files are left alone.
+        last: the file that is there only beside a whole set of results.
+    """
+
+    def __init__(self, given: str, results: re.Pattern[str], last: str) -> None:
+        self.path = Path(given).expanduser()
+        self.stage = self.path / _STAGE
+        self._results = results
+        self._last = last
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, and --out needs a folder. Choose another name.")
+        self._move_whole_stage()  # a run was killed while it published
+
+    def earlier(self) -> list[Path]:
+        """Hidden files alone are no results."""
+        found = self.results_in(self.path)
+        return [] if all(path.name.startswith(".") for path in found) else found
+
+    def results_in(self, folder: Path) -> list[Path]:
+        return [path for path in folder.glob("*") if self._results.fullmatch(path.name)]
+
+    def uses(self, file: Path) -> bool:
+        """Whether the folder itself, its stage or one of its results could have this path."""
+        place = file.parent.resolve() / file.name
+        folder = self.path.resolve()
+        is_result = place.parent == folder and self._results.fullmatch(place.name) is not None
+        return is_result or folder.is_relative_to(place) or place.is_relative_to(folder / _STAGE)
+
+    def check_replacing(self, overwrite: bool, inputs: Sequence[Path], advice: str = "") -> None:
+        if own := [file for file in inputs if self.uses(file) or self.uses(file.resolve())]:
+            raise InputError(f"The results in {self.path} would replace the input {own[0]}. Choose another --out.")
+        if self.earlier() and not overwrite:
+            raise InputError(
+                f"{self.path} already holds results. Add {advice}--overwrite to replace them, or choose another --out."
+            )
+
+    def clear_stage(self) -> None:
+        shutil.rmtree(self.stage, ignore_errors=True)
+
+    @contextlib.contextmanager
+    def replacing(self) -> Iterator[Path]:
+        """An empty stage, which is published if the block ends without an error, and deleted otherwise."""
+        self.clear_stage()
+        is_new = make_folder(self.path)
+        try:
+            make_folder(self.stage)
+            yield self.stage
+            self.publish()
+        except BaseException:
+            if not (self.stage / _MANIFEST).exists():
+                self.clear_stage()
+            if is_new and not any(self.path.iterdir()):
+                self.path.rmdir()
+            raise
+
+    def publish(self) -> None:
+        write_atomically(self.stage / _MANIFEST, json.dumps([path.name for path in self.results_in(self.stage)]))
+        try:
+            self._move_whole_stage()
+        except BaseException:  # such as Ctrl-C, which must not leave a mixture
+            self._move_whole_stage()
+            raise
+
+    def _move_whole_stage(self) -> None:
+        """It can be broken off anywhere, and repeated."""
+        manifest = self.stage / _MANIFEST
+        if not manifest.exists():
+            return
+        names = set(json.loads(manifest.read_bytes()))
+        if (self.stage / self._last).exists():
+            (self.path / self._last).unlink(missing_ok=True)
+        for stale in self.results_in(self.path):
+            if stale.name not in names:
+                stale.unlink()
+        for new in sorted(self.results_in(self.stage), key=lambda path: path.name == self._last):
+            os.replace(new, self.path / new.name)
+        self.clear_stage()

@@ -1,0 +1,188 @@
+import os
+from pathlib import Path
+from unittest import mock
+
+import av
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+import tifffile
+import xarray
+
+from tests import tiny_files
+from tests.commands import contents, run
+
+LOSSLESS = [".npy", ".tif", ".nc", ".h5"]
+STACK = np.float32(tiny_files.drifting_matrices(5, 8, 6))
+
+
+def read(path, name="data"):
+    match Path(path).suffix:
+        case ".npy":
+            return np.load(path)
+        case ".tif":
+            return tifffile.imread(path)
+        case ".nc":
+            with netCDF4.Dataset(path, auto_complex=True) as file:
+                return np.ma.filled(file[name][:], np.nan)
+        case ".h5":
+            with h5py.File(path) as file:
+                return file[name][:]
+    with av.open(path) as container:
+        return np.stack([frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)])
+
+
+def back(source, rank, file, *more, name="data"):
+    assert run("stream", source, "--rank", rank, "--out", f"{file}-factors", "--reconstruct", file, *more) == 0
+    return read(file, name)
+
+
+def assert_same(found, expected):
+    assert found.shape == expected.shape
+    np.testing.assert_allclose(found, expected, atol=2e-5 * np.nanmax(np.abs(expected)))
+
+
+@pytest.mark.parametrize("suffix", LOSSLESS)
+def test_a_colour_clip_comes_back_as_frames(suffix):
+    clip = tiny_files.write_video("clip.mkv", frames=3, width=10, height=8)
+    assert_same(back(clip, 8, f"back{suffix}"), tiny_files.drifting_frames(3, 10, 8))
+
+
+@pytest.mark.parametrize("suffix", LOSSLESS)
+def test_a_cube_keeps_its_bands_where_they_were(suffix):
+    cube = tiny_files.write_envi("cube", bands=5, height=8, width=6)
+    with mock.patch("lsketch.formats.writers.blocks._BLOCK_BYTES", 2 * 8 * 6 * 4):
+        assert_same(back(cube, 6, f"back{suffix}"), tiny_files.drifting_cube(5, 8, 6))
+
+
+@pytest.mark.parametrize("suffix", LOSSLESS)
+def test_a_packed_field_keeps_its_units_and_its_mask(suffix, field):
+    assert_same(back("field.nc", 8, f"back{suffix}", "--data.fill", "mean", name="sst"), field)
+
+
+@pytest.mark.parametrize("suffix", LOSSLESS)
+def test_complex_values_come_back(suffix):
+    np.save("waves.npy", STACK + 1j * STACK[::-1])
+    assert_same(back("waves.npy", 6, f"back{suffix}"), np.load("waves.npy"))
+    with np.load(next(Path(f"back{suffix}-factors").glob("*.npz"))) as factors:
+        assert [part.dtype for part in factors.values()] == [np.complex64, np.float32, np.complex64]
+
+
+@pytest.mark.parametrize(("shape", "axes"), [((8, 6), None), ((8, 5, 6), 1), ((2, 8, 6, 3), "[3,0]")])
+def test_any_axes_may_count_the_matrices(shape, axes):
+    np.save("array.npy", np.random.default_rng(0).random(shape))
+    found = back("array.npy", 6, "back.npy", "--data.stack_axis", axes or "null")
+    np.testing.assert_allclose(found, np.load("array.npy"), atol=1e-12)
+
+
+def test_coordinates_pass_from_format_to_format(field):
+    original = xarray.load_dataset("field.nc")
+    original.to_zarr("field.zarr", consolidated=False)
+    for source, file in [("field.zarr", "a.nc"), ("a.nc", "b.h5"), ("b.h5", "c.nc")]:
+        back(source, 8, file, "--data.fill", 0, "--data.variable", "sst", name="sst")
+    found = xarray.load_dataset("c.nc")
+    xarray.testing.assert_allclose(found, original)
+    assert (found.sst.attrs, found.attrs) == ({"units": "K"}, {"Conventions": "CF-1.8"})
+
+
+def test_the_files_of_a_folder_are_joined_in_time(field):
+    original = xarray.load_dataset("field.nc", decode_times=False)
+    Path("years").mkdir()
+    original.isel(time=slice(5)).to_netcdf("years/1.nc")
+    original.isel(time=slice(5, None)).to_netcdf("years/2.nc")
+    back("years", 8, "back.nc", "--data.fill", 0, name="sst")
+    xarray.testing.assert_allclose(xarray.load_dataset("back.nc", decode_times=False), original)
+
+
+def test_a_hyperstack_keeps_its_axes_and_its_scale():
+    movie = np.uint16(4000 * tiny_files.drifting_matrices(6, 8, 6)).reshape(3, 2, 8, 6)
+    tifffile.imwrite("movie.tif", movie, imagej=True, resolution=(4, 4), metadata={"axes": "TZYX", "unit": "um"})
+    assert_same(back("movie.tif", 6, "back.tif"), movie)
+    with tifffile.TiffFile("back.tif") as file:
+        assert (file.series[0].axes, file.imagej_metadata["unit"], file.pages[0].resolution) == ("TZYX", "um", (4, 4))
+
+
+def test_a_geotiff_keeps_its_place():
+    cube = np.moveaxis(STACK, 0, 2)
+    place = [(33550, "d", 3, (30, 30, 0), True), (34737, "s", 0, "WGS 84|", True)]
+    tifffile.imwrite("scene.tif", cube, photometric="minisblack", planarconfig="contig", extratags=place)
+    assert_same(back("scene.tif", 6, "back.tif", "--data.kind", "hyper"), cube)
+    with tifffile.TiffFile("back.tif") as file:
+        assert [file.pages[0].tags[code].value for code, *_ in place] == [(30, 30, 0), "WGS 84|"]
+
+
+def test_an_mp4_has_the_pictures_and_their_pace(capsys):
+    clip = tiny_files.write_video("clip.mkv", frames=6, width=31, height=24)
+    frames = back(clip, 24, "back.mp4", "--data.stride", 2)
+    assert np.abs(np.float32(frames) - tiny_files.drifting_frames(6, 31, 24)[::2]).mean() < 8
+    with av.open("back.mp4") as container:
+        assert container.streams.video[0].average_rate == 12.5
+    np.save("kelvin.npy", 280 + STACK)
+    assert np.corrcoef(back("kelvin.npy", 6, "grey.mp4")[..., 1].ravel(), STACK.ravel())[0, 1] > 0.95
+    assert "its black is 280" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("task", ["lra", "kmeans"])
+def test_apply_writes_what_its_results_stand_for(trained, clip, task):
+    assert run("apply", trained.best, clip, "--task", task, "--out", "out", "--reconstruct", "out/back.npy") == 0
+    parts = np.load(sorted(Path("out").glob("*.npz"))[-1])
+    last = (parts["U"] * parts["s"]) @ parts["Vt"] if task == "lra" else parts["centers"][parts["labels"]]
+    assert_same(np.load("out/back.npy")[-1], last.T.reshape(24, 32, 3))
+
+
+@pytest.mark.parametrize("command", ["stream", "pca"])
+def test_the_input_is_never_replaced(command, refused):
+    folder = tiny_files.write_matrix_folder("matrices", count=3)
+    np.save("stack.npy", STACK)
+    os.symlink("stack.npy", "soft.npy")
+    os.link("stack.npy", "hard.npy")
+    os.symlink("matrices", "alias")
+    before = contents(Path())
+    pairs = [("stack.npy", file) for file in ("./stack.npy", "soft.npy", "hard.npy")] + [("soft.npy", "stack.npy")]
+    for source, file in [*pairs, (folder, "alias/matrix1.npy"), ("alias", "matrices/new.npy")]:
+        assert "the input" in refused(
+            command, source, "--rank", 2, "--out", "out", "--reconstruct", file, "--overwrite"
+        )
+    assert contents(Path()) == before
+
+
+@pytest.mark.parametrize(
+    ("source", "file", "cause"),
+    [
+        ("stack.npy", "back.csv", ".npy, .tif"),
+        ("stack.npy", "mine.npy", "--overwrite"),
+        ("stack.npy", "mine.npy/back.npy", "no folder"),
+        ("waves.npy", "back.mp4", "complex"),
+    ],
+)
+def test_a_bad_combination_is_refused_before_solving(source, file, cause, refused):
+    for name, values in [("stack", STACK), ("mine", STACK), ("waves", 1j * STACK)]:
+        np.save(name, values)
+    assert cause in refused("stream", source, "--rank", 2, "--out", "out", "--reconstruct", file)
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("suffix", LOSSLESS)
+def test_a_full_disk_leaves_the_earlier_file_and_results(suffix, trained, clip, refused, full_disk):
+    command = ["apply", trained.best, clip, "--out", "out", "--reconstruct", f"back{suffix}", "--overwrite"]
+    assert run(*command, "--task", "kmeans") == 0
+    before = contents(Path())
+    with full_disk(100_000):
+        assert f"Could not write back{suffix}" in refused(*command, status=1)
+    assert contents(Path()) == before
+
+
+def test_a_range_of_matrices_keeps_its_own_times(field):
+    selection = ["--data.start", 1, "--data.stride", 3, "--data.max_frames", 3]
+    back("field.nc", 8, "back.nc", "--data.fill", 0, *selection, name="sst")
+    expected = xarray.load_dataset("field.nc").isel(time=[1, 4, 7])
+    xarray.testing.assert_allclose(xarray.load_dataset("back.nc"), expected)
+
+
+def test_an_ome_image_keeps_its_axes():
+    movie = np.uint16(4000 * tiny_files.drifting_matrices(6, 8, 6)).reshape(2, 3, 8, 6)
+    tifffile.imwrite("movie.ome.tif", movie, photometric="minisblack", metadata={"axes": "CTYX"})
+    assert_same(back("movie.ome.tif", 6, "back.ome.tif"), movie)
+    with tifffile.TiffFile("back.ome.tif") as file:
+        assert file.series[0].axes == "CTYX"
