@@ -29,7 +29,7 @@ class Setting:
     @property
     def is_two_level(self) -> bool:
         n, d = self.shape
-        return not self.is_csr and n * d >= 1 << 21 and n >= 96 * max(self.rank, 8)
+        return not self.is_csr and n * d >= 1 << 21 and max(n, d) >= 96 * max(self.rank, 8)
 
 
 class Scene:
@@ -50,6 +50,7 @@ class Scene:
         self.right = self._directions(self.d, count)
         self.values = self._spectrum(count)
         self.zero_rows = self.zero_columns = slice(0)
+        self.floor = 0.0
         self.noise()
         if rng.random() < 0.3:
             self.zero_region()
@@ -60,6 +61,10 @@ class Scene:
     def noise(self) -> None:
         """The noise's norm is from a thousandth of the first value to ten times it, or there is none."""
         self.noise_norm = 0.0 if self.rng.random() < 0.25 else 10 ** self.rng.uniform(-3, 1)
+
+    def plateau(self) -> None:
+        """A multiple of the identity, from about as strong as the k-th value to far stronger."""
+        self.floor = self._at_the_cut() * 10 ** self.rng.uniform(-0.1, 0.7)
 
     def zero_region(self) -> None:
         self.zero_rows = self._span(self.n, self.rng.uniform(0, 0.95))
@@ -95,6 +100,7 @@ class Scene:
     def matrix(self) -> Any:
         setting = self.setting
         A = (self.left * self.values) @ self.right.T
+        A[np.diag_indices(min(A.shape))] += self.floor
         if self.noise_norm:
             start = self.rng.integers(A.size)
             A += self._noise[start : start + A.size].reshape(A.shape) * np.float32(self.noise_norm / A.size**0.5)
@@ -109,6 +115,9 @@ class Scene:
         if self._stored is not None:
             A *= self._stored
         return scipy.sparse.csr_matrix(A) if setting.is_csr else A
+
+    def _at_the_cut(self) -> float:
+        return np.sort(self.values)[::-1][: self.setting.rank][-1]
 
     def _how_many(self) -> int:
         k = self.setting.rank
@@ -128,8 +137,7 @@ class Scene:
             for column in right.T:
                 column[:] = 0
                 column[self._span(self.d, rng.uniform(0, 0.1))] = 1
-        at_the_cut = np.sort(self.values)[::-1][: self.setting.rank][-1]
-        strength = at_the_cut * rng.uniform(1, 1.5) if rng.random() < 0.6 else 10 ** rng.uniform(-2, 0.7)
+        strength = self._at_the_cut() * rng.uniform(1, 1.5) if rng.random() < 0.6 else 10 ** rng.uniform(-2, 0.7)
         most = 4 * self.setting.rank + 24  # the oldest directions leave
         self.left = np.hstack([self.left, _unit(left)])[:, -most:]
         self.right = np.hstack([self.right, _unit(right)])[:, -most:]
@@ -159,6 +167,7 @@ EVENTS: dict[str, Callable[[Scene], None]] = {
     "drift": Scene.drift,
     "cut": Scene.cut,
     "noise": Scene.noise,
+    "plateau": Scene.plateau,
     "zero region": Scene.zero_region,
     "rank jump": Scene.rank_jump,
     "new directions": Scene.new_directions,

@@ -12,7 +12,7 @@ import scipy.linalg
 import torch
 
 from benchmarks.common import open_dataset, race, seconds, show, verdict
-from benchmarks.processes import ROOT, busy_neighbour, released, train, workload
+from benchmarks.processes import FIRST_RELEASE, ROOT, busy_neighbour, released, train, workload
 from lsketch import CountSketch
 from lsketch.experiment.methods import classical_model
 from lsketch.placement.greedy import greedy_placement

@@ -16,6 +16,7 @@ from lsketch.matrices.convert import as_matrix, like
 from lsketch.matrices.foreign import LazyStack, checked, is_dataset, is_in_memory
 from lsketch.matrices.matrix import Matrix
 from lsketch.matrices.missing import Fill
+from lsketch.matrices.wrapped import refuse_unreadable
 from lsketch.solvers.solve import Solution
 
 Result = TypeVar("Result")
@@ -47,6 +48,7 @@ class Batch:
     """One matrix or a stack of them, which are opened one at a time."""
 
     def __init__(self, A: Any, fill: Fill = None) -> None:
+        refuse_unreadable(A, "The input")
         self.stacked = is_stack(A)
         self.fill = fill
         if self.stacked:

@@ -18,7 +18,7 @@ from lsketch.matrices.convert import as_operator, solved_type
 from lsketch.matrices.matrix import Matrix
 from lsketch.matrices.missing import Fill, check_fill
 from lsketch.matrices.operator import is_operator
-from lsketch.matrices.stacks import as_tracked, dense_stack, flattened
+from lsketch.matrices.stacks import as_tracked, dense_stack, flattened, require_trackable
 from lsketch.placement.pooling import free_bins
 from lsketch.solvers import small_stack
 from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked, check_accuracy
@@ -60,6 +60,7 @@ def svd(
         raise InputError("svd needs a rank, such as rank=20, or a tolerance, such as tolerance=0.05.")
     if isinstance(A, Iterator):
         raise InputError("svd reads a matrix more than once, and an iterator only once. Give an array or a list.")
+    require_trackable(A)
     stack, leading = flattened(A)
     batch = _BatchWithOperators(stack, check_fill(fill))
     request = _Request(
@@ -137,11 +138,11 @@ def _solve_to(tolerance: float, batch: Batch, request: _Request) -> Solution:
 
 def _tracked(batch: Batch, factors: Factors) -> Factors:
     def track(A: Any, factors: Factors) -> Factors:
-        return differentiable(as_tracked(A, factors.U.dtype, batch.fill), factors) if isinstance(A, Tensor) else factors
+        return differentiable(as_tracked(A, factors.U.dtype, batch.fill), factors)
 
     if not batch.stacked:
         return track(batch.items[0], factors)
-    if isinstance(batch.items, Tensor) and batch.items.layout == torch.strided:
+    if isinstance(batch.items, Tensor):
         return track(batch.items, factors)
     each = [track(batch.items[at], Factors(*(part[at] for part in factors))) for at in range(len(batch))]
     return Factors(*map(torch.stack, zip(*each, strict=True)))

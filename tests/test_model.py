@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pytest
-import scipy.sparse
 import torch
 
 import lsketch
@@ -77,9 +76,6 @@ def test_nan_is_an_error_in_training_and_where_the_sketch_ignores_its_row(bad):
 @pytest.mark.parametrize(
     ("A", "message"),
     [
-        (BASE + 0j, "complex"),
-        (torch.from_numpy(BASE + 0j), "complex"),
-        (scipy.sparse.csr_array(BASE + 1j), "complex"),
         (BASE.astype(str), "must hold numbers"),
         (np.ma.masked_less(BASE, 0), "masked"),
         (BASE[:, :0], "two dimensions"),

@@ -61,6 +61,29 @@ def test_a_tight_accuracy_is_reached_in_double_precision(dtype):
     np.testing.assert_allclose(lsketch.svd(A, 8, accuracy=1e-10)[1], np.linalg.svd(A)[1][:8], rtol=1e-9)
 
 
+@pytest.mark.parametrize(("top", "rank", "accuracy"), [([1.15], 1, 0.01), ([1.06], 1, 1e-3), ([1.1] * 5, 5, 0.01)])
+def test_values_just_above_a_plateau_are_found(top, rank, accuracy):
+    values = np.r_[top, np.ones(600)]
+    for seed in range(6):
+        found = lsketch.svd(scipy.sparse.diags_array(values), rank, accuracy=accuracy, seed=seed)[1]
+        np.testing.assert_allclose(found, values[:rank], rtol=3.5 * accuracy)
+
+
+def test_a_plateau_that_ends_within_the_basis_needs_no_probes():
+    values = np.r_[1.2, np.ones(30), np.zeros(300)]
+    np.testing.assert_allclose(lsketch.svd(np.diag(values), 10, accuracy=1e-3)[1], values[:10], rtol=1e-6)
+
+
+def test_nested_lists_keep_what_their_matrices_are():
+    A = noisy(np.random.default_rng(0), (30, 20), float)
+    A[0, 0] = 0
+    masked = np.ma.masked_greater(np.where(A == 0, 1e6, A), 1e5)
+    for leaf in (masked, scipy.sparse.csr_array(A), torch.from_numpy(A)):
+        s = lsketch.svd([[leaf], [leaf]], 2, fill=0)[1]
+        assert isinstance(s, torch.Tensor) == isinstance(leaf, torch.Tensor)
+        np.testing.assert_allclose(s, np.tile(np.linalg.svd(A)[1][:2], (2, 1, 1)), rtol=1e-6)
+
+
 def test_a_seed_decides_the_result():
     A = np.random.default_rng(0).standard_normal((300, 200))
     first, again, other = (lsketch.svd(A, 5, seed=seed)[0] for seed in (1, 1, 2))
@@ -142,6 +165,9 @@ def test_a_tolerance_needs_no_rank():
         (np.ones(5), {"rank": 1}, "two dimensions"),
         (np.ones((0, 2, 5, 5)), {"rank": 1}, "empty"),
         ([np.eye(5), np.eye(6)], {"rank": 1}, "Matrix 1 has shape"),
+        ([torch.ones(2, 5, 5), torch.ones(3, 5, 5)], {"rank": 1}, "ragged"),
+        (torch.ones(2, 2, 5, 5).to_sparse().requires_grad_(), {"rank": 1}, "list of its matrices"),
+        ([np.eye(5), torch.eye(5).requires_grad_()], {"rank": 1}, "all tensors"),
         (iter([np.eye(5)]), {"rank": 1}, "iterator"),
         (LinearOperator((99, 99), matvec=np.cumsum), {"rank": 1}, "rmatvec"),
         (aslinearoperator(np.full((99, 99), np.nan)), {"rank": 1}, "NaN or infinity"),

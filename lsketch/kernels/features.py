@@ -56,11 +56,10 @@ def _sums(part: Value, parts: Value, X: Pointer, n: Value, d: Value, shift: Poin
                     target[at] = total.value
 
 
-def centred(X: Tensor, gaps: Tensor, shift: Tensor, scales: Tensor, out: Tensor | torch.dtype) -> Tensor:
-    """(X − shift) · scales, with `gaps` for NaN in X, computed in float64. `out` is its place or its type."""
+def centred(X: Tensor, gaps: Tensor, shift: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor:
+    """(X − shift) · scales, with `gaps` for NaN in X, computed in float64."""
     _check(X, gaps, shift, scales)
-    out = out if isinstance(out, Tensor) else empty(*X.shape, dtype=out)
-    assert (out.shape, fits(out)) == (X.shape, True)
+    out = empty(*X.shape, dtype=dtype)
     run_parts(_centred, part_count(X.numel(), _THREADED_ENTRIES), X, *X.shape, gaps, shift, scales, out)
     return out
 

@@ -70,10 +70,10 @@ def _turning_outwards(A: Tensor, U: Tensor, s: Tensor, V: Tensor, dU: Tensor, dV
     adjoint = A.t().conj() if A.is_sparse else A.mH
 
     def forwards(Y: Tensor) -> Tensor:
-        return _outside(U, A @ Y) / s
+        return _outside(U, A @ (Y / s))
 
     def backwards(X: Tensor) -> Tensor:
-        return _outside(V, adjoint @ X) / s
+        return _outside(V, adjoint @ (X / s))
 
     dU = _outside(U, dU)
     Y = _conjugate_gradients(lambda Y: Y - backwards(forwards(Y)), _outside(V, dV) + backwards(dU))

@@ -12,6 +12,8 @@ from lsketch.linalg.subspace import Image, dense_pass, qr
 from lsketch.linalg.survey import survey, survey_outside
 from lsketch.matrices.matrix import Matrix
 
+Values = list[float]  # at these lengths Python's own floats are quicker than NumPy's
+
 
 class Recurrence:
     """X⁺ = A X − β X⁻ with A and Aᵀ in turn, on orthonormalised X. It damps every direction of a value below 4β."""
@@ -53,10 +55,12 @@ class Iteration:
         image: the last product, with its Ritz values and vectors.
         transposed: whether that product was with Aᵀ.
         steps: the products that the columns have been through.
-        gains: the part of each Ritz value that the last product added. Like `probes`, it needs two steps.
+        values: the Ritz values. Like `gains` and `probes`, they are there from the second step on.
+        gains: the part of each that the last product added.
     """
 
     image: Image
+    values: Values
     gains: np.ndarray
     probes: Probes
 
@@ -85,7 +89,7 @@ class Iteration:
     def advance(self, rounded: bool = False, steps: int = 1) -> None:
         """Only the last of the steps is surveyed."""
         for left in reversed(range(steps)):
-            damped_value = self.image.values[-1] if self._is_surveyed else None
+            damped_value = self.values[-1] if self._is_surveyed else None
             basis = self.recurrence.follow(self.image.Y, self.image.gram if self._is_surveyed else None, damped_value)
             self.facing = self.facing.T
             self.transposed = not self.transposed
@@ -100,6 +104,7 @@ class Iteration:
             earlier = self._earlier(self.image.Y) if before is None and self._earlier else before
             assert earlier is not None
             self.gains, self.probes = survey(self.image, earlier, before is not None, self.recurrence.growth)
+            self.values = self.image.values.tolist()
 
     def right(self, count: int) -> Tensor:
         """Roughly orthonormal estimates of A's top right singular vectors, as columns."""
@@ -118,32 +123,35 @@ class ProbeIteration:
 
     probes: Probes
 
-    def __init__(self, iteration: Iteration) -> None:
+    def __init__(self, parent: Iteration) -> None:
         """Makes the first product."""
-        image, right = iteration.image, iteration.recurrence.basis
+        image, right = parent.image, parent.recurrence.basis
         assert right is not None
         left, triangle = qr(image.Y, image.gram)
-        self._kept = [left, right]  # with the probes' old columns; the input's side, then the output's
-        self._facing = iteration.facing.T
-        self._transposed = not iteration.transposed
-        self._recurrence = Recurrence(iteration.recurrence.growth.stepped(0.0))
+        self.steps = parent.steps
+        self._parent = parent
+        self._left, self._right = left, right
+        self._is_on_left = True  # of the parent's last product
+        self._recurrence = Recurrence(parent.recurrence.growth.stepped(0.0))
         self._recurrence.basis = right[:, -PROBES:]
         self._multiply(self._recurrence.move_to(left[:, -PROBES:], triangle[-PROBES:, -PROBES:].copy()))
 
     def advance(self) -> None:
-        basis = self._recurrence.follow(self._product, self._gram, self.probes.value)
-        self._kept.reverse()
-        self._facing = self._facing.T
-        self._transposed = not self._transposed
-        self._multiply(basis)
+        self._multiply(self._recurrence.follow(self._product, self._gram, self.probes.value))
 
-    def _multiply(self, basis: Tensor) -> None:
-        self._product = self._facing.thin_times(basis).contiguous()
-        self._gram, self.probes = survey_outside(self._product, self._kept[1], self._recurrence.growth)
+    def _multiply(self, columns: Tensor) -> None:
+        facing = self._parent.facing.T if self._is_on_left else self._parent.facing
+        self._product = facing.thin_times(columns).contiguous()
+        self._is_on_left = not self._is_on_left
+        self.steps += 1
+        basis = self._left if self._is_on_left else self._right
+        self._gram, self.probes = survey_outside(self._product, basis, self._recurrence.growth)
 
     def best_columns(self, count: int) -> tuple[Tensor, bool]:
         """Columns to start again from, and whether they are for Aᵀ."""
-        return torch.cat([self._kept[1][:, :-PROBES][:, :count], self._product], dim=1), not self._transposed
+        image = self._parent.image
+        ritz_vectors = image.left(count) if self._is_on_left else image.right(count)
+        return torch.cat([ritz_vectors, self._product], dim=1), self._parent.transposed != self._is_on_left
 
 
 def joined(kept: Tensor | None, fresh: Tensor) -> Tensor:

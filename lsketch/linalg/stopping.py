@@ -3,6 +3,7 @@
 Values are squared singular values, descending.
 """
 
+import enum
 import functools
 import math
 from dataclasses import dataclass, replace
@@ -10,9 +11,8 @@ from dataclasses import dataclass, replace
 import torch
 
 from lsketch.linalg.iteration import Iteration
+from lsketch.linalg.iteration import Values as Values
 from lsketch.linalg.probes import Probes
-
-Values = list[float]  # at these lengths Python's own floats are quicker than NumPy's
 
 VALUE_SHARE = 3  # each singular value is to be within this many times the accuracy
 QUIET = 1.34  # a χ² draw with 8 degrees of freedom is below this 0.5 % of the time
@@ -25,14 +25,17 @@ class Goal:
     """Rank-k factors of one matrix within the relative excess `accuracy`.
 
     Attributes:
-        energy: ‖A‖²_F.
+        kept: the columns that an iteration keeps.
+        energy: ‖A‖²_F if `is_whole`, and else less, which asks for more.
         dtype: of the arithmetic.
         noise: values below this are the rounding of A's entries or of the products, and count as zero.
     """
 
     rank: int
+    kept: int
     accuracy: float
     energy: float
+    is_whole: bool
     dtype: torch.dtype
     noise: float
 
@@ -40,6 +43,10 @@ class Goal:
         """‖A − X‖², or less where rounding makes that difference uncertain."""
         whole = (1 - _SUM_ROUNDINGS * _epsilon(self.dtype)) * self.energy
         return max(whole - sum(values[: self.rank]), sum(values[self.rank :]))
+
+    def unaccounted(self, values: Values) -> float:
+        """The most energy that can lie outside the basis, and so the most that any value can lack."""
+        return (1 + _SUM_ROUNDINGS * _epsilon(self.dtype)) * self.energy - sum(values) if self.is_whole else math.inf
 
     def accuracy_of(self, values: Values, exact: Values) -> float:
         """The accuracy that the top `values` have, if A's own are `exact`."""
@@ -74,43 +81,48 @@ def noise_level(energy: float, shape: tuple[int, int], entries: torch.dtype, ari
     return max(max(of_entries, of_products) * energy, 1e-300)
 
 
-def extrapolated(iteration: Iteration) -> Values:
+def extrapolated(iteration: Iteration, goal: Goal) -> Values:
     """Where the Ritz values are heading.
 
     A gain is value · sin² of the angle that a vector turned by, and it is tan² that shrinks by edge / value with each
-    step, where `edge` is the largest value outside the basis. Near that edge the series has no useful sum, but there
-    the error falls at least like 1 / steps.
+    step, where `edge` is the largest value outside the basis. Near that edge the series has no useful sum. A wanted
+    vector there holds little of any stronger direction, and the probes see the rest. A spare one matters only if it
+    overtakes, and its error falls at least like 1 / steps.
     """
     edge = iteration.probes.value
-    least_gap = max(edge / iteration.steps, 1e-300)
     limits = []
-    for value, gain in zip(iteration.image.values.tolist(), iteration.gains.tolist(), strict=True):
+    for place, (value, gain) in enumerate(zip(iteration.values, iteration.gains.tolist(), strict=True)):
         if gain > 0 and value > 0:
+            least_gap = edge * min(goal.accuracy if place < goal.rank else 1, 1 / iteration.steps)
             value_before = max(value - gain, min(value, edge), 1e-300)
-            value += gain * (value / value_before) * (edge / max(value - edge, least_gap))
+            value += gain * (value / value_before) * (edge / max(value - edge, least_gap, 1e-300))
         limits.append(value)
     return sorted(limits, reverse=True)
 
 
 def has_settled(iteration: Iteration, goal: Goal) -> bool:
-    return goal.accuracy_of(iteration.image.values.tolist(), extrapolated(iteration)) <= goal.accuracy
+    return goal.accuracy_of(iteration.values, extrapolated(iteration, goal)) <= goal.accuracy
 
 
-def is_quiet(probes: Probes, values: Values, goal: Goal) -> bool:
-    return probes.peak_beside(goal.harmless(values)) <= QUIET
+class Verdict(enum.Enum):
+    QUIET = "no direction that matters is missing"
+    FOUND = "they hold a direction that belongs among the kept ones, and so can never be quiet"
+    OPEN = "they need more steps"
 
 
-def have_found(probes: Probes, kept_values: Values, goal: Goal) -> bool:
-    """Whether the probes hold a direction that belongs among the kept ones. They can then never be quiet."""
-    middle_of_the_spare = (goal.rank + len(kept_values)) // 2
+def judge(probes: Probes, iteration: Iteration, goal: Goal) -> Verdict:
+    values = iteration.values
+    harmless = goal.harmless(values)
+    if probes.peak_beside(harmless) <= QUIET or goal.unaccounted(values) <= harmless - values[goal.rank - 1]:
+        return Verdict.QUIET
+    middle_of_the_spare = values[(goal.rank + goal.kept) // 2]
     more_than_a_tie = 1 + min(goal.accuracy, 0.01)
-    return probes.value > max(more_than_a_tie * kept_values[middle_of_the_spare], goal.noise)
+    return Verdict.FOUND if probes.value > max(more_than_a_tie * middle_of_the_spare, goal.noise) else Verdict.OPEN
 
 
 def reached(iteration: Iteration, probes: Probes, goal: Goal) -> float:
     """The accuracy that both tests would pass."""
-    values = iteration.image.values.tolist()
-    accuracy = max(goal.accuracy_of(values, extrapolated(iteration)), goal.accuracy)
-    while accuracy < 1 and not is_quiet(probes, values, replace(goal, accuracy=accuracy)):
+    accuracy = max(goal.accuracy_of(iteration.values, extrapolated(iteration, goal)), goal.accuracy)
+    while accuracy < 1 and judge(probes, iteration, replace(goal, accuracy=accuracy)) is not Verdict.QUIET:
         accuracy *= 1.5
     return accuracy

@@ -22,7 +22,8 @@ def gram(Z: Tensor) -> np.ndarray:
     parts = tall.gram(as_reals(Z))
     if not Z.is_complex():
         return parts
-    return parts[0::2, 0::2] + parts[1::2, 1::2] + 1j * (parts[0::2, 1::2] - parts[1::2, 0::2])
+    with np.errstate(invalid="ignore"):  # the caller looks for non-finite results
+        return parts[0::2, 0::2] + parts[1::2, 1::2] + 1j * (parts[0::2, 1::2] - parts[1::2, 0::2])
 
 
 def mix(Y: Tensor, W: np.ndarray, scales: np.ndarray | float = 1.0) -> Tensor:

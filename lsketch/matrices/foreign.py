@@ -69,7 +69,7 @@ def refuse_non_arrays(A: Any, name: str) -> None:
     if isinstance(first, str | os.PathLike):
         raise InputError(
             f"{name} is given as text or a path, not as numbers. Load it first, for example with numpy.load, or give "
-            "the file or folder to `lsketch train`, `apply` or `stream`."
+            "the file or folder to `lsketch train`, `apply`, `stream` or `pca`."
         )
     if hasattr(type(A), "matvec"):
         raise InputError(

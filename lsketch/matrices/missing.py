@@ -15,7 +15,7 @@ from lsketch.matrices.precision import double_of
 Fill = float | Literal["mean"] | None
 
 HOW_TO_FILL = (
-    "Set the option fill to a number or to 'mean': data.fill in a command; fit, Stream or model.fill in Python."
+    "Set the option fill to a number or to 'mean': data.fill in a command; svd, fit, Stream or model.fill in Python."
 )
 
 
@@ -24,7 +24,7 @@ def check_fill(fill: object) -> Fill:
         return None if fill is None else "mean"
     if isinstance(fill, Real) and not isinstance(fill, bool) and math.isfinite(fill):
         return float(fill)
-    raise InputError(f"fill is {fill!r}; give a finite number, or 'mean' for each matrix's own mean.")
+    raise InputError(f"fill is {fill!r}; give a finite number, or 'mean' for the mean of the known entries.")
 
 
 def _entries(A: Any) -> Any:

@@ -56,12 +56,17 @@ class Operator:
     thin_times = times
 
     def _product(self, columns: np.ndarray) -> Tensor:
-        if not self.is_adjoint:
-            return torch.from_numpy(np.array(self.source.matmat(columns)))
         try:
-            return torch.from_numpy(np.array(self.source.rmatmat(columns)))
-        except (NotImplementedError, TypeError) as error:
-            raise InputError(f"The operator's adjoint failed ({error}). Give it an rmatvec or rmatmat.") from error
+            return torch.from_numpy(np.array((self.source.rmatmat if self.is_adjoint else self.source.matmat)(columns)))
+        except (NotImplementedError, TypeError, RuntimeError, ValueError) as error:
+            if columns.itemsize > np.result_type(self.source.dtype, np.float32).itemsize:
+                raise InputError(
+                    f"This operator's spectrum needs products in double precision, and one failed ({error}). "
+                    "Make the operator take double precision, or ask for a lower rank."
+                ) from error
+            if self.is_adjoint and isinstance(error, NotImplementedError | TypeError):
+                raise InputError(f"The operator's adjoint failed ({error}). Give it an rmatvec or rmatmat.") from error
+            raise
 
     def rows(self, index: slice, dtype: torch.dtype) -> Tensor:
         chosen = torch.arange(self.shape[0], device="cpu")[index]

@@ -8,22 +8,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.errors import InputError
 from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.foreign import checked, declarations, in_memory
+from lsketch.matrices.foreign import checked, read_part
 from lsketch.matrices.matrix import Dense
 from lsketch.matrices.missing import Fill
+from lsketch.matrices.wrapped import refuse_unreadable
 
 
 def flattened(A: Any) -> tuple[Any, tuple[int, ...] | None]:
     """A with at most one leading axis, and the leading axes that it had, if there were more."""
     if isinstance(A, list | tuple) and _depth(A) > 3:
-        A = torch.stack(A) if isinstance(A[0], Tensor) else in_memory(A, "The batch")
+        parts = [_as_stack(part) for part in A]
+        if len({leading for _, leading in parts}) > 1:
+            raise InputError("The batch is ragged: its parts hold different numbers of matrices. Give one flat list.")
+        return [stack[at] for stack, leading in parts for at in range(math.prod(leading))], (len(A), *parts[0][1])
     shape = tuple(getattr(A, "shape", ()))
     if len(shape) <= 3:
         return A, None
     if (isinstance(A, np.ndarray) and A.flags.c_contiguous) or (isinstance(A, Tensor) and A.layout == torch.strided):
         return A.reshape(math.prod(shape[:-2]), *shape[-2:]), shape[:-2]
     return _AlongLeadingAxes(checked(A, "The batch")), shape[:-2]
+
+
+def _as_stack(A: Any) -> tuple[Any, tuple[int, ...]]:
+    stack, leading = flattened(A)
+    return stack, leading or (A.shape[0] if hasattr(A, "shape") else len(A),)
 
 
 def _depth(A: Any) -> int:
@@ -33,14 +43,13 @@ def _depth(A: Any) -> int:
 class _AlongLeadingAxes(Sequence[Any]):
     def __init__(self, source: Any) -> None:
         self._source = source
-        self._attributes = declarations(source)
 
     def __len__(self) -> int:
         return math.prod(self._source.shape[:-2])
 
     def __getitem__(self, index: Any) -> Any:
         place = tuple(map(int, np.unravel_index(index, self._source.shape[:-2])))
-        return in_memory(self._source[place], f"Matrix {index}", self._attributes)
+        return read_part(self._source, place, f"Matrix {index}")
 
 
 def dense_stack(items: Any, is_wanted: Callable[[tuple[int, ...]], bool]) -> Tensor | None:
@@ -61,8 +70,31 @@ def dense_stack(items: Any, is_wanted: Callable[[tuple[int, ...]], bool]) -> Ten
 
 def _is_plain(A: Any) -> bool:
     if isinstance(A, Tensor):
-        return A.layout == torch.strided
+        return A.layout == torch.strided and not isinstance(A, torch.masked.MaskedTensor)
     return type(A) in (np.ndarray, np.memmap) and A.dtype != object
+
+
+def require_trackable(A: Any) -> None:
+    """Refuse the kinds of derivative that would otherwise be lost in silence, or fail obscurely."""
+    leaves = _leaves(A)
+    tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+    for tensor in tensors:
+        refuse_unreadable(tensor, "The input")
+        if torch._C._functorch.is_functorch_wrapped_tensor(tensor) or _has_tangent(tensor):
+            raise InputError("svd works with backward and autograd.grad, not with torch.func or forward-mode AD.")
+    tracked = [tensor for tensor in tensors if tensor.requires_grad and torch.is_grad_enabled()]
+    if any(tensor.layout != torch.strided and tensor.ndim > 2 for tensor in tracked):
+        raise InputError("A batch in one sparse tensor has no gradient here. Give a list of its matrices.")
+    if tracked and len(tensors) < len(leaves):
+        raise InputError("The batch mixes tensors that require a gradient with other arrays. Make them all tensors.")
+
+
+def _leaves(A: Any) -> list[Any]:
+    return [leaf for part in A for leaf in _leaves(part)] if isinstance(A, list | tuple) and _depth(A) > 2 else [A]
+
+
+def _has_tangent(A: Tensor) -> bool:
+    return A.layout == torch.strided and torch.autograd.forward_ad.unpack_dual(A).tangent is not None
 
 
 def as_tracked(A: Tensor, dtype: torch.dtype, fill: Fill) -> Tensor:

@@ -30,14 +30,13 @@ class FeatureBins(Coarsening):
         reader = A.reader
         plain = Coarsening(self.sketch)
 
-        def sketch(block: Matrix) -> tuple[Tensor, Tensor]:
+        def sketch(block: Matrix) -> Tensor:
             B, probes = plain.probe(reader(block).T.prepared(), noise)
             assert isinstance(B, Dense)
-            return B.tensor().mH, probes
+            return torch.cat([B.tensor().mH, probes], dim=1)
 
-        parts = A.samples.gather(sketch, reader.copies)
-        B, probes = (reader.without_mean(torch.cat(each)).to(A.dtype) for each in zip(*parts, strict=True))
-        return Dense(B).T, probes
+        both = reader.remove_mean(A.samples.map(sketch, reader.copies)).to(A.dtype)
+        return Dense(both[:, : self.size].contiguous()).T, both[:, self.size :].clone()
 
 
 def choose_bins(A: Centred, rank: int, seed: int) -> FeatureBins | None:

@@ -42,11 +42,9 @@ class Reader:
         is_read_by_kernels = self.dtype == torch.float32 and multiply.AVAILABLE
         return not (self.centring.is_plain and self.factor == 1 and is_read_by_kernels)
 
-    def without_mean(self, Y: Tensor) -> Tensor:
-        """For a Y with a row for each sample."""
-        if not self.centring.options.center:
-            return Y
-        return Y - Y.mean(dim=0, dtype=double_of(Y.dtype)).to(Y.dtype)
+    def remove_mean(self, Y: Tensor) -> Tensor:
+        """In place, for a Y with a row for each sample."""
+        return Y.sub_(Y.mean(dim=0)) if self.centring.options.center else Y
 
 
 @dataclass(frozen=True)
@@ -97,13 +95,13 @@ class Centred:
 
     def _combine_features(self, X: Tensor) -> Tensor:
         reader = self.reader
-        parts = self.samples.gather(lambda block: reader(block).thin_times(X), reader.copies)
-        return reader.without_mean(torch.cat(parts)).to(self.dtype)
+        product = self.samples.map(lambda block: reader(block).thin_times(X), reader.copies)
+        return reader.remove_mean(product).to(self.dtype)
 
     def _combine_samples(self, X: Tensor) -> Tensor:
         reader = self.reader
         needs_digits = self.samples.is_sparse and reader.centring.has_large_offset
-        weights = reader.without_mean(X.to(double_of(self.dtype)) if needs_digits else X)
+        weights = reader.remove_mean(X.to(double_of(self.dtype) if needs_digits else self.dtype, copy=True))
 
         def step(total: Tensor | None, block: Matrix, start: int) -> Tensor:
             rows = reader(block)

@@ -32,6 +32,7 @@ class Centring:
 
     moments: Moments
     options: Options
+    is_partial: bool = False  # other samples may have the features that these lack
 
     @cached_property
     def filled(self) -> Moments:
@@ -43,7 +44,9 @@ class Centring:
 
     @cached_property
     def scales(self) -> Tensor:
-        return torch.ones_like(self.moments.known) if self.options.scales is None else self.options.scales
+        """A masked feature has none, or a number in its gaps would give it a value."""
+        scales = torch.ones_like(self.moments.known) if self.options.scales is None else self.options.scales
+        return scales if self.is_partial else scales.masked_fill(self.moments.is_masked, 0)
 
     @cached_property
     def gap_values(self) -> Tensor:
@@ -54,7 +57,7 @@ class Centring:
     def energy(self) -> float:
         """Of all the samples, centred and weighted, without the masked features."""
         energies = self.filled.scatter if self.options.center else self.filled.scatter + self._offsets
-        return float((energies * self.scales**2).masked_fill(self.moments.is_masked, 0).sum())
+        return float((energies * self.scales**2).sum())
 
     @property
     def _offsets(self) -> Tensor:
@@ -69,12 +72,6 @@ class Centring:
         """Whether products may take the raw samples, and remove the mean afterwards."""
         has_gaps = bool((self.moments.known < self.moments.count).any())
         return self.options.scales is None and not has_gaps and not self.has_large_offset
-
-    def without_masked(self) -> Centring:
-        """The same with no weight on masked features, which a number in their gaps would otherwise give a value."""
-        if not self.moments.is_masked.any():
-            return self
-        return Centring(self.moments, self.options._replace(scales=self.scales.masked_fill(self.moments.is_masked, 0)))
 
     def rows(self, block: Matrix, dtype: torch.dtype) -> Tensor:
         """A dense copy, with everything applied."""

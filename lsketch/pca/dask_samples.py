@@ -7,6 +7,8 @@ from typing import Any
 
 import dask
 import numpy as np
+import torch
+from torch import Tensor
 
 from lsketch import threads
 from lsketch.errors import InputError
@@ -44,6 +46,12 @@ class DaskSamples(Samples):
         if self.progress:
             self.progress(self.reads, self.count)
         return state
+
+    def map(self, work: Callable[[Matrix], Tensor], is_copied: bool = True) -> Tensor:
+        def step(parts: list[Tensor] | None, block: Matrix, start: int) -> list[Tensor]:
+            return [*(parts or []), work(block)]
+
+        return torch.cat(self.fold(step, list.__add__, is_copied))
 
 
 class _Opaque:

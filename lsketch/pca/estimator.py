@@ -1,31 +1,28 @@
 """The scikit-learn transformer."""
 
-from collections.abc import Callable, Hashable
-from contextlib import nullcontext
+from collections.abc import Hashable
 from numbers import Integral, Real
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
 
-from lsketch.batch import untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, InputError, require_integer, warn_caller
 from lsketch.matrices.convert import as_matrix, finite_peak
 from lsketch.matrices.missing import Fill, check_fill
-from lsketch.pca.centring import Centring, Options
-from lsketch.pca.fitted import Fitted, modes_for
-from lsketch.pca.fitting import find_modes, read_centring
-from lsketch.pca.inputs import feature_scales, open_samples
-from lsketch.pca.labels import MODE, Labels, is_labelled, labelled_scores, sample_dimension
+from lsketch.pca.centring import Options
+from lsketch.pca.fitted import Fitted, modes_for, on_the_cpu
+from lsketch.pca.fitting import Modes, find_modes, read_centring
+from lsketch.pca.labels import in_mode_order, is_labelled, labelled_scores
+from lsketch.pca.layout import Layout
 from lsketch.pca.samples import Progress, Samples
-from lsketch.pca.summary import Summary, summarise
+from lsketch.pca.summary import MOST_GRAM_FEATURES, Summary, summarise
 from lsketch.solvers.checked import DEFAULT_ACCURACY, check_accuracy
-
-Result = TypeVar("Result")
 
 
 class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -37,7 +34,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     Args:
         n_components: their number, or the share of the variance that they must exceed, or None for all.
-        center: False gives a truncated SVD, whose "variances" are about zero and not about the mean.
+        center: False gives a truncated SVD, whose variances are taken around zero.
         whiten: scale the scores to unit variance.
         accuracy: the excess that `fit` aims for. Each singular value is within three times that share.
         weights: how much each feature's variance counts, such as its cell's area. They broadcast to a sample's shape.
@@ -84,111 +81,80 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """
         accuracy = check_accuracy(self.accuracy)
         seed = self._seed()
-        samples, labels = self._open_first(X)
-        options = self._options(samples, labels)
+        layout, samples = Layout.of(X, self.sample_axis)
+        options = self._options(X, layout)
         self._check_components(samples.count, samples.features)
         samples.progress = progress
-        centring = _untracked(lambda: read_centring(samples, options))
+        centring = on_the_cpu(lambda: read_centring(samples, options))
         most = self._check_components(samples.count, int((~centring.moments.is_masked).sum()))
 
-        def find(rank: int) -> Any:
-            return _untracked(lambda: find_modes(samples, centring, rank, accuracy, seed))
+        def find(rank: int) -> Modes:
+            return on_the_cpu(lambda: find_modes(samples, centring, rank, accuracy, seed))
 
-        fitted = Fitted(centring, modes_for(self.n_components, most, centring.energy, find))
-        if fitted.modes.shortfall:
-            warn_caller(fitted.modes.shortfall, AccuracyWarning)
-        self._remember_features(X, samples, labels)
-        self._result: Fitted | None = fitted
-        self._summary: Summary | None = None
+        modes = modes_for(self.n_components, most, centring.energy, find)
+        if modes.shortfall:
+            warn_caller(modes.shortfall, AccuracyWarning)
+        self._remember_features(X, layout, samples)
+        self._found = Fitted(centring, modes)
         return self
 
     @uncompiled
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add a block of samples of any length, which is read once. Nothing checks what that loses."""
-        if not self.__sklearn_is_fitted__():
-            samples, labels = self._open_first(X)
-            before, options = None, self._options(samples, labels)
-        else:
-            samples, labels = self._open_further(X)[0], self._labels
-            before = self._summary or self._summary_of_fit()
-            options = before.options
-        rank = self._incremental_rank(samples, before)
-        summary = _untracked(lambda: summarise(samples, options, rank, before))
-        if before is None:
-            self._remember_features(X, samples, labels)
-        self._summary = summary
-        self._result = None
-        self._latest: list[Fitted] = []  # found when first asked for
+        if self.__sklearn_is_fitted__():
+            if getattr(X, "shape", (1,))[self._layout.axis or 0] == 0:
+                return self
+            before = self._found.summary()
+            self._found = self._summarised(self._open(X), before.options, before)
+            return self
+        layout, samples = Layout.of(X, self.sample_axis)
+        found = self._summarised(samples, self._options(X, layout), None)
+        self._remember_features(X, layout, samples)
+        self._found = found
         return self
 
     @uncompiled
     def transform(self, X: Any) -> Any:
         """The scores, (samples, k)."""
         fitted = self._fitted()
-        samples, ordered = self._open_further(X)
-        scores = _untracked(lambda: fitted.scores(samples))
+        samples = self._open(X)
+        scores = on_the_cpu(lambda: fitted.scores(samples))
         values = (scores / fitted.real(fitted.spreads()) if self.whiten else scores).numpy()
-        return labelled_scores(values, ordered) if is_labelled(X) else values
+        return labelled_scores(values, X, self._layout.sample_dimension(X)) if is_labelled(X) else values
 
     @uncompiled
     def inverse_transform(self, X: Any) -> Any:
         """The samples that these scores stand for, in their own shape and units, with NaN in masked features."""
         fitted = self._fitted()
-        X = X.transpose(..., MODE) if is_labelled(X) and MODE in X.dims else X
+        X = in_mode_order(X)
         matrix = as_matrix(X, "The array of scores").to(torch.device("cpu"))
         finite_peak(matrix, "The array of scores")
         if matrix.shape[1] != self.n_components_:
-            raise InputError(
-                f"The scores have {matrix.shape[1]} columns, and there are {self.n_components_} components."
-            )
+            raise InputError(f"The scores have {matrix.shape[1]} columns, for {self.n_components_} components.")
         scores = matrix.rows(slice(None), matrix.dtype)
         scores = scores * fitted.real(fitted.spreads()) if self.whiten else scores
-        values = _untracked(lambda: fitted.samples(scores)).numpy().reshape(-1, *self._sample_shape)
-        if self._labels:
-            return self._labels.fields(values, X)
-        return np.moveaxis(values, 0, self.sample_axis) if isinstance(self.sample_axis, int) else values
+        return self._layout.arranged(on_the_cpu(lambda: fitted.samples(scores)).numpy(), X)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
             return require_integer("random_state", self.random_state, 0)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _open_first(self, X: Any) -> tuple[Samples, Labels | None]:
-        if not is_labelled(X):
-            return open_samples(X, self.sample_axis), None
-        labels = Labels.of(X, sample_dimension(X, self.sample_axis))
-        return open_samples(labels.ordered(X)), labels
+    def _open(self, X: Any) -> Samples:
+        if _has_names(X, self._layout):  # scikit-learn's message says which differ
+            validate_data(self, X, reset=False, skip_check_array=True)
+        return self._layout.open(X)
 
-    def _open_further(self, X: Any) -> tuple[Samples, Any]:
-        """Also X itself, with its samples first if it is a DataArray."""
-        if is_labelled(X):
-            X = (self._labels or Labels.of(X, sample_dimension(X, self.sample_axis))).ordered(X)
-        samples = open_samples(X, None if is_labelled(X) or self._labels else self.sample_axis)
-        if len(samples.shape) == 1:
-            validate_data(
-                self, X if hasattr(X, "columns") else _table_like(samples), reset=False, skip_check_array=True
-            )
-        elif samples.shape != self._sample_shape:
-            raise InputError(
-                f"X has samples of shape {samples.shape}, and the fitted ones had {self._sample_shape}. "
-                "For a single sample, pass X[None]."
-            )
-        if len(samples.shape) == 1 and samples.features != self.n_features_in_:
-            raise InputError(f"X has {samples.features} features, and the fitted samples had {self.n_features_in_}.")
-        return samples, X
+    def _remember_features(self, X: Any, layout: Layout, samples: Samples) -> None:
+        table = X if _has_names(X, layout) else np.broadcast_to(0.0, (samples.count, samples.features))
+        validate_data(self, table, reset=True, skip_check_array=True)
+        self._layout = layout
 
-    def _remember_features(self, X: Any, samples: Samples, labels: Labels | None) -> None:
-        has_names = hasattr(X, "columns") and not self.sample_axis
-        validate_data(self, X if has_names else _table_like(samples), reset=True, skip_check_array=True)
-        self._sample_shape = samples.shape
-        self._labels = labels
-
-    def _options(self, samples: Samples, labels: Labels | None) -> Options:
+    def _options(self, X: Any, layout: Layout) -> Options:
         for name in ("center", "whiten"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} is {getattr(self, name)!r}; it must be True or False.")
-        weights = labels.broadcast(self.weights) if labels and is_labelled(self.weights) else self.weights
-        scales = None if weights is None else feature_scales(weights, samples.shape)
+        scales = None if self.weights is None else layout.scales(self.weights, X)
         return Options(bool(self.center), scales, check_fill(self.fill))
 
     def _check_components(self, count: int, features: int) -> int:
@@ -200,33 +166,22 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             require_integer("n_components", wanted, 1, min(count, features), why)
         return min(count, features)
 
-    def _incremental_rank(self, samples: Samples, before: Summary | None) -> int:
-        if self.n_components is None:
-            return before.rank if before else min(samples.count, samples.features)
-        why = f", as n_features={samples.features}. partial_fit takes no share of the variance"
-        rank = require_integer("n_components", self.n_components, 1, samples.features, why)
+    def _summarised(self, samples: Samples, options: Options, before: Summary | None) -> Fitted:
+        if self.n_components is None and samples.features <= MOST_GRAM_FEATURES:
+            rank = before.rank if before else samples.features
+        else:
+            why = f", as n_features={samples.features}, for partial_fit"
+            rank = require_integer("n_components", self.n_components, 1, samples.features, why)
         if before and rank != before.rank:
             raise InputError(f"n_components has changed from {before.rank} to {rank}. Start anew, with a clone.")
-        return rank
-
-    def _summary_of_fit(self) -> Summary:
-        fitted = self._fitted()
-        rows = fitted.components * fitted.real(fitted.modes.singular_values)[:, None]
-        return Summary(fitted.centring.moments, fitted.centring.options, len(rows), rows.dtype).with_rows(rows)
+        return Fitted.of_summary(on_the_cpu(lambda: summarise(samples, options, rank, before)))
 
     def _fitted(self) -> Fitted:
         check_is_fitted(self)
-        if self._result is not None:
-            return self._result
-        summary = self._summary
-        assert summary is not None
-        if not self._latest:
-            centring = Centring(summary.moments, summary.options).without_masked()
-            self._latest.append(Fitted(centring, _untracked(lambda: summary.modes(summary.rank))))
-        return self._latest[0]
+        return self._found
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_result")
+        return hasattr(self, "_found")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -238,25 +193,25 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     @property
     def components_(self) -> np.ndarray:
-        return self._fitted().components.numpy()
+        return _read_only(self._fitted().components)
 
     @property
     def modes_(self) -> Any:
-        values = self._with_mask(self._fitted().components).reshape(-1, *self._sample_shape)
-        return self._labels.modes(values) if self._labels else values
+        values = self._with_mask(self._fitted().components).reshape(-1, *self._layout.shape)
+        return self._layout.labels.modes(values) if self._layout.labels else values
 
     @property
     def mean_(self) -> np.ndarray:
         fitted = self._fitted()
         return self._with_mask(fitted.centring.shift.to(fitted.components.dtype))
 
-    def _with_mask(self, values: torch.Tensor) -> np.ndarray:
+    def _with_mask(self, values: Tensor) -> np.ndarray:
         return values.masked_fill(self._fitted().centring.moments.is_masked, torch.nan).numpy()
 
     @property
     def singular_values_(self) -> np.ndarray:
         fitted = self._fitted()
-        return fitted.real(fitted.modes.singular_values).numpy()
+        return _read_only(fitted.real(fitted.modes.singular_values))
 
     @property
     def explained_variance_(self) -> np.ndarray:
@@ -283,8 +238,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     @property
     def n_samples_(self) -> int:
-        check_is_fitted(self)
-        return (self._summary or self._fitted().centring).moments.count
+        return self._fitted().centring.moments.count
 
     n_samples_seen_ = n_samples_
 
@@ -293,11 +247,11 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return int(self._fitted().centring.moments.is_masked.sum())
 
 
-def _table_like(samples: Samples) -> np.ndarray:
-    """What scikit-learn needs to see of X: a table of its shape, which takes no memory."""
-    return np.broadcast_to(0.0, (samples.count, samples.features))
+def _has_names(X: Any, layout: Layout) -> bool:
+    return hasattr(X, "columns") and not layout.axis
 
 
-def _untracked(work: Callable[[], Result]) -> Result:
-    with torch.device("cpu") if torch.get_default_device().type != "cpu" else nullcontext():
-        return untracked(torch.device("cpu"), work)
+def _read_only(values: Tensor) -> np.ndarray:
+    view = values.numpy()
+    view.flags.writeable = False
+    return view

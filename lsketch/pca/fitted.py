@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from lsketch.batch import untracked
 from lsketch.errors import InputError
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.matrices.precision import double_of, in_precision
@@ -16,8 +19,17 @@ from lsketch.pca.centring import Centring
 from lsketch.pca.fitting import Modes
 from lsketch.pca.moments import gaps_error
 from lsketch.pca.samples import Samples
+from lsketch.pca.summary import Summary
+
+Result = TypeVar("Result")
 
 _FIRST_RANK = 16  # that is tried for a share of the variance, and doubled until it serves
+
+
+def on_the_cpu(work: Callable[[], Result]) -> Result:
+    """Whatever torch's default device is."""
+    with torch.device("cpu") if torch.get_default_device().type != "cpu" else nullcontext():
+        return untracked(torch.device("cpu"), work)
 
 
 def modes_for(wanted: float | None, most: int, energy: float, find: Callable[[int], Modes]) -> Modes:
@@ -36,12 +48,27 @@ def modes_for(wanted: float | None, most: int, energy: float, find: Callable[[in
 @dataclass
 class Fitted:
     centring: Centring
-    modes: Modes
+    source: Modes | Summary
+
+    @classmethod
+    def of_summary(cls, summary: Summary) -> Fitted:
+        return cls(Centring(summary.moments, summary.options), summary)
+
+    @cached_property
+    def modes(self) -> Modes:
+        """A summary's are found when first asked for."""
+        return on_the_cpu(self.source.modes) if isinstance(self.source, Summary) else self.source
+
+    def summary(self) -> Summary:
+        if isinstance(self.source, Summary):
+            return self.source
+        rows = self.components * self.real(self.modes.singular_values)[:, None]
+        return Summary(self.centring.moments, self.centring.options, len(rows), rows.dtype).with_rows(rows)
 
     @cached_property
     def components(self) -> Tensor:
         masked = self.centring.moments.is_masked
-        return self.modes.components.masked_fill_(masked, 0) if masked.any() else self.modes.components
+        return self.modes.components.masked_fill(masked, 0) if masked.any() else self.modes.components
 
     @property
     def degrees(self) -> int:
@@ -75,7 +102,7 @@ class Fitted:
             return scores if is_shifted else (scores - of_shift).to(dtype)
 
         is_copied = not centring.is_plain or dtype != torch.float32
-        return torch.cat(samples.gather(lambda block: project(block, has_gaps=not centring.is_plain), is_copied))
+        return samples.map(lambda block: project(block, has_gaps=not centring.is_plain), is_copied)
 
     def samples(self, scores: Tensor) -> Tensor:
         centring = self.centring

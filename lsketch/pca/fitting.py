@@ -39,7 +39,7 @@ def read_centring(samples: Samples, options: Options) -> Centring:
 
     moments = samples.fold(step, Moments.merged, is_copied=False)
     moments.check(options.fill)
-    return Centring(moments, options).without_masked()
+    return Centring(moments, options)
 
 
 def find_modes(samples: Samples, centring: Centring, rank: int, accuracy: float, seed: int) -> Modes:
@@ -60,7 +60,7 @@ def _has_few_features(samples: Samples, rank: int) -> bool:
 
 def _by_lapack(samples: Samples, centring: Centring, rank: int) -> Modes:
     dtype = double_of(samples.dtype)
-    table = torch.cat(samples.gather(lambda block: centring.rows(block, dtype)))
+    table = samples.map(lambda block: centring.rows(block, dtype))
     used = ~centring.moments.is_masked
     _, s, Vt = torch.linalg.svd(table[:, used], full_matrices=False)
     components = Vt.new_zeros(rank, samples.features)

@@ -1,6 +1,7 @@
-"""From what a caller gives `PCA` to samples and weights."""
+"""From what a caller gives `PCA` to its samples."""
 
 from collections.abc import Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,18 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.matrices.declared import declarations
 from lsketch.matrices.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
+from lsketch.matrices.wrapped import refuse_unreadable, unwrapped
 from lsketch.pca.labels import is_labelled
 from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
 
 
 def open_samples(X: Any, sample_axis: Any = None) -> Samples:
-    """A DataArray must have its samples first."""
-    if isinstance(X, Iterator):
-        raise InputError("X is an iterator, which can be read only once. Give each of its blocks to partial_fit.")
+    if isinstance(X, Iterator | torch.utils.data.DataLoader):
+        raise InputError("X yields blocks in turn. Give each of them to partial_fit, or a DataLoader's dataset to fit.")
+    refuse_unreadable(X, "X")
+    X = unwrapped(X)
     if hasattr(X, "columns"):
         X = in_memory(X, "X")
     if is_scipy_sparse(X) or (isinstance(X, Tensor) and X.layout != torch.strided):
@@ -38,13 +42,13 @@ def open_samples(X: Any, sample_axis: Any = None) -> Samples:
 
 def _sliceable(X: Any) -> Any:
     if is_labelled(X):
-        is_decoded = not {"_FillValue", "missing_value", "scale_factor", "add_offset"} & X.attrs.keys()
+        is_decoded = not {"_FillValue", "missing_value", "scale_factor", "add_offset"} & declarations(X).keys()
         return X.data if X.chunks and is_decoded else X
     if not (hasattr(X, "shape") and hasattr(X, "__getitem__")):
         X = np.asarray(in_memory(X, "X"))
     if isinstance(X, np.ndarray) and X.dtype == object:
         X = check_array(X, ensure_all_finite=False, allow_nd=True)
-    return np.asarray(X) if isinstance(X, np.matrix) else X
+    return X
 
 
 def _is_dask(X: Any) -> bool:
@@ -56,21 +60,6 @@ def _axis(sample_axis: Any, dimensions: int) -> int:
         raise InputError("X is a single number. Give an array with a sample in each row.")
     if sample_axis is None:
         return 0
-    if isinstance(sample_axis, int) and -dimensions <= sample_axis < dimensions:
-        return sample_axis % dimensions
+    if isinstance(sample_axis, Integral) and -dimensions <= int(sample_axis) < dimensions:
+        return int(sample_axis) % dimensions
     raise InputError(f"sample_axis is {sample_axis!r}. For this X it must be None, or an axis up to {dimensions - 1}.")
-
-
-def feature_scales(weights: Any, shape: tuple[int, ...]) -> Tensor:
-    """The square roots of the weights, flat. A missing weight, as over land, is 0."""
-    values = np.ma.filled(np.ma.asarray(weights, np.float64), np.nan)
-    try:
-        values = values if values.shape == (np.prod(shape),) else np.broadcast_to(values, shape)
-    except ValueError as error:
-        raise InputError(
-            f"weights has shape {values.shape}, which does not broadcast to a sample's {shape}. Add axes of length 1, "
-            "as in weights[:, None]."
-        ) from error
-    if np.isinf(values).any() or (values < 0).any() or not (values > 0).any():
-        raise InputError("weights must be finite, not negative, and not all zero. Clip a cosine at 0.")
-    return torch.from_numpy(np.sqrt(np.nan_to_num(values)).ravel())

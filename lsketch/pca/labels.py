@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Hashable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ def is_labelled(X: Any) -> bool:
 
 
 def sample_dimension(X: Any, sample_axis: Hashable | None) -> Hashable:
-    if isinstance(sample_axis, int) and -X.ndim <= sample_axis < X.ndim:
-        return X.dims[sample_axis]
+    if isinstance(sample_axis, Integral) and -X.ndim <= int(sample_axis) < X.ndim:
+        return X.dims[int(sample_axis)]
     if sample_axis is not None:
         if sample_axis not in X.dims:
             raise InputError(f"sample_axis is {sample_axis!r}, but X has the dimensions {X.dims}. Name one of them.")
@@ -52,16 +53,22 @@ class Labels:
     @classmethod
     def of(cls, X: Any, samples: Hashable) -> Labels:
         dimensions = tuple(name for name in X.dims if name != samples)
+        if MODE in X.dims:
+            raise InputError(f"X has a dimension named {MODE!r}, as the results have. Rename it.")
         attributes = {key: X.attrs[key] for key in ("units", "long_name", "standard_name") if key in X.attrs}
         return cls(samples, dimensions, _coordinates(X, {*dimensions}), X.name, attributes)
 
-    def ordered(self, X: Any) -> Any:
-        """X with its samples first, and its features in the fitted order."""
+    def other_dimension(self, X: Any) -> Hashable:
         others = [name for name in X.dims if name not in self.dimensions]
         if len(others) != 1 or X.ndim != len(self.dimensions) + 1:
             raise InputError(f"X has the dimensions {X.dims}. It needs {self.dimensions}, and one for its samples.")
+        return others[0]
+
+    def ordered(self, X: Any, along: Hashable) -> Any:
+        """X with its features in the fitted order. Transposing an array that is still in its file takes memory."""
         self._require_same_grid(X, "X")
-        return X.transpose(*others, *self.dimensions)
+        is_in_order = tuple(name for name in X.dims if name != along) == self.dimensions
+        return X if is_in_order else X.transpose(along, *self.dimensions)
 
     def broadcast(self, weights: Any) -> np.ndarray:
         if not {*weights.dims} <= {*self.dimensions}:
@@ -86,10 +93,19 @@ class Labels:
         return _array(values, (first, *self.dimensions), along | self.coordinates, self.name, self.attributes)
 
 
-def labelled_scores(values: np.ndarray, X: Any) -> Any:
-    """For an X with its samples first."""
-    coordinates = {**_coordinates(X, {X.dims[0]}), MODE: np.arange(values.shape[1])}
-    return _array(values, (X.dims[0], MODE), coordinates, "scores")
+def labelled_scores(values: np.ndarray, X: Any, along: Hashable) -> Any:
+    return _array(values, (along, MODE), {**_coordinates(X, {along}), MODE: np.arange(values.shape[1])}, "scores")
+
+
+def in_mode_order(scores: Any) -> Any:
+    if not is_labelled(scores) or MODE not in scores.dims:
+        return scores
+    scores = scores.transpose(..., MODE)
+    if MODE not in scores.coords:
+        return scores
+    if sorted(scores[MODE].values.tolist()) != list(range(scores.sizes[MODE])):
+        raise InputError("The scores need every mode from 0 on. To leave one out, set its scores to zero.")
+    return scores.sortby(MODE)
 
 
 def _array(values: np.ndarray, dimensions: Any, coordinates: Any, name: Any, attributes: Any = None) -> Any:

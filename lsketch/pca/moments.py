@@ -13,6 +13,8 @@ from lsketch.matrices.matrix import Dense, Matrix, Sparse
 from lsketch.matrices.missing import Fill
 from lsketch.matrices.precision import squares, widened
 
+_LEAST_SQUARED = 1e-140
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -73,6 +75,8 @@ class Moments:
     def check(self, fill: Fill) -> None:
         if not self.scatter.isfinite().all() or not self.mean.isfinite().all():
             raise InputError("X contains infinity, or values too large to square. Replace them, or scale X down.")
+        if 0 < self.mean.abs().max() < _LEAST_SQUARED and self.scatter.max() < _LEAST_SQUARED**2:
+            raise InputError("X's values are too small to square. Scale X up.")
         if self.is_masked.all():
             raise InputError("Every entry of X is missing (NaN or masked). Check how it was read.")
         gaps = (self.count - self.known)[~self.is_masked]
@@ -82,7 +86,8 @@ class Moments:
 
 def gaps_error(found: str) -> InputError:
     return InputError(
-        f"X has {found} features that other samples have. Set fill to a number, or to 'mean' for each feature's own."
+        f"X has {found} features that other samples have. Set fill to a number, or to 'mean' for each feature's own, "
+        "and fit anew."
     )
 
 

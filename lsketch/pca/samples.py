@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.foreign import LazyStack, declarations, in_memory, is_scipy_sparse
+from lsketch.matrices.foreign import LazyStack, is_scipy_sparse, read_part
 from lsketch.matrices.matrix import Dense, Matrix, Sparse
 
 State = TypeVar("State")
@@ -76,15 +76,16 @@ class Samples(ABC):
         assert state is not None
         return state
 
-    def gather(self, work: Callable[[Matrix], Any], is_copied: bool = True) -> list[Any]:
-        """One read, for a small result from each block."""
+    def map(self, work: Callable[[Matrix], Tensor], is_copied: bool = True) -> Tensor:
+        """One read, for a row of results from each sample. Keeping them block by block would fragment the heap."""
 
-        def step(results: list[Any] | None, block: Matrix, start: int) -> list[Any]:
-            results = results or []
-            results.append(work(block))
+        def step(results: Tensor | None, block: Matrix, start: int) -> Tensor:
+            rows = work(block)
+            results = rows.new_empty(self.count, rows.shape[1]) if results is None else results
+            results[start : start + len(rows)] = rows
             return results
 
-        return self.fold(step, list.__add__, is_copied)
+        return self.fold(step, torch.add, is_copied)
 
 
 class ArraySamples(Samples):
@@ -93,7 +94,6 @@ class ArraySamples(Samples):
     def __init__(self, source: Any, axis: int = 0) -> None:
         self._source = source
         self._axis = axis
-        self._attributes = declarations(source)
         sides = [int(side) for side in source.shape]
         self.count = sides.pop(axis)
         self.shape = tuple(sides)
@@ -104,7 +104,7 @@ class ArraySamples(Samples):
 
     def block(self, start: int, stop: int) -> Matrix:
         index = (*[slice(None)] * self._axis, slice(start, stop))
-        samples = in_memory(self._source[index], "X", self._attributes)
+        samples = read_part(self._source, index, "X")
         if self._axis:
             samples = (
                 samples.movedim(self._axis, 0) if isinstance(samples, Tensor) else np.moveaxis(samples, self._axis, 0)

@@ -53,7 +53,9 @@ class Summary:
         if not (moments.mean.isfinite().all() and moments.scatter.isfinite().all()):
             moments.check(options.fill)
         exact = double_of(dtype) if block.shape[1] <= MOST_GRAM_FEATURES else dtype
-        return cls(moments, options, rank, dtype).with_rows(Centring(moments, options).rows(block, exact))
+        return cls(moments, options, rank, dtype).with_rows(
+            Centring(moments, options, is_partial=True).rows(block, exact)
+        )
 
     def with_rows(self, *rows: Tensor) -> Summary:
         if len(self.moments.mean) <= MOST_GRAM_FEATURES:
@@ -75,11 +77,13 @@ class Summary:
         if not self.options.center:
             return []
         first, second = (part.moments.filled(self.options.fill) for part in (self, other))
-        weights = (first.known * second.known / (first.known + second.known).clamp_min(1)).sqrt()
+        pairs = first.known * second.known / (first.known + second.known).clamp_min(1)  # fewer where gaps get the mean
+        weights = pairs / math.sqrt(first.count * second.count / (first.count + second.count))
         scales = 1 if self.options.scales is None else self.options.scales
         return [((second.mean - first.mean) * weights * scales)[None]]
 
-    def modes(self, rank: int) -> Modes:
+    def modes(self) -> Modes:
+        rank = min(self.rank, self.moments.count) if self.rank == len(self.moments.mean) else self.rank
         used = ~self.moments.is_masked
         if self.gram is not None:
             return modes_of_gram(self.gram * (used[:, None] & used), rank, self.dtype)

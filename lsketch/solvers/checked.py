@@ -22,7 +22,7 @@ from lsketch.linalg.iteration import Iteration, ProbeIteration, joined
 from lsketch.linalg.probes import PROBES, Probes
 from lsketch.linalg.randomness import Gaussians
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, NeedsFloat64Error
-from lsketch.linalg.stopping import Goal, Values
+from lsketch.linalg.stopping import Goal, Values, Verdict
 from lsketch.linalg.subspace import dense_pass, reprojected
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.matrices.operator import Operator
@@ -125,22 +125,22 @@ class Checked(LowRankSolver):
 
     def _solved(self, A: Matrix, rank: int, start: Callable[[Matrix], Tensor | None]) -> tuple[Factors, Iteration]:
         iteration = self._in_two_levels(A, self.C, rank, start) if self.C else self._from(start(A), A, rank)
-        self.passes += iteration.steps
         goal = self._goal(A, rank, iteration.image.values)
         iteration, probes, passes = self._converge(A, iteration, goal)
         self.passes += passes
         if passes >= MAX_PASSES and (reached := stopping.reached(iteration, probes, goal)) > self.accuracy:
             self._fall_short(reached, f"in {MAX_PASSES} passes. Ask for less")
         factors = iteration.image.factors(rank)
-        self._check_rounding(factors, iteration.image.values.tolist(), goal)
+        self._check_rounding(factors, iteration.values, goal)
         return factors.transposed() if iteration.transposed else factors, iteration
 
     def _goal(self, A: Matrix, rank: int, values: np.ndarray) -> Goal:
-        energy = float(values.sum()) if isinstance(A, Operator) else A.energy()  # less than ‖A‖² asks for more
+        is_whole = not isinstance(A, Operator)
+        energy = A.energy() if is_whole else float(values.sum())
         if not math.isfinite(energy):
             raise NotFiniteError
         noise = stopping.noise_level(energy, A.shape, self.dtype, A.dtype)
-        return Goal(rank, self.accuracy * self.margin, energy, A.dtype, noise)
+        return Goal(rank, kept_width(rank), self.accuracy * self.margin, energy, is_whole, A.dtype, noise)
 
     def _random(self, A: Matrix, rows: int, columns: int) -> Tensor:
         columns_drawn = self._gaussians.draw(rows, columns, A.dtype.to_real(), A.device)
@@ -179,31 +179,37 @@ class Checked(LowRankSolver):
         )
 
     def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, Probes, int]:
-        """The iteration and probes that passed both tests or ran out of passes, and their further products with A."""
+        """The iteration and probes that passed both tests or ran out of passes, and all their products with A."""
         fresh = PROBES
         passes = 0
-        alone: ProbeIteration | None = None
         while True:
-            values = iteration.image.values.tolist()
-            self._require_digits(values, goal)
-            latest = alone or iteration
-            is_quiet = stopping.is_quiet(latest.probes, values, goal)
-            have_found = not is_quiet and stopping.have_found(latest.probes, values[: kept_width(goal.rank)], goal)
-            has_settled = not have_found and (alone is not None or stopping.has_settled(iteration, goal))
-            if (has_settled and is_quiet) or passes >= MAX_PASSES:
+            self._settle(iteration, goal, MAX_PASSES - passes)
+            latest = self._listen(iteration, goal, MAX_PASSES - passes)
+            passes += latest.steps
+            if passes >= MAX_PASSES or stopping.judge(latest.probes, iteration, goal) is Verdict.QUIET:
                 return iteration, latest.probes, passes
-            if have_found:
-                iteration = self._with_fresh_probes(A, *latest.best_columns(kept_width(goal.rank)), fresh)
-                passes += 1
-                alone = None
-                fresh = min(2 * fresh, kept_width(goal.rank))
-            elif not has_settled:
-                iteration.advance(self._may_round(iteration, goal))
-            elif alone:
-                alone.advance()
+            iteration = self._with_fresh_probes(A, *latest.best_columns(kept_width(goal.rank)), fresh)
+            fresh = min(2 * fresh, kept_width(goal.rank))
+
+    def _settle(self, iteration: Iteration, goal: Goal, most_steps: int) -> None:
+        """Iterate until the values have settled, or the probes have found what the kept columns lack."""
+        while True:
+            self._require_digits(iteration.values, goal)
+            is_done = stopping.has_settled(iteration, goal) or iteration.steps >= most_steps
+            if is_done or stopping.judge(iteration.probes, iteration, goal) is Verdict.FOUND:
+                return
+            iteration.advance(self._may_round(iteration, goal))
+
+    @staticmethod
+    def _listen(iteration: Iteration, goal: Goal, most_steps: int) -> Iteration | ProbeIteration:
+        """The probes go on alone until they are quiet, or have found something."""
+        latest: Iteration | ProbeIteration = iteration
+        while stopping.judge(latest.probes, iteration, goal) is Verdict.OPEN and latest.steps < most_steps:
+            if isinstance(latest, ProbeIteration):
+                latest.advance()
             else:
-                alone = ProbeIteration(iteration)
-            passes += 1
+                latest = ProbeIteration(iteration)
+        return latest
 
     def _with_fresh_probes(self, A: Matrix, best: Tensor, transposed: bool, fresh: int) -> Iteration:
         fresh = min(fresh, min(A.shape) - best.shape[1])
@@ -226,7 +232,7 @@ class Checked(LowRankSolver):
         return factors.transposed() if is_wide else factors
 
     def _may_round(self, iteration: Iteration, goal: Goal) -> bool:
-        values = iteration.image.values
+        values = iteration.values
         return _INTEGER_ROUNDING**2 * values[0] < goal.accuracy * values[goal.rank]
 
     def _require_digits(self, values: Values, goal: Goal) -> None:
@@ -240,7 +246,9 @@ class Checked(LowRankSolver):
         reached = self._rounding(values, goal, float32_rounding(factors) if is_narrowed else _ROUNDING[torch.float64])
         if reached > self.accuracy:
             fix = "Give the matrix in double precision, or subtract its mean" if is_narrowed else "Ask for less"
-            self._fall_short(reached, f"because of rounding in {self.dtype}. {fix}")
+            self._fall_short(
+                reached, f"because of rounding in {'single' if is_narrowed else 'double'} precision. {fix}"
+            )
 
     @staticmethod
     def _rounding(values: Values, goal: Goal, share: float) -> float:

@@ -81,6 +81,17 @@ def test_the_values_of_a_matrix_of_lower_rank_have_a_finite_gradient():
     torch.testing.assert_close(gradient(lambda U, s, Vt: s.square().sum(), lsketch.svd, A), 2 * A)
 
 
+def test_a_tiny_matrix_has_the_same_gradient():
+    A = matrix((12, 9), torch.float32)
+    plain, tiny = (gradient(lambda U, s, Vt: ((U * s) @ Vt)[0].sum(), lsketch.svd, A * scale) for scale in (1, 1e-25))
+    assert distance(tiny, plain) < 1e-3
+
+
+def test_function_transforms_are_refused():
+    with pytest.raises(lsketch.LsketchError, match="torch.func"):
+        torch.func.grad(lambda A: lsketch.svd(A, K)[1].sum())(matrix((12, 9), torch.float32))
+
+
 def test_half_precision_gets_a_gradient_of_its_own_type_and_no_grad_gets_none():
     A = matrix((12, 9), torch.bfloat16).requires_grad_()
     assert gradient(LOSSES["values"], lsketch.svd, A).dtype == torch.bfloat16

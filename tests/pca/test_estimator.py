@@ -51,6 +51,21 @@ def test_a_data_frame_keeps_its_names():
         pca.transform(frame[list("cba")])
 
 
+def test_a_series_of_weights_goes_by_name_and_samples_may_be_columns():
+    frame = pd.DataFrame(movie(shape=(3,)), columns=list("abc"))
+    expected = PCA(2, weights=[1, 2, 9]).fit_transform(frame)
+    weights = pd.Series({"c": 9, "a": 1, "b": 2})
+    np.testing.assert_allclose(PCA(2, weights=weights).fit_transform(frame), expected)
+    np.testing.assert_allclose(PCA(2, weights=weights, sample_axis=np.int64(1)).fit_transform(frame.T), expected)
+
+
+def test_attributes_cannot_be_changed_by_accident():
+    pca = PCA(K).fit(movie())
+    for values in (pca.components_, pca.singular_values_):
+        with pytest.raises(ValueError, match="read-only"):
+            values *= 2
+
+
 def field():
     values = movie()
     values[:, :2, :2] = np.nan
@@ -68,7 +83,8 @@ def test_a_data_array_comes_back_with_its_coordinates(form):
     assert pca.modes_.lat.equals(X.lat)
     scores = pca.transform(form(X).transpose("lon", ...))
     assert (scores.dims, scores.time.equals(X.time)) == (("time", "mode"), True)
-    back = pca.inverse_transform(scores)
+    np.testing.assert_allclose(pca.transform(form(X).values), scores, atol=1e-9)
+    back = pca.inverse_transform(scores.isel(mode=slice(None, None, -1)))
     xr.testing.assert_allclose(back, X, atol=0.15)
     assert (back.name, back.attrs) == ("sst", {"units": "K"})
 

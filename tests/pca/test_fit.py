@@ -1,6 +1,7 @@
 import warnings
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import scipy.sparse
@@ -109,6 +110,19 @@ def test_every_holder_of_samples_gives_the_arrays_answer(route, tmp_path):
     np.testing.assert_allclose(pca.inverse_transform(pca.transform(last)), last, atol=0.6)
 
 
+def test_a_netcdf_variables_markers_and_a_masked_tensors_mask_are_gaps(tmp_path):
+    X = movie(dtype=np.float32)
+    X[:, 0, 0] = np.nan
+    with netCDF4.Dataset(tmp_path / "field.nc", "w") as file, warnings.catch_warnings(action="ignore"):
+        dimensions = [file.createDimension(name, side) for name, side in zip("tyx", X.shape, strict=True)]
+        variable = file.createVariable("field", "f4", dimensions)
+        variable[:] = np.nan_to_num(X, nan=1e20)
+        variable.setncattr("missing_value", np.float64(1e20))
+        masked = torch.masked.masked_tensor(torch.from_numpy(np.nan_to_num(X, nan=7)), torch.from_numpy(X == X))
+        for holder in (variable, masked):
+            assert PCA(K).fit(holder).n_masked_features_ == 1
+
+
 def test_a_smooth_movie_takes_three_reads_and_reports_each_block():
     X, blocks = Labelled(np.kron(movie(150, (50, 40), dtype=np.float32), np.ones((4, 4), np.float32))), []
     pca = PCA(K).fit(X, progress=lambda read, length: blocks.append((read, length)))
@@ -153,6 +167,9 @@ def test_an_accuracy_out_of_reach_gets_a_warning(monkeypatch):
         ({"weights": np.ones(20)}, movie(), r"weights\[:, None\]"),
         ({"weights": -np.ones(15)}, movie(), "not negative"),
         ({"sample_axis": "time"}, movie(), "sample_axis"),
+        ({"weights": np.ones(6)}, movie(shape=(6, 6)), "which axis"),
+        ({"weights": "area"}, movie(), "must be numbers"),
+        ({}, 1e-170 * movie(), "too small"),
         ({"center": "no"}, movie(), "True or False"),
         ({}, np.full((5, 4), np.nan), "Every entry"),
         ({}, np.full((5, 4), np.inf), "infinity"),

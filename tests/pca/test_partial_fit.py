@@ -73,6 +73,33 @@ def test_it_goes_on_from_a_fit_a_look_and_a_pickle_without_growing(shape):
     assert_fits(pca, table(X))
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("length", [1, 5, 200])
+def test_many_gaps_on_a_trend_get_the_mean(shape, length):
+    X = movie(200, shape) + np.linspace(0, 3, 200)[:, None, None]
+    X[np.random.default_rng(0).random(X.shape) < 0.3] = np.nan
+    pca = in_blocks(PCA(1, fill="mean"), X, range(length, 200, length))
+    exact = np.linalg.norm(table(np.where(np.isnan(X), np.nanmean(X, axis=0), X)), 2)
+    assert pca.singular_values_[0] == pytest.approx(exact, rel=0.03)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("fill", ["mean", 0.0])
+def test_features_that_a_fit_lacked_count_once_they_appear(shape, fill):
+    X = movie(200, shape)
+    X[:100, :3] = np.nan
+    X[100:, :3] *= 20
+    pca = PCA(9, fill=fill).fit(X[:100]).partial_fit(X[100:]).partial_fit(X[:0])
+    assert_fits(pca, table(np.where(np.isnan(X), np.nanmean(X, axis=0) if fill else 0, X)))
+
+
+def test_all_components_do_not_depend_on_the_first_block():
+    X = movie(shape=(20,))
+    assert in_blocks(PCA(), X, [1]).n_components_ == 20
+    with pytest.raises(LsketchError, match="n_components is None"):
+        PCA().partial_fit(movie(shape=SHAPES[1]))
+
+
 def test_each_sample_is_read_once():
     X = Labelled(movie(150))
     PCA(K).partial_fit(X)
