@@ -11,7 +11,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +30,9 @@ def released(out: Path, commit: str) -> Path:
     return folder
 
 
-def workload(name: str, folder: Path, *arguments: object, code: Path = ROOT) -> tuple[Any, float]:
-    """What a job of `workloads` reports, and its peak anonymous memory in GB, sampled every 50 ms."""
-    command = [sys.executable, "-m", "benchmarks.workloads", name, str(folder.resolve()), *map(str, arguments)]
+def peak_memory(arguments: Sequence[object], code: Path = ROOT) -> tuple[str, float]:
+    """What Python prints with these arguments, and its peak anonymous memory in GB, sampled every 50 ms."""
+    command = [sys.executable, *map(str, arguments)]
     peak = 0
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=code) as child:
         while child.poll() is None:
@@ -40,8 +40,14 @@ def workload(name: str, folder: Path, *arguments: object, code: Path = ROOT) -> 
                 peak = max(peak, int(found[1]))
             time.sleep(0.05)
         if child.returncode:
-            raise SystemExit(f"The workload {name} failed.")
-        return json.loads(child.communicate()[0]), peak * 1024 / 1e9
+            raise SystemExit(f"This failed: {' '.join(command)}")
+        return child.communicate()[0], peak * 1024 / 1e9
+
+
+def workload(name: str, folder: Path, *arguments: object, code: Path = ROOT) -> tuple[Any, float]:
+    """What a job of `workloads` reports, and its `peak_memory`."""
+    printed, peak = peak_memory(["-m", "benchmarks.workloads", name, folder.resolve(), *arguments], code)
+    return json.loads(printed), peak
 
 
 def train(
