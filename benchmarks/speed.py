@@ -2,7 +2,7 @@
 
 import torch
 
-from benchmarks import offline, online, regression, steps, stream, svd
+from benchmarks import first_call, offline, online, pca, regression, steps, stream, svd, write_back
 from benchmarks.common import arguments, hardware
 
 PARTS = {
@@ -16,7 +16,14 @@ PARTS = {
     "single": svd.single,
     "text": svd.text,
     "batches": svd.batches,
+    "pca": pca.movie,
+    "pca_bins": pca.learned_bins,
+    "pca_tables": pca.tables,
+    "pca_on_disk": pca.on_disk,
+    "first_calls": first_call.calls,
+    "first_run": first_call.main_job,
     "completion": stream.completion,
+    "write_back": write_back.run,
     "main_job": offline.main_job,
     "busy": offline.busy,
     "lazy": offline.lazy,
