@@ -83,7 +83,7 @@ def _in_blocks(estimator: Any, X: np.ndarray) -> np.ndarray:
 def _fit(X: Any) -> np.ndarray:
     for cached in (bins.pooled, bins.classical):
         cached.cache_clear()
-    return lsketch.PCA(K, accuracy=MOST_EXCESS).fit(X).components_
+    return lsketch.PCA(K).fit(X).components_
 
 
 def movie(folder: Path, out: Path) -> None:
@@ -112,7 +112,7 @@ def movie(folder: Path, out: Path) -> None:
 def learned_bins(folder: Path, out: Path) -> None:
     """`fit` with each kind of bins at the same accuracy, so that what they earn shows as time. Learning counts."""
     clip = Movie(folder)
-    shape, size = clip.frames.shape[1:], 400 * K
+    shape, size = clip.frames.shape[1:], 800 * K
 
     def features() -> torch.Tensor:
         few = lsketch.PCA(K).fit(clip.frames[:: len(clip.frames) // 48])
@@ -130,12 +130,10 @@ def learned_bins(folder: Path, out: Path) -> None:
         making = min(seconds(make) for _ in range(2))
         C, reads = make(), []
         with mock.patch.object(fitting, "choose_bins", lambda *_, C=C: C and bins.FeatureBins(C)):
-            lsketch.PCA(K, accuracy=MOST_EXCESS).fit(
-                clip.frames, progress=lambda read, _, reads=reads: reads.append(read)
-            )
+            lsketch.PCA(K).fit(clip.frames, progress=lambda read, _, reads=reads: reads.append(read))
             excess, took = clip.measure({name: partial(_fit, clip.frames)}, rounds=3)[name]
         rows.append([name, str(max(reads)), f"{excess:.3%}", f"{making + took:.2f}", f"{took:.2f}"])
-    show(f"Bins for PCA, at an accuracy of {MOST_EXCESS}", rows)
+    show("Bins for PCA", rows)
 
 
 def tables(folder: Path, out: Path) -> None:

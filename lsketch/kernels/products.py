@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import Variable, across, copy, fill, lanes_of, loop, on_stack, vectors
+from lsketch.kernels.flow import Variable, across, copy, fill, lanes_of, loop, on_stack, vectors, when
 from lsketch.kernels.memory import empty
 from lsketch.kernels.parallel import part_count, run_parts, share
 from lsketch.kernels.processor import AVAILABLE, HAS_PAIRED_PRODUCTS
@@ -24,8 +24,9 @@ _THREADED_WORK = 1 << 21  # multiplications that repay waking a thread
 # Terms summed in registers. 256 products of a byte and a 16-bit integer cannot overflow 32 bits, and longer float32
 # sums drift.
 _DEPTH = 256
+_TERMS = 6 * _DEPTH  # whose rows of X stay in the second cache
 _COLUMN_DEPTH = 64  # words, for a matrix stored by columns, where each is a memory stream of its own
-_BAND = 32 * 96  # rows of such a matrix whose sums stay in the second cache
+_BAND = 16 * 96  # rows of such a matrix whose sums stay in the second cache
 _NARROW_DEPTH = 16
 _NARROW_SPAN = 752  # rows whose sums fit the first cache
 _SPAN = 16 * ROWS  # rows of such a matrix that are converted together
@@ -109,19 +110,27 @@ def by_rows(part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointe
     # The next rows are fetched in the time that these take.
     fetch_step = number(ROWS * A.dtype.itemsize * per_word) // ceil_div(width, WIDEST) + 1
     low, high = share(n, part, parts)
-    for first in loop(low, high, ROWS):
-        rows = minimum(ROWS, high - first)
-        for t in loop(0, d, _DEPTH):
-            terms = minimum(_DEPTH, d - t)
-            start = A + (first * d + t)
-            block = Block(start, d, 1, rows, terms)
-            if A.dtype != F32:
-                for r in loop(rows):  # an odd last term gets a stray partner, where X has a zero
-                    copy(start + r * d, entries + r * (per_word * _DEPTH), terms)
-                block = Block(buffer, _DEPTH, 1, rows, ceil_div(terms, per_word))
-            ahead = Ahead(A + ((first + ROWS) * d + ROWS * t), fetch_step)
-            strip(block, X + t // per_word * width, out + first * width, width, ahead, adds=t)
-        _undo_rounding(X, d, width, out + first * width, rows)
+    for left in loop(0, d, _TERMS):
+        length = minimum(_TERMS, d - left)
+        for first in loop(low, high, ROWS):
+            rows = minimum(ROWS, high - first)
+            for t in loop(left, left + length, _DEPTH):
+                terms = minimum(_DEPTH, d - t)
+                start = A + (first * d + t)
+                block = Block(start, d, 1, rows, terms)
+                if A.dtype != F32:
+                    for r in loop(rows):  # an odd last term gets a stray partner, where X has a zero
+                        copy(start + r * d, entries + r * (per_word * _DEPTH), terms)
+                    block = Block(buffer, _DEPTH, 1, rows, ceil_div(terms, per_word))
+                ahead = Ahead(_further(A + ((first + ROWS) * d + left), d, length, ROWS * (t - left)), fetch_step)
+                strip(block, X + t // per_word * width, out + first * width, width, ahead, adds=t)
+            with when(left + length == d):
+                _undo_rounding(X, d, width, out + first * width, rows)
+
+
+def _further(first: Pointer, pitch: Value, length: Value, entries: Value) -> Pointer:
+    """So many entries into a block whose lines have this length."""
+    return first + (entries // length * pitch + entries % length)
 
 
 def _undo_rounding(X: Pointer, d: Value, width: Value, out: Pointer, rows: Value) -> None:
@@ -154,17 +163,16 @@ def _band_by_columns(A: Pointer, n: Value, d: Value, X: Pointer, width: Value, *
         for first in loop(low, high, _SPAN):
             rows = minimum(_SPAN, high - first)
             start = A + (t * n + first)
-            if A.dtype != F32:
-                for term in loop(0, terms, per_word):
-                    line = buffer + term // per_word * _SPAN
-                    if per_word == 1:
-                        copy(start + term * n, line, rows)
-                    else:
-                        _interleave(start + term * n, start + minimum(term + 1, terms - 1) * n, line, rows)
-            coming = A + select(first + _SPAN < high, t * n + first + _SPAN, (t + terms) * n + low)
-            words, term_step = (start, n) if A.dtype == F32 else (buffer, _SPAN)
+            for term in loop(0, terms, per_word):  # far apart in A, these lines would evict each other from the cache
+                line = buffer + term // per_word * _SPAN
+                if per_word == 1:
+                    copy(start + term * n, line, rows)
+                else:
+                    _interleave(start + term * n, start + minimum(term + 1, terms - 1) * n, line, rows)
+            after_span = select(t + terms < d, (t + terms) * n + low, high)  # the next terms, or the next band
+            coming = A + select(first + _SPAN < high, t * n + first + _SPAN, after_span)
             for i in loop(0, rows, ROWS):
-                block = Block(words + i, 1, term_step, minimum(ROWS, rows - i), ceil_div(terms, per_word))
+                block = Block(buffer + i, 1, _SPAN, minimum(ROWS, rows - i), ceil_div(terms, per_word))
                 ahead = Ahead(coming + (i // ROWS % per_word * n + i), n * (per_word * A.dtype.itemsize))
                 strip(block, X + t // per_word * width, out + (first + i) * width, width, ahead, adds=t + adds)
     _undo_rounding(X, d, width, out + low * width, high - low)

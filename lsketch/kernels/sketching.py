@@ -21,6 +21,7 @@ from lsketch.kernels.flow import (
     vectors,
     when,
 )
+from lsketch.kernels.memory import empty
 from lsketch.kernels.parallel import part_count, run_parts, share
 from lsketch.kernels.processor import AVAILABLE
 from lsketch.kernels.products import READABLE
@@ -29,6 +30,7 @@ from lsketch.kernels.values import F32, F64, Lanes, Pointer, Value, ceil_div, mi
 _THREADED_ENTRIES = 1 << 18
 _RUN = 4096  # squares that are summed in the values' precision, before the sum goes on in float64
 _GROUP = 8 if lanes_of(F32) == 16 else 4  # rows whose sums of squares stay in registers, beside the probes
+_FETCHED_AHEAD = 128  # entries along a line
 _PIECES = 8  # of a sum that threads share, however many they are
 
 
@@ -76,7 +78,7 @@ def sketch(A: Tensor, S: Bins, weights: Tensor | None = None) -> Sketched:
         return Sketched(out, probes[0, :, :d], energies)
     probes = S.values.new_empty(count, d)
     pieces = _PIECES if n * d >= _THREADED_ENTRIES else 1
-    energies = S.values.new_zeros(pieces, n, dtype=torch.float64)
+    energies = empty(pieces, n, dtype=torch.float64).zero_()
     sums = S.values.new_empty(parts, m + count, 16)
     run_parts(_by_columns, parts, A, n, d, *S, m, weights, out, probes, energies, pieces, sums, probe_count=count)
     return Sketched(out, probes, energies.sum(dim=0))
@@ -233,6 +235,8 @@ def scatter(
 
     def read(at: Lanes) -> list[Value]:
         entries = [line[at].to(dtype) for line in lines]
+        for line in lines:
+            (line + (at.first + _FETCHED_AHEAD)).prefetch()
         if energies is not None:
             energies[at] += sum(select(count > r, entry, 0) * entry for r, entry in enumerate(entries))
         return entries

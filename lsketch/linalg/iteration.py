@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.kernels.memory import empty
 from lsketch.linalg.probes import PROBES, Growth, Probes
 from lsketch.linalg.small import triangular_inverse
 from lsketch.linalg.subspace import Image, dense_pass, qr
@@ -158,4 +159,5 @@ def joined(kept: Tensor | None, fresh: Tensor) -> Tensor:
     if kept is None:
         return fresh
     kept = kept if fresh.is_complex() else kept.real
-    return torch.cat([kept.to(fresh), fresh.contiguous()], dim=1)
+    out = empty(len(fresh), kept.shape[1] + fresh.shape[1], dtype=fresh.dtype) if fresh.is_cpu else None
+    return torch.cat([kept.to(fresh), fresh.contiguous()], dim=1, out=out)

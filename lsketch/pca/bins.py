@@ -15,7 +15,7 @@ from lsketch.pca.centred import Centred
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch
 
-_BINS_PER_RANK = 400
+_BINS_PER_RANK = 800
 _LEAST_BINS_PER_RANK = 24
 _LEAST_FEATURES_PER_BIN = 8
 _MOST_ENTRIES = 1 << 23  # of the small copy, however many samples there are

@@ -158,7 +158,7 @@ class CountSketch(Sketch):
         if self._sorted is None or len(self._sorted[2]) != self.shape[0] + 1 or not self._unchanged(self._sorted[0]):
             self._check_positions()  # they may have been edited in place, and the kernels check no bounds
             with torch.inference_mode(False):  # autograd may save what is cached here
-                bins, order = torch.sort(self.positions, stable=True)
+                bins, order = _sorted_bins(self.positions, self.shape[0])
                 starts = torch.searchsorted(bins, torch.arange(self.shape[0] + 1, device=bins.device))
                 self._sorted = (self._stamp(), order, starts)
         return self._sorted[1], self._sorted[2]
@@ -211,6 +211,13 @@ class CountSketch(Sketch):
         rows = A.entry_rows()
         cells = self.positions[rows].long() * d + A.columns
         return A.data.new_zeros(m * d).index_add(0, cells, self.values.to(A.dtype)[rows] * A.data).view(m, d)
+
+
+def _sorted_bins(positions: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    if not positions.is_cpu or size > 1 << 16:
+        return torch.sort(positions, stable=True)
+    order = torch.from_numpy(np.argsort(positions.numpy().astype(np.uint16), kind="stable"))  # a radix sort
+    return positions[order], order
 
 
 def _as_tensor(vector: Any) -> Tensor:
