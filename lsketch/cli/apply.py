@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lsketch.cli.input_files import input_files
+from lsketch.cli.input_files import check_out_is_apart, input_files
 from lsketch.cli.messages import announce, warn
 from lsketch.cli.options import Options, Parser, peek, separate, wants_help
 from lsketch.cli.reconstruction import Reconstruction, declare_outputs
@@ -108,6 +108,7 @@ def run(args: Sequence[str]) -> None:
     inputs = [*input_files(reader), Path(checkpoint).expanduser()]
     out = solution_folder(config["out"])
     out.check_replacing(config["overwrite"], inputs)
+    check_out_is_apart(reader, out.path, is_read_again=config["reconstruct"] is not None)
     reconstruction = Reconstruction.if_asked(config, reader, inputs, out)
     examples = _read(model, reader)
     announce(examples)

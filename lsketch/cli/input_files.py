@@ -3,6 +3,8 @@
 import hashlib
 from pathlib import Path
 
+from lsketch.cli.messages import warn
+from lsketch.errors import InputError
 from lsketch.formats.failures import reading
 from lsketch.formats.folders import existing_path
 from lsketch.formats.kinds.base import Decoder, Reader
@@ -18,6 +20,16 @@ def input_files(reader: Reader) -> list[Path]:
     if path is None:  # generated
         return []
     return _files_among(path, "[!.]*") if path.is_dir() else [path]
+
+
+def check_out_is_apart(reader: Reader, out: Path, is_read_again: bool) -> None:
+    """Results in the input's own folder would count among its matrices."""
+    if ".npz" not in reader.suffixes or Path(str(reader.path)).expanduser().resolve() != out.resolve():
+        return
+    cause = f"--out {out} is the folder of the input"
+    if is_read_again:
+        raise InputError(f"{cause}, so --reconstruct would read the results as part of it. Choose another --out.")
+    warn(f"{cause}, so a later run will read the results as part of it. Move them, or choose another --out.")
 
 
 def _files_among(folder: Path, pattern: str) -> list[Path]:

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from lsketch.cli.input_files import input_files
+from lsketch.cli.input_files import check_out_is_apart, input_files
 from lsketch.cli.messages import warn
 from lsketch.cli.options import Options, Parser, peek, separate, wants_help
 from lsketch.cli.pca_files import write_modes
@@ -72,6 +72,7 @@ def run(args: Sequence[str]) -> None:
     if (out.path / "results.json").exists():
         raise InputError(f"{out.path} holds a run of train or eval, with a report of its own. Choose another --out.")
     out.check_replacing(config["overwrite"], inputs)
+    check_out_is_apart(reader, out.path, is_read_again=False)
     reconstruction = Reconstruction.if_asked(config, reader, inputs, out)
 
     print(f"Data: {source}, as data.kind {reader.kind}")
@@ -152,7 +153,8 @@ def _fit(pca: PCA, samples: InputSamples) -> list[str]:
 
 
 def _in_the_commands_words(message: str) -> str:
-    return re.sub(r"^X\b", "The input", message).replace("Set fill", "Set --data.fill")
+    message = re.sub(r"^X\b", "The input", message).replace("scale X down", "scale the input down")
+    return message.replace("Set fill", "Set --data.fill")
 
 
 def _scores(pca: PCA, samples: InputSamples) -> np.ndarray:

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Literal
 
-from lsketch.cli.input_files import fingerprint, input_files
+from lsketch.cli.input_files import check_out_is_apart, fingerprint, input_files
 from lsketch.cli.messages import warn
 from lsketch.cli.options import Options, Parser, peek, separate, wants_help
 from lsketch.cli.reconstruction import Reconstruction, declare_outputs
@@ -63,6 +63,7 @@ def run(args: Sequence[str]) -> None:
     stream = Stream(rank=config["rank"], accuracy=config["accuracy"], seed=config["seed"])
     reader = options.data(path=source)
     inputs = input_files(reader)
+    check_out_is_apart(reader, out.path, is_read_again=config["reconstruct"] is not None)
     work = _choose_run(out, found, config, inputs)
     reconstruction = _reconstruction(work, config, reader, inputs)
 

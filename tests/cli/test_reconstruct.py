@@ -186,3 +186,78 @@ def test_an_ome_image_keeps_its_axes():
     assert_same(back("movie.ome.tif", 6, "back.ome.tif"), movie)
     with tifffile.TiffFile("back.ome.tif") as file:
         assert file.series[0].axes == "CTYX"
+
+
+def volumes():
+    values = np.float32(np.random.default_rng(0).normal(size=(4, 3, 5, 6)))
+    coordinates = {"time": [10, 20, 30, 40], "depth": [1, 2, 4], "lat": np.arange(5.0), "lon": np.arange(6.0)}
+    return xarray.DataArray(values, coordinates, name="heat", attrs={"units": "K"})
+
+
+@pytest.mark.parametrize(
+    ("chosen", "block"),
+    [(["--data.start", 3], np.s_[1:]), (["--data.start", 1, "--data.stride", 3], np.s_[:, 1:2])],
+)
+def test_a_block_of_two_counting_axes_keeps_them(chosen, block):
+    volumes().to_netcdf("sea.nc")
+    back("sea.nc", 5, "back.nc", "--data.stack_axis", "[0,1]", *chosen, name="heat")
+    xarray.testing.assert_allclose(xarray.load_dataarray("back.nc"), volumes()[block], atol=1e-4)
+
+
+def test_any_other_range_gives_each_matrix_its_coordinates(capsys):
+    volumes().to_netcdf("sea.nc")
+    found = back("sea.nc", 5, "back.nc", "--data.stack_axis", "[0,1]", "--data.stride", 5, name="heat")
+    assert_same(found, volumes().values.reshape(12, 5, 6)[::5])
+    assert "no whole block of time × depth" in capsys.readouterr().err
+    heat = xarray.load_dataarray("back.nc")
+    assert (heat.dims, heat.units) == (("sample", "lat", "lon"), "K")
+    assert (list(heat.time), list(heat.depth)) == ([10, 20, 40], [1, 4, 2])
+
+
+def test_a_file_for_each_time_keeps_the_times():
+    Path("days").mkdir()
+    for at in range(4):
+        volumes()[at, 0].to_netcdf(f"days/{at}.nc")
+    assert_same(back("days", 5, "back.nc", "--data.start", 1, name="heat"), volumes().values[1:, 0])
+    assert list(xarray.load_dataarray("back.nc").time) == [20, 30, 40]
+
+
+def test_a_complex_tiff_opens_without_a_complaint(caplog):
+    np.save("waves.npy", STACK + 1j * STACK[::-1])
+    back("waves.npy", 6, "back.tif")
+    assert "GDAL_NODATA" not in caplog.text
+
+
+def test_one_band_of_a_tiff_picture_comes_back():
+    tifffile.imwrite("bands.tif", STACK.transpose(1, 2, 0), photometric="minisblack", planarconfig="contig")
+    assert_same(back("bands.tif", 6, "back.tif", "--data.start", 4), STACK[4, ..., None])
+
+
+def test_names_and_types_that_netcdf_lacks_are_converted():
+    with h5py.File("odd.h5", "w") as file:
+        file["#data"] = STACK
+        file["time"] = np.arange(5, dtype=np.float16)
+        file["time"].make_scale("time")
+        file["#data"].dims[0].attach_scale(file["time"])
+        file["#data"].dims[1].label = "<row>"
+        file["#data"].attrs.update({"gain ": np.float16(2), "window": np.array([1, 2], ">i4")})
+        file.attrs["#run"] = "first"
+    assert_same(back("odd.h5", 6, "back.nc", name="_data"), STACK)
+    with netCDF4.Dataset("back.nc") as file:
+        assert (file["_data"].gain_, list(file["_data"].window), list(file["time"][:])) == (2, [1, 2], [*range(5)])
+
+
+def test_netcdf_names_the_axes_of_an_hdf5_file_that_have_no_coordinate():
+    xarray.DataArray(STACK[:, :5], {"lat": np.arange(5.0)}, ("time", "lat", "lon"), "heat").to_netcdf("sea.nc")
+    back("sea.nc", 5, "back.h5", name="heat")
+    assert xarray.load_dataarray("back.h5", engine="netcdf4").dims == ("time", "lat", "lon")
+    assert_same(back("back.h5", 5, "again.nc", name="heat"), STACK[:, :5])
+
+
+def test_results_in_the_folder_of_the_input_are_not_read_as_input(capsys):
+    Path("stacks").mkdir()
+    np.save("stacks/a.npy", STACK)
+    assert run("stream", "stacks", "--rank", 2, "--out", "stacks", "--reconstruct", "back.npy") == 2
+    assert "is the folder of the input" in capsys.readouterr().err
+    assert run("stream", "stacks", "--rank", 2, "--out", "stacks") == 0
+    assert "a later run will read the results" in capsys.readouterr().err

@@ -21,7 +21,7 @@ _ABOUT_STORAGE = re.compile(
 )
 _OF_HDF5_SCALES = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST")
 _POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping")
-_NO_COORDINATE = b"This is a netCDF dimension but not a netCDF variable"
+NO_COORDINATE = b"This is a netCDF dimension but not a netCDF variable"
 
 Find = Callable[[str], Variable | None]
 
@@ -67,7 +67,7 @@ def _of_hdf5(array: StoredArray, dimensions: Sequence[str]) -> dict[str, Any]:
             item = scales.get(name, data.parent[name] if is_beside else None)
             if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
                 return None
-            if np.bytes_(item.attrs.get("NAME", b"")).startswith(_NO_COORDINATE):
+            if np.bytes_(item.attrs.get("NAME", b"")).startswith(NO_COORDINATE):
                 return None
             own = [axis.label or (posixpath.basename(axis[0].name) if len(axis) else "") for axis in item.dims]
             values = item.asstr(errors="replace")[()] if h5py.check_string_dtype(item.dtype) else item[()]

@@ -1,6 +1,7 @@
 """The layout of the array that a reader's matrices come from."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -50,13 +51,15 @@ def layout_of(reader: Reader, first: Any, count: int) -> Layout:
     tiffs = TiffSets(files, reader.series)
     layouts = (_of_file(reader, file, tiffs, plain) for file in files if not tiffs.is_read_elsewhere(file))
     head = next(layouts)
-    if head and len(files) > 1 and not head.counting:
-        return _stacked(head, plain)
-    whole = _joined([head, *layouts])
+    is_stacked = head is not None and len(files) > 1 and not head.counting
+    if head and is_stacked and not head.coordinates:  # the other files have nothing to add
+        stacked = _as_stack(head)
+        return replace(stacked, shape=plain.shape) if stacked and head.shape == plain.sample_shape else plain
+    whole = _joined([_as_stack(layout) if is_stacked else layout for layout in (head, *layouts)])
     if whole is None or whole.sample_shape != plain.sample_shape:
         return plain
     kept = range(whole.count)[reader.start :: reader.stride][: reader.max_frames]
-    return _selected(whole, kept, plain) if len(kept) == count else plain
+    return _selected(whole, kept) if len(kept) == count else plain
 
 
 def _of_file(reader: MatrixReader | HyperReader, file: Path, tiffs: TiffSets, plain: Layout) -> Layout | None:
@@ -87,15 +90,30 @@ def _names(given: Sequence[Any], axes: int, counting: Sequence[int], counted: st
     return tuple(f"{name}_{axis}" if name in names[:axis] else name for axis, name in enumerate(names))
 
 
-def _stacked(head: Layout, plain: Layout) -> Layout:
-    """A matrix from each file. A scalar coordinate, such as a time, is the first file's alone, and is dropped."""
-    if "sample" in head.dimensions or head.shape != plain.sample_shape:
-        return plain
-    options = {key: value for key, value in head.tiff_options.items() if key not in ("metadata", "imagej")}
-    stacked = replace(head, shape=plain.shape, counting=(0,), dimensions=("sample", *head.dimensions))
-    mapping = str(head.attributes.get("grid_mapping"))
-    kept = {name: found for name, found in head.coordinates.items() if found.dimensions or name in mapping}
-    return _with_coordinates(replace(stacked, tiff_options=options), kept)
+def _as_stack(single: Layout | None) -> Layout | None:
+    """A file's one matrix as a stack of one. Its scalar coordinates, such as a time, then lie along the new axis."""
+    if single is None or single.counting or "sample" in single.dimensions:
+        return None
+    mapping = str(single.attributes.get("grid_mapping")).replace(":", " ").split()
+    bounds = [str(found.attributes.get("bounds")) for found in single.coordinates.values() if not found.dimensions]
+
+    def lifted(name: str, found: Variable) -> Variable:
+        if name in mapping or (found.dimensions and name not in bounds):
+            return found
+        return Variable(("sample", *found.dimensions), found.values[None], found.attributes)
+
+    return replace(
+        single,
+        shape=(1, *single.shape),
+        counting=(0,),
+        dimensions=("sample", *single.dimensions),
+        coordinates={name: lifted(name, found) for name, found in single.coordinates.items()},
+        tiff_options=_without_axes(single.tiff_options),
+    )
+
+
+def _without_axes(tiff_options: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in tiff_options.items() if key not in ("metadata", "imagej", "planarconfig")}
 
 
 def _joined(layouts: Sequence[Layout | None]) -> Layout | None:
@@ -134,21 +152,51 @@ def _joined_coordinate(name: str, along: str, parts: Sequence[Layout]) -> Variab
     return head if is_shared else None
 
 
-def _selected(whole: Layout, kept: range, plain: Layout) -> Layout:
-    """A range that runs through several axes has no place in them."""
+def _selected(whole: Layout, kept: range) -> Layout:
+    """The axes stay if the range is a block of them, such as some times at every depth, or one channel."""
     if len(kept) == whole.count:
         return whole
-    axis, *others = [axis for axis in whole.counting if whole.shape[axis] > 1]
-    if others:
-        return plain
-    along = whole.dimensions[axis]
+    places = np.unravel_index(kept, [whole.shape[axis] for axis in whole.counting])
+    along = {whole.dimensions[axis]: place for axis, place in zip(whole.counting, places, strict=True)}
+    block = {name: np.unique(place) for name, place in along.items()}
+    if math.prod(map(len, block.values())) != len(kept):
+        return _in_one_axis(whole, along, len(kept))
 
     def part(found: Variable) -> Variable:
-        is_cut = along in found.dimensions
-        return found._replace(values=found.values.take(kept, found.dimensions.index(along))) if is_cut else found
+        values = found.values
+        for axis, name in enumerate(found.dimensions):
+            values = values.take(block[name], axis) if name in block else values
+        return found._replace(values=values)
 
-    shape = (*whole.shape[:axis], len(kept), *whole.shape[axis + 1 :])
+    sides = zip(whole.dimensions, whole.shape, strict=True)
+    shape = tuple(len(block[name]) if name in block else side for name, side in sides)
     return replace(whole, shape=shape, coordinates={name: part(found) for name, found in whole.coordinates.items()})
+
+
+def _in_one_axis(whole: Layout, along: Mapping[str, np.ndarray], count: int) -> Layout:
+    """`along` has each matrix's index in each counting axis. Their coordinates become one value for each matrix."""
+    new = "sample"
+    while new in (*whole.sample_dimensions, *whole.coordinates, whole.name):
+        new += "_"
+    warn_caller(f"The range is no whole block of {' × '.join(along)}, so its matrices lie along one axis, {new!r}.")
+
+    def gathered(found: Variable) -> Variable:
+        axes = [axis for axis, name in enumerate(found.dimensions) if name in along]
+        if not axes:
+            return found
+        values = np.moveaxis(found.values, axes, range(len(axes)))[tuple(along[found.dimensions[at]] for at in axes)]
+        return Variable((new, *(name for name in found.dimensions if name not in along)), values, found.attributes)
+
+    named = [*whole.attributes.get("coordinates", "").split(), *along]
+    flat = replace(
+        whole,
+        shape=(count, *whole.sample_shape),
+        counting=(0,),
+        dimensions=(new, *whole.sample_dimensions),
+        attributes={**whole.attributes, "coordinates": " ".join(dict.fromkeys(named))},
+        tiff_options=_without_axes(whole.tiff_options),
+    )
+    return _with_coordinates(flat, {name: gathered(found) for name, found in whole.coordinates.items()})
 
 
 def _with_coordinates(layout: Layout, coordinates: dict[str, Variable]) -> Layout:
