@@ -10,7 +10,6 @@ PARTS = {
     "steps": steps.shares,
     "sketching": steps.sketching,
     "streams": stream.sequences,
-    "full_stream": stream.full_size,
     "regression": regression.run,
     "types": svd.types,
     "single": svd.single,

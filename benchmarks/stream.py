@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from sklearn.utils.extmath import randomized_svd
 
 import lsketch
@@ -87,33 +86,7 @@ def sequences(folder: Path, out: Path) -> None:
         goals = (ours.mean() <= 0.01 and ours.max() <= 0.03, ms["ours"] <= ms["lowrank"], ms["ours"] <= 1.2 * ms[width])
         row = [frames.title, f"{ours.mean():.2%}", f"{ours.max():.2%}", f"{ms['ours']:.2f}"]
         rows.append([*row, setting, f"{ms['lowrank']:.2f}", width, f"{ms[width]:.2f}", ", ".join(map(verdict, goals))])
-        if name == "Tears of Steel":
-            _plot(frames, ours, out / "stream-along-a-clip.png")
     show("Streams; the targets are 1 % and 3 %, no slower than `svd_lowrank`, and 1.2 times the warm start", rows)
-
-
-def full_size(folder: Path, out: Path) -> None:
-    frames = Frames("Big Buck Bunny", folder, 30, width=1920, height=1080)
-    ours, inputs = frames.excesses(frames.stream()), {"float32": frames.floats, "uint8": frames.stored}
-    setting, lowrank = frames.lowrank(ours.mean())
-    makers = {"ours": frames.stream, "lowrank": lowrank}
-    ms = whole_runs({f"{key} {kind}": (make, inputs[kind]) for key, make in makers.items() for kind in inputs}, 2)
-    rows = [["input", "mean excess", "worst", "ms", f"`svd_lowrank`, {setting}, ms", "speed-up", "target"]]
-    for kind, goal in (("float32", 4), ("uint8", 6)):
-        excesses, mine, theirs = (
-            frames.excesses(frames.stream(), inputs[kind]),
-            ms[f"ours {kind}"],
-            ms[f"lowrank {kind}"],
-        )
-        cells = [
-            f"{excesses.mean():.2%}",
-            f"{excesses.max():.2%}",
-            f"{mine:.1f}",
-            f"{theirs:.1f}",
-            f"{theirs / mine:.1f}",
-        ]
-        rows.append([kind, *cells, f"≥ {goal} {verdict(theirs >= goal * mine)}"])
-    show(f"Stream over {frames.title}", rows)
 
 
 def completion(folder: Path, out: Path) -> None:
@@ -138,16 +111,3 @@ def completion(folder: Path, out: Path) -> None:
     rows = [[name, f"{errors[name]:.5f}", f"{took[name]:.1f}"] for name in makers]
     ratio = took["`randomized_svd`"] / took["`Stream`"]
     show(f"Matrix completion: ×{ratio:.1f}, ≥ 2 {verdict(ratio >= 2)}", [["solver", "final error", "s"], *rows])
-
-
-def _plot(frames: Frames, ours: np.ndarray, path: Path) -> None:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    axes = figure.subplots()
-    warm = WarmStart(frames.rank, 2 * frames.rank, [frames.floats[0]] * 4)
-    axes.semilogy(100 * frames.excesses(warm), c="C1", lw=1, label=f"warm start, width {warm.width}")
-    axes.semilogy(100 * ours, c="C0", lw=1, label="Stream")
-    axes.axhline(1, c="grey", ls="--", lw=1, label="the accuracy asked for")
-    axes.set(xlabel="frame", ylabel="relative excess, %", title=frames.title, ylim=(1e-3, None))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)

@@ -158,12 +158,12 @@ def _in_the_commands_words(message: str) -> str:
 
 
 def _scores(pca: PCA, samples: InputSamples) -> np.ndarray:
+    scores = np.empty((len(samples), pca.n_components_), pca.components_.dtype)
     with progress_bar("Scoring", len(samples), "sample", show=True) as bar:
-        blocks = []
         for part in _parts(samples):
-            blocks.append(pca.transform(samples[part]))
-            bar.update(len(blocks[-1]))
-    return np.concatenate(blocks)
+            scores[part] = pca.transform(samples[part])
+            bar.update(len(scores[part]))
+    return scores
 
 
 def _approximations(pca: PCA, scores: np.ndarray, samples: InputSamples) -> Iterator[np.ndarray]:

@@ -93,16 +93,17 @@ class Fitted:
         of_shift = (centring.shift * centring.scales).to(double_of(dtype)) @ columns.to(double_of(dtype))
 
         def project(block: Matrix, has_gaps: bool) -> Tensor:
-            if has_gaps:
-                _require_usable(block, centring)
             rows, is_shifted = centring.for_products(block, dtype, has_gaps)
             scores = rows.thin_times(columns)
-            if not has_gaps and not scores.isfinite().all():
-                return project(block, has_gaps=True)
             return scores if is_shifted else (scores - of_shift).to(dtype)
 
-        is_copied = not centring.is_plain or dtype != torch.float32
-        return samples.map(lambda block: project(block, has_gaps=not centring.is_plain), is_copied)
+        def checked(block: Matrix) -> Tensor:
+            if centring.is_plain and (scores := project(block, has_gaps=False)).isfinite().all():
+                return scores
+            _require_usable(block, centring)
+            return project(block, has_gaps=True)
+
+        return samples.map(checked, is_copied=not centring.is_plain or dtype != torch.float32)
 
     def samples(self, scores: Tensor) -> Tensor:
         centring = self.centring

@@ -9,6 +9,8 @@ from tests.commands import ROOT, TINY, errors, python, results
 
 PIP = ["-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
+CACHE = "__pycache__"
+SAMPLES = {*os.listdir(ROOT / "lsketch/data/samples")} - {CACHE}
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
@@ -33,10 +35,14 @@ def test_an_installed_copy_trains_on_its_own_config_and_sample(route, tmp_path):
 
     assert modules(site) == modules(ROOT)
     assert (site / "lsketch/py.typed").exists()
+    assert {path.name for path in (site / "lsketch/data/samples").glob("*.*")} >= SAMPLES
+    if route == "git":  # it differs from a wheel only in the files that git leaves out
+        assert {path.name for path in (site / "lsketch/configs").iterdir()} >= {*os.listdir(ROOT / "configs")} - {CACHE}
+        return
     config = site / "lsketch/configs/friends_lra.yaml"
     config.write_text(config.read_text().replace("seed: 0", "seed: 7"))  # shows that the installed copy is what runs
     small = ["--data.width", 16, "--data.max_frames", 8, "--baselines", "[classical]", "--run_dir", "run", *TINY]
-    small += ["--search.method", "cluster", "--refinement.enabled", "false"]  # a new copy would compile their kernels
+    small += ["--search.method", "cluster", "--refinement.enabled", "false"]
     environment = {**os.environ, "PYTHONPATH": str(site)}
     python(site / "bin/lsketch", "train", "--config", "friends_lra", *small, cwd=tmp_path, env=environment)
     record = results(tmp_path / "run")

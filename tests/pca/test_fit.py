@@ -1,3 +1,4 @@
+import gc
 import warnings
 
 import h5py
@@ -121,6 +122,20 @@ def test_a_netcdf_variables_markers_and_a_masked_tensors_mask_are_gaps(tmp_path)
         masked = torch.masked.masked_tensor(torch.from_numpy(np.nan_to_num(X, nan=7)), torch.from_numpy(X == X))
         for holder in (variable, masked):
             assert PCA(K).fit(holder).n_masked_features_ == 1
+
+
+def test_transform_leaves_no_tensor_to_the_garbage_collector():
+    X = movie()
+    pca = PCA(K).fit(X)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        pca.transform(X)
+        gc.collect()
+        assert not any(type(item) is torch.Tensor for item in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_a_smooth_movie_takes_three_reads_and_reports_each_block():
