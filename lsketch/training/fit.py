@@ -21,11 +21,11 @@ def fit(
     sketch_size: int | None = None,
     *,
     quick: bool = False,
-    sides: Literal["both", "left"] | None = None,
+    sides: Literal["both", "left", "auto"] = "auto",
     seed: int = 0,
-    search: Literal["greedy", "cluster", "pooled", "random"] | None = None,
-    refine: bool | None = None,
-    epochs: int | None = None,
+    search: Literal["greedy", "cluster", "pooled", "random", "auto"] = "auto",
+    refine: bool | Literal["auto"] = "auto",
+    epochs: int | Literal["auto"] = "auto",
     accelerator: Literal["auto", "cpu", "cuda"] = "auto",
     progress: bool = False,
     coarse_size: int | None = None,
@@ -51,7 +51,7 @@ def fit(
         fill: what replaces NaN, masked and no-data entries, here and in the model: a number, or each matrix's "mean".
     """
     given = {"sides": sides, "search": search, "refine": refine, "epochs": epochs}
-    chosen = (_QUICK if quick else _FULL) | {name: value for name, value in given.items() if value is not None}
+    chosen = (_QUICK if quick else _FULL) | {name: value for name, value in given.items() if value != "auto"}
     model = {
         "rank": require_integer("rank", rank, 1),
         "sketch_size": None if sketch_size is None else require_integer("sketch_size", sketch_size, 1),

@@ -39,6 +39,11 @@ def test_quick_is_the_recipe_of_the_quick_config():
     assert recipe["epochs"] == config["trainer"]["max_epochs"]
 
 
+def test_refine_none_is_off_as_it_was_released():
+    recipe = lsketch.fit(related(), rank=3, refine=None, search="pooled", epochs=1).info["recipe"]
+    assert recipe["refinement"]["enabled"] is False
+
+
 def test_arguments_that_are_given_win_over_quick():
     given = lsketch.fit(related(), rank=3, quick=True, sides="both", search="greedy", refine=True, epochs=3)
     assert given.info["recipe"] == lsketch.fit(related(), rank=3, epochs=3).info["recipe"]
