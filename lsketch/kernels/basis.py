@@ -29,64 +29,50 @@ class Limits(NamedTuple):
 
 
 class Orthonormal(NamedTuple):
-    """Q = Z T and Z = Q R, with upper triangles T and R."""
+    """Q = Z T, with an upper triangle T."""
 
     Q: Tensor
     T: np.ndarray
-    R: np.ndarray
 
 
-def orthonormal(
-    Z: Tensor, limits: Limits, gram: np.ndarray | None = None, extra: tuple[Tensor, np.ndarray] | None = None
-) -> tuple[int, Orthonormal]:
-    """The outcome, and the basis if that is FOUND. It is of Z, whose Gram matrix may be given, plus `extra` = X @ W."""
+def orthonormal(Z: Tensor, limits: Limits, gram: np.ndarray | None, is_complex: bool) -> tuple[int, Orthonormal]:
+    """The outcome, and the basis if that is FOUND. Z's Gram matrix may be given.
+
+    A complex Z, and then Q, has the real and the imaginary part of each column side by side.
+    """
     n, count = Z.shape
     Z = in_lanes(Z)
     w = Z.shape[1]
-    X, W = (Z, None) if extra is None else (in_lanes(extra[0]), extra[1])
-    assert X.shape == Z.shape
     Q = empty(n, w, dtype=Z.dtype)
-    pieces = tall.piece_count(n, w)
-    squares = np.zeros((4 + pieces, w, w))
-    known = gram if W is None else W
-    if known is not None:
-        squares[4, :count, :count] = known
-    flags = int(gram is not None and W is None), int(W is not None)
-    arguments = Z, X, n, w, count, pieces, *flags, Q, squares, small.workspace(w)
-    outcome = int(lead(_orthonormal, tall.parts_for(n, w), *arguments, limits=limits))
-    if count < w:
-        return outcome, Orthonormal(Q[:, :count].contiguous(), *squares[:2, :count, :count].copy())
-    return outcome, Orthonormal(Q, squares[0], squares[1])
+    squares = np.empty((3 + tall.most_pieces(w), w, w))
+    gram = None if is_complex else gram
+    if gram is not None:
+        squares[3] = np.pad(gram, (0, w - count)) if count < w else gram
+    arguments = Z, n, w, count, int(gram is not None), Q, squares[0], squares[1:], small.workspace(w)
+    outcome = int(lead(fill_orthonormal, tall.parts_for(n, w), *arguments, limits=limits, is_complex=is_complex))
+    T = squares[0, :count, :count]
+    T = T[0::2, 0::2] + 1j * T[0::2, 1::2] if is_complex else np.ascontiguousarray(T)
+    return outcome, Orthonormal(Q if count == w else Q[:, :count].contiguous(), T)
 
 
 @kernel
-def _orthonormal(parts: Value, Z: Pointer, X: Pointer, n: Value, w: Value, *arguments: Any, limits: Limits) -> Value:
-    count, pieces, has_gram, has_extra, Q, squares, work = arguments
-    T, R, step, scratch, gram = (squares + at * w * w for at in range(5))
-    source = Variable(Z.address())
-    with when(has_extra != 0):
-        copy(gram, scratch.view(F32), w * w)
-        in_parts(tall.add_mix, parts, X, n, w, scratch.view(F32), w, Z, Q)
-        source.value = Q.address()
-    Z = Pointer.at(source.value, F32)
-    outcome = fill_orthonormal.within(parts, Z, n, w, count, pieces, has_gram, Q, T, step, work, limits=limits)
-    with when(outcome == FOUND):
-        small.fill_triangular_inverse.within(T, w, R)
-    return outcome
+def fill_orthonormal(
+    parts: Value, Z: Pointer, n: Value, w: Value, *arguments: Any, limits: Limits, is_complex: bool = False
+) -> Value:
+    """Q = Z T, where Z's columns after `count` are zero. Z may be Q.
 
-
-@kernel
-def fill_orthonormal(parts: Value, Z: Pointer, n: Value, w: Value, *arguments: Any, limits: Limits) -> Value:
-    """Q = Z T, where Z's columns after `count` are zero. `squares` is room for 2 + `pieces` of w×w, with the Gram
-    matrix as the third if it is known. Z may be Q."""
-    count, pieces, has_gram, Q, T, squares, work = arguments
+    `squares` is room for two of w×w and the pieces of the Gram matrix, which is there if it is known.
+    """
+    count, has_gram, Q, T, squares, work = arguments
     step, scratch, gram = (squares + at * w * w for at in range(3))
     energies = on_stack(F64, w)
     source = Variable(Z.address())
     for turn in loop(ROUNDS):
         Z = Pointer.at(source.value, F32)
         with when((turn > 0) | (has_gram == 0)):
-            tall.fill_gram(parts, Z, n, w, gram, pieces)
+            tall.fill_gram(parts, Z, n, w, gram)
+        if is_complex:
+            _make_complex(gram, w)
         leave_unless_finite(gram, w, NOT_FINITE)
         for j in loop(w):
             with when(turn == 0):
@@ -107,6 +93,15 @@ def fill_orthonormal(parts: Value, Z: Pointer, n: Value, w: Value, *arguments: A
             is_limited = limits.squared_condition < math.inf
             leave(_condition(energies, T, w) < limits.squared_condition if is_limited else FOUND)
     return number(0)
+
+
+def _make_complex(gram: Pointer, w: Value) -> None:
+    """The Gram matrix of the parts becomes that of the columns, with [[a, b], [−b, a]] for a + ib."""
+    for i in loop(0, w, 2):
+        upper, lower = gram + i * w, gram + (i + 1) * w
+        for j in loop(0, w, 2):
+            real, imaginary = upper[j] + lower[j + 1], upper[j + 1] - lower[j]
+            upper[j], upper[j + 1], lower[j], lower[j + 1] = real, imaginary, -imaginary, real
 
 
 def _condition(energies: Pointer, T: Pointer, w: Value) -> Value:

@@ -33,7 +33,8 @@ class DenseBlocks:
         self._Q, self._E, self._R = (matrices[0].new_zeros((count, d, w), dtype=torch.float32) for w in self._widths)
         self.Q, self.E = self._Q[..., :m], self._E[..., :k]
         longest = max(d, *self._widths)
-        self._scratch = np.zeros((2, longest, max(self._widths)), F32), np.empty((self._widths[2],) * 2)
+        gram = np.empty((tall.most_pieces(self._widths[2]), self._widths[2], self._widths[2]))
+        self._scratch = np.zeros((2, longest, max(self._widths)), F32), gram
 
     @staticmethod
     def suit(matrices: Sequence[Tensor]) -> bool:
@@ -83,7 +84,7 @@ def _advance(*arguments: Any, by_rows: bool) -> None:
                 add_multiple(R + c * b_width, factors[t], A + (c * n + first), b)
 
         products.by_columns.within(0, 1, R, b_width, d, E, k_width, product)
-        tall.fill_gram(1, R, d, b_width, gram, 1)
+        tall.fill_gram(1, R, d, b_width, gram)
         for i in loop(b):
             out = all_out + (t * b + i) * (k + b)
             copy(product + i * k_width, out, k)

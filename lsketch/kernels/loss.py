@@ -67,7 +67,7 @@ def ritz(A: Tensor, SA: Tensor, rank: int, limits: Limits) -> PaddedRitz | None:
     Z[:, :m] = SA.numpy().T
     out = PaddedRitz(np.empty((d, w), F32), np.empty((n, w), F32), np.empty(rank), *np.empty((2, w, rank)))
     data, layout = _data(A, w)
-    scratch = np.empty((6, w, w)), small.workspace(w)
+    scratch = np.empty((4 + tall.most_pieces(w), w, w)), small.workspace(w)
     return out if _ritz(*data, Z, w, rank, *out, *scratch, limits=limits, **layout) else None
 
 
@@ -75,11 +75,11 @@ def ritz(A: Tensor, SA: Tensor, rank: int, limits: Limits) -> PaddedRitz | None:
 def _ritz(*arguments: Any, limits: Limits, by_rows: bool, in_integers: bool) -> Value:
     A = _Data._make((*arguments[:5], by_rows, in_integers))
     Z, w, k, Q, image, values, eigenvectors, mix, squares, work = arguments[5:]
-    T, step, gram, scratch = (squares + at * w * w for at in range(4))
+    T, step, scratch, _, gram = (squares + at * w * w for at in range(5))
     alone = number(1)
 
     def orthonormalise(columns: Pointer, triangle: Pointer) -> Value:
-        return basis.fill_orthonormal.within(alone, columns, A.d, w, w, 1, 0, Q, triangle, scratch, work, limits=limits)
+        return basis.fill_orthonormal.within(alone, columns, A.d, w, w, 0, Q, triangle, scratch, work, limits=limits)
 
     with when(orthonormalise(Z, T) != basis.FOUND):
         leave(0)
@@ -88,7 +88,7 @@ def _ritz(*arguments: Any, limits: Limits, by_rows: bool, in_integers: bool) -> 
         orthonormalise(A.rounded, step)
         basis.mix(alone, image, A.n, w, step, scratch, image)
         basis.multiply_into(T, step, w, scratch)
-    tall.fill_gram(alone, image, A.n, w, gram, 1)
+    tall.fill_gram(alone, image, A.n, w, gram)
     basis.leave_unless_finite(gram, w, 0)
     small.fill_top_eigenpairs.within(gram, w, k, values, eigenvectors, work)
     small.multiply.within(T, eigenvectors, w, w, k, mix)

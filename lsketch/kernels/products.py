@@ -40,6 +40,10 @@ def fits(A: Tensor) -> bool:
     return max(n, d) >= _LEAST_SIDE and min(n, d) > 0 and (A.is_contiguous() or A.stride() == (1, n))
 
 
+def parts_for(entries: int, width: int) -> int:
+    return part_count(entries * width, _THREADED_WORK)
+
+
 def suits_integers(A: Tensor) -> bool:
     """Whether `times_rounded` takes A, and is the quicker way on this processor."""
     return HAS_PAIRED_PRODUCTS and A.dtype == torch.uint8 and fits(A)
@@ -65,11 +69,11 @@ def times(A: Tensor, X: Tensor, onto: Tensor | None = None) -> Tensor:
     assert len(X) == A.shape[1]
     if onto is not None:
         assert (can_add(onto, A), onto.shape) == (True, (len(A), X.shape[1]))
-        parts = part_count(A.numel() * X.shape[1], _THREADED_WORK)
+        parts = parts_for(A.numel(), X.shape[1])
         run_parts(by_columns, parts, A, *A.shape, in_lanes(X), X.shape[1], onto, adds=True)
         return onto
     padded = in_lanes(X)
-    return _unpadded(_multiply(A, padded, padded.shape[1]), X)
+    return unpadded(_multiply(A, padded, padded.shape[1]), X)
 
 
 def times_rounded(A: Tensor, X: Tensor, factor: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -80,21 +84,21 @@ def times_rounded(A: Tensor, X: Tensor, factor: float = 1.0) -> tuple[Tensor, Te
     pairs = padded.new_empty((pair_rows(depth), width), dtype=torch.int32)
     rounded = torch.empty_like(padded)
     round_to_pairs(padded, depth, width, float(factor), pairs, rounded)
-    return _unpadded(_multiply(A, pairs, width), X), _unpadded(rounded, X)
+    return unpadded(_multiply(A, pairs, width), X), unpadded(rounded, X)
 
 
 def pair_rows(depth: int) -> int:
     return (depth + 1) // 2 + 1
 
 
-def _unpadded(Y: Tensor, X: Tensor) -> Tensor:
+def unpadded(Y: Tensor, X: Tensor) -> Tensor:
     return Y[:, : X.shape[1]] if X.shape[1] % LANES else Y
 
 
 def _multiply(A: Tensor, X: Tensor, width: int) -> Tensor:
     assert fits(A)
     out = empty(len(A), width, dtype=torch.float32)
-    parts = part_count(A.numel() * width, _THREADED_WORK)
+    parts = parts_for(A.numel(), width)
     is_narrow = width == LANES and X.dtype == torch.float32
     work = by_rows if A.is_contiguous() else narrow_by_columns if is_narrow else by_columns
     run_parts(work, parts, A, *A.shape, X, width, out)

@@ -287,25 +287,6 @@ def _sweep(d: Pointer, e: Pointer, first: Value, last: Value, rotations: _Rotati
         rotations.add(i, c, s)
 
 
-def scaled_corner_product(R: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, float]:
-    """`linalg.small.scaled_corner_product`."""
-    assert len(R) >= len(X)
-    out = np.empty(X.shape)
-    return out, _scaled_corner_product(R, _checked_side(R), X, _checked_side(X), out)
-
-
-@kernel
-def _scaled_corner_product(R: Pointer, w: Value, X: Pointer, p: Value, out: Pointer) -> Value:
-    largest = Variable(1e-300)
-    for i in loop(p):
-        multiply.within(R + ((w - p + i) * w + w - p), X, 1, p, p, out + i * p)
-    for at in loop(p * p):
-        largest.value = maximum(largest.value, abs(out[at]))
-    for at in loop(p * p):
-        out[at] /= largest.value
-    return largest.value
-
-
 @kernel
 def multiply(A: Pointer, B: Pointer, rows: Value, depth: Value, columns: Value, out: Pointer) -> None:
     """out = A B, for other kernels. Zeros of A cost nothing."""

@@ -1,108 +1,143 @@
 """All that the stopping rule asks about a float32 product, in one call. It mirrors `linalg/survey.py`."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lsketch.kernels import products, small, tall
 from lsketch.kernels.basis import leave_unless_finite
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import add_multiple, copy, fill, leave, loop, on_stack, when
+from lsketch.kernels.flow import Variable, add_multiple, copy, fill, leave, loop, loop_while, on_stack, when
 from lsketch.kernels.parallel import in_parts, lead
 from lsketch.kernels.tile import LANES
 from lsketch.kernels.values import F32, F64, Pointer, Value, number, select
 
 PROBES = LANES
+_IDENTITY = np.eye(PROBES)
+
+
+class Squares:
+    """The w×w matrices of a recurrence, one after another in a float64 array.
+
+    Attributes:
+        triangle, inverse: R and R⁻¹, where the last basis times R gave the columns that it was found from.
+        sizes: in its last rows and columns, what orthonormalising has taken out of the probes.
+        lines: a row of Ritz values, one of their gains, and one of the probes' value and peak.
+        rounding: the T that makes a rounded basis orthonormal.
+        scratch: two squares, and the pieces of a Gram matrix.
+    """
+
+    TRIANGLE, INVERSE, SIZES, GRAM, VECTORS, LINES, ROUNDING, SCRATCH = range(8)
+
+    def __init__(self, *squares: Pointer) -> None:
+        self.triangle, self.inverse, self.sizes, self.gram = squares[:4]
+        self.vectors, self.lines, self.rounding, self.scratch = squares[4:]
+
+    @classmethod
+    def at(cls, room: Pointer, w: Value) -> Squares:
+        return cls(*(room + index * w * w for index in range(cls.SCRATCH + 1)))
+
+    @classmethod
+    def new(cls, width: int) -> np.ndarray:
+        room = np.empty((cls.SCRATCH + 2 + tall.most_pieces(width), width, width))
+        room[cls.SIZES, -PROBES:, -PROBES:] = _IDENTITY
+        return room
+
+
+def corner_of(square: Pointer, w: Value) -> Pointer:
+    return square + (w - PROBES) * (w + 1)
+
+
+def copy_corner(square: Pointer, w: Value, out: Pointer) -> None:
+    for row in loop(PROBES):
+        copy(corner_of(square, w) + row * w, out + row * PROBES, PROBES)
 
 
 class Survey(NamedTuple):
-    """Of a product Y whose last columns are probes. `linalg.survey` says what each part is."""
+    """Of a product Y whose last columns are probes. `linalg.survey` says what each part is. The next overwrites it."""
 
     gram: np.ndarray
     values: np.ndarray
     vectors: np.ndarray
-    gains: np.ndarray
-    probe_value: float
-    probe_peak: float
-
-
-def fits(Y: Tensor) -> bool:
-    return Y.dtype == torch.float32 and Y.shape[1] % LANES == 0 and Y.is_contiguous() and products.fits(Y)
+    gains: list[float]
+    probes: list[float]
 
 
 def survey(
-    Y: Tensor, T: np.ndarray | None, earlier: Tensor, is_basis: bool, sizes: np.ndarray, ridge: float
+    Y: Tensor, T: np.ndarray | None, earlier: Tensor, is_basis: bool, ridge: float, room: np.ndarray, work: np.ndarray
 ) -> Survey | None:
-    """For a Y that `fits`. `earlier` is the basis before, or else Y's coordinates in it. None if a step fails."""
+    """`earlier` is the basis before, or else Y's coordinates in it. None if Y is not finite."""
     n, w = Y.shape
     earlier = products.in_lanes(earlier)
-    assert earlier.shape == (n if is_basis else len(earlier), w)
-    pieces = tall.piece_count(n, w)
-    squares = np.empty((5 + pieces, w, w))
+    assert earlier.shape == (n if is_basis else min(len(earlier), n), w)
     if T is not None:
-        squares[3] = T
-    arguments = Y, n, w, pieces, int(T is not None), earlier, len(earlier), _checked(sizes), squares, small.workspace(w)
+        room[Squares.ROUNDING] = T
+    arguments = Y, n, w, int(T is not None), earlier, len(earlier), room, work
     if not lead(_survey, tall.parts_for(n, w), *arguments, is_basis=is_basis, ridge=ridge):
         return None
-    gram, vectors, lines = squares[0], squares[1], squares[2]
-    return Survey(gram, lines[0], vectors, lines[1], *lines[2, :2].tolist())
-
-
-def _checked(sizes: np.ndarray) -> np.ndarray:
-    assert (sizes.shape, sizes.dtype, sizes.flags.c_contiguous) == ((PROBES, PROBES), F64, True)
-    return sizes
+    lines = room[Squares.LINES]
+    return Survey(room[Squares.GRAM], lines[0], room[Squares.VECTORS], lines[1].tolist(), lines[2, :2].tolist())
 
 
 @kernel
 def _survey(parts: Value, Y: Pointer, n: Value, w: Value, *arguments: Any, is_basis: bool, ridge: float) -> Value:
-    pieces, has_T, earlier, earlier_rows, sizes, squares, work = arguments
-    gram, W, lines, T, scratch, totals = (squares + at * w * w for at in range(6))
-    values, gains, of_probes = (lines + at * w for at in range(3))
-    tall.fill_gram(parts, Y, n, w, totals, pieces)
-    copy(totals, gram, w * w)
-    leave_unless_finite(gram, w, 0)
+    has_T, earlier, earlier_rows, room, work = arguments
+    squares = Squares.at(room, w)
+    W, scratch, totals = squares.vectors, squares.scratch, squares.scratch + w * w
+    values, gains = squares.lines, squares.lines + w
+    _fill_gram(parts, Y, n, w, squares)
 
     with when(has_T != 0):
-        _fill_congruent.within(gram, T, w, scratch, totals)
+        _fill_congruent.within(squares.gram, squares.rounding, w, scratch, totals)
     small.fill_top_eigenpairs.within(totals, w, w, values, W, work)
     with when(has_T != 0):
-        small.multiply.within(T, W, w, w, w, scratch)
+        small.multiply.within(squares.rounding, W, w, w, w, scratch)
         copy(scratch, W, w * w)
 
     if is_basis:
-        tall.fill_cross.within(parts, earlier, Y, n, w, totals, pieces, is_symmetric=False)
+        tall.fill_cross.within(parts, earlier, Y, n, w, totals, is_symmetric=False)
     else:
-        tall.fill_gram(parts, earlier, earlier_rows, w, totals, pieces)
+        tall.fill_gram(parts, earlier, earlier_rows, w, totals)
     small.multiply.within(totals, W, w, w, w, scratch)
     copy(values, gains, w)
     for i in loop(w):
         for j in loop(w):
             gains[j] -= scratch[i * w + j] * (scratch if is_basis else W)[i * w + j]
 
-    beyond = on_stack(F64, PROBES * PROBES)
-    _eliminate_kept(gram, w, ridge, scratch, beyond)
-    _fill_probes.within(beyond, sizes, of_probes, work)
+    raised = Variable(ridge)
+    for _ in loop_while(lambda: _eliminate_kept.within(squares.gram, w, raised.value, scratch) == 0):
+        raised.value *= 100
+    _fill_probes.within(scratch, room, w, work)
     return number(1)
 
 
-def _eliminate_kept(gram: Pointer, w: Value, ridge: float, rows: Pointer, beyond: Pointer) -> None:
-    """The Schur complement of the kept columns, after the diagonal is raised by the share `ridge`."""
+def _fill_gram(parts: Value, Y: Pointer, n: Value, w: Value, squares: Squares) -> None:
+    """It is also left in the second square of the scratch."""
+    totals = squares.scratch + w * w
+    tall.fill_gram(parts, Y, n, w, totals)
+    copy(totals, squares.gram, w * w)
+    leave_unless_finite(squares.gram, w, 0)
+
+
+@kernel
+def _eliminate_kept(gram: Pointer, w: Value, ridge: Value, rows: Pointer) -> Value:
+    """The corner becomes the Schur complement of the kept columns, if the diagonal's `ridge` makes that definite."""
     copy(gram, rows, w * w)
     for i in loop(w):
         rows[i * w + i] = gram[i * w + i] * (1 + ridge) + float(np.finfo(F32).tiny) ** 0.9
     for i in loop(w):
         pivot = rows[i * w + i]
         with when(~(pivot > 0)):
-            leave(0)
+            leave(ridge > 1e30)
         with when(i < w - PROBES):
             for below in loop(i + 1, w):
                 first = below // LANES * LANES
                 weight = -rows[i * w + below] / pivot
                 add_multiple(rows + (below * w + first), weight, rows + (i * w + first), w - first)
-    for probe in range(PROBES):
-        copy(rows + ((w - PROBES + probe) * w + w - PROBES), beyond + probe * PROBES, PROBES)
+    return number(1)
 
 
 @kernel
@@ -116,9 +151,13 @@ def _fill_congruent(gram: Pointer, T: Pointer, w: Value, scratch: Pointer, out: 
 
 
 @kernel
-def _fill_probes(gram: Pointer, sizes: Pointer, out: Pointer, work: Pointer) -> None:
-    """The largest eigenvalue of the probes' Gram matrix, and how far it stands out when they have their true sizes."""
-    scratch, grown = (on_stack(F64, PROBES * PROBES) for _ in range(2))
+def _fill_probes(square: Pointer, room: Pointer, w: Value, work: Pointer) -> None:
+    """The top eigenvalue of the square's corner, and how far it stands out when the probes have their true sizes."""
+    squares = Squares.at(room, w)
+    out = squares.lines + 2 * w
+    gram, sizes, scratch, grown = (on_stack(F64, PROBES * PROBES) for _ in range(4))
+    copy_corner(square, w, gram)
+    copy_corner(squares.sizes, w, sizes)
     _fill_congruent.within(gram, sizes, PROBES, scratch, grown)
     for at, matrix in enumerate((gram, grown)):
         small.fill_top_eigenpairs.within(matrix, PROBES, 1, out + at, scratch, work)
@@ -126,27 +165,24 @@ def _fill_probes(gram: Pointer, sizes: Pointer, out: Pointer, work: Pointer) -> 
     out[1] -= (trace - out[1]) / (PROBES - 1)
 
 
-def survey_outside(Y: Tensor, basis: Tensor, sizes: np.ndarray) -> tuple[np.ndarray, float, float] | None:
-    """`linalg.survey.survey_outside` for arguments that `fit`: the probes' Gram matrix, value and peak."""
+def survey_outside(Y: Tensor, basis: Tensor, room: np.ndarray, work: np.ndarray) -> list[float] | None:
+    """The probes' value and peak, or None if Y is not finite."""
     n, w = basis.shape
-    assert (Y.shape, fits(Y), fits(basis)) == ((n, PROBES), True, True)
-    squares = np.empty((2 + w // PROBES, PROBES, PROBES))
-    arguments = Y, basis, n, w, _checked(sizes), squares, small.workspace(PROBES)
-    if not lead(_survey_outside, tall.parts_for(n, w), *arguments):
+    assert (Y.shape, basis.dtype, basis.is_contiguous(), w % LANES) == ((n, PROBES), Y.dtype, True, 0)
+    if not lead(_survey_outside, tall.parts_for(n, w), Y, basis, n, w, room, work):
         return None
-    return squares[0], *squares[1, 0, :2].tolist()
+    return room[Squares.LINES, 2, :2].tolist()
 
 
 @kernel
 def _survey_outside(parts: Value, Y: Pointer, basis: Pointer, n: Value, w: Value, *arguments: Any) -> Value:
-    sizes, squares, work = arguments
-    gram, of_probes, room = (squares + at * PROBES * PROBES for at in range(3))
-    coordinates = room.view(F32)
+    room, work = arguments
+    squares = Squares.at(room, number(PROBES))
+    coordinates = on_stack(F32, w * PROBES)
     in_parts(products.narrow_by_columns, parts, basis, w, n, Y, PROBES, coordinates)
     for at in loop(w * PROBES):
         coordinates[at] *= select(at < (w - PROBES) * PROBES, -1, 0)
-    in_parts(tall.add_mix, parts, basis, n, w, coordinates, PROBES, Y, Y)
-    tall.fill_gram(number(1), Y, n, number(PROBES), gram, number(1))
-    leave_unless_finite(gram, number(PROBES), 0)
-    _fill_probes.within(gram, sizes, of_probes, work)
+    in_parts(tall.add_mix, parts, basis, n, w, coordinates, PROBES, Y)
+    _fill_gram(parts, Y, n, number(PROBES), squares)
+    _fill_probes.within(squares.gram, room, PROBES, work)
     return number(1)

@@ -12,7 +12,6 @@ from lsketch.kernels.flow import (
     Variable,
     across,
     add_multiple,
-    copy,
     fill,
     lanes_of,
     loop,
@@ -40,9 +39,9 @@ from lsketch.kernels.values import (
 )
 
 _BLOCK = 21 * ROWS  # rows summed in float32
-_THREADED_WORK = 1 << 21
+_THREADED_WORK = 1 << 19
 _MOST_PIECES = 8  # of a sum that threads share, however many they are
-_LEAST_ROWS = 512  # of a piece
+_LEAST_ROWS = 128  # of a piece
 _MOST_ENTRIES = 1 << 22  # of the pieces' totals
 
 
@@ -50,28 +49,35 @@ def parts_for(n: int, width: int) -> int:
     return part_count(n * width * width, _THREADED_WORK)
 
 
-def piece_count(n: int, width: int) -> int:
-    return max(1, min(n // (2 * _LEAST_ROWS) * 2, _MOST_PIECES, _MOST_ENTRIES // width**2))
+def most_pieces(width: int) -> int:
+    """The squares that `fill_cross` needs room for."""
+    return max(1, min(_MOST_PIECES, _MOST_ENTRIES // width**2))
+
+
+def _piece_count(n: Value, width: Value) -> Value:
+    most = minimum(_MOST_PIECES, number(_MOST_ENTRIES) // (width * width))
+    return maximum(1, minimum(n // (2 * _LEAST_ROWS) * 2, most))
 
 
 def gram(Y: Tensor) -> np.ndarray:
     """YᵀY as the float64 sum of float32 sums over short blocks, in an order that does not depend on the threads."""
     padded = in_lanes(Y)
     n, width = padded.shape
-    totals = np.empty((piece_count(n, width), width, width))
-    lead(fill_cross, parts_for(n, width), padded, padded, n, width, totals, len(totals), is_symmetric=True)
+    totals = np.empty((most_pieces(width), width, width))
+    lead(fill_cross, parts_for(n, width), padded, padded, n, width, totals, is_symmetric=True)
     return np.ascontiguousarray(totals[0, : Y.shape[1], : Y.shape[1]])
 
 
-def fill_gram(parts: Operand, Y: Pointer, n: Value, width: Value, totals: Pointer, pieces: Operand) -> None:
-    fill_cross.within(parts, Y, Y, n, width, totals, pieces, is_symmetric=True)
+def fill_gram(parts: Operand, Y: Pointer, n: Value, width: Value, totals: Pointer) -> None:
+    fill_cross.within(parts, Y, Y, n, width, totals, is_symmetric=True)
 
 
 @kernel
 def fill_cross(
-    parts: Value, X: Pointer, Y: Pointer, n: Value, width: Value, totals: Pointer, pieces: Value, *, is_symmetric: bool
+    parts: Value, X: Pointer, Y: Pointer, n: Value, width: Value, totals: Pointer, *, is_symmetric: bool
 ) -> None:
-    """The first of the `pieces` squares in `totals` becomes XᵀY."""
+    """The first of the squares in `totals` becomes XᵀY."""
+    pieces = _piece_count(n, width)
     in_parts(_cross_pieces, minimum(parts, pieces), X, Y, n, width, totals, pieces, int(is_symmetric))
     for piece in loop(1, pieces):
         add_multiple(totals, number(1.0), totals + piece * width * width, width * width)
@@ -137,12 +143,11 @@ def mix_rows(
 
 @kernel
 def add_mix(part: Value, parts: Value, Y: Pointer, n: Value, depth: Value, *arguments: Any) -> None:
-    """out (n, width) = base + Y W. The base may be out."""
-    W, width, base, out = arguments
+    """out (n, width) += Y W."""
+    W, width, out = arguments
     low, high = share(n, part, parts)
     for first in loop(low, high, ROWS):
         rows = minimum(ROWS, high - first)
-        copy(base + first * width, out + first * width, rows * width)
         ahead = Ahead(Y + (first + 2 * ROWS) * depth, 4 * ROWS)
         strip(Block(Y + first * depth, depth, 1, rows, depth), W, out + first * width, width, ahead, adds=1)
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lsketch.kernels import basis as kernels
 from lsketch.kernels.basis import Limits, Orthonormal
-from lsketch.linalg import small, tall
-from lsketch.matrices.precision import is_single, widened
+from lsketch.linalg import tall
+from lsketch.matrices.precision import as_reals, from_reals, is_single, widened
 
 # A Cholesky basis is orthonormal to about 1e-16 times the squared condition number. Up to this bound that is
 # float32's precision after one round and float64's after two.
@@ -87,35 +87,15 @@ def checked_gram(Z: Tensor) -> np.ndarray:
     return gram
 
 
-def cholesky_qr(
-    Z: Tensor, limits: Limits, gram: np.ndarray | None = None, extra: tuple[Tensor, np.ndarray] | None = None
-) -> Orthonormal | None:
-    """An orthonormal basis of Z + X @ W, with `extra` = (X, W); None if that is too close to losing rank.
+def cholesky_qr(Z: Tensor, limits: Limits, gram: np.ndarray | None = None) -> Orthonormal | None:
+    """An orthonormal basis of Z; None if that is too close to losing rank.
 
     Z must be contiguous and suit `tall.gram`. `gram` is ZᴴZ, if known.
     """
-    if Z.is_complex():
-        return _complex_cholesky_qr(Z if extra is None else Z + tall.mix(*extra), limits)
-    outcome, found = kernels.orthonormal(Z, limits, gram, extra)
+    outcome, found = kernels.orthonormal(as_reals(Z), limits, gram, Z.is_complex())
     if outcome == kernels.NOT_FINITE:
         raise NotFiniteError
-    return found if outcome == kernels.FOUND else None
-
-
-def _complex_cholesky_qr(Z: Tensor, limits: Limits) -> Orthonormal | None:
-    T = np.eye(Z.shape[1])
-    for _ in range(kernels.ROUNDS):
-        gram = checked_gram(Z)
-        step, magnified = small.inverse_cholesky(gram, 0.0, limits.least_pivot)
-        if magnified == math.inf:
-            step, shifted = small.inverse_cholesky(gram, limits.shift, limits.least_pivot)
-            if shifted == math.inf:
-                return None
-        Z = tall.mix(Z, step)
-        T = T @ step
-        if magnified <= limits.magnification:
-            return Orthonormal(Z, T, small.triangular_inverse(T))
-    return None
+    return found._replace(Q=from_reals(found.Q, Z.dtype)) if outcome == kernels.FOUND else None
 
 
 def quick_basis(B: Tensor) -> Basis | None:

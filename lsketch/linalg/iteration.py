@@ -1,52 +1,22 @@
 """Subspace iteration with momentum, on kept columns and probes. docs/promise.md explains both."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch.kernels.memory import empty
-from lsketch.linalg.probes import PROBES, Growth, Probes
-from lsketch.linalg.small import triangular_inverse
-from lsketch.linalg.subspace import Image, dense_pass, qr
-from lsketch.linalg.survey import survey, survey_outside
+from lsketch.linalg import compiled_recurrence
+from lsketch.linalg.compiled_recurrence import CompiledRecurrence
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.probes import Growth, Probes
+from lsketch.linalg.recurrence import Recurrence
+from lsketch.linalg.subspace import Image
 from lsketch.matrices.matrix import Matrix
 
 Values = list[float]  # at these lengths Python's own floats are quicker than NumPy's
-
-
-class Recurrence:
-    """X⁺ = A X − β X⁻ with A and Aᵀ in turn, on orthonormalised X. It damps every direction of a value below 4β."""
-
-    def __init__(self, growth: Growth) -> None:
-        self.growth = growth
-        self.before: Tensor | None = None
-        self.basis: Tensor | None = None
-
-    def begin(
-        self, columns: Tensor, gram: np.ndarray | None = None, extra: tuple[Tensor, np.ndarray] | None = None
-    ) -> Tensor:
-        """The basis for the next product."""
-        return self.move_to(*qr(columns, gram, extra))
-
-    def move_to(self, basis: Tensor, triangle: np.ndarray) -> Tensor:
-        self.before = self.basis
-        self.basis = basis
-        self._triangle = triangle
-        self.growth = self.growth.orthonormalised(triangle)
-        return basis
-
-    def follow(self, product: Tensor, gram: np.ndarray | None, damped_value: float | None) -> Tensor:
-        """The basis for the next product, from the last one and its Gram matrix, if that is known."""
-        momentum = 0.0
-        if self.before is not None:
-            least_growth = min(map(abs, self._triangle.diagonal().tolist())) ** 2
-            momentum = least_growth / 4 if damped_value is None else min(damped_value / 4, least_growth)
-        self.growth = self.growth.stepped(momentum)
-        if self.before is None or momentum == 0:
-            return self.begin(product, gram)
-        return self.begin(product, extra=(self.before, triangular_inverse(self._triangle) * -momentum))
 
 
 class Iteration:
@@ -56,13 +26,12 @@ class Iteration:
         image: the last product, with its Ritz values and vectors.
         transposed: whether that product was with Aᵀ.
         steps: the products that the columns have been through.
-        values: the Ritz values. Like `gains` and `probes`, they are there from the second step on.
+        values: the Ritz values.
         gains: the part of each that the last product added.
     """
 
     image: Image
-    values: Values
-    gains: np.ndarray
+    gains: Values
     probes: Probes
 
     def __init__(
@@ -70,42 +39,41 @@ class Iteration:
         A: Matrix,
         start: Tensor,
         transposed: bool = False,
-        rounded: bool = False,
-        earlier: Callable[[Tensor], Tensor] | None = None,
         probes_are_ahead: bool = False,
         unprobed: float = 0.0,
     ) -> None:
-        """Makes the first product. `rounded` is `dense_pass`'s, and `unprobed` is `Growth`'s.
+        """It takes over the start. `transposed` says that the first product is with Aᵀ, and `unprobed` is `Growth`'s.
 
-        With `earlier`, the start is itself a product, with a basis in which `earlier(Y)` gives Y's coordinates.
         `probes_are_ahead` says that they are a product with Gaussian columns, not Gaussian themselves.
         """
-        self.transposed = transposed
-        self.steps = 1 if earlier else 0
-        self.facing = A.T if transposed else A
-        self.recurrence = Recurrence(Growth(momenta=(0.0,) * probes_are_ahead, unprobed=unprobed))
-        self._earlier = earlier
-        self._multiply(self.recurrence.begin(start), rounded, surveyed=earlier is not None)
+        self.transposed = not transposed
+        self.steps = 0
+        self.values: Values = []
+        kind = CompiledRecurrence if compiled_recurrence.fits(start) else Recurrence
+        growth = Growth(momenta=(0.0,) * probes_are_ahead, unprobed=unprobed)
+        self.recurrence = kind(A.T if transposed else A, start, growth)
 
-    def advance(self, rounded: bool = False, steps: int = 1) -> None:
-        """Only the last of the steps is surveyed."""
-        for left in reversed(range(steps)):
-            damped_value = self.values[-1] if self._is_surveyed else None
-            basis = self.recurrence.follow(self.image.Y, self.image.gram if self._is_surveyed else None, damped_value)
-            self.facing = self.facing.T
-            self.transposed = not self.transposed
-            self._multiply(basis, rounded, surveyed=not left)
+    def advance(self, steps: int, rounded: bool = False) -> Iteration:
+        """Only the last step is surveyed, and that takes one before it. `rounded` is `dense_pass`'s."""
+        self._multiply(steps, rounded)
+        return self._surveyed()
 
-    def _multiply(self, basis: Tensor, rounded: bool, surveyed: bool) -> None:
-        self.image = dense_pass(self.facing, basis, rounded)
+    def continue_from(self, coordinates: Callable[[Tensor], Tensor], rounded: bool) -> Iteration:
+        """One step, for a start that is itself a product with a basis, in which `coordinates(Y)` gives Y's."""
         self.steps += 1
-        self._is_surveyed = surveyed
-        if surveyed:
-            before = self.recurrence.before
-            earlier = self._earlier(self.image.Y) if before is None and self._earlier else before
-            assert earlier is not None
-            self.gains, self.probes = survey(self.image, earlier, before is not None, self.recurrence.growth)
-            self.values = self.image.values.tolist()
+        self._multiply(1, rounded)
+        return self._surveyed(coordinates(self.image.Y))
+
+    def _multiply(self, steps: int, rounded: bool) -> None:
+        self.recurrence.advance(steps, self.values[-1] if self.values else None, rounded)
+        self.image = self.recurrence.image
+        self.steps += steps
+        self.transposed ^= steps % 2 == 1
+
+    def _surveyed(self, coordinates: Tensor | None = None) -> Iteration:
+        self.gains, self.probes = self.recurrence.survey(coordinates)
+        self.values = self.image.values.tolist()
+        return self
 
     def right(self, count: int) -> Tensor:
         """Roughly orthonormal estimates of A's top right singular vectors, as columns."""
@@ -114,50 +82,52 @@ class Iteration:
     def left(self, count: int) -> Tensor:
         return self.image.right(count) if self.transposed else self.image.left(count)
 
+    def factors(self, rank: int, transposed: bool = False) -> Factors:
+        """Those of A, or of Aᵀ."""
+        return self.image.factors(rank, transposed != self.transposed)
+
     def best_columns(self, count: int) -> tuple[Tensor, bool]:
         """Columns to start again from, and whether they are for Aᵀ."""
         return self.image.left(count), not self.transposed
+
+    def advance_probes(self) -> ProbeIteration:
+        """This one then keeps its result, but can go no further."""
+        return ProbeIteration(self).advance_probes()
 
 
 class ProbeIteration:
     """The probes go on alone, on the part of A that is outside an iteration's kept columns on both sides."""
 
-    probes: Probes
-
     def __init__(self, parent: Iteration) -> None:
-        """Makes the first product."""
-        image, right = parent.image, parent.recurrence.basis
-        assert right is not None
-        left, triangle = qr(image.Y, image.gram)
         self.steps = parent.steps
+        self.probes = parent.probes
         self._parent = parent
-        self._left, self._right = left, right
+        self._right = parent.recurrence.basis
+        self._recurrence = parent.recurrence.probes_alone()
+        self._left = parent.recurrence.basis
         self._is_on_left = True  # of the parent's last product
-        self._recurrence = Recurrence(parent.recurrence.growth.stepped(0.0))
-        self._recurrence.basis = right[:, -PROBES:]
-        self._multiply(self._recurrence.move_to(left[:, -PROBES:], triangle[-PROBES:, -PROBES:].copy()))
 
-    def advance(self) -> None:
-        self._multiply(self._recurrence.follow(self._product, self._gram, self.probes.value))
-
-    def _multiply(self, columns: Tensor) -> None:
-        facing = self._parent.facing.T if self._is_on_left else self._parent.facing
-        self._product = facing.thin_times(columns).contiguous()
+    def advance_probes(self) -> ProbeIteration:
+        self._recurrence.advance(1, self.probes.value)
         self._is_on_left = not self._is_on_left
         self.steps += 1
-        basis = self._left if self._is_on_left else self._right
-        self._gram, self.probes = survey_outside(self._product, basis, self._recurrence.growth)
+        self.probes = self._recurrence.survey_outside(self._left if self._is_on_left else self._right)
+        return self
 
     def best_columns(self, count: int) -> tuple[Tensor, bool]:
         """Columns to start again from, and whether they are for Aᵀ."""
         image = self._parent.image
         ritz_vectors = image.left(count) if self._is_on_left else image.right(count)
-        return torch.cat([ritz_vectors, self._product], dim=1), self._parent.transposed != self._is_on_left
+        return joined(ritz_vectors, self._recurrence.image.Y), self._parent.transposed != self._is_on_left
 
 
-def joined(kept: Tensor | None, fresh: Tensor) -> Tensor:
-    if kept is None:
-        return fresh
-    kept = kept if fresh.is_complex() else kept.real
-    out = empty(len(fresh), kept.shape[1] + fresh.shape[1], dtype=fresh.dtype) if fresh.is_cpu else None
-    return torch.cat([kept.to(fresh), fresh.contiguous()], dim=1, out=out)
+def joined(*parts: Tensor) -> Tensor:
+    """New contiguous columns, of the last part's type and device."""
+    last = parts[-1]
+    alike = [part if part.dtype == last.dtype and part.device == last.device else _like(last, part) for part in parts]
+    shape = len(last), sum(part.shape[1] for part in parts)
+    return torch.cat(alike, dim=1, out=empty(*shape, dtype=last.dtype) if last.is_cpu else last.new_empty(shape))
+
+
+def _like(model: Tensor, part: Tensor) -> Tensor:
+    return (part if model.is_complex() else part.real).to(model)

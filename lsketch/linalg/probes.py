@@ -3,32 +3,21 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from lsketch.kernels.survey import PROBES as PROBES
-from lsketch.linalg.small import scaled_corner_product
 
 
 class Growth(NamedTuple):
     """What the steps so far have done to the probes.
 
     Attributes:
-        sizes: (PROBES, PROBES), what orthonormalising has taken out of them, over exp(log_scale).
+        log_scale: the logarithm of a factor that orthonormalising has taken out of them all.
         momenta: of each step after the first.
         unprobed: the most of a missing direction's value that the first step can have hidden from them.
     """
 
-    sizes: np.ndarray = np.eye(PROBES)
     log_scale: float = 0.0
     momenta: tuple[float, ...] = ()
     unprobed: float = 0.0
-
-    def orthonormalised(self, triangle: np.ndarray) -> "Growth":
-        sizes, largest = scaled_corner_product(triangle, self.sizes)
-        return Growth(sizes, self.log_scale + math.log(largest), self.momenta, self.unprobed)
-
-    def stepped(self, momentum: float) -> "Growth":
-        return Growth(self.sizes, self.log_scale, (*self.momenta, momentum), self.unprobed)
 
     def log_of_direction(self, value: float) -> float:
         """The logarithm of the factor by which the steps have multiplied a direction of this value."""

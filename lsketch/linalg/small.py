@@ -51,15 +51,6 @@ def triangular_inverse(T: np.ndarray) -> np.ndarray:
     return torch.linalg.solve_triangular(torch.from_numpy(T), identity, upper=True).numpy()
 
 
-def scaled_corner_product(R: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, float]:
-    """R's last rows and columns times the square X, divided by its largest magnitude; and that magnitude."""
-    if _suits_kernel(R) and _suits_kernel(X) and R.flags.c_contiguous:
-        return small.scaled_corner_product(R, X)
-    product = R[-len(X) :, -len(X) :] @ X
-    largest = max(float(np.abs(product).max()), 1e-300)
-    return np.ascontiguousarray(product / largest), largest
-
-
 def cholesky_tail(gram: np.ndarray, count: int, ridge: float) -> np.ndarray:
     """The last `count` rows and columns of R, where RᴴR is `gram` with its positive diagonal raised by that share."""
     T, magnification = inverse_cholesky(gram, ridge, 0.0)

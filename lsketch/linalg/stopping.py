@@ -6,7 +6,7 @@ Values are squared singular values, descending.
 import enum
 import functools
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 
@@ -20,8 +20,7 @@ _SUM_ROUNDINGS = 256  # of ‖A‖², by which a sum of Ritz values can be off w
 _PRODUCT_ROUNDINGS = 8  # of ‖A‖, which a product adds
 
 
-@dataclass(frozen=True)
-class Goal:
+class Goal(NamedTuple):
     """Rank-k factors of one matrix within the relative excess `accuracy`.
 
     Attributes:
@@ -90,12 +89,14 @@ def extrapolated(iteration: Iteration, goal: Goal) -> Values:
     overtakes, and its error falls at least like 1 / steps.
     """
     edge = iteration.probes.value
+    least_gaps = edge * min(goal.accuracy, 1 / iteration.steps) + 1e-300, edge / iteration.steps + 1e-300
     limits = []
-    for place, (value, gain) in enumerate(zip(iteration.values, iteration.gains.tolist(), strict=True)):
+    for place, (value, gain) in enumerate(zip(iteration.values, iteration.gains, strict=True)):
         if gain > 0 and value > 0:
-            least_gap = edge * min(goal.accuracy if place < goal.rank else 1, 1 / iteration.steps)
-            value_before = max(value - gain, min(value, edge), 1e-300)
-            value += gain * (value / value_before) * (edge / max(value - edge, least_gap, 1e-300))
+            floor = value if value < edge else edge + 1e-300
+            value_before = value - gain if value - gain > floor else floor
+            least_gap = least_gaps[place >= goal.rank]
+            value += gain * (value / value_before) * (edge / (value - edge if value - edge > least_gap else least_gap))
         limits.append(value)
     return sorted(limits, reverse=True)
 
@@ -110,19 +111,29 @@ class Verdict(enum.Enum):
     OPEN = "they need more steps"
 
 
-def judge(probes: Probes, iteration: Iteration, goal: Goal) -> Verdict:
-    values = iteration.values
-    harmless = goal.harmless(values)
-    if probes.peak_beside(harmless) <= QUIET or goal.unaccounted(values) <= harmless - values[goal.rank - 1]:
-        return Verdict.QUIET
-    middle_of_the_spare = values[(goal.rank + goal.kept) // 2]
-    more_than_a_tie = 1 + min(goal.accuracy, 0.01)
-    return Verdict.FOUND if probes.value > max(more_than_a_tie * middle_of_the_spare, goal.noise) else Verdict.OPEN
+class Judge:
+    """Of the probes beside these Ritz values."""
+
+    def __init__(self, values: Values, goal: Goal) -> None:
+        self._harmless = goal.harmless(values)
+        self._is_all_accounted = goal.unaccounted(values) <= self._harmless - values[goal.rank - 1]
+        middle_of_the_spare = values[(goal.rank + goal.kept) // 2]
+        more_than_a_tie = 1 + min(goal.accuracy, 0.01)
+        self._least_find = max(more_than_a_tie * middle_of_the_spare, goal.noise)
+
+    def verdict(self, probes: Probes) -> Verdict:
+        if self._is_all_accounted or probes.peak_beside(self._harmless) <= QUIET:
+            return Verdict.QUIET
+        return Verdict.FOUND if probes.value > self._least_find else Verdict.OPEN
 
 
 def reached(iteration: Iteration, probes: Probes, goal: Goal) -> float:
     """The accuracy that both tests would pass."""
+
+    def is_quiet_at(accuracy: float) -> bool:
+        return Judge(iteration.values, goal._replace(accuracy=accuracy)).verdict(probes) is Verdict.QUIET
+
     accuracy = max(goal.accuracy_of(iteration.values, extrapolated(iteration, goal)), goal.accuracy)
-    while accuracy < 1 and judge(probes, iteration, replace(goal, accuracy=accuracy)) is not Verdict.QUIET:
+    while accuracy < 1 and not is_quiet_at(accuracy):
         accuracy *= 1.5
     return accuracy

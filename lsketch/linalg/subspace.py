@@ -5,17 +5,17 @@ Everything else, and whatever fails that check, takes Householder QR or an SVD, 
 """
 
 import functools
+from typing import TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch.kernels import products
-from lsketch.kernels.tall import signed_transpose
 from lsketch.linalg import resident, tall
 from lsketch.linalg.basis import PRECISE, ROUGH, NotFiniteError, checked_gram, cholesky_qr, row_basis
 from lsketch.linalg.factors import Factors, truncate
-from lsketch.linalg.small import adjoint, eigenpairs, inverse_cholesky
+from lsketch.linalg.small import adjoint, eigenpairs, inverse_cholesky, triangular_inverse
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.matrices.precision import is_single, widened
 
@@ -31,14 +31,16 @@ def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
     return _householder(Z)[0]
 
 
-def qr(
-    Z: Tensor, gram: np.ndarray | None = None, extra: tuple[Tensor, np.ndarray] | None = None
-) -> tuple[Tensor, np.ndarray]:
-    """`orthonormal` of Z + X @ W, with `extra` = (X, W), and the triangle that turns it back. `gram` is ZᴴZ or None."""
+def qr(Z: Tensor, gram: np.ndarray | None = None) -> tuple[Tensor, np.ndarray]:
+    """`orthonormal`, and the triangle that turns it back. `gram` is ZᴴZ, if known."""
     Z = Z.contiguous()
-    if tall.suits_gram(Z) and (found := cholesky_qr(Z, PRECISE, gram, extra)):
-        return found.Q, found.R
-    Q, R = _householder(Z if extra is None else Z + tall.mix(*extra))
+    if tall.suits_gram(Z) and (found := cholesky_qr(Z, PRECISE, gram)):
+        return found.Q, triangular_inverse(found.T)
+    return stable_qr(Z)
+
+
+def stable_qr(Z: Tensor) -> tuple[Tensor, np.ndarray]:
+    Q, R = _householder(Z)
     if not np.abs(triangle := widened(R).cpu().numpy()).max() < _MOST_SQUARED:
         raise NotFiniteError
     return Q, triangle
@@ -97,17 +99,20 @@ class Image:
         W = self.spectrum[1][:, :count]
         return tall.mix(self.columns, W)
 
-    def factors(self, rank: int) -> Factors:
-        """The best rank-k approximation of A whose rows lie in the span of the columns."""
+    def factors(self, rank: int, transposed: bool = False) -> Factors:
+        """The best rank-k approximation of A whose rows lie in the span of the columns, or the adjoint of that."""
         if self.gram is not None and rank <= len(self.gram):
-            values, W = self.spectrum[0][:rank], np.ascontiguousarray(self.spectrum[1][:, :rank])
+            values, W = self.spectrum[0][:rank], self.spectrum[1][:, :rank]
             precise = (self.gram.diagonal().real @ np.abs(W) ** 2 <= PRECISE.magnification * values).all()
             if precise and values[-1] * _MAX_SPREAD > values[0]:
                 s = np.sqrt(values)
-                V = tall.mix(self.columns, W)
-                # Fixing the signs now spares a pass over U.
-                Vt, signs = (V.mH, 1.0) if V.is_complex() else signed_transpose(V)
-                return Factors(tall.mix(self.Y, W, signs / s), torch.from_numpy(s), Vt)
+                left, right = (self.Y, W / s), (self.columns, W)
+                U, Vt = tall.signed_mixes(right, left) if transposed else tall.signed_mixes(left, right)
+                return Factors(U, torch.from_numpy(s), Vt)
+        factors = self._stable_factors(rank)
+        return factors.transposed() if transposed else factors
+
+    def _stable_factors(self, rank: int) -> Factors:
         if self.T is None:
             return truncate(self.Y, widened(self.columns).mH, rank, self.Y.dtype)
         T = torch.from_numpy(self.T)
@@ -119,13 +124,17 @@ def floored(s: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     return np.maximum(s, max(s[0] * torch.finfo(dtype).eps, 1e-30))
 
 
+def may_use_integers(A: Matrix) -> TypeGuard[Dense]:
+    return isinstance(A, Dense) and products.suits_integers(A.source)
+
+
 def dense_pass(A: Matrix, Q: Tensor, rounded: bool = False) -> Image:
     """A times the orthonormal columns Q.
 
     `rounded` lets a matrix of bytes be multiplied in integers, by Q rounded to 16 bits. The image is then that of the
     rounded columns, which lie within about 3e-5 of Q's.
     """
-    if not (rounded and isinstance(A, Dense) and products.suits_integers(A.source)):
+    if not (rounded and may_use_integers(A)):
         return Image(A.thin_times(Q), Q)
     Y, columns = products.times_rounded(A.source, Q, A.factor)
     T, _ = inverse_cholesky(tall.gram(columns), 0.0, 0.0)

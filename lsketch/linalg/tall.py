@@ -33,6 +33,15 @@ def mix(Y: Tensor, W: np.ndarray, scales: np.ndarray | float = 1.0) -> Tensor:
     return multiply.times(Y, torch.from_numpy(W * scales).to(Y)).contiguous()
 
 
+def signed_mixes(left: tuple[Tensor, np.ndarray], right: tuple[Tensor, np.ndarray]) -> tuple[Tensor, Tensor]:
+    """U and Vᴴ from the `mix` of each pair. Real ones get their fixed signs now, which spares a pass over U."""
+    V = mix(*right)
+    if V.is_complex():
+        return mix(*left), V.mH
+    Vt, signs = tall.signed_transpose(V)
+    return mix(*left, signs), Vt
+
+
 def largest_in_rows(Y: Tensor) -> Tensor:
     """The column of each row's largest magnitude."""
     if AVAILABLE and Y.dtype == torch.float32 and Y.is_cpu and Y.stride(1) == 1:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Real
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +21,7 @@ from lsketch.linalg.iteration import Iteration, ProbeIteration, joined
 from lsketch.linalg.probes import PROBES, Probes
 from lsketch.linalg.randomness import Gaussians
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, NeedsFloat64Error
-from lsketch.linalg.stopping import Goal, Values, Verdict
+from lsketch.linalg.stopping import Goal, Judge, Values, Verdict
 from lsketch.linalg.subspace import dense_pass, reprojected
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.matrices.operator import Operator
@@ -33,7 +32,7 @@ from lsketch.solvers.base import LowRankSolver
 DEFAULT_ACCURACY = 0.01
 MAX_PASSES = 200
 LEAST_ENTRIES, LEAST_ROWS_PER_BIN = 1 << 21, 3  # below these, one level is quicker than two
-_BLIND_STEPS = 4  # from a random start, before the first check, where a step costs less than a check
+_BLIND_STEPS = 4  # from a random start, before the first check
 
 # How far, as a share of ‖A‖, rounding can move the result of each arithmetic.
 _ROUNDING = {torch.float32: 32 * 2.0**-23, torch.float64: 8 * 2.0**-52}
@@ -57,6 +56,11 @@ def suits_two_levels(A: Matrix, bins: int, rank: int) -> bool:
     n, d = A.shape
     large = n * d >= LEAST_ENTRIES and n >= LEAST_ROWS_PER_BIN * bins
     return isinstance(A, Dense) and large and min(bins, d) > kept_width(rank) + 2 * PROBES
+
+
+def _has_cheap_steps(A: Matrix) -> bool:
+    """Whether a step costs less than a check."""
+    return isinstance(A, Dense) and A.shape[0] * A.shape[1] < LEAST_ENTRIES
 
 
 @dataclass
@@ -110,33 +114,23 @@ class Checked(LowRankSolver):
     def _iteratively(self, A: Matrix, rank: int) -> Factors:
         self._gaussians = Gaussians(self.seed)
         self._shortfall = None
-        if self.C is None or self.C.width == A.shape[0]:
-            factors, iteration = self._solved(A, rank, self.start)
-            self.basis = iteration.right(kept_width(rank)) if self.keeps_basis else None
-            return factors
-        factors, iteration = self._solved(A.T, rank, lambda B: self._start_of_transpose(A, B))
-        self.basis = iteration.left(kept_width(rank)) if self.keeps_basis else None
-        return factors.transposed()
-
-    def _start_of_transpose(self, A: Matrix, B: Matrix) -> Tensor | None:
-        assert self.C is not None
-        right = self.start(A)
-        return None if right is None else B.T.thin_times(self.C.times(joined(right, self._random(B, len(right), 0))))
-
-    def _solved(self, A: Matrix, rank: int, start: Callable[[Matrix], Tensor | None]) -> tuple[Factors, Iteration]:
-        iteration = self._in_two_levels(A, self.C, rank, start) if self.C else self._from(start(A), A, rank)
-        goal = self._goal(A, rank, iteration.image.values)
-        iteration, probes, passes = self._converge(A, iteration, goal)
+        is_flipped = self.C is not None and self.C.width != A.shape[0]
+        A = A.T if is_flipped else A
+        first = self._in_two_levels(A, self.C, rank, is_flipped) if self.C else self._in_one_level(A, rank)
+        goal = self._goal(A, rank, first.values)
+        iteration, probes, passes = self._converge(A, first, goal)
         self.passes += passes
         if passes >= MAX_PASSES and (reached := stopping.reached(iteration, probes, goal)) > self.accuracy:
             self._fall_short(reached, f"in {MAX_PASSES} passes. Ask for less")
-        factors = iteration.image.factors(rank)
+        factors = iteration.factors(rank, is_flipped)
         self._check_rounding(factors, iteration.values, goal)
-        return factors.transposed() if iteration.transposed else factors, iteration
+        if self.keeps_basis:
+            self.basis = iteration.left(goal.kept) if is_flipped else iteration.right(goal.kept)
+        return factors
 
-    def _goal(self, A: Matrix, rank: int, values: np.ndarray) -> Goal:
+    def _goal(self, A: Matrix, rank: int, values: Values) -> Goal:
         is_whole = not isinstance(A, Operator)
-        energy = A.energy() if is_whole else float(values.sum())
+        energy = A.energy() if is_whole else sum(values)
         if not math.isfinite(energy):
             raise NotFiniteError
         noise = stopping.noise_level(energy, A.shape, self.dtype, A.dtype)
@@ -146,90 +140,81 @@ class Checked(LowRankSolver):
         columns_drawn = self._gaussians.draw(rows, columns, A.dtype.to_real(), A.device)
         return columns_drawn.to(A.dtype) if A.dtype.is_complex else columns_drawn
 
-    def _from(self, kept: Tensor | None, A: Matrix, rank: int, probes: Tensor | None = None) -> Iteration:
-        """The iteration after its first steps. `probes` are a product with Aᵀ, and so a step ahead."""
-        has_cheap_steps = probes is not None or (isinstance(A, Dense) and A.shape[0] * A.shape[1] < LEAST_ENTRIES)
-        steps = _BLIND_STEPS if kept is None and has_cheap_steps else 2
-        kept = None if kept is None else kept[:, : kept_width(rank)]
-        missing = kept_width(rank) - (0 if kept is None else kept.shape[1])
-        if probes is None:
-            iteration = Iteration(A, joined(kept, self._random(A, A.shape[1], missing + PROBES)))
-        else:
-            kept = joined(kept, self._random(A, A.shape[1], missing)) if missing else kept
-            iteration = Iteration(A, joined(kept, probes), probes_are_ahead=True)
-        iteration.advance(steps=steps - 1)
-        return iteration
+    def _filled_up(self, kept: Tensor | None, A: Matrix, rank: int, probes: Tensor | None = None) -> Tensor:
+        """[kept, probes] for a product with A. Random columns stand in for what is not given."""
+        known = [] if kept is None else [kept[:, : kept_width(rank)]]
+        missing = kept_width(rank) - sum(part.shape[1] for part in known) + (PROBES if probes is None else 0)
+        fresh = [self._random(A, A.shape[1], missing)] if missing else []
+        return joined(*known, *fresh, *([] if probes is None else [probes]))
 
-    def _in_two_levels(
-        self, A: Matrix, C: Coarsening, rank: int, start: Callable[[Matrix], Tensor | None]
-    ) -> Iteration:
+    def _in_one_level(self, A: Matrix, rank: int) -> Iteration:
+        kept = self.start(A)
+        steps = _BLIND_STEPS if kept is None and _has_cheap_steps(A) else 2
+        return Iteration(A, self._filled_up(kept, A, rank)).advance(steps)
+
+    def _in_two_levels(self, A: Matrix, C: Coarsening, rank: int, is_flipped: bool) -> Iteration:
         """The iteration on A starts from B's result, and its probes from the part of A that B lacks."""
         B, probes = C.probe(A, self._gaussians.draw(A.shape[0], PROBES, A.dtype.to_real(), A.device))
-        on_B = self._from(start(B), B, rank, B.T.thin_times(self._random(B, B.shape[0], PROBES)))
-        goal = self._goal(B, rank, on_B.image.values)
+        on_B = self._on_small_copy(B, C, self.start(A.T if is_flipped else B), rank, is_flipped)
+        goal = self._goal(B, rank, on_B.values)
         on_B, probes_on_B, _ = self._converge(B, on_B, goal)
-        columns = joined(on_B.right(kept_width(rank)), probes)
-        return Iteration(
-            A,
-            columns,
-            rounded=self._may_round(on_B, goal),
-            earlier=C.times,
-            probes_are_ahead=True,
-            unprobed=probes_on_B.value,
-        )
+        start = joined(on_B.right(goal.kept), probes)
+        iteration = Iteration(A, start, probes_are_ahead=True, unprobed=probes_on_B.value)
+        return iteration.continue_from(C.times, self._may_round(on_B, goal))
+
+    def _on_small_copy(self, B: Matrix, C: Coarsening, kept: Tensor | None, rank: int, is_flipped: bool) -> Iteration:
+        if kept is None:
+            return Iteration(B, self._filled_up(None, B.T, rank), transposed=True).advance(_BLIND_STEPS + 1)
+        if is_flipped:
+            left = C.times(joined(kept, self._random(B, len(kept), 0)))
+            return Iteration(B, self._filled_up(left, B.T, rank), transposed=True).advance(3)
+        probes = B.T.thin_times(self._random(B, B.shape[0], PROBES))
+        return Iteration(B, self._filled_up(kept, B, rank, probes), probes_are_ahead=True).advance(2)
 
     def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, Probes, int]:
         """The iteration and probes that passed both tests or ran out of passes, and all their products with A."""
         fresh = PROBES
         passes = 0
         while True:
-            self._settle(iteration, goal, MAX_PASSES - passes)
-            latest = self._listen(iteration, goal, MAX_PASSES - passes)
+            judge = self._settle(A, iteration, goal, MAX_PASSES - passes)
+            latest: Iteration | ProbeIteration = iteration
+            while (verdict := judge.verdict(latest.probes)) is Verdict.OPEN and passes + latest.steps < MAX_PASSES:
+                latest = latest.advance_probes()
             passes += latest.steps
-            if passes >= MAX_PASSES or stopping.judge(latest.probes, iteration, goal) is Verdict.QUIET:
+            if passes >= MAX_PASSES or verdict is Verdict.QUIET:
                 return iteration, latest.probes, passes
-            iteration = self._with_fresh_probes(A, *latest.best_columns(kept_width(goal.rank)), fresh)
-            fresh = min(2 * fresh, kept_width(goal.rank))
+            iteration = self._with_fresh_probes(A, *latest.best_columns(goal.kept), fresh)
+            fresh = min(2 * fresh, goal.kept)
 
-    def _settle(self, iteration: Iteration, goal: Goal, most_steps: int) -> None:
+    def _settle(self, A: Matrix, iteration: Iteration, goal: Goal, most_steps: int) -> Judge:
         """Iterate until the values have settled, or the probes have found what the kept columns lack."""
         while True:
             self._require_digits(iteration.values, goal)
-            is_done = stopping.has_settled(iteration, goal) or iteration.steps >= most_steps
-            if is_done or stopping.judge(iteration.probes, iteration, goal) is Verdict.FOUND:
-                return
-            iteration.advance(self._may_round(iteration, goal))
-
-    @staticmethod
-    def _listen(iteration: Iteration, goal: Goal, most_steps: int) -> Iteration | ProbeIteration:
-        """The probes go on alone until they are quiet, or have found something."""
-        latest: Iteration | ProbeIteration = iteration
-        while stopping.judge(latest.probes, iteration, goal) is Verdict.OPEN and latest.steps < most_steps:
-            if isinstance(latest, ProbeIteration):
-                latest.advance()
-            else:
-                latest = ProbeIteration(iteration)
-        return latest
+            judge = Judge(iteration.values, goal)
+            is_over = iteration.steps >= most_steps or judge.verdict(iteration.probes) is Verdict.FOUND
+            if is_over or stopping.has_settled(iteration, goal):
+                return judge
+            steps = max(iteration.steps // 3, 1) if _has_cheap_steps(A) else 1
+            iteration.advance(min(steps, most_steps - iteration.steps), self._may_round(iteration, goal))
 
     def _with_fresh_probes(self, A: Matrix, best: Tensor, transposed: bool, fresh: int) -> Iteration:
         fresh = min(fresh, min(A.shape) - best.shape[1])
-        iteration = Iteration(A, joined(best, self._random(A, len(best), fresh)), transposed)
-        iteration.advance()
-        return iteration
+        return Iteration(A, joined(best, self._random(A, len(best), fresh)), transposed).advance(2)
 
     def _exactly(self, A: Matrix, rank: int) -> Factors:
         """For a matrix with a side hardly longer than the basis would be."""
         self._shortfall = None
         is_wide = A.shape[0] < A.shape[1]
         image = dense_pass(A.T if is_wide else A, torch.eye(min(A.shape), dtype=A.dtype, device=A.device))
-        goal = self._goal(A, rank, image.values)
-        self._require_digits(image.values.tolist(), goal)
-        factors = image.factors(rank)
-        self._check_rounding(factors, image.values.tolist(), goal)
+        values = image.values.tolist()
+        goal = self._goal(A, rank, values)
+        self._require_digits(values, goal)
+        factors = image.factors(rank, is_wide)
+        self._check_rounding(factors, values, goal)
         self.passes += 1
         count = min(kept_width(rank), *A.shape)
         self.basis = image.left(count) if is_wide else image.right(count)
-        return factors.transposed() if is_wide else factors
+        return factors
 
     def _may_round(self, iteration: Iteration, goal: Goal) -> bool:
         values = iteration.values

@@ -6,10 +6,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lsketch.linalg.compiled_recurrence import CompiledRecurrence
 from lsketch.linalg.probes import PROBES, Growth
+from lsketch.linalg.recurrence import Recurrence
 from lsketch.linalg.stopping import QUIET
 from lsketch.linalg.subspace import Image, qr
 from lsketch.linalg.survey import survey, survey_outside
+from lsketch.matrices.matrix import Dense
 from tests.dense_answers import decaying
 
 ROWS, WIDTHS = st.integers(100, 3000), st.sampled_from([16, 21, 48, 72])
@@ -21,34 +24,33 @@ def columns(rng, n, width, dtype):
     return (Z + 1j * Z[::-1] if dtype == np.complex64 else Z).astype(dtype)
 
 
-def assert_probes(probes, outside, sizes):
+def assert_probes(value, peak, outside, sizes):
     values = np.linalg.svd(outside @ sizes, compute_uv=False) ** 2
-    assert probes.value == pytest.approx(np.linalg.norm(outside, 2) ** 2, rel=1e-3)
-    assert probes.peak == pytest.approx(values[0] - values[1:].mean(), rel=1e-3)
+    assert value == pytest.approx(np.linalg.norm(outside, 2) ** 2, rel=1e-3)
+    assert peak == pytest.approx(values[0] - values[1:].mean(), rel=1e-3)
 
 
 @given(ROWS, WIDTHS, TYPES)
-def test_a_basis_with_momentum_spans_the_sum(n, width, dtype):
-    rng = np.random.default_rng(n)
-    Z, X, W = columns(rng, n, width, dtype), columns(rng, n, width, dtype), np.triu(rng.random((width, width)))
-    Q, R = qr(torch.from_numpy(Z), extra=(torch.from_numpy(X), W))
+def test_a_basis_and_its_triangle_give_the_columns_back(n, width, dtype):
+    Z = columns(np.random.default_rng(n), n, width, dtype)
+    Q, R = qr(torch.from_numpy(Z))
     np.testing.assert_allclose(Q.mH @ Q, np.eye(width), atol=1e-5)
-    np.testing.assert_allclose(Q.numpy() @ np.triu(R), Z + X @ W, atol=1e-5)
+    np.testing.assert_allclose(Q.numpy() @ np.triu(R), Z, atol=1e-5)
 
 
 @given(ROWS, WIDTHS, TYPES, st.booleans())
 def test_values_gains_and_probes_are_numpys(n, width, dtype, is_basis):
     rng = np.random.default_rng(n)
     Y, before = columns(rng, n, width, dtype), np.linalg.qr(columns(rng, n, width, dtype)).Q
-    growth = Growth(np.triu(rng.random((PROBES, PROBES))))
+    sizes = np.triu(rng.random((PROBES, PROBES)))
     image = Image(torch.from_numpy(Y), torch.eye(width))
     earlier = np.ascontiguousarray(before if is_basis else before.conj().T @ Y)
-    gains, probes = survey(image, torch.from_numpy(earlier), is_basis, growth)
+    gains, value, peak = survey(image, torch.from_numpy(earlier), is_basis, sizes)
     U, s, _ = np.linalg.svd(Y.astype(complex), full_matrices=False)
     np.testing.assert_allclose(image.values, s**2, rtol=1e-4)
     np.testing.assert_allclose(gains, s**2 * (1 - np.linalg.norm(before.conj().T @ U, axis=0) ** 2), atol=1e-3)
     kept = np.linalg.qr(Y[:, :-PROBES]).Q
-    assert_probes(probes, Y[:, -PROBES:] - kept @ (kept.conj().T @ Y[:, -PROBES:]), growth.sizes)
+    assert_probes(value, peak, Y[:, -PROBES:] - kept @ (kept.conj().T @ Y[:, -PROBES:]), sizes)
 
 
 @given(ROWS, WIDTHS, TYPES)
@@ -56,11 +58,38 @@ def test_probes_that_go_on_alone_lose_their_part_in_the_kept_columns(n, width, d
     rng = np.random.default_rng(n)
     Y, basis = columns(rng, n, PROBES, dtype), np.ascontiguousarray(np.linalg.qr(columns(rng, n, width, dtype)).Q)
     outside = Y - basis[:, :-PROBES] @ (basis[:, :-PROBES].conj().T @ Y)
-    growth = Growth(np.triu(rng.random((PROBES, PROBES))))
-    gram, probes = survey_outside(torch.from_numpy(Y), torch.from_numpy(basis), growth)
+    sizes = np.triu(rng.random((PROBES, PROBES)))
+    gram, value, peak = survey_outside(torch.from_numpy(Y), torch.from_numpy(basis), sizes)
     np.testing.assert_allclose(Y, outside, atol=1e-6)
     np.testing.assert_allclose(gram, outside.conj().T @ outside, atol=1e-5)
-    assert_probes(probes, outside, growth.sizes)
+    assert_probes(value, peak, outside, sizes)
+
+
+def course_of(kind, A, start, steps):
+    """Values, gains and probes after blind steps and after steps with momentum, and then the probes alone."""
+    recurrence, course, damped = kind(Dense(A), start.clone(), Growth()), [], None
+    for count in (1 + steps, steps, 1):
+        recurrence.advance(count, damped)
+        gains, probes = recurrence.survey()
+        values = recurrence.image.values.tolist()
+        course += [*values, *gains, probes.value, probes.peak_beside(1.0)]
+        damped = values[-1]
+    right = recurrence.basis.clone()
+    alone = recurrence.probes_alone()
+    alone.advance(1, probes.value)
+    probes = alone.survey_outside(right)
+    return [*course, probes.value, probes.peak_beside(probes.value)]
+
+
+@given(
+    st.integers(100, 400), st.integers(100, 400), st.sampled_from([24, 40]), st.integers(1, 3), st.sampled_from("CF")
+)
+def test_the_compiled_recurrence_follows_the_one_in_double_precision(n, d, width, steps, order):
+    rng = np.random.default_rng([n, d])
+    A = torch.from_numpy(np.asarray(decaying(rng, n, d, decay=0.97), np.float32, order=order))
+    start = torch.from_numpy(rng.standard_normal((d, width), np.float32))
+    expected = course_of(Recurrence, A.double(), start.double(), steps)
+    np.testing.assert_allclose(course_of(CompiledRecurrence, A, start, steps), expected, rtol=5e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("others", [1, 10, 100])
