@@ -1,4 +1,4 @@
-"""A X in float32, where X has few columns and A is stored by rows or by columns.
+"""A X in the precision of X, which has few columns. A is stored by rows or by columns.
 
 Entries of other types are converted a few kilobytes at a time. Each entry of the result is summed by one thread in a
 fixed order, so the result does not depend on the number of threads.
@@ -15,7 +15,7 @@ from lsketch.kernels.flow import Variable, across, copy, fill, lanes_of, loop, o
 from lsketch.kernels.memory import empty
 from lsketch.kernels.parallel import part_count, run_parts, share
 from lsketch.kernels.processor import AVAILABLE, HAS_PAIRED_PRODUCTS
-from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
+from lsketch.kernels.tile import LANES, ROWS, Ahead, Block, strip, widest
 from lsketch.kernels.values import F32, I16, I32, Pointer, Value, ceil_div, maximum, minimum, number, rint, select
 
 READABLE = (torch.float32, torch.float64, torch.uint8, torch.int16, torch.uint16)
@@ -50,9 +50,9 @@ def suits_integers(A: Tensor) -> bool:
 
 
 def in_lanes(X: Tensor) -> Tensor:
-    """X as the kernels take it: contiguous float32 on the CPU, with zero columns up to a multiple of LANES."""
+    """X as the kernels take it: contiguous floats on the CPU, with zero columns up to a multiple of LANES."""
     assert X.is_cpu
-    assert X.dtype == torch.float32
+    assert X.dtype in (torch.float32, torch.float64)
     spare = -X.shape[1] % LANES
     return (pad(X, (0, spare)) if spare else X).contiguous()
 
@@ -97,7 +97,7 @@ def unpadded(Y: Tensor, X: Tensor) -> Tensor:
 
 def _multiply(A: Tensor, X: Tensor, width: int) -> Tensor:
     assert fits(A)
-    out = empty(len(A), width, dtype=torch.float32)
+    out = empty(len(A), width, dtype=X.dtype if X.is_floating_point() else torch.float32)
     parts = parts_for(A.numel(), width)
     is_narrow = width == LANES and X.dtype == torch.float32
     work = by_rows if A.is_contiguous() else narrow_by_columns if is_narrow else by_columns
@@ -108,11 +108,11 @@ def _multiply(A: Tensor, X: Tensor, width: int) -> Tensor:
 @kernel
 def by_rows(part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointer, width: Value, out: Pointer) -> None:
     """A part's rows of out = A X. X holds floats, or the pairs of `round_to_pairs`."""
-    per_word = 1 if X.dtype == F32 else 2
+    per_word = _terms_per_word(X)
     buffer = on_stack(X.dtype, ROWS * _DEPTH)
-    entries = buffer if X.dtype == F32 else buffer.view(I16)
+    entries = buffer if per_word == 1 else buffer.view(I16)
     # The next rows are fetched in the time that these take.
-    fetch_step = number(ROWS * A.dtype.itemsize * per_word) // ceil_div(width, WIDEST) + 1
+    fetch_step = number(ROWS * A.dtype.itemsize * per_word) // ceil_div(width, widest(X.dtype)) + 1
     low, high = share(n, part, parts)
     for left in loop(0, d, _TERMS):
         length = minimum(_TERMS, d - left)
@@ -122,7 +122,7 @@ def by_rows(part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointe
                 terms = minimum(_DEPTH, d - t)
                 start = A + (first * d + t)
                 block = Block(start, d, 1, rows, terms)
-                if A.dtype != F32:
+                if A.dtype != X.dtype:
                     for r in loop(rows):  # an odd last term gets a stray partner, where X has a zero
                         copy(start + r * d, entries + r * (per_word * _DEPTH), terms)
                     block = Block(buffer, _DEPTH, 1, rows, ceil_div(terms, per_word))
@@ -132,13 +132,17 @@ def by_rows(part: Value, parts: Value, A: Pointer, n: Value, d: Value, X: Pointe
                 _undo_rounding(X, d, width, out + first * width, rows)
 
 
+def _terms_per_word(X: Pointer) -> int:
+    return 2 if X.dtype == I32 else 1
+
+
 def _further(first: Pointer, pitch: Value, length: Value, entries: Value) -> Pointer:
     """So many entries into a block whose lines have this length."""
     return first + (entries // length * pitch + entries % length)
 
 
 def _undo_rounding(X: Pointer, d: Value, width: Value, out: Pointer, rows: Value) -> None:
-    if X.dtype != F32:
+    if X.dtype == I32:
         steps = _steps(X, d, width)
         for i in loop(rows):
             for at in vectors(0, width, LANES):
@@ -161,7 +165,7 @@ def by_columns(part: Value, parts: Value, A: Pointer, n: Value, *arguments: Any,
 
 def _band_by_columns(A: Pointer, n: Value, d: Value, X: Pointer, width: Value, *arguments: Any) -> None:
     out, low, high, buffer, adds = arguments
-    per_word = 1 if X.dtype == F32 else 2
+    per_word = _terms_per_word(X)
     for t in loop(0, d, _COLUMN_DEPTH * per_word):
         terms = minimum(_COLUMN_DEPTH * per_word, d - t)
         for first in loop(low, high, _SPAN):

@@ -1,4 +1,4 @@
-"""The tall float32 matrices between two products. Threads divide their rows as the products do."""
+"""The tall matrices between two products. Threads divide their rows as the products do."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ from lsketch.kernels.flow import (
 from lsketch.kernels.memory import empty
 from lsketch.kernels.parallel import in_parts, lead, part_count, run_parts, share
 from lsketch.kernels.products import in_lanes
-from lsketch.kernels.tile import LANES, ROWS, WIDEST, Ahead, Block, strip
+from lsketch.kernels.tile import LANES, ROWS, Ahead, Block, strip, widest
 from lsketch.kernels.values import (
     F32,
     I32,
@@ -38,7 +38,7 @@ from lsketch.kernels.values import (
     select,
 )
 
-_BLOCK = 21 * ROWS  # rows summed in float32
+_BLOCK = 21 * ROWS  # rows summed in their own precision
 _THREADED_WORK = 1 << 19
 _MOST_PIECES = 8  # of a sum that threads share, however many they are
 _LEAST_ROWS = 128  # of a piece
@@ -60,7 +60,7 @@ def _piece_count(n: Value, width: Value) -> Value:
 
 
 def gram(Y: Tensor) -> np.ndarray:
-    """YᵀY as the float64 sum of float32 sums over short blocks, in an order that does not depend on the threads."""
+    """YᵀY as the float64 total of sums over short blocks, in an order that does not depend on the threads."""
     padded = in_lanes(Y)
     n, width = padded.shape
     totals = np.empty((most_pieces(width), width, width))
@@ -90,7 +90,7 @@ def fill_cross(
 @kernel
 def _cross_pieces(part: Value, parts: Value, X: Pointer, Y: Pointer, n: Value, width: Value, *arguments: Any) -> None:
     totals, pieces, is_symmetric = arguments
-    sums = on_stack(F32, ROWS * width)
+    sums = on_stack(Y.dtype, ROWS * width)
     for piece in loop(*share(pieces, part, parts)):
         total = totals + piece * width * width
         fill(total, width * width)
@@ -127,7 +127,7 @@ def mix_rows(
     """out (n, count) = Y W, for a W that is padded to whole lanes. Y may be out."""
     width = ceil_div(count, LANES) * LANES
     sums = on_stack(F32, ROWS * width)
-    is_direct = (count == width) & ((Y.address() != out.address()) | (width <= WIDEST))
+    is_direct = (count == width) & ((Y.address() != out.address()) | (width <= widest(F32)))
     low, high = share(n, part, parts)
     for first in loop(low, high, ROWS):
         rows = minimum(ROWS, high - first)

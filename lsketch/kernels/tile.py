@@ -1,10 +1,12 @@
 """The innermost step of a thin matrix product.
 
-A tile of ROWS rows by up to WIDEST columns stays in registers while the sum runs. Both operands are read as 32-bit
-words: one float each, or a pair of 16-bit integers in an int32, of which x86 multiplies twice as many at a time.
+A tile of ROWS rows by up to `widest` columns stays in registers while the sum runs. Both operands are read as words:
+one float each, or a pair of 16-bit integers in an int32, of which x86 multiplies twice as many at a time.
 """
 
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from lsketch.kernels.compiler import kernel
 from lsketch.kernels.flow import Variable, lanes_of, loop, loop_while, when
@@ -12,8 +14,12 @@ from lsketch.kernels.values import F32, I16, I32, U8, Lanes, Operand, Pointer, V
 
 LANES = 8  # every width is a multiple of this
 ROWS = 6
-WIDEST = 48 if lanes_of(F32) == 16 else 16  # the sums take 18 of 32 registers, or 12 of 16
+_VECTORS = 3 if lanes_of(F32) == 16 else 2  # in a row: the sums take 18 of 32 registers, or 12 of 16
 _CACHE_LINE = 64
+
+
+def widest(words: np.dtype) -> int:
+    return _VECTORS * lanes_of(words)
 
 
 class Block(NamedTuple):
@@ -46,10 +52,11 @@ def _strip(*arguments: Any) -> None:
     x, out, width, ahead, ahead_step, first_column, adds = arguments[5:]
     column = Variable(first_column)
     coming = Variable(ahead)
+    most = widest(x.dtype)
     for _ in loop_while(lambda: column.value < width):
         left = width - column.value
-        count = select(left <= WIDEST, left, minimum(WIDEST, ceil_div(left, 32) * 16))  # a narrow last tile is slow
-        for columns in range(LANES, WIDEST + 1, LANES):
+        count = select(left <= most, left, minimum(most, ceil_div(left, 32) * 16))  # a narrow last tile is slow
+        for columns in range(LANES, most + 1, LANES):
             with when(count == columns):
                 fetch = Ahead(Pointer.at(coming.value, U8), ahead_step)
                 _tile(a, x + column.value, out + column.value, width, fetch, adds, columns)
@@ -59,7 +66,7 @@ def _strip(*arguments: Any) -> None:
 
 
 def _tile(a: Block, x: Pointer, out: Pointer, width: Value, ahead: Ahead, adds: Value, columns: int) -> None:
-    full = lanes_of(F32)
+    full = lanes_of(x.dtype)
     spans = [Lanes(first, min(full, columns - first)) for first in range(0, columns, full)]
     rows = [minimum(r, a.rows - 1) for r in range(ROWS)]  # spare rows repeat the last one
     starts = [a.first + row * a.row_step for row in rows]
@@ -73,7 +80,7 @@ def _tile(a: Block, x: Pointer, out: Pointer, width: Value, ahead: Ahead, adds: 
                 total.value += _product(single.shuffled(range(entry.lanes)), entry)
 
     places = [(out + row * width, span) for row in rows for span in spans]
-    results = [Variable(total.value.to(F32)) for totals in sums for total in totals]
+    results = [Variable(total.value.to(out.dtype)) for totals in sums for total in totals]
     with when(adds != 0):
         for (target, span), result in zip(places, results, strict=True):
             result.value += target[span]
@@ -83,7 +90,7 @@ def _tile(a: Block, x: Pointer, out: Pointer, width: Value, ahead: Ahead, adds: 
 
 def _product(first: Value, second: Value) -> Value:
     """For pairs, this is the pattern that LLVM turns into pmaddwd, or into vpdpwssd where there is VNNI."""
-    if first.dtype == F32:
+    if first.dtype.kind == "f":
         return first * second
     terms = first.view(I16).to(I32) * second.view(I16).to(I32)
     return terms.shuffled(range(0, terms.lanes, 2)) + terms.shuffled(range(1, terms.lanes, 2))

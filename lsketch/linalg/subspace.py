@@ -146,7 +146,12 @@ def reprojected(A: Matrix, factors: Factors) -> Factors:
     if A.shape[0] < A.shape[1]:
         return reprojected(A.T, factors.transposed()).transposed()
     basis = row_basis(factors.Vt, A.dtype).rows
-    return truncate(A.thin_times(basis.mH), basis, len(factors.s), A.dtype)
+    Y = A.thin_times(basis.mH)
+    T, magnification = inverse_cholesky(tall.gram(Y), 0.0, PRECISE.least_pivot)
+    if magnification > PRECISE.magnification or len(basis) < len(factors.s):
+        return truncate(Y, basis, len(factors.s), A.dtype)
+    P, s, Wt = torch.linalg.svd(torch.from_numpy(triangular_inverse(T)))  # as usual, Y is nearly orthogonal
+    return Factors(tall.mix(Y, T @ P.resolve_conj().numpy()), s, Wt @ basis)
 
 
 def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:

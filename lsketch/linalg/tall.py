@@ -1,4 +1,4 @@
-"""Operations on a matrix of few columns: by lsketch's CPU kernels in single precision, and by torch elsewhere."""
+"""Operations on a matrix of few columns: by lsketch's CPU kernels where they fit, and by torch elsewhere."""
 
 import numpy as np
 import torch
@@ -11,12 +11,16 @@ from lsketch.matrices.precision import as_reals, is_single, widened
 
 def suits_gram(Z: Tensor) -> bool:
     """Whether working through Z's Gram matrix is the quick way."""
-    return is_single(Z.dtype) and Z.shape[0] >= Z.shape[1] and multiply.fits(Z)
+    return is_single(Z.dtype) and _suits_kernel(Z)
+
+
+def _suits_kernel(Z: Tensor) -> bool:
+    return Z.shape[0] >= Z.shape[1] and multiply.fits(Z) and multiply.repays_kernel(Z, Z.dtype)
 
 
 def gram(Z: Tensor) -> np.ndarray:
     """ZᴴZ in double precision, accurate to Z's own."""
-    if not suits_gram(Z):
+    if not _suits_kernel(Z):
         Z = widened(Z)
         return (Z.mH @ Z).cpu().numpy()
     parts = tall.gram(as_reals(Z))

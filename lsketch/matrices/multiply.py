@@ -8,9 +8,10 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.kernels import AVAILABLE as AVAILABLE
 from lsketch.kernels import products
-from lsketch.matrices.precision import as_reals, from_reals
+from lsketch.matrices.precision import as_reals, from_reals, is_single
 
 _THREADED_WORK = 1 << 23
+_LEAST_IN_DOUBLE = 1 << 16  # entries; below, torch is as quick as the kernel
 
 
 def threads_for(work: int) -> AbstractContextManager[None]:
@@ -30,20 +31,22 @@ def stored_lines(A: Tensor) -> Tensor:
 
 
 def fits(A: Tensor) -> bool:
-    """Whether the kernel can multiply by A in single precision."""
+    """Whether the kernel can multiply by A."""
     if A.is_complex():
         return (A.is_contiguous() or A.T.is_contiguous()) and products.fits(stored_lines(A))
     return products.fits(A)
+
+
+def repays_kernel(A: Tensor, dtype: torch.dtype) -> bool:
+    return is_single(dtype) or A.numel() >= _LEAST_IN_DOUBLE
 
 
 def times(A: Tensor, X: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """A @ X in `dtype`, by default A's arithmetic. Not differentiable; the result need not be contiguous."""
     dtype = dtype or arithmetic_of(A)
     X = X if X.dtype == dtype else X.to(dtype)
-    if dtype == torch.float32 and _suits_kernel(A, X):
-        return products.times(A, X)
-    if dtype == torch.complex64 and _suits_kernel(A, X):
-        return _complex_times(A, X)
+    if repays_kernel(A, dtype) and _suits_kernel(A, X):
+        return _complex_times(A, X) if dtype.is_complex else products.times(A, X)
     with threads_for(A.numel() * X.shape[1]):
         return A.to(dtype) @ X
 

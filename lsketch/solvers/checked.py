@@ -33,6 +33,7 @@ DEFAULT_ACCURACY = 0.01
 MAX_PASSES = 200
 LEAST_ENTRIES, LEAST_ROWS_PER_BIN = 1 << 21, 3  # below these, one level is quicker than two
 _BLIND_STEPS = 4  # from a random start, before the first check
+_ROWS_PER_SAMPLE = 5  # of the small copy; five does not fall in step with three or four channels
 
 # How far, as a share of ‖A‖, rounding can move the result of each arithmetic.
 _ROUNDING = {torch.float32: 32 * 2.0**-23, torch.float64: 8 * 2.0**-52}
@@ -164,12 +165,20 @@ class Checked(LowRankSolver):
 
     def _on_small_copy(self, B: Matrix, C: Coarsening, kept: Tensor | None, rank: int, is_flipped: bool) -> Iteration:
         if kept is None:
-            return Iteration(B, self._filled_up(None, B.T, rank), transposed=True).advance(_BLIND_STEPS + 1)
-        if is_flipped:
+            kept = self._found_in_a_sample(B, rank)
+        elif is_flipped:
             left = C.times(joined(kept, self._random(B, len(kept), 0)))
             return Iteration(B, self._filled_up(left, B.T, rank), transposed=True).advance(3)
         probes = B.T.thin_times(self._random(B, B.shape[0], PROBES))
         return Iteration(B, self._filled_up(kept, B, rank, probes), probes_are_ahead=True).advance(2)
+
+    def _found_in_a_sample(self, B: Matrix, rank: int) -> Tensor:
+        """The first steps from nothing are about as good on a few of the rows."""
+        assert isinstance(B, Dense)
+        stride = min(_ROWS_PER_SAMPLE, max(B.shape[0] // (2 * kept_width(rank)), 1))
+        sample = Dense(B.rows(slice(None, None, stride), B.dtype).contiguous())
+        iteration = Iteration(sample.T, self._filled_up(None, sample.T, rank)).advance(_BLIND_STEPS + 1)
+        return iteration.left(kept_width(rank))
 
     def _converge(self, A: Matrix, iteration: Iteration, goal: Goal) -> tuple[Iteration, Probes, int]:
         """The iteration and probes that passed both tests or ran out of passes, and all their products with A."""

@@ -28,6 +28,15 @@ def test_the_product_is_numpys(n, d, width, dtype, order, seed):
     np.testing.assert_allclose(product, A.astype(float) @ X, atol=1e-3 * d**0.5)
 
 
+@given(st.integers(256, 700), st.integers(256, 1700), st.integers(1, 70), st.sampled_from("fdBD"), ORDERS)
+def test_a_product_in_double_precision_has_all_its_digits(n, d, width, kind, order):
+    rng = np.random.default_rng([n, d])
+    A, X = entries(rng, n, d, kind, order), rng.standard_normal((d, width))
+    A, X = (A * (1 + 0.3j), X + 1j * X[::-1]) if kind == "D" else (A, X)
+    product = multiply.times(torch.from_numpy(A), torch.from_numpy(X), torch.from_numpy(X).dtype)
+    np.testing.assert_allclose(product, A @ X, rtol=0, atol=1e-9)
+
+
 @given(st.integers(96, 500), st.integers(1, 1500), st.sampled_from([8, 24, 48]), ORDERS, st.booleans())
 def test_the_integer_product_is_exact_for_the_rounded_columns_and_never_overflows(n, d, width, order, extreme):
     rng = np.random.default_rng(d)
@@ -40,10 +49,10 @@ def test_the_integer_product_is_exact_for_the_rounded_columns_and_never_overflow
     np.testing.assert_allclose(product, exact, atol=1e-6 * np.abs(exact).max())
 
 
-@given(st.integers(96, 3000), st.integers(1, 70))
-def test_the_gram_matrix_is_numpys(n, width):
-    Y = np.random.default_rng(n).random((n, width), np.float32)
-    np.testing.assert_allclose(tall.gram(torch.from_numpy(Y)), Y.T.astype(float) @ Y, rtol=2e-6)
+@given(st.integers(96, 3000), st.integers(1, 70), st.sampled_from([np.float32, np.float64]))
+def test_the_gram_matrix_is_numpys(n, width, dtype):
+    Y = np.random.default_rng(n).random((n, width), dtype)
+    np.testing.assert_allclose(tall.gram(torch.from_numpy(Y)), Y.T.astype(float) @ Y, rtol=17 * np.finfo(dtype).eps)
 
 
 @given(st.integers(96, 3000), st.integers(1, 70), st.integers(1, 70))
