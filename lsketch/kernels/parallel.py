@@ -44,9 +44,9 @@ def part_count(work: int, least_work: int) -> int:
     return threads.in_products() if work >= least_work else 1
 
 
-def share(count: Value, part: Value, parts: Value) -> tuple[Value, Value]:
+def share(count: Operand, part: Value, parts: Operand) -> tuple[Value, Value]:
     """A part's range of `count` items."""
-    return count * part // parts, count * (part + 1) // parts
+    return part * count // parts, (part + 1) * count // parts
 
 
 def run_parts(work: Kernel, parts: int, *arguments: Any, **constants: Hashable) -> None:

@@ -66,7 +66,7 @@ def sketch(A: Tensor, S: Bins, weights: Tensor | None = None) -> Sketched:
     assert (fits(A), len(S.values), len(weights)) == (True, n, n)
     count = weights.shape[1]
     parts = part_count(n * d, _THREADED_ENTRIES)
-    out = S.values.new_empty(m, d)
+    out = empty(m, d, dtype=S.values.dtype)
     if A.is_contiguous():
         pieces = _PIECES if count and n * d >= _THREADED_ENTRIES else 1
         probes = S.values.new_empty(pieces, count, _in_cache_lines(d))

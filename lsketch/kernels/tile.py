@@ -40,7 +40,7 @@ class Ahead(NamedTuple):
 
 
 def strip(
-    a: Block, x: Pointer, out: Pointer, width: Value, ahead: Ahead, column: Operand = 0, adds: Operand = 0
+    a: Block, x: Pointer, out: Pointer, width: Operand, ahead: Ahead, column: Operand = 0, adds: Operand = 0
 ) -> None:
     """out[r, column:] = Σ_t a[r, t] · x[t, column:], or += with `adds`. The rows of x and out are `width` long."""
     _strip.within(*a, x, out, width, ahead.first.address(), ahead.step, column, adds)

@@ -10,6 +10,7 @@ from torch import Tensor
 from lsketch.kernels import AVAILABLE
 from lsketch.kernels.tall import signed_transpose
 from lsketch.linalg.basis import finite_gram, row_basis
+from lsketch.linalg.tall import largest_in_rows
 from lsketch.matrices.matrix import KERNEL_ENTRIES, product
 from lsketch.matrices.precision import is_single, single_of, squares, widened
 
@@ -126,10 +127,11 @@ def fix_signs(factors: Factors) -> Factors:
         if AVAILABLE and Vt.dtype == torch.float32 and not Vt.is_contiguous():
             Vt, signs = signed_transpose(Vt.T)
             return Factors(torch.from_numpy(np.multiply(U.numpy(), np.float32(signs), order="C")), s, Vt)
-        rows = np.ascontiguousarray(Vt.numpy())
-        flips = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
+        Vt = Vt.contiguous()
+        rows = Vt.numpy()
+        flips = np.sign(rows[np.arange(len(rows)), largest_in_rows(Vt).numpy()])
         if flips.min() > 0:
-            return Factors(U.contiguous(), s, torch.from_numpy(rows))
+            return Factors(U.contiguous(), s, Vt)
         left = np.multiply(U.numpy(), flips, order="C")
         return Factors(torch.from_numpy(left), s, torch.from_numpy(rows * flips[:, None]))
     largest = Vt.abs().argmax(dim=-1, keepdim=True)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch.kernels.memory import empty
 from lsketch.linalg.small import eigenpairs
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.matrices.precision import single_of, widened
@@ -33,10 +34,12 @@ class FeatureBins(Coarsening):
         def sketch(block: Matrix) -> Tensor:
             B, probes = plain.probe(reader(block).T.prepared(), noise)
             assert isinstance(B, Dense)
-            return torch.cat([B.tensor().mH, probes], dim=1)
+            room = empty(self.size + probes.shape[1], len(probes), dtype=probes.dtype)
+            return torch.cat([B.tensor(), probes.mH], out=room).mH
 
         both = reader.remove_mean(A.samples.map(sketch, reader.copies)).to(A.dtype)
-        return Dense(both[:, : self.size].contiguous()).T, both[:, self.size :].clone()
+        B, probes = both.mH.resolve_conj().contiguous().split([self.size, noise.shape[1]])
+        return Dense(B), probes.mH
 
 
 def choose_bins(A: Centred, rank: int, seed: int) -> FeatureBins | None:

@@ -72,14 +72,18 @@ class Moments:
     def is_masked(self) -> Tensor:
         return self.known == 0
 
+    @property
+    def is_finite(self) -> bool:
+        return bool((self.scatter.sum() + self.mean.sum()).isfinite())
+
     def check(self, fill: Fill) -> None:
-        if not self.scatter.isfinite().all() or not self.mean.isfinite().all():
+        if not self.is_finite:
             raise InputError("X contains infinity, or values too large to square. Replace them, or scale X down.")
         if 0 < self.mean.abs().max() < _LEAST_SQUARED and self.scatter.max() < _LEAST_SQUARED**2:
             raise InputError("X's values are too small to square. Scale X up.")
         if self.is_masked.all():
             raise InputError("Every entry of X is missing (NaN or masked). Check how it was read.")
-        gaps = (self.count - self.known)[~self.is_masked]
+        gaps = (self.count - self.known).masked_fill_(self.is_masked, 0)
         if fill is None and gaps.any():
             raise gaps_error(f"{int(gaps.sum()):,} missing entries (NaN or masked) in {int(gaps.count_nonzero()):,}")
 

@@ -81,6 +81,8 @@ class Samples(ABC):
 
         def step(results: Tensor | None, block: Matrix, start: int) -> Tensor:
             rows = work(block)
+            if len(rows) == self.count:
+                return rows
             results = rows.new_empty(self.count, rows.shape[1]) if results is None else results
             results[start : start + len(rows)] = rows
             return results

@@ -12,12 +12,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lsketch.kernels.memory import empty
-from lsketch.linalg.small import eigenpairs
+from lsketch.linalg.principal_rows import principal_rows
 from lsketch.linalg.subspace import Image
-from lsketch.matrices import multiply
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.matrices.precision import double_of, is_single, widened
+from lsketch.matrices.matrix import Dense, Matrix, Sparse, unit_scale
+from lsketch.matrices.precision import double_of, widened
 from lsketch.pca.centring import Centring, Options
 from lsketch.pca.fitting import Modes, gram_of, modes_of_gram, signed
 from lsketch.pca.moments import Moments
@@ -25,8 +23,7 @@ from lsketch.pca.samples import Samples
 
 MOST_GRAM_FEATURES = 512
 _LEAST_SPARE_ROWS = 16
-_LEAST_IN_SINGLE = 1e-4  # of the largest eigenvalue, if the wanted ones are to come from a float32 Gram matrix
-_RANGE_IN_SINGLE = 1e-20, 1e30
+_MODERATE = 1e-6, 1e12  # entries whose squares and their sums float32 holds
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ class Summary:
     @classmethod
     def of(cls, block: Matrix, options: Options, rank: int, dtype: torch.dtype) -> Summary:
         moments = Moments.of(block)
-        if not (moments.mean.isfinite().all() and moments.scatter.isfinite().all()):
+        if not moments.is_finite:
             moments.check(options.fill)
         exact = double_of(dtype) if block.shape[1] <= MOST_GRAM_FEATURES else dtype
         return cls(moments, options, rank, dtype).with_rows(
@@ -61,9 +58,17 @@ class Summary:
         if len(self.moments.mean) <= MOST_GRAM_FEATURES:
             gram = sum((gram_of(widened(part)) for part in rows), torch.zeros(()) if self.gram is None else self.gram)
             return replace(self, gram=gram)
-        rows = (*self.rows, *(part.to(self.dtype) for part in rows))
-        is_full = sum(map(len, rows)) > 2 * kept_rows(self.rank)
-        return replace(self, rows=(_principal_rows(rows, self.rank),) if is_full else rows)
+        return replace(self, rows=(*self.rows, *(part.to(self.dtype) for part in rows)))
+
+    def bounded(self) -> Summary:
+        is_full = sum(map(len, self.rows)) > 2 * kept_rows(self.rank)
+        return replace(self, rows=(self._principal_rows(),)) if is_full else self
+
+    def _principal_rows(self) -> Tensor:
+        count = kept_rows(self.rank)
+        if sum(map(len, self.rows)) > count:
+            return principal_rows(self.rows, count, self.rank)
+        return torch.cat(self.rows) if len(self.rows) > 1 else self.rows[0]
 
     def merged(self, other: Summary) -> Summary:
         dtype = torch.promote_types(self.dtype, other.dtype)
@@ -87,12 +92,14 @@ class Summary:
         used = ~self.moments.is_masked
         if self.gram is not None:
             return modes_of_gram(self.gram * (used[:, None] & used), rank, self.dtype)
-        Y = torch.cat(self.rows) if sum(map(len, self.rows)) <= kept_rows(rank) else _principal_rows(self.rows, rank)
+        Y = self._principal_rows()
         Y = Y if used.all() else Y * used
-        scale = float(Y.abs().amax()) or 1.0
-        columns = Y.mH.resolve_conj().contiguous().div_(scale) if len(Y) > 1 else Y.mH / scale
-        U, s, _ = Image(columns, torch.eye(len(Y), dtype=Y.dtype, device="cpu")).factors(min(rank, len(Y)))
-        return _completed(signed(s.double() * scale, U.mH), rank)
+        peak = Dense(Y).peak()
+        scale = 1.0 if _MODERATE[0] < peak < _MODERATE[1] else unit_scale(peak)
+        identity = torch.eye(len(Y), dtype=Y.dtype, device="cpu")
+        columns = Dense(Y, scale).T.thin_times(identity)  # the quickest way to transpose
+        _, s, components = Image(columns, identity).factors(min(rank, len(Y)), transposed=True)
+        return _completed(signed(s.double() / scale, components), rank)
 
 
 def kept_rows(rank: int) -> int:
@@ -109,42 +116,14 @@ def summarise(samples: Samples, options: Options, rank: int, before: Summary | N
             rows = slice(first, first + length)
             part = block.take(rows) if isinstance(block, Sparse) else Dense(block.source[rows])
             own = Summary.of(part, options, rank, torch.promote_types(dtype, part.dtype))
-            summary = own if summary is None else summary.merged(own)
+            summary = own if summary is None else summary.bounded().merged(own)
         assert summary is not None
         return summary
 
-    summary = samples.fold(step, Summary.merged, is_copied=False)
+    summary = samples.fold(step, lambda first, second: first.merged(second).bounded(), is_copied=False)
     summary = summary if before is None else before.merged(summary)
     summary.moments.check(options.fill)
-    return summary
-
-
-def _principal_rows(parts: tuple[Tensor, ...], rank: int) -> Tensor:
-    """PᴴS, for the parts stacked as S and its top left singular vectors P."""
-    count = kept_rows(rank)
-    gram = _row_gram(parts)
-    if is_single(parts[0].dtype) and not _suits_single(gram, rank):
-        gram = _row_gram(tuple(map(widened, parts)))
-    P = torch.from_numpy(eigenpairs(gram.numpy(), count)[1]).to(parts[0].dtype)
-    out = empty(count, parts[0].shape[1], dtype=P.dtype)
-    with multiply.threads_for(P.numel() * out.shape[1]):
-        for at, (weights, part) in enumerate(zip(P.split([len(part) for part in parts]), parts, strict=True)):
-            out.addmm_(weights.mH, part, beta=min(at, 1))
-    return out
-
-
-def _row_gram(parts: tuple[Tensor, ...]) -> Tensor:
-    with multiply.threads_for(sum(map(len, parts)) ** 2 * parts[0].shape[1]):
-        lower = {(i, j): widened(parts[i] @ parts[j].mH) for i in range(len(parts)) for j in range(i + 1)}
-    indices = range(len(parts))
-    return torch.cat([torch.cat([lower[i, j] if j <= i else lower[j, i].mH for j in indices], dim=1) for i in indices])
-
-
-def _suits_single(gram: Tensor, rank: int) -> bool:
-    if not _RANGE_IN_SINGLE[0] < float(gram.trace().real) < _RANGE_IN_SINGLE[1]:
-        return False
-    values = eigenpairs(gram.numpy(), rank)[0]
-    return bool(values[-1] > _LEAST_IN_SINGLE * values[0]) and math.isfinite(values[0])
+    return summary.bounded()
 
 
 def _completed(modes: Modes, rank: int) -> Modes:
