@@ -3,6 +3,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 FLOORS := build/floors
 INSTALLED := $(VENV)/.installed
+# In the order of their paths. By default the files with few tests would come last, and those are the slowest.
+SIDE_BY_SIDE := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: install train test lint test-floors
 
@@ -17,7 +19,7 @@ train: $(INSTALLED)
 	$(BIN)/python train.py --config configs/friends_lra.yaml $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest $(SIDE_BY_SIDE) $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -31,4 +33,4 @@ test-floors:
 	$(FLOORS)/bin/python .ci/floors.py $(EXCEPT) > $(FLOORS)/floors.txt
 	$(if $(filter torch,$(EXCEPT)),cat constraints.txt >> $(FLOORS)/floors.txt)
 	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt --editable ".[dev]"
-	$(FLOORS)/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(FLOORS)/bin/python -m pytest $(SIDE_BY_SIDE) $(ARGS)

@@ -3,6 +3,8 @@ import os
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
+from PIL import Image
 
 # Test files run side by side. Those that are about threads ask for `two_threads`.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -23,6 +25,13 @@ def _private_environment(tmp_path_factory):
     os.environ.update(WANDB__DISABLE_STATS="true", WANDB__DISABLE_MACHINE_INFO="true")
     for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
         os.environ[name] = str(home / "wandb")
+
+
+@pytest.fixture(autouse=True)
+def _blank_pictures(request, monkeypatch):
+    """Figures are built, but drawn only for the tests that are marked `draws`: that takes longer than training."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(Figure, "savefig", lambda self, stream, **_: Image.new("L", (1, 1)).save(stream, "png"))
 
 
 @pytest.fixture

@@ -1,5 +1,4 @@
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,17 +10,12 @@ from tests.commands import contents, run
 STACK = tiny_files.drifting_matrices(6, 8, 10)
 
 
-@pytest.fixture
-def _no_report():
-    with mock.patch("lsketch.cli.pca.render", return_value=""):
-        yield
-
-
 def pca(source, rank, *more):
     assert run("pca", source, "--rank", rank, "--out", "out", "--reconstruct", "back.npy", "--overwrite", *more) == 0
     return dict(np.load("out/pca.npz")), np.load("back.npy")
 
 
+@pytest.mark.draws
 def test_a_masked_field_has_the_exact_modes_under_its_coordinates(field, capsys):
     results, _ = pca("field.nc", 2, "--weights", "area")
     original = xarray.load_dataset("field.nc")
@@ -58,7 +52,6 @@ def test_a_complex_table_has_its_rows_for_samples():
     assert (results["modes"].shape, results["modes"].dtype) == ((1, 10), np.complex128)
 
 
-@pytest.mark.usefixtures("_no_report")
 @pytest.mark.parametrize(
     ("array", "options", "sample"),
     [
@@ -79,7 +72,6 @@ def test_the_files_give_back_the_input_at_full_rank(array, options, sample):
     np.testing.assert_allclose(np.moveaxis(by_hand, 0, -1) if options else by_hand, array, atol=1e-6)
 
 
-@pytest.mark.usefixtures("_no_report")
 def test_other_gaps_need_a_fill_and_a_failure_keeps_the_earlier_results(field, refused):
     np.testing.assert_allclose(pca("field.nc", 11)[1], field, atol=1e-4)
     before = contents(Path("out"))

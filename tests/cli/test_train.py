@@ -26,7 +26,10 @@ INPUTS = {
 }
 
 
-@pytest.mark.parametrize("name", packaged_names())
+DRAWN = {"hyper_kmeans", "yelp_lra"}
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.draws] * (n in DRAWN)) for n in packaged_names()])
 def test_every_config_runs_and_its_checkpoint_applies(name, tmp_path):
     data = INPUTS[name.partition("_")[0]](tmp_path / "data")
     small = ["--data.width", 32, "--data.height", 24] if name == "multi_gpu" else []

@@ -24,6 +24,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.draws
 def test_the_report_stands_alone_and_names_stay_text(tmp_path):
     name = "<script>a&b $\\frac$ 写真"
     folder = write_image_folder(tmp_path / name)
