@@ -78,7 +78,8 @@ def run(args: Sequence[str]) -> None:
     print(f"Data: {source}, as data.kind {reader.kind}")
     samples = read_samples(reader)
     layout = samples.layout
-    print(f"      {len(samples):,} samples of {'×'.join(map(str, layout.sample_shape))}")
+    origin = ": the rows of the only matrix" if samples.are_rows else ""
+    print(f"      {len(samples):,} samples of {'×'.join(map(str, layout.sample_shape))}{origin}")
     for note in samples.notes:
         warn(note)
     most = min(len(samples), math.prod(layout.sample_shape))

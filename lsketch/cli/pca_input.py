@@ -30,14 +30,15 @@ class InputSamples:
         self._collection = collection
         self._of_matrices = of_matrices
         counting = of_matrices.counting
-        if len(collection) == 1:
+        self.are_rows = len(collection) == 1
+        if self.are_rows:
             axis = next(axis for axis in range(len(of_matrices.shape)) if axis not in counting)
         else:
             axis = next(axis for axis in counting if of_matrices.shape[axis] > 1)
         self._inner = [other for other in counting if other != axis]
         self.layout = replace(of_matrices, counting=(axis,))
         self.shape = (self.layout.count, *self.layout.sample_shape)
-        self._table = self._matrix(0) if len(collection) == 1 else None
+        self._table = self._matrix(0) if self.are_rows else None
 
     def __len__(self) -> int:
         return self.shape[0]

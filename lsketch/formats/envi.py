@@ -81,6 +81,15 @@ def no_data_values(path: Path) -> list[float]:
         return [float(value) for value in np.ravel(_parse(header_path).get("data ignore value", []))]
 
 
+def wavelengths(path: Path) -> tuple[np.ndarray, str | None]:
+    """Those that the header lists, or none unless all are numbers; and their unit."""
+    header = _parse(envi_files(path)[0])
+    try:
+        return np.array(header.get("wavelength", []), float).ravel(), header.get("wavelength units")
+    except ValueError:
+        return np.empty(0), None
+
+
 def _parse(path: Path) -> dict[str, Any]:
     """`spectral` takes only a path and assumes the locale's encoding, so it gets an ASCII copy."""
     with tempfile.TemporaryDirectory() as folder, ignoring_warnings():

@@ -19,12 +19,16 @@ class Plane(NamedTuple):
 
 
 class Image(NamedTuple):
-    """`sides` are those of T, Z and C, slowest first, and `planes` are in that order. Some may be absent."""
+    """`sides` are those of T, Z and C, slowest first, and `planes` are in that order. Some may be absent.
+
+    `scales` are the attributes that give the size of a pixel and the time between planes, with their units.
+    """
 
     number: int
     name: str
     sides: dict[str, int]
     planes: list[Plane]
+    scales: dict[str, str]
 
 
 class Metadata(NamedTuple):
@@ -103,4 +107,5 @@ def _image(number: int, image: Element, pages: _Pages) -> Image:
     for entry in pixels.iterfind("{*}TiffData"):
         first = int(np.ravel_multi_index([int(entry.get(f"First{axis}", 0)) for axis in sides], shape))
         planes.update(enumerate(pages.of(entry, total - first), first))
-    return Image(number, image.get("Name", ""), sides, [planes[at] for at in sorted(planes)])
+    scales = {key: value for key, value in pixels.attrib.items() if key.startswith(("PhysicalSize", "TimeIncrement"))}
+    return Image(number, image.get("Name", ""), sides, [planes[at] for at in sorted(planes)], scales)

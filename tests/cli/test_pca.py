@@ -72,6 +72,19 @@ def test_the_files_give_back_the_input_at_full_rank(array, options, sample):
     np.testing.assert_allclose(np.moveaxis(by_hand, 0, -1) if options else by_hand, array, atol=1e-6)
 
 
+def test_it_says_when_a_range_leaves_only_rows_for_samples(capsys):
+    np.save("stack.npy", STACK)
+    pca("stack.npy", 2, "--data.max_frames", 1)
+    assert "8 samples of 1×10: the rows of the only matrix" in capsys.readouterr().out
+
+
+def test_the_scores_of_an_envi_cube_lie_along_its_wavelengths():
+    header = tiny_files.write_envi("cube", bands=3, height=8, width=6)
+    header.write_text(header.read_text() + "wavelength = {400, 500, 650}\n")
+    pca(header, 2)
+    assert list(xarray.load_dataset("out/pca.nc").scores.wavelength) == [400, 500, 650]
+
+
 def test_other_gaps_need_a_fill_and_a_failure_keeps_the_earlier_results(field, refused):
     np.testing.assert_allclose(pca("field.nc", 11)[1], field, atol=1e-4)
     before = contents(Path("out"))

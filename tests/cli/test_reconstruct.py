@@ -103,6 +103,25 @@ def test_a_hyperstack_keeps_its_axes_and_its_scale():
         assert (file.series[0].axes, file.imagej_metadata["unit"], file.pages[0].resolution) == ("TZYX", "um", (4, 4))
 
 
+@pytest.mark.parametrize(("stride", "dtype"), [(1, np.uint16), (2, np.float64)])
+def test_an_ome_tiff_keeps_its_physical_sizes(stride, dtype):
+    movie = dtype(4000 * tiny_files.drifting_matrices(6, 8, 6)).reshape(3, 2, 8, 6)
+    scales = {"PhysicalSizeX": 0.25, "PhysicalSizeXUnit": "µm", "TimeIncrement": 1.5}
+    tifffile.imwrite("movie.ome.tif", movie, metadata={"axes": "TZYX", **scales})
+    assert_same(back("movie.ome.tif", 6, "back.tif", "--data.stride", stride), movie[:, ::stride].squeeze())
+    with tifffile.TiffFile("back.tif") as file:
+        assert tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"].items() >= scales.items()
+
+
+@pytest.mark.parametrize(("listed", "kept"), [("4, 5, 6, 7, 8.5", [4, 6, 8.5]), ("4, 5", None), ("a,b,c,d,e", None)])
+def test_an_envi_cube_keeps_its_wavelengths(listed, kept):
+    header = tiny_files.write_envi("cube", bands=5, height=8, width=6)
+    header.write_text(f"{header.read_text()}wavelength units = nm\nwavelength = {{{listed}}}\n")
+    back(header, 6, "back.nc", "--data.stride", 2)
+    found = xarray.load_dataset("back.nc").coords.get("wavelength")
+    assert found is None if kept is None else (list(found), found.dims, found.units) == (kept, ("band",), "nm")
+
+
 def test_a_geotiff_keeps_its_place():
     cube = np.moveaxis(STACK, 0, 2)
     place = [(33550, "d", 3, (30, 30, 0), True), (34737, "s", 0, "WGS 84|", True)]

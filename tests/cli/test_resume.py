@@ -14,7 +14,7 @@ from tests.tiny_files import write_video
 
 @pytest.fixture(autouse=True)
 def _no_pictures(monkeypatch):
-    """Drawing them takes longer than training."""
+    """Even building the figures takes longer than resuming."""
     monkeypatch.setattr("lsketch.cli.output.run_pictures", lambda *args: {})
 
 

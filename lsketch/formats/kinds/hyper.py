@@ -27,6 +27,10 @@ _SELF_CONTAINED = tiff.SUFFIXES | containers.SUFFIXES | OTHER_NAMES | {".mat", "
 _BAND_NAME = re.compile(r"band|wave|channel", re.IGNORECASE)
 
 
+def is_envi(file: Path) -> bool:
+    return suffix_of(file) not in _SELF_CONTAINED
+
+
 def _named_band_axes(stored: Any) -> list[int]:
     return [at for at, name in enumerate(stored.dimensions) if _BAND_NAME.match(str(name))]
 
@@ -63,9 +67,7 @@ class HyperReader(RangedDecoder):
         path, source = self._locate()
         files = list_files(path, self.suffixes, self.also_reads)
         tiffs = TiffSets(files, self.series)
-        parts = [
-            part for file in files for part in ([file] if suffix_of(file) in _SELF_CONTAINED else envi_files(file))
-        ]
+        parts = [part for file in files for part in (envi_files(file) if is_envi(file) else [file])]
         notes: list[str] = []
         list_files(path, self.suffixes | set(map(suffix_of, parts)), notes=notes)
         options = [path.suffix, self.variable, self.band_axis, self.image_shape, self.pixel_order]
@@ -95,7 +97,7 @@ class HyperReader(RangedDecoder):
                 yield from self._bands_of(file, stored, named[0] if named else -1)
         elif not tiffs.is_read_elsewhere(file):
             array = self._array(file, tiffs, notes)
-            markers = [] if suffix in _SELF_CONTAINED else no_data_values(file)
+            markers = no_data_values(file) if is_envi(file) else []
             yield from (without(band, equal_to(band, markers)) for band in self._bands_of(file, array, -1))
 
     @contextmanager

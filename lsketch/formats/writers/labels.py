@@ -3,13 +3,14 @@
 import posixpath
 import re
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
 from lsketch.errors import ignoring_warnings
-from lsketch.formats import signatures
+from lsketch.formats import envi, signatures
 from lsketch.formats.failures import optional, reading
 from lsketch.formats.folders import suffix_of
 from lsketch.formats.stacks import StoredArray
@@ -35,6 +36,14 @@ def labels_of(array: StoredArray, dimensions: Sequence[str]) -> dict[str, Any]:
         if suffix in (*signatures.HDF5_SUFFIXES, signatures.OTHER_HDF5):
             return _of_hdf5(array, dimensions)
         return _of_zarr(array, dimensions) if suffix == ".zarr" else {}
+
+
+def labels_of_envi(path: Path, band_dimension: str, bands: int) -> dict[str, Any]:
+    values, units = envi.wavelengths(path)
+    if len(values) != bands:
+        return {}
+    wavelength = Variable((band_dimension,), values, {"units": str(units)} if units else {})
+    return {"attributes": {"coordinates": "wavelength"}, "coordinates": {"wavelength": wavelength}}
 
 
 def _of_netcdf(array: StoredArray, dimensions: Sequence[str]) -> dict[str, Any]:

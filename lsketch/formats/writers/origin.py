@@ -12,13 +12,13 @@ from lsketch.errors import warn_caller
 from lsketch.formats import images, tiff
 from lsketch.formats.folders import suffix_of
 from lsketch.formats.kinds.base import Reader
-from lsketch.formats.kinds.hyper import HyperReader
+from lsketch.formats.kinds.hyper import HyperReader, is_envi
 from lsketch.formats.kinds.matrices import MatrixReader
 from lsketch.formats.kinds.video import VideoReader
 from lsketch.formats.stacks import StoredArray
 from lsketch.formats.tiff_sets import TiffSets
 from lsketch.formats.video import frame_rate
-from lsketch.formats.writers.labels import labels_of
+from lsketch.formats.writers.labels import labels_of, labels_of_envi
 from lsketch.formats.writers.layout import Layout, Variable
 from lsketch.formats.writers.tiff_labels import tiff_series
 
@@ -72,6 +72,8 @@ def _of_file(reader: MatrixReader | HyperReader, file: Path, tiffs: TiffSets, pl
         given = array.dimensions if isinstance(array, StoredArray) else ()
         dimensions = _names(given, len(shape), counting, "band" if isinstance(reader, HyperReader) else "sample")
         labels = labels_of(array, dimensions) if isinstance(array, StoredArray) else {}
+    if isinstance(reader, HyperReader) and is_envi(file):
+        labels = labels_of_envi(file, dimensions[2], shape[2])
     return replace(plain, shape=shape, counting=tuple(counting), dimensions=dimensions, **labels)
 
 
@@ -113,7 +115,8 @@ def _as_stack(single: Layout | None) -> Layout | None:
 
 
 def _without_axes(tiff_options: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in tiff_options.items() if key not in ("metadata", "imagej", "planarconfig")}
+    about_axes = "metadata", "imagej", "ome", "planarconfig"
+    return {key: value for key, value in tiff_options.items() if key not in about_axes}
 
 
 def _joined(layouts: Sequence[Layout | None]) -> Layout | None:

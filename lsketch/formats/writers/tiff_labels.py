@@ -29,6 +29,9 @@ def tiff_series(path: Path, image: Image | None) -> tuple[str, tuple[int, ...], 
             described = tiff.imagej_metadata or {}
             options["imagej"] = True
             options["metadata"] |= {key: described[key] for key in _IMAGEJ_SCALES if key in described}
+        elif image and image.scales and "S" not in axes:
+            options["ome"] = True
+            options["metadata"] |= image.scales
         if "S" in axes:
             options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
         if page.tags.valueof(_ORIENTATION_TAG, 1) == 1:  # or the reader has turned the pixels
