@@ -129,13 +129,17 @@ def test_a_stack_is_solved_as_a_batch(shape, way):
             np.testing.assert_allclose(centers[at, 0], A[labels[at] == 0].mean(axis=0), atol=1e-10)
 
 
+SCALES = 0.7, 1.3, 1.9  # float32 rounds each of them down, as it then does σ₁
+
+
 @over([way for way in EVERY if way.passes > 1])
 @pytest.mark.parametrize(("dtype", "noises"), [(np.float32, (1e-2, 1e-4, 1e-7)), (np.float64, (1e-2, 1e-8, 1e-13))])
 def test_the_error_is_exact_also_when_it_is_tiny(shape, way, dtype, noises):
     rng = np.random.default_rng(0)
     for noise in noises:
-        A = (decaying(rng, *shape, rank=K) + noise * rng.standard_normal(shape) / shape[0]).astype(dtype)
-        for form in (np.asarray, np.asfortranarray, scipy.sparse.csr_array):
+        exact = decaying(rng, *shape, rank=K) + noise * rng.standard_normal(shape) / shape[0]
+        for scale, form in zip(SCALES, (np.asarray, np.asfortranarray, scipy.sparse.csr_array), strict=True):
+            A = (scale * exact).astype(dtype)
             *factors, error = way.svd(shape, form(A), return_error=True)
             assert error == pytest.approx(true_error(A.astype(float), factors), rel=1e-2)
     assert way.svd(shape, np.zeros(shape, dtype), return_error=True)[3] == 0

@@ -176,3 +176,11 @@ def test_a_tolerance_needs_no_rank():
 def test_bad_input_is_named(A, options, message):
     with pytest.raises(LsketchError, match=message):
         lsketch.svd(A, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tolerance_finds_the_rank_of_a_float32_product(seed):
+    rng = np.random.default_rng(seed)
+    A = np.float32(rng.random((300, 5)) @ rng.random((5, 200)))
+    _, s, _, error = lsketch.svd(A, tolerance=1e-5, return_error=True)
+    assert (len(s), error < 3e-7) == (5, True)

@@ -56,7 +56,8 @@ def projection_errors(A: Matrix, factors: Factors) -> Tensor:
     if energy == 0:
         return torch.zeros_like(kept)
     lost = energy - float(kept.sum())
-    if lost < _ROUNDINGS * torch.finfo(A.dtype).eps * energy:
+    rounding = max(torch.finfo(dtype).eps for dtype in (A.dtype, factors.U.dtype))  # a solver may have widened A
+    if lost < _ROUNDINGS * rounding * energy:
         lost = _small_residual(A, energy, factors, lost)
     dropped = torch.cat([kept[1:].flip(0).cumsum(0).flip(0), kept.new_zeros(1)])
     return ((max(lost, 0.0) + dropped) / energy).sqrt()
