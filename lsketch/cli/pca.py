@@ -68,7 +68,7 @@ def run(args: Sequence[str]) -> None:
     check_accuracy(config["accuracy"])
     reader = options.data(path=source)
     inputs = input_files(reader) + _weights_file(config["weights"])
-    out = ResultFolder(config["out"], _RESULTS, REPORT)
+    out = ResultFolder(config["out"], _RESULTS, REPORT, ".unfinished-pca")
     if (out.path / "results.json").exists():
         raise InputError(f"{out.path} holds a run of train or eval, with a report of its own. Choose another --out.")
     out.check_replacing(config["overwrite"], inputs)

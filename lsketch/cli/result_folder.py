@@ -12,7 +12,6 @@ from lsketch.cli.run_dir import make_folder
 from lsketch.errors import InputError
 from lsketch.files import write_atomically
 
-_STAGE = ".unfinished"
 _MANIFEST = ".whole.json"  # in the stage: the names of its results, once they are all there
 
 
@@ -22,11 +21,12 @@ class ResultFolder:
     Args:
         results: matches the names of the command's files. Other files are left alone.
         last: the file that is there only beside a whole set of results.
+        stage: the name of a folder in it, which commands with other results must not share.
     """
 
-    def __init__(self, given: str, results: re.Pattern[str], last: str) -> None:
+    def __init__(self, given: str, results: re.Pattern[str], last: str, stage: str) -> None:
         self.path = Path(given).expanduser()
-        self.stage = self.path / _STAGE
+        self.stage = self.path / stage
         self._results = results
         self._last = last
         if self.path.exists() and not self.path.is_dir():
@@ -46,7 +46,7 @@ class ResultFolder:
         place = file.parent.resolve() / file.name
         folder = self.path.resolve()
         is_result = place.parent == folder and self._results.fullmatch(place.name) is not None
-        return is_result or folder.is_relative_to(place) or place.is_relative_to(folder / _STAGE)
+        return is_result or folder.is_relative_to(place) or place.is_relative_to(folder / self.stage.name)
 
     def check_replacing(self, overwrite: bool, inputs: Sequence[Path], advice: str = "") -> None:
         if own := [file for file in inputs if self.uses(file) or self.uses(file.resolve())]:

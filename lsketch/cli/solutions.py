@@ -18,7 +18,7 @@ _RESULTS = re.compile(r"\d{5,}-.*\.npz|index\.csv|\.stream\.json|\.resume\.(json
 
 
 def solution_folder(given: str) -> ResultFolder:
-    return ResultFolder(given, _RESULTS, INDEX)
+    return ResultFolder(given, _RESULTS, INDEX, ".unfinished")
 
 
 def write_solution(folder: Path, at: int, name: str, task: str, parts: Sequence[Any]) -> str:

@@ -181,7 +181,7 @@ def _go_on(work: StreamRun, stream: Stream, matrices: Iterator[tuple[str, Any]],
 def _what_is_kept(work: StreamRun, can_resume: bool) -> str:
     earlier = f"The earlier results in {work.out.path} are untouched. " if work.folder != work.out.path else ""
     how = " Add --resume to go on." if can_resume else ""
-    return f"{earlier}The finished results are kept, and {work.folder / INDEX} lists them.{how}"
+    return f"{earlier}What this run finished is kept, and {work.folder / INDEX} lists it.{how}"
 
 
 def _solve(stream: Stream, A: Matrix, config: dict[str, Any]) -> tuple[Any, ...]:

@@ -70,9 +70,9 @@ class StreamRun:
             if stored.get(key, value) != value
         ]
         if changed:
-            return f"The run in {self.out.path} has other options: {', '.join(changed)}. Undo that, or {_START_AGAIN}."
+            return f"The run in {self.folder} has other options: {', '.join(changed)}. Undo that, or {_START_AGAIN}."
         if data != self.record["data"]:
-            return f"The data is not that of the run in {self.out.path}. Give the same files, or {_START_AGAIN}."
+            return f"The data is not that of the run in {self.folder}. Give the same files, or {_START_AGAIN}."
         return None
 
     def saved_stream(self) -> Stream | None:

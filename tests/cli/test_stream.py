@@ -62,7 +62,7 @@ def test_an_interrupted_run_keeps_what_it_finished(clip, capsys):
     with mock.patch.object(Stream, "svd", interrupting):
         assert run("stream", clip, "--rank", 3, "--out", "out") == 130
     assert len(index()) == 4 == len(list(Path("out").glob("*.npz")))
-    assert "are kept" in capsys.readouterr().err
+    assert "is kept" in capsys.readouterr().err
 
 
 def test_bad_input_loses_no_earlier_result(clip, refused):

@@ -113,6 +113,16 @@ def test_earlier_results_survive_until_the_new_ones_are_whole(unbroken, refused)
     assert contents(Path("out")) == unbroken
 
 
+def test_pca_in_the_same_folder_leaves_an_unfinished_run_alone(unbroken, refused):
+    np.save("other.npy", STACK[:3])
+    assert run("stream", "other.npy", "--out", "out") == 0
+    interrupt(reconstructing("out", "--overwrite"))
+    assert ".unfinished" in refused("stream", "other.npy", "--out", "out", "--resume")
+    assert run("pca", "other.npy", "--rank", 2, "--out", "out") == 0
+    assert run(*reconstructing("out", "--resume")) == 0
+    assert contents(Path("out")).items() > unbroken.items()
+
+
 def test_a_run_that_died_while_replacing_results_is_completed(unbroken):
     shutil.copy("stack.npy", "other.npy")
     assert run("stream", "other.npy", "--out", "out") == 0
