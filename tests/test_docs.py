@@ -40,6 +40,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
+def test_no_example_is_refused_for_the_folder_of_another():
+    commands = [line for page in PAGES for line in re.findall(r"lsketch \w+ [^`\n]*--out [^`\n]*", text_of(page))]
+    folders = [re.search(r"--out (\S+)", command)[1] for command in commands if "--resume" not in command]
+    assert sorted(folders) == sorted(set(folders))
+
+
 def test_every_config_key_is_documented(tmp_path):
     train(None, tmp_path, "--baselines", "[]", config="spiked_lra")
     keys = flatten(yaml.safe_load(text_of(tmp_path / "config.yaml")), "the run")
