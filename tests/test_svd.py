@@ -184,3 +184,11 @@ def test_a_tolerance_finds_the_rank_of_a_float32_product(seed):
     A = np.float32(rng.random((300, 5)) @ rng.random((5, 200)))
     _, s, _, error = lsketch.svd(A, tolerance=1e-5, return_error=True)
     assert (len(s), error < 3e-7) == (5, True)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("scale", [1e-158, 1e-40, 1e100])
+def test_double_precision_of_any_scale_is_solved_in_silence(dtype, scale):
+    A = decaying(np.random.default_rng(0), 1500, 250).astype(dtype)
+    np.testing.assert_allclose(lsketch.svd(A * scale, 8)[1] / scale, np.linalg.svd(A, compute_uv=False)[:8], rtol=1e-3)

@@ -15,6 +15,7 @@ from lsketch.kernels.products import in_lanes
 from lsketch.kernels.values import F32, F64, Operand, Pointer, Value, number
 
 ROUNDS = 3
+GRAM_SQUARE = 2  # the place of the Gram matrix and its pieces among the squares of `fill_orthonormal`
 FOUND, NOT_FINITE = 1, -1
 
 
@@ -44,10 +45,10 @@ def orthonormal(Z: Tensor, limits: Limits, gram: np.ndarray | None, is_complex: 
     Z = in_lanes(Z)
     w = Z.shape[1]
     Q = empty(n, w, dtype=Z.dtype)
-    squares = np.empty((3 + tall.most_pieces(w), w, w))
+    squares = np.empty((1 + GRAM_SQUARE + tall.most_pieces(w), w, w))
     gram = None if is_complex else gram
     if gram is not None:
-        squares[3] = np.pad(gram, (0, w - count)) if count < w else gram
+        squares[1 + GRAM_SQUARE] = np.pad(gram, (0, w - count)) if count < w else gram
     arguments = Z, n, w, count, int(gram is not None), Q, squares[0], squares[1:], small.workspace(w)
     outcome = int(lead(fill_orthonormal, tall.parts_for(n, w), *arguments, limits=limits, is_complex=is_complex))
     T = squares[0, :count, :count]
@@ -64,7 +65,7 @@ def fill_orthonormal(
     `squares` is room for two of w×w and the pieces of the Gram matrix, which is there if it is known.
     """
     count, has_gram, Q, T, squares, work = arguments
-    step, scratch, gram = (squares + at * w * w for at in range(3))
+    step, scratch, gram = (squares + at * w * w for at in (0, 1, GRAM_SQUARE))
     energies = on_stack(F64, w)
     source = Variable(Z.address())
     for turn in loop(ROUNDS):

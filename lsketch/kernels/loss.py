@@ -67,7 +67,7 @@ def ritz(A: Tensor, SA: Tensor, rank: int, limits: Limits) -> PaddedRitz | None:
     Z[:, :m] = SA.numpy().T
     out = PaddedRitz(np.empty((d, w), F32), np.empty((n, w), F32), np.empty(rank), *np.empty((2, w, rank)))
     data, layout = _data(A, w)
-    scratch = np.empty((4 + tall.most_pieces(w), w, w)), small.workspace(w)
+    scratch = np.empty((2 + basis.GRAM_SQUARE + tall.most_pieces(w), w, w)), small.workspace(w)
     return out if _ritz(*data, Z, w, rank, *out, *scratch, limits=limits, **layout) else None
 
 
@@ -75,7 +75,7 @@ def ritz(A: Tensor, SA: Tensor, rank: int, limits: Limits) -> PaddedRitz | None:
 def _ritz(*arguments: Any, limits: Limits, by_rows: bool, in_integers: bool) -> Value:
     A = _Data._make((*arguments[:5], by_rows, in_integers))
     Z, w, k, Q, image, values, eigenvectors, mix, squares, work = arguments[5:]
-    T, step, scratch, _, gram = (squares + at * w * w for at in range(5))
+    T, step, scratch, gram = (squares + at * w * w for at in (0, 1, 2, 2 + basis.GRAM_SQUARE))
     alone = number(1)
 
     def orthonormalise(columns: Pointer, triangle: Pointer) -> Value:

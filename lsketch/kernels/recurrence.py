@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lsketch.kernels import products, small, survey, tall
-from lsketch.kernels.basis import FOUND, Limits, fill_orthonormal
+from lsketch.kernels.basis import FOUND, GRAM_SQUARE, Limits, fill_orthonormal
 from lsketch.kernels.compiler import kernel
 from lsketch.kernels.flow import Variable, copy, leave, loop, on_stack, when
 from lsketch.kernels.memory import empty
@@ -18,6 +18,8 @@ from lsketch.kernels.processor import AVAILABLE
 from lsketch.kernels.survey import PROBES, Squares
 from lsketch.kernels.tile import LANES
 from lsketch.kernels.values import F32, F64, Pointer, Value, maximum, minimum, number, select
+
+UNKNOWN = -1.0  # as a damped value
 
 
 def fits(start: Tensor) -> bool:
@@ -92,7 +94,7 @@ class Columns:
         arguments = *matrix, width, *bases, *sums, int(self.has_basis), steps, *self._shared(damped_value), records
         parts = products.parts_for(n * d, width)
         done = int(lead(_advance, parts, *arguments, limits=self._limits, is_narrow=width == LANES))
-        self.history += records[int(self.has_basis) : done + 1].tolist()
+        self.history += records[int(self.has_basis) : done + 1].tolist()  # with the step that failed, for `adopt`
         self.before, self.basis, self.product = bases[done % 2], bases[1 - done % 2], sums[done % 2]
         self.has_basis = self._is_surveyed = False
         return done
@@ -130,12 +132,14 @@ def _advance(parts: Value, A: Pointer, n: Value, d: Value, *arguments: Any, limi
         basis = _either(is_even, first_basis, second_basis)
         last, product = _either(is_even, first_sum, second_sum), _either(is_even, second_sum, first_sum)
         with when(step >= has_basis):
-            state = bases_so_far + step - has_basis, has_gram * (step == 0), damped_value, squares, work
+            is_surveyed = select(step == 0, has_gram, 0)
+            state = bases_so_far + step - has_basis, is_surveyed, damped_value, squares, work
             with when(_follow.within(parts, last, basis, terms, w, *state, records + 2 * step, limits=limits) == 0):
                 leave(step)
-        with when(is_by_rows != step % 2):
+        faces_rows = (is_by_rows != 0) == is_even
+        with when(faces_rows):
             in_parts(products.by_rows, parts, A, rows, terms, basis, w, product)
-        with when(is_by_rows == step % 2):
+        with when(~faces_rows):
             by_columns = products.narrow_by_columns if is_narrow else products.by_columns
             in_parts(by_columns, parts, A, rows, terms, basis, w, product)
     return steps
@@ -153,7 +157,7 @@ def _follow(parts: Value, Y: Pointer, before: Pointer, n: Value, w: Value, *argu
     record[0] = 0
     with when(bases_so_far >= 2):
         least_growth = _least_on_diagonal(squares.triangle, w)
-        record[0] = select(damped_value < 0, least_growth / 4, minimum(damped_value / 4, least_growth))
+        record[0] = select(damped_value == UNKNOWN, least_growth / 4, minimum(damped_value / 4, least_growth))
     with when(record[0] > 0):
         weights = squares.scratch.view(F32)
         for at in loop(w * w):
@@ -161,7 +165,7 @@ def _follow(parts: Value, Y: Pointer, before: Pointer, n: Value, w: Value, *argu
         in_parts(tall.add_mix, parts, before, n, w, weights, w, Y)
     has_gram = has_gram * (record[0] == 0)
     with when(has_gram != 0):
-        copy(squares.gram, squares.scratch + 2 * w * w, w * w)
+        copy(squares.gram, squares.scratch + GRAM_SQUARE * w * w, w * w)
     rest = has_gram, before, squares.inverse, squares.scratch, work
     with when(fill_orthonormal.within(parts, Y, n, w, w, *rest, limits=limits) != FOUND):
         leave(0)

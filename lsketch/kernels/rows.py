@@ -25,7 +25,7 @@ _PIECES = 8  # of a sum that threads share, however many they are
 _MOST_ROWS = 512  # whose span fits the second cache, or nearly
 
 
-def fit(parts: Sequence[Tensor]) -> bool:
+def fits(parts: Sequence[Tensor]) -> bool:
     is_alike = len({(part.dtype, part.shape[1]) for part in parts}) == 1
     is_plain = all(part.is_cpu and part.is_contiguous() for part in parts)
     is_real = parts[0].dtype in (torch.float32, torch.float64)
@@ -42,7 +42,7 @@ class _Rows(NamedTuple):
 
     @classmethod
     def of(cls, parts: Sequence[Tensor]) -> "_Rows":
-        assert fit(parts)
+        assert fits(parts)
         length = parts[0].shape[1]
         addresses = np.hstack([part.data_ptr() + length * part.itemsize * np.arange(len(part)) for part in parts])
         return cls(parts[0], addresses, len(addresses), length)

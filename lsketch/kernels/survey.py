@@ -131,7 +131,7 @@ def _eliminate_kept(gram: Pointer, w: Value, ridge: Value, rows: Pointer) -> Val
     for i in loop(w):
         pivot = rows[i * w + i]
         with when(~(pivot > 0)):
-            leave(ridge > 1e30)
+            leave(ridge > 1e30)  # no larger one would help, so the caller must stop trying
         with when(i < w - PROBES):
             for below in loop(i + 1, w):
                 first = below // LANES * LANES

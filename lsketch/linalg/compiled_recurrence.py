@@ -15,7 +15,6 @@ from lsketch.linalg.survey import RIDGE
 from lsketch.matrices.matrix import Dense, Matrix
 
 fits = kernels.fits
-_UNKNOWN = -1.0  # as a damped value
 
 
 class CompiledRecurrence:
@@ -28,15 +27,14 @@ class CompiledRecurrence:
         self._is_transposed = False  # of the next product
         self._first_growth = growth
         self._columns = kernels.Columns(start, A.shape[0], PRECISE)
-        is_plain = isinstance(A, Dense) and A.factor == 1 and kernels.can_multiply(A.source)
-        self._entries: Tensor | None = A.source if isinstance(A, Dense) and is_plain else None
+        self._entries = A.source if isinstance(A, Dense) and A.factor == 1 and kernels.can_multiply(A.source) else None
 
     @property
     def basis(self) -> Tensor:
         return self._columns.basis
 
     def advance(self, steps: int, damped_value: float | None, rounded: bool = False) -> None:
-        damped = _UNKNOWN if damped_value is None else damped_value
+        damped = kernels.UNKNOWN if damped_value is None else damped_value
         if self._entries is None or (rounded and may_use_integers(self._A)):
             for _ in range(steps):
                 self._step_outside_the_kernel(damped, rounded)
@@ -75,11 +73,10 @@ class CompiledRecurrence:
     def _probes(self, found: list[float] | None) -> Probes:
         if found is None:
             raise NotFiniteError
+        value, peak = found
         momenta, factors = zip(*self._columns.history, strict=True)
-        first = self._first_growth
-        return Probes(
-            found[0], found[1], Growth(sum(map(math.log, factors)), first.momenta + momenta[1:], first.unprobed)
-        )
+        after_the_start = self._first_growth.momenta + momenta[1:]
+        return Probes(value, peak, Growth(sum(map(math.log, factors)), after_the_start, self._first_growth.unprobed))
 
     def probes_alone(self) -> CompiledRecurrence:
         self._find_basis(0.0)

@@ -46,7 +46,7 @@ class Iteration:
 
         `probes_are_ahead` says that they are a product with Gaussian columns, not Gaussian themselves.
         """
-        self.transposed = not transposed
+        self.transposed = not transposed  # as of a product before the first
         self.steps = 0
         self.values: Values = []
         kind = CompiledRecurrence if compiled_recurrence.fits(start) else Recurrence
@@ -59,7 +59,7 @@ class Iteration:
         return self._surveyed()
 
     def continue_from(self, coordinates: Callable[[Tensor], Tensor], rounded: bool) -> Iteration:
-        """One step, for a start that is itself a product with a basis, in which `coordinates(Y)` gives Y's."""
+        """The second step, for a start that is itself a product with a basis, in which `coordinates(Y)` gives Y's."""
         self.steps += 1
         self._multiply(1, rounded)
         return self._surveyed(coordinates(self.image.Y))

@@ -15,25 +15,25 @@ _LEAST_IN_SINGLE = 1e-4  # of the largest eigenvalue, if the wanted ones are to 
 _RANGE_IN_SINGLE = 1e-20, 1e30
 
 
-def principal_rows(parts: Sequence[Tensor], count: int, precise: int) -> Tensor:
-    """PᴴS for S's top `count` left singular vectors P, of which so many must be `precise`."""
+def principal_rows(parts: Sequence[Tensor], count: int, rank: int) -> Tensor:
+    """PᴴS for S's top `count` left singular vectors P, of which the first `rank` must be precise."""
     dtype = parts[0].dtype
-    P = _single_vectors(parts, count, precise) if is_single(dtype) else None
+    P = _single_vectors(parts, count, rank) if is_single(dtype) else None
     if P is None:
         P = torch.from_numpy(eigenpairs(_gram(parts, double_of(dtype)).numpy(), count)[1])
     return _combined(P.mH.to(dtype), parts)
 
 
-def _single_vectors(parts: Sequence[Tensor], count: int, precise: int) -> Tensor | None:
+def _single_vectors(parts: Sequence[Tensor], count: int, rank: int) -> Tensor | None:
     gram = _gram(parts, parts[0].dtype)
     if not _RANGE_IN_SINGLE[0] < float(gram.trace().real) < _RANGE_IN_SINGLE[1]:
         return None
     values, P = eigenpairs(gram.numpy(), count)
-    return torch.from_numpy(P) if values[precise - 1] > _LEAST_IN_SINGLE * values[0] else None
+    return torch.from_numpy(P) if values[rank - 1] > _LEAST_IN_SINGLE * values[0] else None
 
 
 def _gram(parts: Sequence[Tensor], precision: torch.dtype) -> Tensor:
-    if kernels.fit(parts):
+    if kernels.fits(parts):
         return kernels.gram(parts, precision)
     parts = [part.to(precision) for part in parts]
     indices = range(len(parts))
@@ -43,7 +43,7 @@ def _gram(parts: Sequence[Tensor], precision: torch.dtype) -> Tensor:
 
 
 def _combined(weights: Tensor, parts: Sequence[Tensor]) -> Tensor:
-    if kernels.fit(parts):
+    if kernels.fits(parts):
         return kernels.combined(weights, parts)
     out = empty(len(weights), parts[0].shape[1], dtype=weights.dtype)
     with multiply.threads_for(weights.numel() * out.shape[1]):

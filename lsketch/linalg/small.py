@@ -40,7 +40,7 @@ def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> tupl
     if failed or not (R.diagonal().real.square().numpy() > least_pivot * diagonal).all():
         return gram, math.inf
     T = triangular_inverse(R.numpy())
-    return T, float((diagonal @ np.abs(T) ** 2).max())
+    return T, float((np.abs(np.sqrt(diagonal)[:, None] * T) ** 2).sum(axis=0).max())
 
 
 def triangular_inverse(T: np.ndarray) -> np.ndarray:

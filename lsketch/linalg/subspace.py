@@ -148,7 +148,7 @@ def reprojected(A: Matrix, factors: Factors) -> Factors:
     basis = row_basis(factors.Vt, A.dtype).rows
     Y = A.thin_times(basis.mH)
     T, magnification = inverse_cholesky(tall.gram(Y), 0.0, PRECISE.least_pivot)
-    if magnification > PRECISE.magnification or len(basis) < len(factors.s):
+    if not magnification <= PRECISE.magnification or len(basis) < len(factors.s):
         return truncate(Y, basis, len(factors.s), A.dtype)
     P, s, Wt = torch.linalg.svd(torch.from_numpy(triangular_inverse(T)))  # as usual, Y is nearly orthogonal
     return Factors(tall.mix(Y, T @ P.resolve_conj().numpy()), s, Wt @ basis)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lsketch.errors import InputError
 from lsketch.kernels import features
 from lsketch.matrices.matrix import Dense, Matrix, Sparse
 from lsketch.matrices.missing import Fill
@@ -58,6 +60,11 @@ class Centring:
         """Of all the samples, centred and weighted, without the masked features."""
         energies = self.filled.scatter if self.options.center else self.filled.scatter + self._offsets
         return float((energies * self.scales**2).sum())
+
+    def require_range(self, dtype: torch.dtype) -> None:
+        """No singular value may overflow this type, nor its square double precision."""
+        if not math.sqrt(self.energy) < torch.finfo(dtype).max:
+            raise InputError("X contains infinity, or values too large to square. Replace them, or scale X down.")
 
     @property
     def _offsets(self) -> Tensor:

@@ -16,7 +16,7 @@ from lsketch.errors import InputError
 from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.matrices.precision import double_of, in_precision
 from lsketch.pca.centring import Centring
-from lsketch.pca.fitting import Modes
+from lsketch.pca.fitting import Modes, without_masked
 from lsketch.pca.moments import gaps_error
 from lsketch.pca.samples import Samples
 from lsketch.pca.summary import Summary
@@ -67,8 +67,7 @@ class Fitted:
 
     @cached_property
     def components(self) -> Tensor:
-        masked = self.centring.moments.is_masked
-        return self.modes.components.masked_fill(masked, 0) if masked.any() else self.modes.components
+        return on_the_cpu(lambda: without_masked(self.modes, self.centring.moments.is_masked))
 
     @property
     def degrees(self) -> int:

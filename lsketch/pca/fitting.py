@@ -9,7 +9,7 @@ from lsketch.linalg import tall
 from lsketch.linalg.factors import Factors, fix_signs
 from lsketch.linalg.small import eigenpairs
 from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.precision import double_of, is_single
+from lsketch.matrices.precision import double_of, is_single, squares, widened
 from lsketch.pca.bins import choose_bins
 from lsketch.pca.centred import Centred, Reader
 from lsketch.pca.centring import Centring, Options
@@ -38,8 +38,10 @@ def read_centring(samples: Samples, options: Options) -> Centring:
         return Moments.of(block) if before is None else before.merged(Moments.of(block))
 
     moments = samples.fold(step, Moments.merged, is_copied=False)
+    centring = Centring(moments, options)
+    centring.require_range(samples.dtype)
     moments.check(options.fill)
-    return Centring(moments, options)
+    return centring
 
 
 def find_modes(samples: Samples, centring: Centring, rank: int, accuracy: float, seed: int) -> Modes:
@@ -99,6 +101,19 @@ def _is_resolved(modes: Modes, energy: float, accuracy: float, dtype: torch.dtyp
     finest = float(values[-1]) if rank == features else min(float(values[-1]), energy - float(values.sum()))
     underflow = torch.finfo(dtype).tiny ** 0.5 if is_single(dtype) else 0
     return _GRAM_ROUNDINGS * torch.finfo(dtype).eps * float(values[0]) + underflow <= accuracy * finest
+
+
+def without_masked(modes: Modes, is_masked: Tensor) -> Tensor:
+    """The components, with zeros in these features. One of no variance can lie anywhere, and is moved off them."""
+    components = modes.components
+    if not is_masked.any():
+        return components
+    used = components[:, ~is_masked]
+    if squares(components[:, is_masked]).sum() > torch.finfo(components.dtype).eps:
+        orthonormal = torch.linalg.qr(widened(used).T).Q.T.to(used.dtype)
+        used = torch.zeros_like(used)
+        used[: len(orthonormal)] = signed(modes.singular_values[: len(orthonormal)], orthonormal).components
+    return torch.zeros_like(components).index_copy_(1, (~is_masked).nonzero()[:, 0], used)
 
 
 def signed(s: Tensor, components: Tensor) -> Modes:

@@ -72,13 +72,7 @@ class Moments:
     def is_masked(self) -> Tensor:
         return self.known == 0
 
-    @property
-    def is_finite(self) -> bool:
-        return bool((self.scatter.sum() + self.mean.sum()).isfinite())
-
     def check(self, fill: Fill) -> None:
-        if not self.is_finite:
-            raise InputError("X contains infinity, or values too large to square. Replace them, or scale X down.")
         if 0 < self.mean.abs().max() < _LEAST_SQUARED and self.scatter.max() < _LEAST_SQUARED**2:
             raise InputError("X's values are too small to square. Scale X up.")
         if self.is_masked.all():

@@ -47,8 +47,6 @@ class Summary:
     @classmethod
     def of(cls, block: Matrix, options: Options, rank: int, dtype: torch.dtype) -> Summary:
         moments = Moments.of(block)
-        if not moments.is_finite:
-            moments.check(options.fill)
         exact = double_of(dtype) if block.shape[1] <= MOST_GRAM_FEATURES else dtype
         return cls(moments, options, rank, dtype).with_rows(
             Centring(moments, options, is_partial=True).rows(block, exact)
@@ -61,6 +59,7 @@ class Summary:
         return replace(self, rows=(*self.rows, *(part.to(self.dtype) for part in rows)))
 
     def bounded(self) -> Summary:
+        Centring(self.moments, self.options).require_range(self.dtype)
         is_full = sum(map(len, self.rows)) > 2 * kept_rows(self.rank)
         return replace(self, rows=(self._principal_rows(),)) if is_full else self
 
@@ -121,9 +120,9 @@ def summarise(samples: Samples, options: Options, rank: int, before: Summary | N
         return summary
 
     summary = samples.fold(step, lambda first, second: first.merged(second).bounded(), is_copied=False)
-    summary = summary if before is None else before.merged(summary)
+    summary = (summary if before is None else before.merged(summary)).bounded()
     summary.moments.check(options.fill)
-    return summary.bounded()
+    return summary
 
 
 def _completed(modes: Modes, rank: int) -> Modes:

@@ -164,10 +164,11 @@ class Checked(LowRankSolver):
         return iteration.continue_from(C.times, self._may_round(on_B, goal))
 
     def _on_small_copy(self, B: Matrix, C: Coarsening, kept: Tensor | None, rank: int, is_flipped: bool) -> Iteration:
+        """As few steps as a check needs, if the last is to be with Bᵀ, which gives the better right vectors."""
         if kept is None:
             kept = self._found_in_a_sample(B, rank)
         elif is_flipped:
-            left = C.times(joined(kept, self._random(B, len(kept), 0)))
+            left = C.times(kept.to(B.device))
             return Iteration(B, self._filled_up(left, B.T, rank), transposed=True).advance(3)
         probes = B.T.thin_times(self._random(B, B.shape[0], PROBES))
         return Iteration(B, self._filled_up(kept, B, rank, probes), probes_are_ahead=True).advance(2)

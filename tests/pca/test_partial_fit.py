@@ -111,3 +111,27 @@ def test_a_first_block_may_be_shorter_than_the_rank():
     np.testing.assert_allclose(pca.singular_values_[1:], 0, atol=1e-12)
     with pytest.raises(LsketchError, match="has changed"):
         pca.set_params(n_components=3).partial_fit(movie(2, SHAPES[1]))
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize(("shape", "dtype"), [((50, 100), float), ((50, 1000), complex), ((700, 1500), np.float32)])
+@pytest.mark.parametrize("rank", [0, 3])
+def test_components_beyond_the_rank_are_orthonormal_beside_a_mask(method, shape, dtype, rank):
+    rng = np.random.default_rng(0)
+    X = (1 + rng.standard_normal((shape[0], rank)) @ rng.standard_normal((rank, shape[1]))).astype(dtype)
+    X[:, :3] = X[:, ::7] = np.nan
+    pca = getattr(PCA(10), method)(X)
+    V = pca.components_
+    np.testing.assert_allclose(V @ V.conj().T, np.eye(10), atol=1e-5)
+    assert not V[:, np.isnan(X[0])].any()
+    np.testing.assert_allclose(pca.inverse_transform(pca.transform(X)), X, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize("features", [100, 1000])
+@pytest.mark.parametrize(("scale", "dtype", "center"), [(1e153, float, False), (1e37, np.float32, True)])
+def test_singular_values_that_would_overflow_are_refused(method, features, scale, dtype, center):
+    noise = np.random.default_rng(0).standard_normal((200, features))
+    X = (scale * (noise if center else 1 + 1e-3 * noise)).astype(dtype)
+    with pytest.raises(LsketchError, match="scale X down"):
+        getattr(PCA(2, center=center), method)(X)
