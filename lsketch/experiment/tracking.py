@@ -100,7 +100,7 @@ class Tracker:
             entity=options.entity or earlier.get("entity") or None,
             id=earlier.get("id"),
             resume="allow" if earlier and mode == "online" else None,
-            dir=run_dir,
+            dir=run_dir.absolute(),  # W&B's service keeps the working directory that it was started in
             mode=mode,
             config=config,
             settings=wandb.Settings(console="off", base_url=own.base_url, finish_timeout_raises=True, **waits),

@@ -1,12 +1,13 @@
 import json
 import struct
+from pathlib import Path
 from unittest import mock
 
 import pytest
 from wandb.proto.wandb_internal_pb2 import Record
 
 import lsketch
-from lsketch.experiment.tracking import choose_mode
+from lsketch.experiment.tracking import Tracker, WandbOptions, choose_mode
 from tests.commands import errors, results, train
 
 BLOCK, HEADER = 32768, 7
@@ -60,6 +61,16 @@ def test_it_goes_online_only_with_credentials(monkeypatch, tmp_path):
     assert [choose_mode(mode) for mode in ("auto", "offline", "disabled")] == ["online", "offline", "disabled"]
     monkeypatch.setenv("WANDB_MODE", "offline")
     assert choose_mode("auto") == "offline"
+
+
+def test_a_relative_run_directory_holds_its_run_after_a_change_of_folder(tmp_path, monkeypatch):
+    for name in ("first", "second"):
+        (tmp_path / name / "run").mkdir(parents=True)
+        monkeypatch.chdir(tmp_path / name)
+        tracker = Tracker(WandbOptions(mode="offline"))
+        tracker.start(Path("run"), {})
+        tracker.finish(succeeded=True)
+        assert len(list(Path("run").glob("wandb/offline-run-*/*.wandb"))) == 1
 
 
 @pytest.mark.parametrize("failing", ["wandb.init", "pytorch_lightning.loggers.WandbLogger.log_metrics"])
