@@ -1,3 +1,4 @@
+import importlib
 import os
 
 import pytest
@@ -25,6 +26,14 @@ def _private_environment(tmp_path_factory):
     os.environ.update(WANDB__DISABLE_STATS="true", WANDB__DISABLE_MACHINE_INFO="true")
     for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
         os.environ[name] = str(home / "wandb")
+
+
+@pytest.fixture(autouse=True)
+def _own_wandb_service():
+    """A later test's processes would inherit this one's service, and killing them would not close their runs."""
+    yield
+    if "WANDB_SERVICE" in os.environ:
+        importlib.import_module("wandb").teardown()
 
 
 @pytest.fixture(autouse=True)
