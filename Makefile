@@ -3,8 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 FLOORS := build/floors
 INSTALLED := $(VENV)/.installed
-# In the order of their paths. By default the files with few tests would come last, and those are the slowest.
-SIDE_BY_SIDE := --numprocesses 2 --dist loadfile --no-loadscope-reorder
+SIDE_BY_SIDE := --numprocesses 2 --dist worksteal
 
 .PHONY: install train test lint test-floors
 
