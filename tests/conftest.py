@@ -7,6 +7,8 @@ from hypothesis import settings
 from matplotlib.figure import Figure
 from PIL import Image
 
+from tests.unwritten import ALLOCATORS, poisoned
+
 # Test files run side by side. Those that are about threads ask for `two_threads`.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
@@ -26,6 +28,14 @@ def _private_environment(tmp_path_factory):
     os.environ.update(WANDB__DISABLE_STATS="true", WANDB__DISABLE_MACHINE_INFO="true")
     for name in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
         os.environ[name] = str(home / "wandb")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _poisoned_memory():
+    with pytest.MonkeyPatch.context() as patch:
+        for owner, name in ALLOCATORS:
+            patch.setattr(owner, name, poisoned(getattr(owner, name)))
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -36,8 +36,8 @@ class Orthonormal(NamedTuple):
     T: np.ndarray
 
 
-def orthonormal(Z: Tensor, limits: Limits, gram: np.ndarray | None, is_complex: bool) -> tuple[int, Orthonormal]:
-    """The outcome, and the basis if that is FOUND. Z's Gram matrix may be given.
+def orthonormal(Z: Tensor, limits: Limits, gram: np.ndarray | None, is_complex: bool) -> Orthonormal | int:
+    """The basis, or the outcome if that is not FOUND. Z's Gram matrix may be given.
 
     A complex Z, and then Q, has the real and the imaginary part of each column side by side.
     """
@@ -51,9 +51,11 @@ def orthonormal(Z: Tensor, limits: Limits, gram: np.ndarray | None, is_complex: 
         squares[1 + GRAM_SQUARE] = np.pad(gram, (0, w - count)) if count < w else gram
     arguments = Z, n, w, count, int(gram is not None), Q, squares[0], squares[1:], small.workspace(w)
     outcome = int(lead(fill_orthonormal, tall.parts_for(n, w), *arguments, limits=limits, is_complex=is_complex))
+    if outcome != FOUND:
+        return outcome
     T = squares[0, :count, :count]
     T = T[0::2, 0::2] + 1j * T[0::2, 1::2] if is_complex else np.ascontiguousarray(T)
-    return outcome, Orthonormal(Q if count == w else Q[:, :count].contiguous(), T)
+    return Orthonormal(Q if count == w else Q[:, :count].contiguous(), T)
 
 
 @kernel

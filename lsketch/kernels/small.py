@@ -47,22 +47,26 @@ def _span(start: Operand, stop: Value) -> Iterator[Lanes]:
     return vectors(start // _LANES * _LANES, stop, _LANES)
 
 
-def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> tuple[np.ndarray, float]:
-    """The upper triangular T that makes Z T orthonormal, given `gram` = ZᵀZ, whose diagonal is first raised by `shift`.
+class InverseCholesky(NamedTuple):
+    """The upper triangle that makes Z T orthonormal, and the factor by which it magnifies relative errors in ZᴴZ."""
 
-    Also the factor by which T magnifies relative errors in `gram`. That is infinite, and T useless, if a pivot is not
-    above the share `least_pivot` of its diagonal entry.
-    """
+    T: np.ndarray
+    magnification: float
+
+
+def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> InverseCholesky | None:
+    """`linalg.small.inverse_cholesky` for a real matrix."""
     side = _checked_side(gram)
     T = np.empty((side, side))
-    return T, fill_inverse_cholesky(gram, side, float(shift), float(least_pivot), T, workspace(side))
+    magnification = fill_inverse_cholesky(gram, side, float(shift), float(least_pivot), T, workspace(side))
+    return None if magnification == math.inf else InverseCholesky(T, magnification)
 
 
 @kernel
 def fill_inverse_cholesky(
     gram: Pointer, w: Value, shift: Value, least_pivot: Value, T: Pointer, work: Pointer
 ) -> Value:
-    """Elimination turns the rows of [gram, I] into those of [Lᵀ, L⁻¹]."""
+    """Elimination turns the rows of [gram, I] into those of [Lᵀ, L⁻¹]. An infinite result leaves T unfinished."""
     padded = ceil_div(w, _LANES) * _LANES
     pitch = 2 * padded
     fill(work, w * pitch)

@@ -92,10 +92,12 @@ def cholesky_qr(Z: Tensor, limits: Limits, gram: np.ndarray | None = None) -> Or
 
     Z must be contiguous and suit `tall.gram`. `gram` is ZᴴZ, if known.
     """
-    outcome, found = kernels.orthonormal(as_reals(Z), limits, gram, Z.is_complex())
+    outcome = kernels.orthonormal(as_reals(Z), limits, gram, Z.is_complex())
+    if isinstance(outcome, Orthonormal):
+        return outcome._replace(Q=from_reals(outcome.Q, Z.dtype))
     if outcome == kernels.NOT_FINITE:
         raise NotFiniteError
-    return found._replace(Q=from_reals(found.Q, Z.dtype)) if outcome == kernels.FOUND else None
+    return None
 
 
 def quick_basis(B: Tensor) -> Basis | None:

@@ -1,11 +1,10 @@
 """Factorisations of a small Hermitian matrix in NumPy's double precision: by kernels if it is real, else by LAPACK."""
 
-import math
-
 import numpy as np
 import torch
 
 from lsketch.kernels import AVAILABLE, small
+from lsketch.kernels.small import InverseCholesky
 
 MOST_OWN_EIGENVALUES = 96  # LAPACK's blocked code wins above, unless few of the vectors are wanted
 _MOST_OWN_SIDE = 320
@@ -27,20 +26,19 @@ def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return every.flip(0)[:count].clamp_min(0).numpy(), columns.flip(1)[:, :count].contiguous().numpy()
 
 
-def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> tuple[np.ndarray, float]:
-    """The upper triangular T that makes Z T orthonormal, given `gram` = ZᴴZ, whose diagonal is first raised by `shift`.
+def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> InverseCholesky | None:
+    """Of `gram` = ZᴴZ, whose diagonal is first raised by the share `shift`.
 
-    Also the factor by which T magnifies relative errors in `gram`. That is infinite, and T useless, if a pivot is not
-    above the share `least_pivot` of its diagonal entry.
+    None if a pivot is not above the share `least_pivot` of its diagonal entry.
     """
     if _suits_kernel(gram):
         return small.inverse_cholesky(gram, shift, least_pivot)
     diagonal = gram.diagonal().real
     R, failed = torch.linalg.cholesky_ex(torch.from_numpy(gram + np.diag(shift * diagonal)), upper=True)
     if failed or not (R.diagonal().real.square().numpy() > least_pivot * diagonal).all():
-        return gram, math.inf
+        return None
     T = triangular_inverse(R.numpy())
-    return T, float((np.abs(np.sqrt(diagonal)[:, None] * T) ** 2).sum(axis=0).max())
+    return InverseCholesky(T, float((np.abs(np.sqrt(diagonal)[:, None] * T) ** 2).sum(axis=0).max()))
 
 
 def triangular_inverse(T: np.ndarray) -> np.ndarray:
@@ -53,7 +51,6 @@ def triangular_inverse(T: np.ndarray) -> np.ndarray:
 
 def cholesky_tail(gram: np.ndarray, count: int, ridge: float) -> np.ndarray:
     """The last `count` rows and columns of R, where RᴴR is `gram` with its positive diagonal raised by that share."""
-    T, magnification = inverse_cholesky(gram, ridge, 0.0)
-    if magnification == math.inf:
-        return cholesky_tail(gram, count, 100 * ridge)
-    return triangular_inverse(T[-count:, -count:])
+    if found := inverse_cholesky(gram, ridge, 0.0):
+        return triangular_inverse(found.T[-count:, -count:])
+    return cholesky_tail(gram, count, 100 * ridge)

@@ -134,11 +134,11 @@ def dense_pass(A: Matrix, Q: Tensor, rounded: bool = False) -> Image:
     `rounded` lets a matrix of bytes be multiplied in integers, by Q rounded to 16 bits. The image is then that of the
     rounded columns, which lie within about 3e-5 of Q's.
     """
-    if not (rounded and may_use_integers(A)):
-        return Image(A.thin_times(Q), Q)
-    Y, columns = products.times_rounded(A.source, Q, A.factor)
-    T, _ = inverse_cholesky(tall.gram(columns), 0.0, 0.0)
-    return Image(Y, columns, T) if tall.suits_gram(Y) else Image(A.thin_times(Q), Q)
+    if rounded and may_use_integers(A):
+        Y, columns = products.times_rounded(A.source, Q, A.factor)
+        if tall.suits_gram(Y) and (found := inverse_cholesky(tall.gram(columns), 0.0, 0.0)):
+            return Image(Y, columns, found.T)
+    return Image(A.thin_times(Q), Q)
 
 
 def reprojected(A: Matrix, factors: Factors) -> Factors:
@@ -147,11 +147,11 @@ def reprojected(A: Matrix, factors: Factors) -> Factors:
         return reprojected(A.T, factors.transposed()).transposed()
     basis = row_basis(factors.Vt, A.dtype).rows
     Y = A.thin_times(basis.mH)
-    T, magnification = inverse_cholesky(tall.gram(Y), 0.0, PRECISE.least_pivot)
-    if not magnification <= PRECISE.magnification or len(basis) < len(factors.s):
+    found = inverse_cholesky(tall.gram(Y), 0.0, PRECISE.least_pivot)
+    if not (found and found.magnification <= PRECISE.magnification) or len(basis) < len(factors.s):
         return truncate(Y, basis, len(factors.s), A.dtype)
-    P, s, Wt = torch.linalg.svd(torch.from_numpy(triangular_inverse(T)))  # as usual, Y is nearly orthogonal
-    return Factors(tall.mix(Y, T @ P.resolve_conj().numpy()), s, Wt @ basis)
+    P, s, Wt = torch.linalg.svd(torch.from_numpy(triangular_inverse(found.T)))  # as usual, Y is nearly orthogonal
+    return Factors(tall.mix(Y, found.T @ P.resolve_conj().numpy()), s, Wt @ basis)
 
 
 def project(A: Matrix, Q: Tensor, rank: int, rounded: bool = False) -> Factors:
