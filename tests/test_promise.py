@@ -74,6 +74,39 @@ def test_a_window_jumps_to_where_the_last_basis_sees_nothing(rng, forced):
 
 
 @BOTH_LEVELS
+@pytest.mark.parametrize("noise", [0, 1e-4])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("rank", "directions"), [(5, 10), (5, 16), (10, 20), (10, 24)])
+def test_a_scene_of_few_directions_lies_in_the_null_space_of_the_last(rng, rank, directions, dtype, noise, forced):
+    before, A = np.zeros((2, 600, 120), dtype)
+    before[:, :50] = rng.standard_normal((600, 50))
+    A[:, 50:] = mixture(rng, 600, 70, directions, decay=1) + noise * rng.standard_normal((600, 70))
+    stream = Stream(rank=rank)
+    with levels(forced):
+        stream.svd(before)
+        assert_kept(A, stream.svd(A))
+
+
+@pytest.mark.parametrize("strength", [2, 3, 5, 7, 10, 14])
+@pytest.mark.parametrize("side", [500, 3000, 20_000])
+def test_one_new_direction_overtakes_the_last_over_a_wide_floor(rng, side, strength):
+    values = np.float32([3 * strength, strength, *rng.uniform(0.9, 1, side - 2)])
+    stream = Stream(rank=2)
+    stream.svd(scipy.sparse.diags_array(values))
+    values[side // 2] = 1.1 * strength
+    np.testing.assert_allclose(stream.svd(scipy.sparse.diags_array(values))[1], np.sort(values)[:-3:-1], rtol=0.03)
+
+
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-4])
+def test_values_that_are_mere_rounding_are_not_waited_for(rng, accuracy):
+    stream = Stream(rank=20, accuracy=accuracy)
+    for directions in (1, 2, 10):
+        A = mixture(rng, 83, 602, directions)
+        np.testing.assert_allclose(rebuilt(stream.svd(A)), A, atol=1e-12)
+        assert stream.passes < 10
+
+
+@BOTH_LEVELS
 def test_one_row_lights_up_while_the_scene_dims(rng, forced):
     stream, before = Stream(rank=10), scene(rng)
     with levels(forced):

@@ -102,21 +102,22 @@ class Columns:
     def _shared(self, damped_value: float) -> tuple[Any, ...]:
         return min(len(self.history), 2), int(self._is_surveyed), damped_value, self.squares, self._work
 
-    def survey(self, T: np.ndarray | None, coordinates: Tensor | None, ridge: float) -> survey.Survey | None:
+    def survey(self, T: np.ndarray | None, coordinates: Tensor | None) -> survey.Survey | None:
         earlier = self.before if coordinates is None else coordinates
         self._is_surveyed = True
-        return survey.survey(self.product, T, earlier, coordinates is None, ridge, self.squares, self._work)
+        return survey.survey(self.product, T, earlier, coordinates is None, self.squares, self._work)
 
-    def survey_outside(self, basis: Tensor) -> list[float] | None:
+    def survey_probes(self, outside: Tensor | None) -> list[float] | None:
+        if outside is not None:
+            survey.remove_kept(self.product, outside)
         self._is_surveyed = True
-        return survey.survey_outside(self.product, basis, self.squares, self._work)
+        return survey.survey_probes(self.product, self.squares, self._work)
 
     def probes_alone(self) -> Columns:
-        """The last columns, halfway through a step as these are."""
-        assert self.has_basis
-        probes = Columns(self.basis.new_empty(len(self.basis), PROBES), len(self.before), self._limits)
-        probes.basis, probes.before = (side[:, -PROBES:].contiguous() for side in (self.basis, self.before))
-        probes.has_basis = True
+        """The last columns, at the end of a step as these are."""
+        assert not self.has_basis
+        probes = Columns(self.product[:, -PROBES:].contiguous(), len(self.basis), self._limits)
+        probes.basis.copy_(self.basis[:, -PROBES:])
         probes.history = self.history.copy()
         probes.squares[: Squares.GRAM] = self.squares[: Squares.GRAM, -PROBES:, -PROBES:]
         return probes

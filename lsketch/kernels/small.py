@@ -54,11 +54,11 @@ class InverseCholesky(NamedTuple):
     magnification: float
 
 
-def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> InverseCholesky | None:
+def inverse_cholesky(gram: np.ndarray, least_pivot: float) -> InverseCholesky | None:
     """`linalg.small.inverse_cholesky` for a real matrix."""
     side = _checked_side(gram)
     T = np.empty((side, side))
-    magnification = fill_inverse_cholesky(gram, side, float(shift), float(least_pivot), T, workspace(side))
+    magnification = fill_inverse_cholesky(gram, side, 0.0, float(least_pivot), T, workspace(side))
     return None if magnification == math.inf else InverseCholesky(T, magnification)
 
 
@@ -66,7 +66,10 @@ def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> Inve
 def fill_inverse_cholesky(
     gram: Pointer, w: Value, shift: Value, least_pivot: Value, T: Pointer, work: Pointer
 ) -> Value:
-    """Elimination turns the rows of [gram, I] into those of [Lᵀ, L⁻¹]. An infinite result leaves T unfinished."""
+    """Elimination turns the rows of [gram, I] into those of [Lᵀ, L⁻¹]. The diagonal is first raised by `shift`.
+
+    The result is the magnification. An infinite one leaves T unfinished.
+    """
     padded = ceil_div(w, _LANES) * _LANES
     pitch = 2 * padded
     fill(work, w * pitch)

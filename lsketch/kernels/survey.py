@@ -10,12 +10,13 @@ from torch import Tensor
 from lsketch.kernels import products, small, tall
 from lsketch.kernels.basis import leave_unless_finite
 from lsketch.kernels.compiler import kernel
-from lsketch.kernels.flow import Variable, add_multiple, copy, fill, leave, loop, loop_while, on_stack, when
+from lsketch.kernels.flow import add_multiple, copy, fill, loop, on_stack, when
 from lsketch.kernels.parallel import in_parts, lead
 from lsketch.kernels.tile import LANES
 from lsketch.kernels.values import F32, F64, Pointer, Value, number, select
 
 PROBES = LANES
+REMOVALS = 2  # one leaves the rounding of what it removed, which the next product would magnify
 _IDENTITY = np.eye(PROBES)
 
 
@@ -67,7 +68,7 @@ class Survey(NamedTuple):
 
 
 def survey(
-    Y: Tensor, T: np.ndarray | None, earlier: Tensor, is_basis: bool, ridge: float, room: np.ndarray, work: np.ndarray
+    Y: Tensor, T: np.ndarray | None, earlier: Tensor, is_basis: bool, room: np.ndarray, work: np.ndarray
 ) -> Survey | None:
     """`earlier` is the basis before, or else Y's coordinates in it. None if Y is not finite."""
     n, w = Y.shape
@@ -76,14 +77,14 @@ def survey(
     if T is not None:
         room[Squares.ROUNDING] = T
     arguments = Y, n, w, int(T is not None), earlier, len(earlier), room, work
-    if not lead(_survey, tall.parts_for(n, w), *arguments, is_basis=is_basis, ridge=ridge):
+    if not lead(_survey, tall.parts_for(n, w), *arguments, is_basis=is_basis):
         return None
     lines = room[Squares.LINES]
     return Survey(room[Squares.GRAM], lines[0], room[Squares.VECTORS], lines[1].tolist(), lines[2, :2].tolist())
 
 
 @kernel
-def _survey(parts: Value, Y: Pointer, n: Value, w: Value, *arguments: Any, is_basis: bool, ridge: float) -> Value:
+def _survey(parts: Value, Y: Pointer, n: Value, w: Value, *arguments: Any, is_basis: bool) -> Value:
     has_T, earlier, earlier_rows, room, work = arguments
     squares = Squares.at(room, w)
     W, scratch, totals = squares.vectors, squares.scratch, squares.scratch + w * w
@@ -107,10 +108,7 @@ def _survey(parts: Value, Y: Pointer, n: Value, w: Value, *arguments: Any, is_ba
         for j in loop(w):
             gains[j] -= scratch[i * w + j] * (scratch if is_basis else W)[i * w + j]
 
-    raised = Variable(ridge)
-    for _ in loop_while(lambda: _eliminate_kept.within(squares.gram, w, raised.value, scratch) == 0):
-        raised.value *= 100
-    _fill_probes.within(scratch, room, w, work)
+    _fill_probes.within(room, w, work)
     return number(1)
 
 
@@ -120,24 +118,6 @@ def _fill_gram(parts: Value, Y: Pointer, n: Value, w: Value, squares: Squares) -
     tall.fill_gram(parts, Y, n, w, totals)
     copy(totals, squares.gram, w * w)
     leave_unless_finite(squares.gram, w, 0)
-
-
-@kernel
-def _eliminate_kept(gram: Pointer, w: Value, ridge: Value, rows: Pointer) -> Value:
-    """The corner becomes the Schur complement of the kept columns, if the diagonal's `ridge` makes that definite."""
-    copy(gram, rows, w * w)
-    for i in loop(w):
-        rows[i * w + i] = gram[i * w + i] * (1 + ridge) + float(np.finfo(F32).tiny) ** 0.9
-    for i in loop(w):
-        pivot = rows[i * w + i]
-        with when(~(pivot > 0)):
-            leave(ridge > 1e30)  # no larger one would help, so the caller must stop trying
-        with when(i < w - PROBES):
-            for below in loop(i + 1, w):
-                first = below // LANES * LANES
-                weight = -rows[i * w + below] / pivot
-                add_multiple(rows + (below * w + first), weight, rows + (i * w + first), w - first)
-    return number(1)
 
 
 @kernel
@@ -151,12 +131,12 @@ def _fill_congruent(gram: Pointer, T: Pointer, w: Value, scratch: Pointer, out: 
 
 
 @kernel
-def _fill_probes(square: Pointer, room: Pointer, w: Value, work: Pointer) -> None:
-    """The top eigenvalue of the square's corner, and how far it stands out when the probes have their true sizes."""
+def _fill_probes(room: Pointer, w: Value, work: Pointer) -> None:
+    """The top eigenvalue of the probes' Gram matrix, and how far it stands out when they have their true sizes."""
     squares = Squares.at(room, w)
     out = squares.lines + 2 * w
     gram, sizes, scratch, grown = (on_stack(F64, PROBES * PROBES) for _ in range(4))
-    copy_corner(square, w, gram)
+    copy_corner(squares.gram, w, gram)
     copy_corner(squares.sizes, w, sizes)
     _fill_congruent.within(gram, sizes, PROBES, scratch, grown)
     for at, matrix in enumerate((gram, grown)):
@@ -165,24 +145,32 @@ def _fill_probes(square: Pointer, room: Pointer, w: Value, work: Pointer) -> Non
     out[1] -= (trace - out[1]) / (PROBES - 1)
 
 
-def survey_outside(Y: Tensor, basis: Tensor, room: np.ndarray, work: np.ndarray) -> list[float] | None:
-    """The probes' value and peak, or None if Y is not finite."""
-    n, w = basis.shape
-    assert (Y.shape, basis.dtype, basis.is_contiguous(), w % LANES) == ((n, PROBES), Y.dtype, True, 0)
-    if not lead(_survey_outside, tall.parts_for(n, w), Y, basis, n, w, room, work):
+def survey_probes(Y: Tensor, room: np.ndarray, work: np.ndarray) -> list[float] | None:
+    """The value and peak of probes alone, or None if Y is not finite."""
+    assert Y.shape[1] == PROBES
+    if not lead(_survey_probes, tall.parts_for(*Y.shape), Y, len(Y), room, work):
         return None
     return room[Squares.LINES, 2, :2].tolist()
 
 
 @kernel
-def _survey_outside(parts: Value, Y: Pointer, basis: Pointer, n: Value, w: Value, *arguments: Any) -> Value:
-    room, work = arguments
-    squares = Squares.at(room, number(PROBES))
-    coordinates = on_stack(F32, w * PROBES)
-    in_parts(products.narrow_by_columns, parts, basis, w, n, Y, PROBES, coordinates)
-    for at in loop(w * PROBES):
-        coordinates[at] *= select(at < (w - PROBES) * PROBES, -1, 0)
-    in_parts(tall.add_mix, parts, basis, n, w, coordinates, PROBES, Y)
-    _fill_gram(parts, Y, n, number(PROBES), squares)
-    _fill_probes.within(squares.gram, room, PROBES, work)
+def _survey_probes(parts: Value, Y: Pointer, n: Value, room: Pointer, work: Pointer) -> Value:
+    _fill_gram(parts, Y, n, number(PROBES), Squares.at(room, number(PROBES)))
+    _fill_probes.within(room, PROBES, work)
     return number(1)
+
+
+def remove_kept(Y: Tensor, basis: Tensor) -> None:
+    n, w = basis.shape
+    assert (Y.shape, basis.dtype, basis.is_contiguous(), w % LANES) == ((n, PROBES), Y.dtype, True, 0)
+    lead(_remove_kept, tall.parts_for(n, w), Y, basis, n, w)
+
+
+@kernel
+def _remove_kept(parts: Value, Y: Pointer, basis: Pointer, n: Value, w: Value) -> None:
+    coordinates = on_stack(F32, w * PROBES)
+    for _ in loop(REMOVALS):
+        in_parts(products.narrow_by_columns, parts, basis, w, n, Y, PROBES, coordinates)
+        for at in loop(w * PROBES):
+            coordinates[at] *= select(at < (w - PROBES) * PROBES, -1, 0)
+        in_parts(tall.add_mix, parts, basis, n, w, coordinates, PROBES, Y)

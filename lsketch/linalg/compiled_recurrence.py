@@ -11,7 +11,6 @@ from lsketch.kernels import recurrence as kernels
 from lsketch.linalg.basis import PRECISE, NotFiniteError
 from lsketch.linalg.probes import Growth, Probes
 from lsketch.linalg.subspace import Image, dense_pass, may_use_integers, stable_qr
-from lsketch.linalg.survey import RIDGE
 from lsketch.matrices.matrix import Dense, Matrix
 
 fits = kernels.fits
@@ -60,15 +59,15 @@ class CompiledRecurrence:
         self._columns.adopt(*stable_qr(self._columns.product))
 
     def survey(self, coordinates: Tensor | None = None) -> tuple[list[float], Probes]:
-        found = self._columns.survey(self.image.T, coordinates, RIDGE)
+        found = self._columns.survey(self.image.T, coordinates)
         if found is None:
             raise NotFiniteError
         self.image.gram = found.gram
         self.image.spectrum = found.values, found.vectors
         return found.gains, self._probes(found.probes)
 
-    def survey_outside(self, basis: Tensor) -> Probes:
-        return self._probes(self._columns.survey_outside(basis))
+    def survey_probes(self, outside: Tensor | None) -> Probes:
+        return self._probes(self._columns.survey_probes(outside))
 
     def _probes(self, found: list[float] | None) -> Probes:
         if found is None:
@@ -79,7 +78,7 @@ class CompiledRecurrence:
         return Probes(value, peak, Growth(sum(map(math.log, factors)), after_the_start, self._first_growth.unprobed))
 
     def probes_alone(self) -> CompiledRecurrence:
-        self._find_basis(0.0)
         probes = copy.copy(self)
         probes._columns = self._columns.probes_alone()
+        probes._find_basis(0.0)
         return probes

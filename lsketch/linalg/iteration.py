@@ -91,12 +91,14 @@ class Iteration:
         return self.image.left(count), not self.transposed
 
     def advance_probes(self) -> ProbeIteration:
-        """This one then keeps its result, but can go no further."""
         return ProbeIteration(self).advance_probes()
 
 
 class ProbeIteration:
-    """The probes go on alone, on the part of A that is outside an iteration's kept columns on both sides."""
+    """The probes go on alone, on A times the projection that removes an iteration's kept columns.
+
+    Nothing is removed on the other side: the kept columns' product can hold a direction that they themselves lack.
+    """
 
     def __init__(self, parent: Iteration) -> None:
         self.steps = parent.steps
@@ -104,14 +106,13 @@ class ProbeIteration:
         self._parent = parent
         self._right = parent.recurrence.basis
         self._recurrence = parent.recurrence.probes_alone()
-        self._left = parent.recurrence.basis
         self._is_on_left = True  # of the parent's last product
 
     def advance_probes(self) -> ProbeIteration:
         self._recurrence.advance(1, self.probes.value)
         self._is_on_left = not self._is_on_left
         self.steps += 1
-        self.probes = self._recurrence.survey_outside(self._left if self._is_on_left else self._right)
+        self.probes = self._recurrence.survey_probes(outside=None if self._is_on_left else self._right)
         return self
 
     def best_columns(self, count: int) -> tuple[Tensor, bool]:

@@ -30,7 +30,7 @@ class Growth(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """The part of the probes that is outside the kept columns, after a product.
+    """The product of the probes' part that is outside the kept columns.
 
     Attributes:
         value: their largest Ritz value.

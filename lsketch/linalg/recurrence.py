@@ -12,7 +12,7 @@ from lsketch.linalg import tall
 from lsketch.linalg.probes import PROBES, Growth, Probes
 from lsketch.linalg.small import triangular_inverse
 from lsketch.linalg.subspace import Image, dense_pass, qr
-from lsketch.linalg.survey import survey, survey_outside
+from lsketch.linalg.survey import survey, survey_probes
 from lsketch.matrices.matrix import Matrix
 
 
@@ -71,7 +71,7 @@ class Recurrence:
         self._growth = self._growth._replace(log_scale=self._growth.log_scale + math.log(largest))
 
     def survey(self, coordinates: Tensor | None = None) -> tuple[list[float], Probes]:
-        """The part of each Ritz value that the last product added, and the probes outside the kept columns.
+        """The part of each Ritz value that the last product added, and the probes.
 
         After the first product it needs that product's `coordinates` in the basis from which the start came.
         """
@@ -81,16 +81,16 @@ class Recurrence:
         self._gram = self.image.gram
         return gains.tolist(), Probes(value, peak, self._growth)
 
-    def survey_outside(self, basis: Tensor) -> Probes:
-        """For probes alone: take the span of the basis's kept columns out of their product."""
-        self._gram, value, peak = survey_outside(self.image.Y, basis, self._sizes)
+    def survey_probes(self, outside: Tensor | None) -> Probes:
+        """For probes alone. Their product first loses its part in the kept columns of the basis `outside`."""
+        self._gram, value, peak = survey_probes(self.image.Y, outside, self._sizes)
         return Probes(value, peak, self._growth)
 
     def probes_alone(self) -> Recurrence:
-        """That of the last columns. This one gets a basis of its last product, and can go no further."""
-        right = self.basis
-        self._follow(0.0)
+        """That of the last columns."""
         probes = copy.copy(self)
-        probes.basis, probes._before = (side[:, -PROBES:].contiguous() for side in (self.basis, right))
-        probes._triangle = self._triangle[-PROBES:, -PROBES:].copy()
+        probes.basis = self.basis[:, -PROBES:].contiguous()
+        probes.image = Image(self.image.Y[:, -PROBES:], probes.basis)
+        probes._gram = None
+        probes._follow(0.0)
         return probes

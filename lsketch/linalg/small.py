@@ -26,15 +26,12 @@ def eigenpairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return every.flip(0)[:count].clamp_min(0).numpy(), columns.flip(1)[:, :count].contiguous().numpy()
 
 
-def inverse_cholesky(gram: np.ndarray, shift: float, least_pivot: float) -> InverseCholesky | None:
-    """Of `gram` = ZᴴZ, whose diagonal is first raised by the share `shift`.
-
-    None if a pivot is not above the share `least_pivot` of its diagonal entry.
-    """
+def inverse_cholesky(gram: np.ndarray, least_pivot: float) -> InverseCholesky | None:
+    """Of `gram` = ZᴴZ. None if a pivot is not above the share `least_pivot` of its diagonal entry."""
     if _suits_kernel(gram):
-        return small.inverse_cholesky(gram, shift, least_pivot)
+        return small.inverse_cholesky(gram, least_pivot)
     diagonal = gram.diagonal().real
-    R, failed = torch.linalg.cholesky_ex(torch.from_numpy(gram + np.diag(shift * diagonal)), upper=True)
+    R, failed = torch.linalg.cholesky_ex(torch.from_numpy(gram), upper=True)
     if failed or not (R.diagonal().real.square().numpy() > least_pivot * diagonal).all():
         return None
     T = triangular_inverse(R.numpy())
@@ -47,10 +44,3 @@ def triangular_inverse(T: np.ndarray) -> np.ndarray:
         return small.triangular_inverse(np.ascontiguousarray(T))
     identity = torch.from_numpy(np.eye(len(T), dtype=T.dtype))
     return torch.linalg.solve_triangular(torch.from_numpy(T), identity, upper=True).numpy()
-
-
-def cholesky_tail(gram: np.ndarray, count: int, ridge: float) -> np.ndarray:
-    """The last `count` rows and columns of R, where RᴴR is `gram` with its positive diagonal raised by that share."""
-    if found := inverse_cholesky(gram, ridge, 0.0):
-        return triangular_inverse(found.T[-count:, -count:])
-    return cholesky_tail(gram, count, 100 * ridge)

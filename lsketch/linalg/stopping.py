@@ -16,6 +16,7 @@ from lsketch.linalg.probes import Probes
 
 VALUE_SHARE = 3  # each singular value is to be within this many times the accuracy
 QUIET = 1.34  # a χ² draw with 8 degrees of freedom is below this 0.5 % of the time
+_CAUTION = 4.0  # on what is still to come, until the probes are quiet: they may not have found the edge yet
 _SUM_ROUNDINGS = 256  # of ‖A‖², by which a sum of Ritz values can be off where A's entries are alike
 _PRODUCT_ROUNDINGS = 8  # of ‖A‖, which a product adds
 
@@ -80,29 +81,25 @@ def noise_level(energy: float, shape: tuple[int, int], entries: torch.dtype, ari
     return max(max(of_entries, of_products) * energy, 1e-300)
 
 
-def extrapolated(iteration: Iteration, goal: Goal) -> Values:
-    """Where the Ritz values are heading.
+def extrapolated(iteration: Iteration, goal: Goal, caution: float = 1.0) -> Values:
+    """Where the Ritz values are heading, by Kato and Temple's bound on the vectors of the step before.
 
-    A gain is value · sin² of the angle that a vector turned by, and it is tan² that shrinks by edge / value with each
-    step, where `edge` is the largest value outside the basis. Near that edge the series has no useful sum. A wanted
-    vector there holds little of any stronger direction, and the probes see the rest. A spare one matters only if it
-    overtakes, and its error falls at least like 1 / steps.
+    `edge` is the largest value outside the basis, and near it the bound is of no use. A wanted vector there holds
+    little of any stronger direction, and the probes see the rest. A spare one matters only if it overtakes, and its
+    error falls at least like 1 / steps.
     """
     edge = iteration.probes.value
-    least_gaps = edge * min(goal.accuracy, 1 / iteration.steps) + 1e-300, edge / iteration.steps + 1e-300
+    least_gaps = edge * min(goal.accuracy, 1 / iteration.steps), edge / iteration.steps
     limits = []
     for place, (value, gain) in enumerate(zip(iteration.values, iteration.gains, strict=True)):
-        if gain > 0 and value > 0:
-            floor = value if value < edge else edge + 1e-300
-            value_before = value - gain if value - gain > floor else floor
-            least_gap = least_gaps[place >= goal.rank]
-            value += gain * (value / value_before) * (edge / (value - edge if value - edge > least_gap else least_gap))
-        limits.append(value)
+        gap = max(value - gain - edge, least_gaps[place >= goal.rank], goal.noise)
+        limits.append(value + caution * gain * (edge / gap) if gain > 0 else value)
     return sorted(limits, reverse=True)
 
 
-def has_settled(iteration: Iteration, goal: Goal) -> bool:
-    return goal.accuracy_of(iteration.values, extrapolated(iteration, goal)) <= goal.accuracy
+def has_settled(iteration: Iteration, goal: Goal, are_probes_quiet: bool) -> bool:
+    limits = extrapolated(iteration, goal, 1.0 if are_probes_quiet else _CAUTION)
+    return goal.accuracy_of(iteration.values, limits) <= goal.accuracy
 
 
 class Verdict(enum.Enum):

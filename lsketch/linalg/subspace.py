@@ -136,7 +136,7 @@ def dense_pass(A: Matrix, Q: Tensor, rounded: bool = False) -> Image:
     """
     if rounded and may_use_integers(A):
         Y, columns = products.times_rounded(A.source, Q, A.factor)
-        if tall.suits_gram(Y) and (found := inverse_cholesky(tall.gram(columns), 0.0, 0.0)):
+        if tall.suits_gram(Y) and (found := inverse_cholesky(tall.gram(columns), 0.0)):
             return Image(Y, columns, found.T)
     return Image(A.thin_times(Q), Q)
 
@@ -147,7 +147,7 @@ def reprojected(A: Matrix, factors: Factors) -> Factors:
         return reprojected(A.T, factors.transposed()).transposed()
     basis = row_basis(factors.Vt, A.dtype).rows
     Y = A.thin_times(basis.mH)
-    found = inverse_cholesky(tall.gram(Y), 0.0, PRECISE.least_pivot)
+    found = inverse_cholesky(tall.gram(Y), PRECISE.least_pivot)
     if not (found and found.magnification <= PRECISE.magnification) or len(basis) < len(factors.s):
         return truncate(Y, basis, len(factors.s), A.dtype)
     P, s, Wt = torch.linalg.svd(torch.from_numpy(triangular_inverse(found.T)))  # as usual, Y is nearly orthogonal

@@ -3,21 +3,19 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from lsketch.kernels.survey import REMOVALS
 from lsketch.linalg import tall
 from lsketch.linalg.basis import NotFiniteError
 from lsketch.linalg.probes import PROBES
-from lsketch.linalg.small import adjoint, cholesky_tail, eigenpairs
+from lsketch.linalg.small import adjoint, eigenpairs
 from lsketch.linalg.subspace import Image
 from lsketch.matrices import multiply
 
-RIDGE = 1e-5  # of the diagonal: more than the rounding of a float32 Gram matrix
-
 
 def survey(image: Image, earlier: Tensor, is_basis: bool, sizes: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The part of each Ritz value that this product added, and the probes' value and peak outside the kept columns.
+    """The part of each Ritz value that this product added, and the probes' value and peak.
 
     `earlier` is the basis of the product before, or else this product's coordinates in that basis.
     """
@@ -26,15 +24,16 @@ def survey(image: Image, earlier: Tensor, is_basis: bool, sizes: np.ndarray) -> 
     coordinates = multiply.times(earlier.mH, Y) if is_basis else earlier
     values_before = ((tall.gram(coordinates) @ W) * W.conj()).real.sum(axis=0)
     gram = _finite(tall.gram(Y) if image.gram is None else image.gram)
-    underflow = torch.finfo(Y.dtype).tiny ** 0.9
-    tail = cholesky_tail(gram + underflow * np.eye(len(gram)), PROBES, RIDGE)
-    return values - values_before, *_value_and_peak(adjoint(tail) @ tail, sizes)
+    return values - values_before, *_value_and_peak(gram[-PROBES:, -PROBES:].copy(), sizes)
 
 
-def survey_outside(Y: Tensor, basis: Tensor, sizes: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """Take the span of the basis's kept columns out of the probes' product Y, in place. Its Gram matrix comes first."""
-    kept = basis[:, :-PROBES]
-    gram = _finite(tall.gram(Y.sub_(multiply.times(kept, multiply.times(kept.mH, Y)))))
+def survey_probes(Y: Tensor, outside: Tensor | None, sizes: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The Gram matrix, value and peak of probes alone. Y first loses its part in a basis's kept columns, in place."""
+    if outside is not None:
+        kept = outside[:, :-PROBES]
+        for _ in range(REMOVALS):
+            Y.sub_(multiply.times(kept, multiply.times(kept.mH, Y)))
+    gram = _finite(tall.gram(Y))
     return gram, *_value_and_peak(gram, sizes)
 
 

@@ -201,8 +201,9 @@ class Checked(LowRankSolver):
         while True:
             self._require_digits(iteration.values, goal)
             judge = Judge(iteration.values, goal)
-            is_over = iteration.steps >= most_steps or judge.verdict(iteration.probes) is Verdict.FOUND
-            if is_over or stopping.has_settled(iteration, goal):
+            verdict = judge.verdict(iteration.probes)
+            is_over = iteration.steps >= most_steps or verdict is Verdict.FOUND
+            if is_over or stopping.has_settled(iteration, goal, are_probes_quiet=verdict is Verdict.QUIET):
                 return judge
             steps = max(iteration.steps // 3, 1) if _has_cheap_steps(A) else 1
             iteration.advance(min(steps, most_steps - iteration.steps), self._may_round(iteration, goal))

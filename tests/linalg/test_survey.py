@@ -11,7 +11,7 @@ from lsketch.linalg.probes import PROBES, Growth
 from lsketch.linalg.recurrence import Recurrence
 from lsketch.linalg.stopping import QUIET
 from lsketch.linalg.subspace import Image, qr
-from lsketch.linalg.survey import survey, survey_outside
+from lsketch.linalg.survey import survey, survey_probes
 from lsketch.matrices.matrix import Dense
 from tests.dense_answers import decaying
 
@@ -49,8 +49,7 @@ def test_values_gains_and_probes_are_numpys(n, width, dtype, is_basis):
     U, s, _ = np.linalg.svd(Y.astype(complex), full_matrices=False)
     np.testing.assert_allclose(image.values, s**2, rtol=1e-4)
     np.testing.assert_allclose(gains, s**2 * (1 - np.linalg.norm(before.conj().T @ U, axis=0) ** 2), atol=1e-3)
-    kept = np.linalg.qr(Y[:, :-PROBES]).Q
-    assert_probes(value, peak, Y[:, -PROBES:] - kept @ (kept.conj().T @ Y[:, -PROBES:]), sizes)
+    assert_probes(value, peak, Y[:, -PROBES:], sizes)
 
 
 @given(ROWS, WIDTHS, TYPES)
@@ -59,7 +58,7 @@ def test_probes_that_go_on_alone_lose_their_part_in_the_kept_columns(n, width, d
     Y, basis = columns(rng, n, PROBES, dtype), np.ascontiguousarray(np.linalg.qr(columns(rng, n, width, dtype)).Q)
     outside = Y - basis[:, :-PROBES] @ (basis[:, :-PROBES].conj().T @ Y)
     sizes = np.triu(rng.random((PROBES, PROBES)))
-    gram, value, peak = survey_outside(torch.from_numpy(Y), torch.from_numpy(basis), sizes)
+    gram, value, peak = survey_probes(torch.from_numpy(Y), torch.from_numpy(basis), sizes)
     np.testing.assert_allclose(Y, outside, atol=1e-6)
     np.testing.assert_allclose(gram, outside.conj().T @ outside, atol=1e-5)
     assert_probes(value, peak, outside, sizes)
@@ -76,9 +75,11 @@ def course_of(kind, A, start, steps):
         damped = values[-1]
     right = recurrence.basis.clone()
     alone = recurrence.probes_alone()
-    alone.advance(1, probes.value)
-    probes = alone.survey_outside(right)
-    return [*course, probes.value, probes.peak_beside(probes.value)]
+    for outside in (right, None, right):
+        alone.advance(1, probes.value)
+        probes = alone.survey_probes(outside)
+        course += [probes.value, probes.peak_beside(probes.value)]
+    return course
 
 
 @given(
