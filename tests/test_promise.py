@@ -98,6 +98,18 @@ def test_one_new_direction_overtakes_the_last_over_a_wide_floor(rng, side, stren
 
 
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-4])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rank", [1, 5])
+def test_part_of_each_direction_goes_dark(rng, rank, dtype, accuracy):
+    left, *right = (np.linalg.qr(rng.standard_normal((side, 120))).Q for side in (120, 200, 200))
+    A = (left * 0.98 ** np.arange(120) @ np.vstack(right).T).astype(dtype)
+    stream = Stream(rank=rank, accuracy=accuracy)
+    stream.svd([A] * 4)
+    A[:, 200:] = 0
+    assert_kept(A, stream.svd(A), accuracy)
+
+
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-4])
 def test_values_that_are_mere_rounding_are_not_waited_for(rng, accuracy):
     stream = Stream(rank=20, accuracy=accuracy)
     for directions in (1, 2, 10):

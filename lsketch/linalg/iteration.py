@@ -27,10 +27,12 @@ class Iteration:
         transposed: whether that product was with Aᵀ.
         steps: the products that the columns have been through.
         values: the Ritz values.
+        earlier_values: those of the survey before, or the same. Momentum can make a value fall.
         gains: the part of each that the last product added.
     """
 
     image: Image
+    earlier_values: Values
     gains: Values
     probes: Probes
 
@@ -72,7 +74,9 @@ class Iteration:
 
     def _surveyed(self, coordinates: Tensor | None = None) -> Iteration:
         self.gains, self.probes = self.recurrence.survey(coordinates)
-        self.values = self.image.values.tolist()
+        values = self.image.values.tolist()
+        self.earlier_values = self.values or values
+        self.values = values
         return self
 
     def right(self, count: int) -> Tensor:

@@ -90,10 +90,12 @@ def extrapolated(iteration: Iteration, goal: Goal, caution: float = 1.0) -> Valu
     """
     edge = iteration.probes.value
     least_gaps = edge * min(goal.accuracy, 1 / iteration.steps), edge / iteration.steps
+    certain_share = 1 - _SUM_ROUNDINGS * _epsilon(goal.dtype)
     limits = []
     for place, (value, gain) in enumerate(zip(iteration.values, iteration.gains, strict=True)):
+        proven = max(value, certain_share * iteration.earlier_values[place])
         gap = max(value - gain - edge, least_gaps[place >= goal.rank], goal.noise)
-        limits.append(value + caution * gain * (edge / gap) if gain > 0 else value)
+        limits.append(proven + caution * max(gain, 0) * (edge / gap))
     return sorted(limits, reverse=True)
 
 

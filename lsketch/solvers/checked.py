@@ -205,7 +205,8 @@ class Checked(LowRankSolver):
             is_over = iteration.steps >= most_steps or verdict is Verdict.FOUND
             if is_over or stopping.has_settled(iteration, goal, are_probes_quiet=verdict is Verdict.QUIET):
                 return judge
-            steps = max(iteration.steps // 3, 1) if _has_cheap_steps(A) else 1
+            # Steps are skipped in pairs: after an odd one, only the survey before shows what momentum has cost.
+            steps = max(iteration.steps // 6 * 2, 1) if _has_cheap_steps(A) else 1
             iteration.advance(min(steps, most_steps - iteration.steps), self._may_round(iteration, goal))
 
     def _with_fresh_probes(self, A: Matrix, best: Tensor, transposed: bool, fresh: int) -> Iteration:
