@@ -101,8 +101,9 @@ def test_one_new_direction_overtakes_the_last_over_a_wide_floor(rng, side, stren
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("rank", [1, 5])
 def test_part_of_each_direction_goes_dark(rng, rank, dtype, accuracy):
-    left, *right = (np.linalg.qr(rng.standard_normal((side, 120))).Q for side in (120, 200, 200))
-    A = (left * 0.98 ** np.arange(120) @ np.vstack(right).T).astype(dtype)
+    left, *right = (np.linalg.qr(rng.standard_normal((200, 200))).Q for _ in range(3))
+    values = np.r_[np.linspace(2, 1, rank + 3), np.full(197 - rank, 0.7)]
+    A = (left * values @ np.vstack(right).T).astype(dtype)
     stream = Stream(rank=rank, accuracy=accuracy)
     stream.svd([A] * 4)
     A[:, 200:] = 0
