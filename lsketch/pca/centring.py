@@ -58,13 +58,21 @@ class Centring:
     @cached_property
     def energy(self) -> float:
         """Of all the samples, centred and weighted, without the masked features."""
+        return float(self._energies.sum())
+
+    @property
+    def _energies(self) -> Tensor:
         energies = self.filled.scatter if self.options.center else self.filled.scatter + self._offsets
-        return float((energies * self.scales**2).sum())
+        return energies * self.scales**2
 
     def require_range(self, dtype: torch.dtype) -> None:
         """No singular value may overflow this type, nor its square double precision."""
         if not math.sqrt(self.energy) < torch.finfo(dtype).max:
-            raise InputError("X contains infinity, or values too large to square. Replace them, or scale X down.")
+            worst = int(self._energies.nan_to_num(math.inf).argmax())
+            raise InputError(
+                f"X contains infinity, or values too large to square, as in feature {worst:,} of the flattened "
+                "samples. Replace them, or scale X down."
+            )
 
     @property
     def _offsets(self) -> Tensor:

@@ -188,6 +188,7 @@ def test_an_accuracy_out_of_reach_gets_a_warning(monkeypatch):
         ({"center": "no"}, movie(), "True or False"),
         ({}, np.full((5, 4), np.nan), "Every entry"),
         ({}, np.full((5, 4), np.inf), "infinity"),
+        ({}, np.diag([1, 1, -np.inf, 1]), "infinity.* feature 2 "),
         ({}, iter([movie()]), "partial_fit"),
         ({}, "movie.npy", "Load it first"),
         ({}, [np.ones((2, 3)), np.ones((3, 2))], "Sample 1 has shape"),
