@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lsketch
+from lsketch.cli.claims import released_at_end
 from lsketch.cli.python_flags import from_python
 from lsketch.errors import InputError, LsketchError, LsketchWarning
 
@@ -43,7 +44,7 @@ def main(args: Sequence[str] | None = None) -> int:
             raise InputError(
                 f"There is no command {command!r}; use train, eval or apply, or stream or pca to go without training."
             )
-        with _console():
+        with _console(), released_at_end():
             importlib.import_module(f"lsketch.cli.{_MODULES[command]}").run(from_python(rest))
     except (LsketchError, OSError) as error:
         print(f"error: {error}", *getattr(error, "__notes__", []), file=sys.stderr)

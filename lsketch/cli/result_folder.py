@@ -8,6 +8,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from lsketch.cli.claims import claim
 from lsketch.cli.run_dir import make_folder
 from lsketch.errors import InputError
 from lsketch.files import write_atomically
@@ -31,7 +32,18 @@ class ResultFolder:
         self._last = last
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file, and --out needs a folder. Choose another name.")
-        self._move_whole_stage()  # a run was killed while it published
+        self._was_there = self.path.exists()
+        if self._was_there:
+            claim(self.path)
+            self._move_whole_stage()  # a run was killed while it published
+
+    def make(self) -> bool:
+        """Whether the folder is new. Call it before writing anything."""
+        is_new = make_folder(self.path)
+        claim(self.path)
+        if not self._was_there and self.earlier():
+            raise InputError(f"Another lsketch command has just written to {self.path}. Choose another --out.")
+        return is_new
 
     def earlier(self) -> list[Path]:
         """Hidden files alone are no results."""
@@ -62,8 +74,8 @@ class ResultFolder:
     @contextlib.contextmanager
     def replacing(self) -> Iterator[Path]:
         """An empty stage, which is published if the block ends without an error, and deleted otherwise."""
+        is_new = self.make()
         self.clear_stage()
-        is_new = make_folder(self.path)
         try:
             make_folder(self.stage)
             yield self.stage

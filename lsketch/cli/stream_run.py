@@ -89,6 +89,7 @@ class StreamRun:
 
     def open(self, count: int) -> None:
         """Make the folder ready for the matrix after the first `count`."""
+        self.out.make()
         if not count:
             self.out.clear_stage()
             (self.folder / _STATE).unlink(missing_ok=True)

@@ -1,0 +1,80 @@
+"""Two commands with one --out."""
+
+import errno
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from lsketch.cli import pca, stream
+from tests.commands import contents, python, run
+from tests.tiny_files import drifting_matrices
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it cannot lock a folder")
+
+
+@pytest.fixture(autouse=True)
+def _stack():
+    np.save("stack.npy", np.float32(drifting_matrices(4, 30, 20)))
+
+
+def command(name, folder, *more, rank=3):
+    return [name, Path("stack.npy").absolute(), "--rank", rank, "--out", Path(folder).absolute(), *more]
+
+
+def beside(args, status):
+    return python("-m", "lsketch", *args, status=status, fork=True).stderr
+
+
+def before_call(module, function, number, action):
+    """A patch that acts before the call with this number."""
+    real = getattr(module, function)
+
+    def act_and_call(*args):
+        if spy.call_count == number:
+            action()
+        return real(*args)
+
+    return mock.patch.object(module, function, spy := mock.Mock(side_effect=act_and_call))
+
+
+@pytest.mark.parametrize("replaces", [False, True])
+@pytest.mark.parametrize(
+    ("name", "step", "flag"),
+    [
+        ("stream", (stream, "_solve", 2), "--resume"),
+        ("stream", (stream, "_solve", 2), "--overwrite"),
+        ("pca", (pca, "render", 1), "--overwrite"),
+    ],
+)
+def test_a_second_command_is_refused_and_the_first_ends_as_if_alone(name, step, flag, replaces):
+    assert run(*command(name, "alone")) == 0
+    if replaces:
+        assert run(*command(name, "out", rank=2)) == 0
+    refusals = []
+    with before_call(*step, lambda: refusals.append(beside(command(name, "out", flag), status=2))):
+        assert run(*command(name, "out", "--overwrite")) == 0
+    assert "Another lsketch command is writing" in refusals[0]
+    assert contents(Path("out")) == contents(Path("alone"))
+
+
+@pytest.mark.parametrize(("name", "step"), [("stream", (stream, "_solve", 1)), ("pca", (pca, "read_samples", 1))])
+def test_results_that_appear_in_a_new_folder_meanwhile_are_not_replaced(name, step, capsys):
+    others = {}
+
+    def overtake():
+        beside(command(name, "out", rank=2), status=0)
+        others.update(contents(Path("out")))
+
+    with before_call(*step, overtake):
+        assert run(*command(name, "out")) == 2
+    assert "has just written" in capsys.readouterr().err
+    assert contents(Path("out")) == others
+
+
+def test_a_file_system_without_locks_is_written_to():
+    with mock.patch("fcntl.flock", side_effect=OSError(errno.ENOLCK, "No locks available")):
+        assert run(*command("stream", "out")) == 0
+    assert Path("out/index.csv").exists()
