@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse
 import torch
 from hypothesis import given
@@ -108,6 +109,35 @@ def test_part_of_each_direction_goes_dark(rng, rank, dtype, accuracy):
     stream.svd([A] * 4)
     A[:, 200:] = 0
     assert_kept(A, stream.svd(A), accuracy)
+
+
+def turned(degrees):
+    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[cosine, sine], [-sine, cosine]])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("degrees", "weaker", "floor", "side"), [(58, 0.3, 0.1, 5000), (65, 0.25, 0.08, 10_000), (36, 0.57, 0.08, 10_000)]
+)
+def test_the_top_direction_turns_towards_a_weaker_one_over_a_wide_floor(degrees, weaker, floor, side, seed):
+    rest = scipy.sparse.diags_array(np.r_[np.full(30, 0.2), np.full(side, floor)])
+    stream = Stream(rank=1, seed=seed)
+    for top in (np.diag([1, 0]), np.diag([1, 0]), np.diag([1, weaker]) @ turned(degrees)):
+        s = stream.svd(scipy.sparse.block_diag([top, rest], "csr", np.float32))[1]
+    np.testing.assert_allclose(s, 1, rtol=0.03)
+
+
+@pytest.mark.parametrize(("degrees", "weaker", "accuracy"), [(35, 0.65, 0.01), (35, 0.45, 0.01), (20, 0.65, 0.001)])
+def test_the_bins_keep_a_mix_of_the_top_direction_and_a_weaker_one(degrees, weaker, accuracy):
+    n, d = 3072, 768
+    waves = np.zeros((n, d), np.float32)
+    waves[[0, -1], :2] = turned(degrees).T * [1, weaker]  # the bins keep the slowest wave and cancel the quickest
+    waves[np.arange(1, 39), np.arange(2, 40)] = 0.4
+    waves[np.arange(d - 40) + n // 2, np.arange(40, d)] = 0.25
+    A = scipy.fft.idct(waves, axis=0, norm="ortho")
+    values = [lsketch.svd(A, 1, accuracy=accuracy, seed=seed)[1] for seed in range(3)]
+    np.testing.assert_allclose(values, 1, rtol=3 * accuracy)
 
 
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-4])

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from lsketch.kernels.survey import PROBES as PROBES
 
+_BISECTIONS = 10
+
 
 class Growth(NamedTuple):
     """What the steps so far have done to the probes.
@@ -51,3 +53,14 @@ class Probes(NamedTuple):
             return 0.0
         log_ratio = self.growth.log_scale - self.growth.log_of_direction(value)
         return math.exp(min(math.log(self.peak) + 2 * log_ratio, 700))
+
+    def value_with_peak(self, peak: float, least: float, most: float) -> float:
+        """The inverse of `peak_beside`, rounded up, between these positive values."""
+        if most <= least or self.peak_beside(least) <= peak:
+            return least
+        if self.peak_beside(most) > peak:
+            return most
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(least) * math.sqrt(most)
+            least, most = (middle, most) if self.peak_beside(middle) > peak else (least, middle)
+        return most

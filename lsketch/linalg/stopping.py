@@ -16,7 +16,7 @@ from lsketch.linalg.probes import Probes
 
 VALUE_SHARE = 3  # each singular value is to be within this many times the accuracy
 QUIET = 1.34  # a χ² draw with 8 degrees of freedom is below this 0.5 % of the time
-_CAUTION = 4.0  # on what is still to come, until the probes are quiet: they may not have found the edge yet
+_FAINT = 2.73  # and below this 5 % of the time, which will do where a low draw costs only part of a value's gain
 _SUM_ROUNDINGS = 256  # of ‖A‖², by which a sum of Ritz values can be off where A's entries are alike
 _PRODUCT_ROUNDINGS = 8  # of ‖A‖, which a product adds
 
@@ -81,27 +81,25 @@ def noise_level(energy: float, shape: tuple[int, int], entries: torch.dtype, ari
     return max(max(of_entries, of_products) * energy, 1e-300)
 
 
-def extrapolated(iteration: Iteration, goal: Goal, caution: float = 1.0) -> Values:
-    """Where the Ritz values are heading, by Kato and Temple's bound on the vectors of the step before.
+def extrapolated(iteration: Iteration, goal: Goal, edge: float) -> Values:
+    """Where the Ritz values can be heading, if `edge` is the largest value outside the kept columns.
 
-    `edge` is the largest value outside the basis, and near it the bound is of no use. A wanted vector there holds
-    little of any stronger direction, and the probes see the rest. A spare one matters only if it overtakes, and its
-    error falls at least like 1 / steps.
+    A direction above a Ritz value is the second test's to find, so here it counts as a tie.
     """
-    edge = iteration.probes.value
-    least_gaps = edge * min(goal.accuracy, 1 / iteration.steps), edge / iteration.steps
-    certain_share = 1 - _SUM_ROUNDINGS * _epsilon(goal.dtype)
+    reach = max(edge - iteration.edge_already_reached, 0)
+    above_rounding = 1 - _SUM_ROUNDINGS * _epsilon(goal.dtype)
     limits = []
-    for place, (value, gain) in enumerate(zip(iteration.values, iteration.gains, strict=True)):
-        proven = max(value, certain_share * iteration.earlier_values[place])
-        gap = max(value - gain - edge, least_gaps[place >= goal.rank], goal.noise)
-        limits.append(proven + caution * max(gain, 0) * (edge / gap))
+    for value, gain, earlier in zip(iteration.values, iteration.gains, iteration.earlier_values, strict=True):
+        coupling = math.sqrt(max(gain, 0)) * math.sqrt(max(min(reach, value), 0))
+        half_gap = max(value - edge, 0) / 2
+        still_to_come = math.hypot(half_gap, coupling) - half_gap
+        best_so_far = max(value, above_rounding * earlier)
+        limits.append(best_so_far + still_to_come)
     return sorted(limits, reverse=True)
 
 
-def has_settled(iteration: Iteration, goal: Goal, are_probes_quiet: bool) -> bool:
-    limits = extrapolated(iteration, goal, 1.0 if are_probes_quiet else _CAUTION)
-    return goal.accuracy_of(iteration.values, limits) <= goal.accuracy
+def has_settled(iteration: Iteration, goal: Goal, edge: float) -> bool:
+    return goal.accuracy_of(iteration.values, extrapolated(iteration, goal, edge)) <= goal.accuracy
 
 
 class Verdict(enum.Enum):
@@ -119,6 +117,11 @@ class Judge:
         middle_of_the_spare = values[(goal.rank + goal.kept) // 2]
         more_than_a_tie = 1 + min(goal.accuracy, 0.01)
         self._least_find = max(more_than_a_tie * middle_of_the_spare, goal.noise)
+        self._noise = goal.noise
+
+    def edge(self, probes: Probes) -> float:
+        """The largest value outside the kept columns that the probes leave likely, if they are to end up quiet."""
+        return probes.value_with_peak(_FAINT, least=max(probes.value, self._noise), most=self._harmless)
 
     def verdict(self, probes: Probes) -> Verdict:
         if self._is_all_accounted or probes.peak_beside(self._harmless) <= QUIET:
@@ -132,7 +135,8 @@ def reached(iteration: Iteration, probes: Probes, goal: Goal) -> float:
     def is_quiet_at(accuracy: float) -> bool:
         return Judge(iteration.values, goal._replace(accuracy=accuracy)).verdict(probes) is Verdict.QUIET
 
-    accuracy = max(goal.accuracy_of(iteration.values, extrapolated(iteration, goal)), goal.accuracy)
+    limits = extrapolated(iteration, goal, Judge(iteration.values, goal).edge(probes))
+    accuracy = max(goal.accuracy_of(iteration.values, limits), goal.accuracy)
     while accuracy < 1 and not is_quiet_at(accuracy):
         accuracy *= 1.5
     return accuracy

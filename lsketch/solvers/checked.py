@@ -201,11 +201,10 @@ class Checked(LowRankSolver):
         while True:
             self._require_digits(iteration.values, goal)
             judge = Judge(iteration.values, goal)
-            verdict = judge.verdict(iteration.probes)
-            is_over = iteration.steps >= most_steps or verdict is Verdict.FOUND
-            if is_over or stopping.has_settled(iteration, goal, are_probes_quiet=verdict is Verdict.QUIET):
+            is_over = iteration.steps >= most_steps or judge.verdict(iteration.probes) is Verdict.FOUND
+            if is_over or stopping.has_settled(iteration, goal, judge.edge(iteration.probes)):
                 return judge
-            # Steps are skipped in pairs: after an odd one, only the survey before shows what momentum has cost.
+            # Momentum can lower a value at every other step. Skipping in pairs keeps such a fall between two checks.
             steps = max(iteration.steps // 6 * 2, 1) if _has_cheap_steps(A) else 1
             iteration.advance(min(steps, most_steps - iteration.steps), self._may_round(iteration, goal))
 
