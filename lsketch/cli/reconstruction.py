@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from lsketch.cli.claims import claimed_file
 from lsketch.cli.options import Parser
 from lsketch.cli.result_folder import ResultFolder
 from lsketch.cli.solutions import Approximations
@@ -45,12 +46,12 @@ class Reconstruction:
     def __init__(self, given: str, reader: Reader, inputs: Sequence[Path], out: ResultFolder, overwrite: bool) -> None:
         self.path = Path(given).expanduser()
         self._reader = reader
+        self._overwrite = overwrite
         self._refuse_input(inputs)
         check_suffix(self.path)
         if out.uses(self.path) or self.path.is_dir():
             raise InputError(f"--reconstruct {self.path} is a folder, or one of the results. Choose another name.")
-        if os.path.lexists(self.path) and not overwrite:
-            raise InputError(f"{self.path} exists. Add --overwrite to replace it, or choose another --reconstruct.")
+        self._refuse_existing()
         folder = next(parent for parent in self.path.absolute().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
             raise InputError(f"{folder} is no folder that you can write to. Choose another --reconstruct.")
@@ -59,6 +60,10 @@ class Reconstruction:
     def if_asked(cls, config: dict[str, Any], reader: Reader, inputs: Sequence[Path], out: ResultFolder) -> Self | None:
         given = config["reconstruct"]
         return None if given is None else cls(given, reader, inputs, out, config["overwrite"])
+
+    def _refuse_existing(self) -> None:
+        if os.path.lexists(self.path) and not self._overwrite:
+            raise InputError(f"{self.path} exists. Add --overwrite to replace it, or choose another --reconstruct.")
 
     def _refuse_input(self, inputs: Sequence[Path]) -> None:
         if self.path.exists() and any(map(self.path.samefile, inputs)):
@@ -97,7 +102,8 @@ class Reconstruction:
             yield with_gaps_of(in_memory(original, f"Matrix {name}"), approximation)
 
     def write(self, layout: Layout, dtype: np.dtype, samples: Samples) -> None:
-        with progress_bar("Writing", layout.count, "sample", show=True) as bar:
+        with claimed_file(self.path), progress_bar("Writing", layout.count, "sample", show=True) as bar:
+            self._refuse_existing()  # it can have appeared during the solve
 
             def counted() -> Iterator[np.ndarray]:
                 bar.reset()

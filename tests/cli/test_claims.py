@@ -1,4 +1,4 @@
-"""Two commands with one --out."""
+"""Two commands with one --out, or one --reconstruct."""
 
 import errno
 import sys
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from lsketch.cli import pca, stream
+from lsketch.formats.writers import choice
 from tests.commands import contents, python, run
 from tests.tiny_files import drifting_matrices
 
@@ -72,6 +73,31 @@ def test_results_that_appear_in_a_new_folder_meanwhile_are_not_replaced(name, st
         assert run(*command(name, "out")) == 2
     assert "has just written" in capsys.readouterr().err
     assert contents(Path("out")) == others
+
+
+@pytest.mark.parametrize("name", ["stream", "pca"])
+def test_a_file_that_is_being_reconstructed_is_left_to_its_command(name):
+    file = Path("back/stack.npy").absolute()
+    refusals = []
+
+    def compete():
+        refusals.append(beside(command(name, "other", "--reconstruct", file, rank=2), status=2))
+
+    assert run(*command(name, "alone", "--reconstruct", "expected/stack.npy")) == 0
+    with before_call(choice, "atomic_path", 1, compete):
+        assert run(*command(name, "out", "--reconstruct", file)) == 0
+    assert "choose another --reconstruct" in refusals[0]
+    assert contents(file.parent) == contents(Path("expected"))
+
+
+@pytest.mark.parametrize(("name", "step"), [("stream", (stream, "_solve", 1)), ("pca", (pca, "read_samples", 1))])
+def test_a_file_that_appears_meanwhile_is_not_replaced_by_the_reconstruction(name, step, capsys):
+    file = Path("back/stack.npy")
+    file.parent.mkdir()
+    with before_call(*step, lambda: file.write_text("someone's")):
+        assert run(*command(name, "out", "--reconstruct", file)) == 2
+    assert "exists. Add --overwrite" in capsys.readouterr().err
+    assert [each.read_text() for each in file.parent.iterdir()] == ["someone's"]
 
 
 def test_a_file_system_without_locks_is_written_to():
