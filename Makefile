@@ -17,7 +17,9 @@ $(INSTALLED): pyproject.toml constraints.txt
 train: $(INSTALLED)
 	$(BIN)/python train.py --config configs/friends_lra.yaml $(ARGS)
 
+# Compiled once, for the tests' many processes, also where PYTHONDONTWRITEBYTECODE is set.
 test: $(INSTALLED)
+	$(BIN)/python -m compileall -q lsketch
 	$(BIN)/python -m pytest $(SIDE_BY_SIDE) $(ARGS)
 
 lint: $(INSTALLED)

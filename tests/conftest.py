@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 
@@ -5,8 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 from matplotlib.figure import Figure
-from PIL import Image
 
+from tests.blank import save_blank
 from tests.unwritten import ALLOCATORS, poisoned
 
 # Test files run side by side. Those that are about threads ask for `two_threads`.
@@ -15,6 +16,10 @@ torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # each full collection would walk through all that has been imported
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -48,9 +53,8 @@ def _own_wandb_service():
 
 @pytest.fixture(autouse=True)
 def _blank_pictures(request, monkeypatch):
-    """Figures are built, but drawn only for the tests that are marked `draws`: that takes longer than training."""
     if not request.node.get_closest_marker("draws"):
-        monkeypatch.setattr(Figure, "savefig", lambda self, stream, **_: Image.new("L", (1, 1)).save(stream, "png"))
+        monkeypatch.setattr(Figure, "savefig", save_blank)
 
 
 @pytest.fixture

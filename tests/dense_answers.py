@@ -25,7 +25,7 @@ def proxy(A, S, k):
 
 
 def optimum(A, k):
-    return np.linalg.norm(A - truncated(A, k))
+    return np.linalg.norm(np.linalg.svd(A, compute_uv=False)[k:])
 
 
 def algorithm_1(A, S, R, V, W, k):

@@ -1,6 +1,7 @@
 """A new Python process without the seconds of importing torch and Lightning: a fork of one that has done only that."""
 
 import atexit
+import gc
 import multiprocessing
 import os
 import runpy
@@ -9,6 +10,10 @@ import sys
 import tempfile
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
+from tests.blank import save_blank
+
 _LIBRARIES = [
     "torch",
     "torch._dynamo",
@@ -16,11 +21,14 @@ _LIBRARIES = [
     "sklearn.cluster",
     "llvmlite.binding",
     "matplotlib.figure",
+    "av",
+    "h5py",
+    "pytest",
 ]
 
 
 def run_forked(command, cwd, env=None, timeout=None):
-    """`subprocess.run` for `python SCRIPT ...` and `python -m MODULE ...`, with the output captured as text."""
+    """`subprocess.run` for `python SCRIPT ...` and `python -m MODULE ...`, with text captured and pictures blank."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(_LIBRARIES)
     with tempfile.TemporaryDirectory() as folder:
@@ -35,6 +43,8 @@ def run_forked(command, cwd, env=None, timeout=None):
 
 
 def _become(args, cwd, environment, files):
+    gc.freeze()  # a collection would make the fork copy every page
+    Figure.savefig = save_blank
     for number, file in enumerate(files, 1):
         os.dup2(os.open(file, os.O_WRONLY | os.O_CREAT), number)
     os.chdir(cwd)

@@ -23,13 +23,14 @@ def noisy(rng, shape, dtype, decay=0.8):
     return (make(rng, *shape, decay=decay) + 0.002 * rng.standard_normal(shape)).astype(dtype)
 
 
-def assert_accurate(A, factors, accuracy=0.01):
-    A, k = widened(A), len(factors[1])
+def assert_accurate(A, *results, accuracy=0.01):
+    A = widened(A)
     exact = np.linalg.svd(A, compute_uv=False)
-    assert (
-        np.linalg.norm(A - rebuilt(factors)) ** 2 <= (1 + 3 * accuracy) * (exact[k:] ** 2).sum() + 1e-10 * exact[0] ** 2
-    )
-    np.testing.assert_allclose(factors[1], exact[:k], rtol=3 * accuracy)
+    for factors in results:
+        k = len(factors[1])
+        most = (1 + 3 * accuracy) * (exact[k:] ** 2).sum() + 1e-10 * exact[0] ** 2
+        assert np.linalg.norm(A - rebuilt(factors)) ** 2 <= most
+        np.testing.assert_allclose(factors[1], exact[:k], rtol=3 * accuracy)
 
 
 @given(st.integers(1, 500), st.integers(1, 500), st.integers(1, 30), TYPES, st.sampled_from("CF"), st.booleans())
@@ -50,8 +51,7 @@ def test_a_large_image_takes_two_levels_along_its_longer_side(dtype, order, is_w
     A = 120 + 100 * A / abs(A).max() + (1j * A[::-1] if dtype == np.complex64 else 0)
     A = np.asarray(A.T if is_wide else A, dtype, order=order)
     stream = lsketch.Stream(rank=5)
-    for solve in (lambda A: lsketch.svd(A, 5), stream.svd, stream.svd):
-        assert_accurate(A, solve(A))
+    assert_accurate(A, lsketch.svd(A, 5), stream.svd(A), stream.svd(A))
     assert stream.passes == 2 + (dtype == np.float64)
 
 

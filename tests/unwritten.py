@@ -1,5 +1,6 @@
 """What `empty` gives lsketch is poisoned, so that reading it before writing it fails on every run."""
 
+import ctypes
 import functools
 import sys
 
@@ -7,19 +8,19 @@ import numpy as np
 import torch
 
 # A signalling NaN as one float64 and in the lower of two float32, and far out of range as an index.
-POISON = 0x7FF4_0000_7FA0_0000
+POISON = np.full(1 << 15, 0x7FF4_0000_7FA0_0000, np.uint64).tobytes()
 ALLOCATORS = [(np, "empty"), (np, "empty_like"), (torch, "empty"), (torch, "empty_like"), (torch.Tensor, "new_empty")]
 
 
 def poison(room):
-    if isinstance(room, torch.Tensor):
-        if type(room) is not torch.Tensor or not room.is_cpu:
-            return
-        room = torch.tensor([], dtype=torch.uint8, device="cpu").set_(room.untyped_storage()).numpy()
-    octets = room.reshape(-1, order="A").view(np.uint8)
-    whole = len(octets) // 8 * 8
-    octets[:whole].view(np.uint64).fill(POISON)
-    octets[whole:] = 0xFF
+    if isinstance(room, np.ndarray) and not room.dtype.hasobject:
+        address = room.ctypes.data
+    elif type(room) is torch.Tensor and room.is_cpu:
+        address = room.data_ptr()
+    else:
+        return
+    for start in range(0, room.nbytes, len(POISON)):
+        ctypes.memmove(address + start, POISON, min(len(POISON), room.nbytes - start))
 
 
 def poisoned(allocate):

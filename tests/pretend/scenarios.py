@@ -13,12 +13,15 @@ import torch
 import lsketch
 from lsketch.cli.main import main
 from lsketch.matrices.convert import as_matrix
+from lsketch.training import two_level
 from tests.commands import errors, train
 from tests.dense_answers import decaying, optimum, related
 from tests.pretend.device import DEVICE, counts
 from tests.pretend.lightning import pretending
 from tests.tiny_files import write_video
 from tests.ways import ACCURATE, K
+
+two_level._TUNING_STEPS = 4  # they are all alike, and slow on this device
 
 FORMS = {"float32": np.float32, "float64": np.float64, "uint8": lambda A: np.uint8(128 + 120 * A / abs(A).max())}
 FORMS["uint16"] = lambda A: np.uint16(30_000 + 20_000 * A / abs(A).max())
