@@ -1,4 +1,4 @@
-"""Figures are built, but drawn only for the tests that are marked `draws`: that takes longer than training."""
+"""Figures are built, but drawing takes longer than training. A test marked `draws` draws, unless it forks."""
 
 from PIL import Image
 

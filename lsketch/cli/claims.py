@@ -23,7 +23,7 @@ def claimed_file(path: Path) -> Iterator[None]:
     with contextlib.suppress(OSError):  # writing the file itself reports the cause
         marker.parent.mkdir(parents=True, exist_ok=True)
         marker.touch()
-    _lock(marker, f"Another lsketch command is writing {path}. Wait, or choose another --reconstruct.")
+    _lock(marker, f"Another lsketch command is writing {path}. Choose another --reconstruct.")
     try:
         yield
     finally:

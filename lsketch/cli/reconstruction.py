@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -41,12 +41,17 @@ def declare_outputs(parser: Parser) -> None:
 
 
 class Reconstruction:
-    """Making one changes nothing, and refuses a file that may not or cannot be written."""
+    """Making one changes nothing, and refuses a file that may not or cannot be written.
+
+    Attributes:
+        when_whole: called once the file is written, just before it takes its name.
+    """
 
     def __init__(self, given: str, reader: Reader, inputs: Sequence[Path], out: ResultFolder, overwrite: bool) -> None:
         self.path = Path(given).expanduser()
         self._reader = reader
         self._overwrite = overwrite
+        self.when_whole: Callable[[], None] = lambda: None
         self._refuse_input(inputs)
         check_suffix(self.path)
         if out.uses(self.path) or self.path.is_dir():
@@ -103,7 +108,6 @@ class Reconstruction:
 
     def write(self, layout: Layout, dtype: np.dtype, samples: Samples) -> None:
         with claimed_file(self.path), progress_bar("Writing", layout.count, "sample", show=True) as bar:
-            self._refuse_existing()  # it can have appeared during the solve
 
             def counted() -> Iterator[np.ndarray]:
                 bar.reset()
@@ -111,8 +115,12 @@ class Reconstruction:
                     bar.update()
                     yield sample
 
-            write_array(self.path, layout, dtype, counted)
+            write_array(self.path, layout, dtype, counted, self._before_it_appears)
         print(f"Reconstruction: {self.path}, {'×'.join(map(str, layout.shape))}")
+
+    def _before_it_appears(self) -> None:
+        self._refuse_existing()  # another file can have taken the name since the command began
+        self.when_whole()
 
 
 def with_gaps_of(original: Any, approximation: np.ndarray) -> np.ndarray:

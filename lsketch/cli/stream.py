@@ -72,7 +72,7 @@ def run(args: Sequence[str]) -> None:
         first = _solve_all(work, stream, reader, reconstruction, config)
         if reconstruction:
             if not work.is_finished:
-                work.note(may_replace=True)  # after a kill, the file may be this run's own
+                reconstruction.when_whole = partial(work.note, may_replace=True)  # after a kill, it is the run's own
             reconstruction.write_solutions(work.folder, first)
     except BaseException as stop:
         if work.is_open:

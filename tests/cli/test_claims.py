@@ -86,7 +86,7 @@ def test_a_file_that_is_being_reconstructed_is_left_to_its_command(name):
     assert run(*command(name, "alone", "--reconstruct", "expected/stack.npy")) == 0
     with before_call(choice, "atomic_path", 1, compete):
         assert run(*command(name, "out", "--reconstruct", file)) == 0
-    assert "choose another --reconstruct" in refusals[0]
+    assert "Choose another --reconstruct" in refusals[0]
     assert contents(file.parent) == contents(Path("expected"))
 
 
@@ -98,6 +98,19 @@ def test_a_file_that_appears_meanwhile_is_not_replaced_by_the_reconstruction(nam
         assert run(*command(name, "out", "--reconstruct", file)) == 2
     assert "exists. Add --overwrite" in capsys.readouterr().err
     assert [each.read_text() for each in file.parent.iterdir()] == ["someone's"]
+
+
+def test_resuming_does_not_replace_a_file_that_the_run_never_wrote(capsys):
+    file = Path("back/stack.npy")
+    file.parent.mkdir()
+    with before_call(choice, "atomic_path", 1, mock.Mock(side_effect=KeyboardInterrupt)):
+        assert run(*command("stream", "out", "--reconstruct", file)) == 130
+    file.write_text("someone's")
+    assert run(*command("stream", "out", "--resume")) == 2
+    assert "exists. Add --overwrite" in capsys.readouterr().err
+    assert file.read_text() == "someone's"
+    assert run(*command("stream", "out", "--resume", "--overwrite")) == 0
+    assert np.load(file).shape == (4, 30, 20)
 
 
 def test_a_file_system_without_locks_is_written_to():

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import math
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import av
@@ -42,13 +42,16 @@ def check_layout(path: Path, layout: Layout) -> None:
         check_frames(layout)
 
 
-def write_array(path: Path, layout: Layout, dtype: np.dtype, samples: Samples) -> None:
+def write_array(
+    path: Path, layout: Layout, dtype: np.dtype, samples: Samples, before_it_appears: Callable[[], None] = lambda: None
+) -> None:
     write = _WRITERS[path.suffix.lower()]
     remove_partials(path)
     with library_file(path) as partial:
         if write is not write_mp4:
             _require_room(partial, math.prod(layout.shape) * dtype.itemsize + _HEADER_BYTES)
         write(partial, layout, dtype, samples)
+        before_it_appears()
 
 
 def _require_room(path: Path, size: int) -> None:
