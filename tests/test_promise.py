@@ -111,6 +111,16 @@ def test_part_of_each_direction_goes_dark(rng, rank, dtype, accuracy):
     assert_kept(A, stream.svd(A), accuracy)
 
 
+@pytest.mark.parametrize("accuracy", [0.1, 0.3, 1])
+@pytest.mark.parametrize("value", [1.25, 2, 2.6])
+def test_many_new_directions_do_not_add_up_under_a_loose_accuracy(value, accuracy):
+    values = np.r_[np.zeros(30), np.ones(30), np.full(30, 0.3), np.full(60, 0.1)]
+    stream = Stream(rank=30, accuracy=accuracy)
+    stream.svd(np.diag(values))
+    values[:30] = value
+    assert_kept(np.diag(values), stream.svd(np.diag(values)), accuracy)
+
+
 def turned(degrees):
     cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     return np.array([[cosine, sine], [-sine, cosine]])

@@ -29,13 +29,13 @@ class Iteration:
         values: the Ritz values.
         earlier_values: those of the survey before, or the same. Momentum can make a value fall.
         gains: the part of each that the last product added.
-        edge_already_reached: the part of a value outside the kept columns that lay in the basis before that product.
+        edge_in_last_basis: the part of a value outside the kept columns that lay in the basis before that product.
     """
 
     image: Image
     earlier_values: Values
     gains: Values
-    edge_already_reached: float
+    edge_in_last_basis: float
     probes: Probes
 
     def __init__(
@@ -76,7 +76,7 @@ class Iteration:
 
     def _surveyed(self, coordinates: Tensor | None = None) -> Iteration:
         self.gains, self.probes = self.recurrence.survey(coordinates)
-        self.edge_already_reached = 0.0 if coordinates is None else self.probes.growth.unprobed
+        self.edge_in_last_basis = 0.0 if coordinates is None else self.probes.growth.unprobed
         values = self.image.values.tolist()
         self.earlier_values = self.values or values
         self.values = values

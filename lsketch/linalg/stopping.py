@@ -86,14 +86,14 @@ def extrapolated(iteration: Iteration, goal: Goal, edge: float) -> Values:
 
     A direction above a Ritz value is the second test's to find, so here it counts as a tie.
     """
-    reach = max(edge - iteration.edge_already_reached, 0)
-    above_rounding = 1 - _SUM_ROUNDINGS * _epsilon(goal.dtype)
+    reach = max(edge - iteration.edge_in_last_basis, 0)
+    certain_share = 1 - _SUM_ROUNDINGS * _epsilon(goal.dtype)
     limits = []
     for value, gain, earlier in zip(iteration.values, iteration.gains, iteration.earlier_values, strict=True):
         coupling = math.sqrt(max(gain, 0)) * math.sqrt(max(min(reach, value), 0))
         half_gap = max(value - edge, 0) / 2
         still_to_come = math.hypot(half_gap, coupling) - half_gap
-        best_so_far = max(value, above_rounding * earlier)
+        best_so_far = max(value, certain_share * earlier)
         limits.append(best_so_far + still_to_come)
     return sorted(limits, reverse=True)
 

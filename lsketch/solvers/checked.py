@@ -32,6 +32,7 @@ from lsketch.solvers.base import LowRankSolver
 DEFAULT_ACCURACY = 0.01
 MAX_PASSES = 200
 LEAST_ENTRIES, LEAST_ROWS_PER_BIN = 1 << 21, 3  # below these, one level is quicker than two
+_LOOSEST = 0.1  # of accuracies: above it, many missing directions that are each harmless can add up to harm
 _BLIND_STEPS = 4  # from a random start, before the first check
 _ROWS_PER_SAMPLE = 5  # of the small copy; five does not fall in step with three or four channels
 
@@ -135,7 +136,8 @@ class Checked(LowRankSolver):
         if not math.isfinite(energy):
             raise NotFiniteError
         noise = stopping.noise_level(energy, A.shape, self.dtype, A.dtype)
-        return Goal(rank, kept_width(rank), self.accuracy * self.margin, energy, is_whole, A.dtype, noise)
+        accuracy = min(self.accuracy * self.margin, _LOOSEST)
+        return Goal(rank, kept_width(rank), accuracy, energy, is_whole, A.dtype, noise)
 
     def _random(self, A: Matrix, rows: int, columns: int) -> Tensor:
         columns_drawn = self._gaussians.draw(rows, columns, A.dtype.to_real(), A.device)
