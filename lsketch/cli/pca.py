@@ -159,12 +159,8 @@ def _in_the_commands_words(message: str) -> str:
 
 
 def _scores(pca: PCA, samples: InputSamples) -> np.ndarray:
-    scores = np.empty((len(samples), pca.n_components_), pca.components_.dtype)
     with progress_bar("Scoring", len(samples), "sample", show=True) as bar:
-        for part in _parts(samples):
-            scores[part] = pca.transform(samples[part])
-            bar.update(len(scores[part]))
-    return scores
+        return pca.transform(samples, progress=lambda read, length: bar.update(length))
 
 
 def _approximations(pca: PCA, scores: np.ndarray, samples: InputSamples) -> Iterator[np.ndarray]:

@@ -114,10 +114,11 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return self
 
     @uncompiled
-    def transform(self, X: Any) -> Any:
-        """The scores, (samples, k)."""
+    def transform(self, X: Any, *, progress: Progress | None = None) -> Any:
+        """The scores, (samples, k), in one read. `progress` is as for `fit`."""
         fitted = self._fitted()
         samples = self._open(X)
+        samples.progress = progress
         scores = on_the_cpu(lambda: fitted.scores(samples))
         values = (scores / fitted.real(fitted.spreads()) if self.whiten else scores).numpy()
         return labelled_scores(values, X, self._layout.sample_dimension(X)) if is_labelled(X) else values

@@ -199,3 +199,11 @@ def test_bad_input_is_named_and_leaves_a_fit_as_it_was(options, X, message):
     with warnings.catch_warnings(), pytest.raises(LsketchError, match=message):
         pca.set_params(**options).fit(X)
     assert (pca.components_.shape, pca.n_features_in_) == ((2, 5), 5)
+
+
+def test_transform_reports_each_sample_in_one_read():
+    X, blocks = np.random.default_rng(0).standard_normal((50, 6, 5)), []
+    pca = PCA(3).fit(X)
+    scores = pca.transform(X, progress=lambda read, length: blocks.append((read, length)))
+    np.testing.assert_allclose(scores, (X.reshape(50, -1) - pca.mean_) @ pca.components_.T, atol=1e-12)
+    assert sum(length for read, length in blocks if read == 1) == 50
