@@ -1,4 +1,4 @@
-"""The first answer in a new process, beside the time to import torch and lsketch. No kernel is ever cached on disk."""
+"""The first answer in a new process, beside the time to import torch and lsketch."""
 
 import json
 import subprocess
@@ -12,7 +12,7 @@ from benchmarks.common import show, verdict
 from benchmarks.online import SIZES, Clip
 from benchmarks.processes import train
 
-_MOST_IMPORTS = 2.5
+_MOST_IMPORTS = 0.1
 _MOST_EXTRA_SECONDS = 15
 _SCRIPT = """
 import json, sys, time

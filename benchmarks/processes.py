@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+import site
 import subprocess
 import sys
 import tarfile
@@ -16,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_RELEASE, LAST_RELEASE = "bef0df3", "c04759c"
+FIRST_RELEASE, LAST_RELEASE = "bef0df3", "36a9055"
 
 
 def released(out: Path, commit: str) -> Path:
@@ -30,11 +31,21 @@ def released(out: Path, commit: str) -> Path:
     return folder
 
 
+def python_in(code: Path, **variables: str) -> tuple[list[str], dict[str, Any]]:
+    """The command and the options of `subprocess` for a Python that imports lsketch from this folder.
+
+    An editable installation's hook would come first, so -S leaves it out.
+    """
+    path = os.pathsep.join([str(code), *site.getsitepackages()])
+    return [sys.executable, "-S"], {"cwd": code, "env": {**os.environ, **variables, "PYTHONPATH": path}}
+
+
 def peak_memory(arguments: Sequence[object], code: Path = ROOT) -> tuple[str, float]:
     """What Python prints with these arguments, and its peak anonymous memory in GB, sampled every 50 ms."""
-    command = [sys.executable, *map(str, arguments)]
+    python, options = python_in(code)
+    command = [*python, *map(str, arguments)]
     peak = 0
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=code) as child:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options) as child:
         while child.poll() is None:
             if found := re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{child.pid}/status").read_text()):
                 peak = max(peak, int(found[1]))
@@ -58,9 +69,9 @@ def train(
         run = run_dir or scratch
         command = f"-m lsketch train --config friends_lra --trainer.accelerator cpu --wandb.mode offline {options}"
         quiet = {"WANDB_ERROR_REPORTING": "false", "WANDB__DISABLE_MACHINE_INFO": "true"}
-        variables, start = {**os.environ, **quiet, **environment}, time.perf_counter()
-        arguments = [sys.executable, *command.split(), "--run_dir", run]
-        subprocess.run(arguments, env=variables, cwd=code, check=True, capture_output=True)
+        python, where = python_in(code, **quiet, **environment)
+        start = time.perf_counter()
+        subprocess.run([*python, *command.split(), "--run_dir", run], check=True, capture_output=True, **where)
         return time.perf_counter() - start, json.loads(Path(run, "results.json").read_text())["methods"]
 
 

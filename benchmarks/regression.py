@@ -1,9 +1,8 @@
-"""`Stream` and `model.svd` beside the last release, whose results were not checked. Both get the same frames."""
+"""`Stream`, `model.svd` and the main job beside the last release. Both get the same frames."""
 
 import contextlib
 import statistics
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from benchmarks.common import open_dataset, show, verdict
 from benchmarks.online import SIZES, Clip
 from benchmarks.processes import LAST_RELEASE, ROOT, released
 
-MOST_RATIO = {"Stream": 1.15, "model.svd": 1.05}
+MOST_RATIO = 1.1
 ROUNDS = 7
 
 
@@ -29,17 +28,36 @@ def run(folder: Path, out: Path) -> None:
     collection = open_dataset("Big Buck Bunny", folder, width=width, height=height)[0].collection
     frames = out.resolve() / "bunny-frames.npy"
     np.save(frames, [collection[at] for at in range(len(collection))])
-    command = [sys.executable, "-m", "benchmarks.timed_calls", frames, clip.file.resolve()]
+    command = ["-m", "benchmarks.timed_calls", frames, clip.file.resolve()]
     rows = [["call", "input", "ms", f"{LAST_RELEASE}, ms", "ratio", "target"]]
+    codes = ROOT, released(out, LAST_RELEASE)
     with contextlib.ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        codes = ROOT, released(out, LAST_RELEASE)
-        timers = [stack.enter_context(subprocess.Popen(command, cwd=code, **pipes)) for code in codes]
-        for call, most in MOST_RATIO.items():
+        timers = [
+            stack.enter_context(subprocess.Popen([*python, *command], **pipes, **where))
+            for python, where in map(python_in, codes)
+        ]
+        for call in ("Stream", "model.svd"):
             for kind in ("float32", "uint8"):
                 rounds = [[_ask(timer, f"{call} {kind}") for timer in timers] for _ in range(1 + ROUNDS)][1:]
-                ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-                target = f"≤ {most} {verdict(ours <= most * theirs)}"
-                rows.append([f"`{call}`", kind, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}", target])
+                rows.append(_row(f"`{call}`", kind, rounds))
     frames.unlink()
     show(f"Beside the last release, {clip.title}", rows)
+
+
+def training(folder: Path, out: Path) -> None:
+    rounds = [
+        [train("--baselines [ivy19,classical]", code) for code in (ROOT, released(out, LAST_RELEASE))] for _ in range(2)
+    ]
+    rows = [["time", "of", "s", f"{LAST_RELEASE}, s", "ratio", "target"]]
+    rows.append(_row("start to exit", "the main job", [[took for took, _ in runs] for runs in rounds]))
+    for method in ("learned", "ivy19"):
+        seconds = [[methods[method]["train_seconds"] for _, methods in runs] for runs in rounds]
+        rows.append(_row("offline", f"`{method}`", seconds))
+    show("Training beside the last release", rows)
+
+
+def _row(call: str, kind: str, rounds: list[list[float]]) -> list[str]:
+    ours, theirs = map(statistics.median, zip(*rounds, strict=True))
+    target = f"≤ {MOST_RATIO} {verdict(ours <= MOST_RATIO * theirs)}"
+    return [call, kind, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}", target]

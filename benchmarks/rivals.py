@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from benchmarks.common import race
+from lsketch.linalg.basis import orthonormal
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.linalg.subspace import orthonormal
-from lsketch.linalg.warm import warm_round
-from lsketch.matrices.convert import as_matrix
+from lsketch.linalg.subspace import warm_round
+from lsketch.operators.convert import as_matrix
 
 Solve = Callable[[np.ndarray], Any]
 _ITERATIONS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)

@@ -11,6 +11,7 @@ PARTS = {
     "sketching": steps.sketching,
     "streams": stream.sequences,
     "regression": regression.run,
+    "training_regression": regression.training,
     "types": svd.types,
     "single": svd.single,
     "text": svd.text,

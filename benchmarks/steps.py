@@ -13,11 +13,11 @@ import torch
 from benchmarks.common import race, show
 from benchmarks.online import ROUNDS, SIZES, Clip
 from lsketch.linalg.subspace import Image
-from lsketch.matrices import multiply
-from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.matrix import Dense
+from lsketch.operators import multiply
+from lsketch.operators.convert import as_matrix
+from lsketch.operators.matrix import Dense
 from lsketch.solvers.solve import finish
-from lsketch.solvers.two_level import TwoLevel, dense_width, start_width
+from lsketch.solvers.two_level import TwoLevel, coarse_width, dense_width
 
 
 class Timed(Dense):
@@ -41,7 +41,7 @@ def shares(folder: Path, out: Path) -> None:
     """The peak is the best rate that torch or lsketch's kernel reaches on a product that fits the cache."""
     clip = Clip(folder, out, *SIZES[0])
     k, (n, d) = clip.rank, clip.model.shape
-    solver, w, g = TwoLevel.of(clip.model.sketches, k, 0), dense_width(k), start_width(k)
+    solver, w, g = TwoLevel.of(clip.model.sketches, k, 0), dense_width(k), coarse_width(k)
 
     def steps(frame: np.ndarray) -> list[float]:
         A, clock, products = as_matrix(frame), [time.perf_counter()], []

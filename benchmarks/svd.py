@@ -17,7 +17,7 @@ from benchmarks.common import open_dataset, race, show, verdict
 from benchmarks.rivals import Solve, fastest_lowrank, svd_lowrank
 from benchmarks.stream import whole_runs
 from lsketch.linalg.spectrum import top_energies
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 
 HEADER = ["input", "excess", "ms", "peer", "its excess", "ms", "speed-up", "target"]
 # name: the input from a frame of bytes, and the speed-up that a stream is to reach
@@ -41,7 +41,7 @@ class Problem:
         self.rank = rank
         matrices = [as_matrix(A).double() for item in inputs for A in (item if item.ndim == 3 else [item])]
         self._kept = np.array([float(top_energies(A, rank)[:rank].sum()) for A in matrices])
-        self._residuals = np.array([A.energy() for A in matrices]) - self._kept
+        self._residuals = np.array([A.squared_norm() for A in matrices]) - self._kept
 
     def excess_of(self, values: Sequence[Any]) -> float:
         kept = np.hstack([np.square(np.asarray(s, float)).sum(axis=-1) for s in values])

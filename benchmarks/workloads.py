@@ -69,5 +69,7 @@ def many_rows(folder: Path, rows: str) -> float:
 
 if __name__ == "__main__":
     name, folder, *rest = sys.argv[1:]
-    lsketch.fit(np.random.default_rng(0).random((3, 300, 300), np.float32), rank=2, epochs=3)  # loads the kernels
+    lsketch.fit(
+        np.random.default_rng(0).random((3, 300, 300), np.float32), rank=2, epochs=3
+    )  # imports what training needs
     print(json.dumps(globals()[name](Path(folder), *rest)))

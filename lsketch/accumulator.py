@@ -18,12 +18,12 @@ from lsketch.batch import Batch, check_tolerance, untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, CheckpointError, InputError, require_integer, warn_caller
 from lsketch.linalg.factors import Factors
-from lsketch.matrices.convert import as_entries, as_matrix, finite_peak
-from lsketch.matrices.devices import has_float64
-from lsketch.matrices.foreign import in_memory
-from lsketch.matrices.matrix import unit_scale
-from lsketch.matrices.missing import Fill, count_missing
-from lsketch.matrices.precision import double_of, is_single
+from lsketch.operators.convert import as_entries, as_matrix, finite_peak
+from lsketch.operators.devices import has_float64
+from lsketch.operators.foreign import in_memory
+from lsketch.operators.matrix import unit_scale
+from lsketch.operators.missing import Fill, count_missing
+from lsketch.precision import double_of, is_single
 from lsketch.sketch.sums import Pair, Sums
 from lsketch.solvers.choice import Solvers
 from lsketch.solvers.guards import Probe
@@ -328,7 +328,7 @@ def solve_row_blocks(solver: OnePass, blocks: Iterable[Any], rank: int, fill: Fi
         sums = sums or Sums(solver.pairs(), (n, d), block.device)
         sums.add(block, start, 0)
         if solver.gauge:
-            norm = math.hypot(norm, math.sqrt(block.double().scaled(unit).loaded().energy()) / unit)
+            norm = math.hypot(norm, math.sqrt(block.double().scaled(unit).loaded().squared_norm()) / unit)
         start += block.shape[0]
     if sums is None or start != n:
         raise InputError(f"The row blocks ended after {start} rows, but the sketch is for {n}.")

@@ -12,11 +12,11 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.errors import AccuracyWarning, InputError, warn_caller
 from lsketch.linalg.factors import Factors
-from lsketch.matrices.convert import as_matrix, like
-from lsketch.matrices.foreign import LazyStack, checked, is_dataset, is_in_memory
-from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.missing import Fill
-from lsketch.matrices.wrapped import refuse_unreadable
+from lsketch.operators.convert import as_matrix, like
+from lsketch.operators.foreign import LazyStack, checked, is_dataset, is_in_memory
+from lsketch.operators.matrix import Matrix
+from lsketch.operators.missing import Fill
+from lsketch.operators.wrapped import refuse_unreadable
 from lsketch.solvers.base import Bounds
 from lsketch.solvers.solve import Solution
 

@@ -14,10 +14,10 @@ from lsketch.eager import uncompiled
 from lsketch.errors import InputError, require_integer
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.gradient import differentiable
-from lsketch.matrices.convert import as_operator, solved_type
-from lsketch.matrices.missing import Fill, check_fill
-from lsketch.matrices.scipy_operator import is_operator
-from lsketch.matrices.stacks import as_tracked, dense_stack, flattened, require_trackable
+from lsketch.operators.convert import as_operator, solved_type
+from lsketch.operators.missing import Fill, check_fill
+from lsketch.operators.scipy_operator import is_operator
+from lsketch.operators.stacks import as_tracked, dense_stack, flattened, require_trackable
 from lsketch.solvers import small_stack
 from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked, check_accuracy
 from lsketch.solvers.solve import Solution, solve_checked

@@ -14,8 +14,8 @@ from lsketch.accumulator import Accumulator, solve_row_blocks
 from lsketch.batch import Batch, check_tolerance, untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError, require_integer
-from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.missing import Fill, check_fill
+from lsketch.operators.matrix import Matrix
+from lsketch.operators.missing import Fill, check_fill
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.checked import check_accuracy

@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FIRST_PROCESS = os.getpid()
+_THREADED_WORK = 1 << 23
 _SOFT_PAUSE = 1  # OpenMP's omp_pause_soft
 
 
@@ -112,6 +113,11 @@ def alone() -> contextlib.AbstractContextManager[None]:
 def together() -> contextlib.AbstractContextManager[None]:
     """Give torch the caller's threads back, for one large operation."""
     return _Limit(in_products(), allowed())
+
+
+def for_work(multiplications: int) -> contextlib.AbstractContextManager[None]:
+    """`together`, if so much work repays waking the threads."""
+    return together() if multiplications >= _THREADED_WORK else contextlib.nullcontext()
 
 
 @functools.cache

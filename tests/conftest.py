@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from tests.blank import save_blank
 from tests.unwritten import ALLOCATORS, poisoned
+from tests.ways import iterating, on_path
 
 # Test files run side by side. Those that are about threads ask for `two_threads`.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -62,3 +63,15 @@ def two_threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
+
+
+@pytest.fixture(params=["kernels", "torch"])
+def either_path(request):
+    with on_path(request.param):
+        yield
+
+
+@pytest.fixture
+def by_lanczos():
+    with iterating():
+        yield

@@ -22,7 +22,6 @@ _LIBRARIES = [
     "torch._dynamo",
     "pytorch_lightning.cli",
     "sklearn.cluster",
-    "llvmlite.binding",
     "matplotlib.figure",
     "av",
     "h5py",

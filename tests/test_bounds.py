@@ -16,8 +16,8 @@ from scipy.sparse.linalg import aslinearoperator
 import lsketch
 from benchmarks.promise import Truth, score_sequence
 from lsketch import PCA, LsketchError, Stream
+from lsketch.linalg.basis import qr
 from lsketch.linalg.probes import PROBES, Probes
-from lsketch.linalg.subspace import qr
 from tests.dense_answers import decaying, rebuilt, related
 from tests.ways import levels, two_level_model
 

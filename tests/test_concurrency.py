@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import lsketch
-from lsketch.solvers.kmeans import kmeans_labels
+from lsketch.native.torch_forms import scikit_learn_kmeans
 from tests.commands import python
 from tests.forked import forks
 
@@ -58,10 +58,10 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 def test_concurrent_kmeans_calls_leave_the_warning_filters_alone():
     points = np.random.default_rng(0).random((300, 5))
-    kmeans_labels(points, 3, 0)
+    scikit_learn_kmeans(points, 3, 0)
     before = list(warnings.filters)
     with ThreadPoolExecutor(4) as pool:
-        labels = list(pool.map(lambda _: kmeans_labels(points, 3, 0).tolist(), range(40)))
+        labels = list(pool.map(lambda _: scikit_learn_kmeans(points, 3, 0).tolist(), range(40)))
     assert warnings.filters == before
     assert labels == labels[:1] * 40
 

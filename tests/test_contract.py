@@ -10,7 +10,11 @@ from tests.awkward import forms, low_rank_matrices, plain
 from tests.dense_answers import assert_well_formed, decaying, decaying_complex, optimum, rebuilt, related
 from tests.ways import EVERY, GUARDED, PLAIN, K
 
-pytestmark = pytest.mark.parametrize("shape", [(48, 30), (401, 203)], ids=["torch", "kernels"])
+
+@pytest.fixture
+def shape(either_path):
+    """Large enough to iterate on."""
+    return 201, 103
 
 
 def over(ways):

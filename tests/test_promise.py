@@ -262,9 +262,9 @@ def test_an_accuracy_that_rounding_forbids_gets_a_warning_with_what_was_reached(
         assert_kept(A, solve(np.float64(A)), 1e-6)
 
 
+@pytest.mark.usefixtures("by_lanczos")
 def test_the_limit_on_passes_gets_a_warning_with_what_was_reached(rng, monkeypatch):
     monkeypatch.setattr("lsketch.linalg.lanczos.MAX_PASSES", 4)
-    monkeypatch.setattr("lsketch.solvers.checked._COLUMN_COST", 0)
     A = rng.standard_normal((401, 203))
     for solve in checked_solvers(A.shape, 1e-6):
         with pytest.warns(AccuracyWarning, match="not 1e-06, in 4 passes") as caught:

@@ -45,6 +45,7 @@ def test_any_shape_type_and_order_is_within_the_accuracy(n, d, rank, dtype, orde
 @pytest.mark.parametrize("dtype", [np.uint8, np.int16, np.uint16, np.float32, np.float64, np.complex64])
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("is_wide", [False, True])
+@pytest.mark.usefixtures("by_lanczos")
 def test_a_large_image_takes_two_levels_along_its_longer_side(dtype, order, is_wide):
     rng = np.random.default_rng(0)
     A = np.cumsum(rng.standard_normal((8400, 12)), axis=0) @ rng.standard_normal((12, 260))
@@ -84,6 +85,7 @@ def test_nested_lists_keep_what_their_matrices_are():
         np.testing.assert_allclose(s, np.tile(np.linalg.svd(A)[1][:2], (2, 1, 1)), rtol=1e-6)
 
 
+@pytest.mark.usefixtures("by_lanczos")
 def test_a_seed_decides_the_result():
     A = np.random.default_rng(0).standard_normal((900, 600))
     first, again, other = (lsketch.svd(A, 5, seed=seed)[0] for seed in (1, 1, 2))

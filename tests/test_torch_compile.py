@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import lsketch
-from lsketch.matrices.matrix import Dense
+from lsketch.operators.matrix import Dense
 from tests.commands import same_sketches
 from tests.dense_answers import related
 from tests.random_models import random_model

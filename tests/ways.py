@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 from lsketch import SketchModel, Stream, svd
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from lsketch.placement.large_sketch import cluster_rows, learn_start, top_vectors
 from tests.dense_answers import related
 from tests.random_models import random_model
@@ -45,11 +45,20 @@ class Way:
         return two_level_model(shape).kmeans(A, solver=self.solver, guard=self.guard)
 
 
+def on_path(path):
+    """Through the "kernels", or through "torch" as without the extension."""
+    return mock.patch("lsketch.native.kernels", None) if path == "torch" else contextlib.nullcontext()
+
+
+def iterating():
+    return mock.patch("lsketch.solvers.checked.most_lanczos_rank", lambda A, *_, **__: (min(A.shape) - 24) // 2)
+
+
 @contextlib.contextmanager
 def two_levels_when_small():
     """Makes the checked solver iterate on a few hundred rows, and start from a small copy if they are dense."""
     with (
-        mock.patch("lsketch.solvers.checked._COLUMN_COST", 0),
+        iterating(),
         mock.patch.multiple("lsketch.solvers.pooled_start", LEAST_ENTRIES=0, _LEAST_ROWS_PER_BIN=1, _ALIKE=math.inf),
     ):
         yield

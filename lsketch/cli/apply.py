@@ -25,8 +25,8 @@ from lsketch.formats.collection import Collection
 from lsketch.formats.filling import Filler
 from lsketch.formats.kinds.base import Decoder, Reader
 from lsketch.formats.kinds.choice import READERS
-from lsketch.matrices.convert import as_matrix
 from lsketch.model import SketchModel, load
+from lsketch.operators.convert import as_matrix
 from lsketch.progress import progress_bar
 from lsketch.solvers.checked import check_accuracy
 from lsketch.solvers.choice import refuse_with_accuracy

@@ -16,7 +16,7 @@ from lsketch.formats.notes import condensed
 from lsketch.formats.npy import read_npy
 from lsketch.formats.writers.layout import Layout, Variable
 from lsketch.formats.writers.origin import layout_of
-from lsketch.matrices.foreign import in_memory
+from lsketch.operators.foreign import in_memory
 
 
 class InputSamples:

@@ -20,9 +20,9 @@ from lsketch.formats.writers.blocks import Samples
 from lsketch.formats.writers.choice import check_layout, check_suffix, write_array
 from lsketch.formats.writers.layout import Layout
 from lsketch.formats.writers.origin import layout_of, plain_layout
-from lsketch.matrices.foreign import in_memory
-from lsketch.matrices.missing import count_missing
-from lsketch.matrices.packing import without
+from lsketch.operators.foreign import in_memory
+from lsketch.operators.missing import count_missing
+from lsketch.operators.packing import without
 from lsketch.progress import progress_bar
 
 _MOST_SPARSE_ENTRIES = 1 << 27

@@ -22,8 +22,8 @@ from lsketch.errors import InputError, WriteError
 from lsketch.evaluation.scoring import kmeans_cost
 from lsketch.formats.kinds.base import Reader
 from lsketch.formats.kinds.choice import READERS
-from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.matrix import Matrix, unit_scale
+from lsketch.operators.convert import as_matrix
+from lsketch.operators.matrix import Matrix, unit_scale
 from lsketch.progress import progress_bar
 from lsketch.stream import DEFAULT_ACCURACY, DEFAULT_RANK, Stream
 
@@ -190,5 +190,5 @@ def _solve(stream: Stream, A: Matrix, config: dict[str, Any]) -> tuple[Any, ...]
         return stream.svd(A, return_error=True, tolerance=config["tolerance"])
     labels, centers = stream.kmeans(A, config["clusters"])
     A = A.scaled(unit_scale(A.peak()))
-    energy = float(A.row_energies(exact=True).sum())
+    energy = A.double().squared_norm()
     return labels, centers, math.sqrt(kmeans_cost(A, labels, len(centers)) / energy) if energy else 0.0

@@ -25,7 +25,7 @@ from lsketch.data.memory import is_steady
 from lsketch.data.split import Parts
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.matrices.foreign import LazyStack, own_copy
+from lsketch.operators.foreign import LazyStack, own_copy
 
 # A loader that has no index may never end. This much of it is copied.
 MOST_COPIED = 4096

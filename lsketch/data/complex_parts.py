@@ -6,8 +6,8 @@ former is also one in the complex row space of the latter. So the real matrix's 
 
 import torch
 
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.matrices.precision import as_reals
+from lsketch.operators.matrix import Dense, Matrix, Sparse
+from lsketch.precision import as_reals
 
 
 def parts_side_by_side(A: Matrix) -> Matrix:
@@ -15,7 +15,7 @@ def parts_side_by_side(A: Matrix) -> Matrix:
     if not A.dtype.is_complex:
         return A
     if isinstance(A, Dense):
-        return Dense(as_reals(A.source), A.factor)
+        return Dense(as_reals(A.source), A.factor, A.dtype.to_real())
     columns = 2 * A.columns.long()
     paired = torch.stack([columns, columns + 1], dim=1).flatten()
     return Sparse(2 * A.starts.long(), paired, as_reals(A.data[None])[0], 2 * A.shape[1])

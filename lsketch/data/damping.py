@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.residual import rounding_share, squared_error
-from lsketch.matrices.matrix import Dense
+from lsketch.operators.matrix import Dense
 
 # σ₁ over the norm of the rest: above the first a matrix is damped, and the second is what it is damped to.
 DOMINANCE = 50.0
@@ -28,7 +28,7 @@ class Damping(NamedTuple):
     energy: float
 
     def apply(self, A: Dense) -> Dense:
-        damped = torch.addr(A.double().source, self.left.to(A.device), self.right.to(A.device).conj(), alpha=-1)
+        damped = torch.addr(A.double().tensor(), self.left.to(A.device), self.right.to(A.device).conj(), alpha=-1)
         return Dense(damped.mul_(self.scale).to(A.dtype).contiguous())
 
 
@@ -38,7 +38,7 @@ def find_damping(A: Dense, direction: Tensor, top: float) -> Damping | None:
     right /= right.norm()
     image = A.times_exactly(right)
     first = image.norm()
-    energy = float(A.row_energies(exact=True).sum())
+    energy = A.double().squared_norm()
     rest = squared_error(A, energy, Factors(image / first, first[None], right.mH))
     if rest <= rounding_share(A.dtype) * energy:
         return None

@@ -13,8 +13,8 @@ from lsketch.formats.collection import Collection
 from lsketch.formats.filling import refuse_missing
 from lsketch.linalg.residual import rounding_share
 from lsketch.linalg.spectrum import least_residuals
-from lsketch.matrices.convert import as_matrix, finite_peak
-from lsketch.matrices.matrix import Dense, Matrix, Sparse, unit_scale
+from lsketch.operators.convert import as_matrix, finite_peak
+from lsketch.operators.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
 from lsketch.solvers.multi_pass import multi_pass_svd
@@ -93,11 +93,18 @@ class Example:
             stand_ins[self.index, side] = Dense(narrowed(wide).source.to(A.dtype))
         return stand_ins[self.index, side].to(A.device)
 
+    def short(self, side: str) -> Matrix | None:
+        """Where the oriented matrix is tall, a square one with its Gram matrix: the other side's stand-in."""
+        if self.owner.is_complex or isinstance(self.matrix, Sparse):
+            return None
+        other = self.for_loss("left" if side == "right" else "right")
+        return other.T if other.shape[1] < self.oriented(side).shape[0] else None
+
     def optimum(self, rank: int) -> Optimum:
         """The exact decomposition runs once per matrix, whichever method or rank asks."""
         spectra = self.owner.spectra
         if self.index not in spectra or len(spectra[self.index][2]) < rank:
-            energy = float(self.matrix.row_energies(exact=True).sum())
+            energy = self.matrix.double().squared_norm()
             top, residuals = least_residuals(self.matrix, energy, rank)
             spectra[self.index] = energy, top, residuals.cpu().numpy()
         energy, top, left = spectra[self.index]
@@ -191,7 +198,7 @@ class Examples(torch.utils.data.Dataset):
 def _scaling(matrix: Matrix) -> _Scaling:
     """Training needs no exact decomposition."""
     A = matrix.prepared()
-    energy = A.energy()
+    energy = A.squared_norm()
     if energy == 0:
         return _Scaling(1.0, 0.0)
     n = A.shape[0]

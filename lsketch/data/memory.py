@@ -10,7 +10,7 @@ from lsketch.data.base import MatrixData
 from lsketch.data.split import given_parts
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.matrices.foreign import (
+from lsketch.operators.foreign import (
     LazyStack,
     checked,
     is_dataset,
@@ -20,7 +20,7 @@ from lsketch.matrices.foreign import (
     refuse_non_arrays,
     sparse_matrices,
 )
-from lsketch.matrices.missing import Fill
+from lsketch.operators.missing import Fill
 
 _EXPECTED = "matrices must be an (N, n, d) array or a sequence of matrices"
 

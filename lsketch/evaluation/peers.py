@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from lsketch.data.examples import Example
+from lsketch.linalg.basis import orthonormal
 from lsketch.linalg.factors import Factors, fix_signs
 from lsketch.linalg.randomness import seeded_torch
-from lsketch.linalg.subspace import orthonormal
-from lsketch.linalg.warm import warm_round
-from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.linalg.subspace import warm_round
+from lsketch.operators.matrix import Dense, Matrix
 
 _MOST_ITERATIONS = 4
 _COLD_ROUNDS = 4

@@ -14,13 +14,14 @@ from lsketch.evaluation.metrics import Summary, Tally, cost_ratio, error_margin,
 from lsketch.evaluation.stopwatch import Stopwatch
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.residual import distances_to_centers, drowns_in_rounding, squared_error
-from lsketch.matrices.matrix import Dense, Matrix
 from lsketch.model import SketchModel
+from lsketch.native.torch_forms import scikit_learn_kmeans
+from lsketch.operators.matrix import Dense, Matrix
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.objective import Objective
 from lsketch.solvers.choice import SolverName, check_solver
-from lsketch.solvers.kmeans import cluster_means, kmeans_labels
+from lsketch.solvers.kmeans import cluster_means
 from lsketch.threads import allowed, each
 
 Solve = Callable[[Example], tuple[Any, ...]]
@@ -236,7 +237,7 @@ def kmeans_cost(A: Matrix, labels: torch.Tensor, clusters: int) -> float:
 
 def _scikit_learn_labels(A: Matrix, clusters: int, seed: int) -> torch.Tensor:
     points = A.tensor().cpu().numpy() if isinstance(A, Dense) else _with_small_indices(A.to_scipy())
-    return torch.from_numpy(kmeans_labels(points, clusters, seed)).to(A.device)
+    return torch.from_numpy(scikit_learn_kmeans(points, clusters, seed)).to(A.device)
 
 
 def _with_small_indices(A: Any) -> Any:

@@ -13,8 +13,8 @@ from lsketch.errors import InputError
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.evaluation.stopwatch import Stopwatch
 from lsketch.experiment.outside import read_sketches
-from lsketch.matrices.matrix import Matrix
 from lsketch.model import SketchModel
+from lsketch.operators.matrix import Matrix
 from lsketch.placement import rivals
 from lsketch.placement.workers import Workers
 from lsketch.sketch.base import Sketch

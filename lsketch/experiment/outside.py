@@ -7,8 +7,8 @@ import scipy.sparse
 
 from lsketch.errors import InputError, MissingFileError
 from lsketch.formats.failures import reading
-from lsketch.matrices.foreign import checked
 from lsketch.model import load
+from lsketch.operators.foreign import checked
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
 

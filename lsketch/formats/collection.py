@@ -10,9 +10,9 @@ import scipy.sparse
 from torch import Tensor
 
 from lsketch.errors import InputError
-from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.foreign import checked
-from lsketch.matrices.matrix import Dense
+from lsketch.operators.convert import as_matrix
+from lsketch.operators.foreign import checked
+from lsketch.operators.matrix import Dense
 
 
 @dataclass(eq=False)

@@ -7,8 +7,8 @@ from typing import Any
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
 from lsketch.formats.notes import condensed
-from lsketch.matrices.foreign import in_memory
-from lsketch.matrices.missing import HOW_TO_FILL, Fill, count_missing, filled
+from lsketch.operators.foreign import in_memory
+from lsketch.operators.missing import HOW_TO_FILL, Fill, count_missing, filled
 
 
 class Filler:

@@ -15,8 +15,8 @@ from lsketch.formats.limits import check_written
 from lsketch.formats.signatures import HDF5_SUFFIXES
 from lsketch.formats.stacks import StoredArray, choose_large, time_axis
 from lsketch.formats.variables import check_numeric
-from lsketch.matrices.declared import declarations, marked_time
-from lsketch.matrices.packing import is_numeric, unpacked
+from lsketch.operators.declared import declarations, marked_time
+from lsketch.operators.packing import is_numeric, unpacked
 
 SUFFIXES = HDF5_SUFFIXES
 

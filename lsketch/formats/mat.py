@@ -13,7 +13,7 @@ from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_shape, check_stored
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
-from lsketch.matrices.packing import joined_parts
+from lsketch.operators.packing import joined_parts
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 

@@ -16,8 +16,8 @@ from lsketch.formats.hdf5 import written_share
 from lsketch.formats.limits import check_stored, check_written
 from lsketch.formats.signatures import NETCDF_SUFFIXES
 from lsketch.formats.stacks import StoredArray, choose_large, time_axis
-from lsketch.matrices.declared import as_stored, declarations, marked_time
-from lsketch.matrices.packing import is_numeric, unpacked
+from lsketch.operators.declared import as_stored, declarations, marked_time
+from lsketch.operators.packing import is_numeric, unpacked
 
 SUFFIXES = NETCDF_SUFFIXES
 

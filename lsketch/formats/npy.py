@@ -11,7 +11,7 @@ import scipy.sparse
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_shape, check_stored
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
-from lsketch.matrices.packing import is_numeric, joined_parts
+from lsketch.operators.packing import is_numeric, joined_parts
 
 
 def read_npy(path: Path) -> np.ndarray:

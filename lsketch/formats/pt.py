@@ -11,8 +11,8 @@ from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_shape
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
-from lsketch.matrices.indices import check_indices, coalesced
-from lsketch.matrices.wrapped import refuse_unreadable
+from lsketch.operators.indices import check_indices, coalesced
+from lsketch.operators.wrapped import refuse_unreadable
 
 
 def read_pt(path: Path, variable: str | None) -> Any:

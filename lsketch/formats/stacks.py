@@ -12,8 +12,8 @@ from lsketch.errors import InputError
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_shape
 from lsketch.formats.variables import choose_variable, listing
-from lsketch.matrices.declared import Axis
-from lsketch.matrices.foreign import is_scipy_sparse, sparse_matrices
+from lsketch.operators.declared import Axis
+from lsketch.operators.foreign import is_scipy_sparse, sparse_matrices
 
 _BLOCK_ENTRIES = 1 << 25  # read at once, so that a chunk which spans many matrices is not unpacked for each
 _DWARFED = 100  # an array this many times smaller than another is no rival to it

@@ -14,7 +14,7 @@ from lsketch.errors import InputError
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_shape, check_stored
 from lsketch.formats.variables import check_numeric
-from lsketch.matrices.packing import equal_to, without
+from lsketch.operators.packing import equal_to, without
 
 SUFFIXES = frozenset({".tif", ".tiff"})
 # TIFF's and EXIF's orientation: (mirror left to right first, then this many anticlockwise quarter turns)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.errors import InputError
-from lsketch.matrices.indices import check_indices
-from lsketch.matrices.packing import is_numeric
+from lsketch.operators.indices import check_indices
+from lsketch.operators.packing import is_numeric
 
 
 def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], variable: str | None) -> str:

@@ -12,8 +12,8 @@ from lsketch.formats.failures import optional, reading
 from lsketch.formats.limits import check_written
 from lsketch.formats.stacks import StoredArray, choose_large, time_axis
 from lsketch.formats.variables import check_numeric
-from lsketch.matrices.declared import axis_names, declarations, marked_time
-from lsketch.matrices.packing import is_numeric, unpacked
+from lsketch.operators.declared import axis_names, declarations, marked_time
+from lsketch.operators.packing import is_numeric, unpacked
 
 
 @contextlib.contextmanager

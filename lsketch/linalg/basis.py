@@ -1,4 +1,8 @@
-"""An orthonormal basis for the rows of a short, wide matrix of any rank."""
+"""Orthonormal bases: for the columns of a tall matrix, and for the rows of a wide one whose rank is in doubt.
+
+On the CPU they come from Cholesky factors of the Gram matrix, as in Fukaya, Kannan, Nakatsukasa, Yamamoto and
+Yanagisawa, "Shifted Cholesky QR". Whatever that cannot vouch for takes Householder QR or an SVD.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,20 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.kernels import basis as kernels
-from lsketch.kernels.basis import Limits, Orthonormal
-from lsketch.linalg import tall
-from lsketch.matrices.precision import as_reals, from_reals, is_single, widened
+from lsketch import native
+from lsketch.precision import is_single, widened
 
 # A Cholesky basis is orthonormal to about 1e-16 times the squared condition number. Up to this bound that is
 # float32's precision after one round and float64's after two.
 _MAX_SQUARED_CONDITION = 1e9
 # Directions below this many roundings of the input's precision are noise from forming it, not rank.
 NOISE_ROUNDINGS = 16
-# How far a float32 result may magnify the rounding of the Gram matrix that it comes from.
-PRECISE = Limits(magnification=8.0, least_pivot=1e-7, shift=1e-5)  # the shift makes an indefinite one safe to factor
-ROUGH = PRECISE._replace(magnification=1e4)  # orthonormal to three digits, which is enough between two products
-QUICK_LIMITS = PRECISE._replace(squared_condition=_MAX_SQUARED_CONDITION, allows_gaps=True)
+# How far a result may magnify the rounding of the Gram matrix that it comes from.
+PRECISE = 8.0
+_ROUGH = 1e4  # orthonormal to three digits in float32, which is enough between two products
+_ROUNDS = 3
+# In roundings of a diagonal entry: the least pivot, and the shift that makes an indefinite Gram matrix safe to factor.
+_LEAST_PIVOT, _SHIFT = 1, 100
+_MOST_GROWTH = 16
+MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
 
 
 class NotFiniteError(ArithmeticError):
@@ -34,12 +40,68 @@ class Basis(NamedTuple):
     mix: Tensor
 
 
-def finite_gram(B: Tensor) -> Tensor:
-    """B Bᴴ."""
-    gram = B @ B.mH
-    if not gram.diagonal().real.sum().isfinite():
+class CholeskyQR(NamedTuple):
+    """Z = Q R, and Q = Z · inverse."""
+
+    Q: Tensor
+    R: np.ndarray
+    inverse: np.ndarray
+
+
+def finite_gram(Z: Tensor, precision: torch.dtype | None = None) -> Tensor:
+    """ZᴴZ in double precision, accurate to `precision`, which by default is Z's own."""
+    gram = native.gram(Z, precision)
+    if not math.isfinite(gram.trace().real):
         raise NotFiniteError
     return gram
+
+
+def cholesky_qr(Z: Tensor, most_magnification: float = PRECISE, allows_gaps: bool = False) -> CholeskyQR | None:
+    """None on a device, or if Z is too close to losing rank. With `allows_gaps`, zero columns stay so."""
+    if not Z.is_cpu or len(Z) < Z.shape[1]:
+        return None
+    rounding = torch.finfo(Z.dtype).eps
+    found = None
+    for _ in range(_ROUNDS):
+        gram = finite_gram(Z).numpy()
+        if allows_gaps:
+            gram = gram + np.diag(gram.diagonal() == 0)
+        plain = native.cholesky(gram, _LEAST_PIVOT * rounding)
+        if not (step := plain or native.cholesky(gram, _LEAST_PIVOT * rounding, _SHIFT * rounding)):
+            return None
+        Z = native.matmul(Z, torch.from_numpy(step.inverse).to(Z.dtype))
+        found = CholeskyQR(Z, step.R @ found.R, found.inverse @ step.inverse) if found else CholeskyQR(Z, *step[:2])
+        if plain and plain.magnification <= most_magnification:
+            return found
+    return None
+
+
+def orthonormal(Z: Tensor, rough: bool = False) -> Tensor:
+    """Orthonormal columns that span Z's, in Gram–Schmidt order; where Z lacks rank, some of them are arbitrary."""
+    found = cholesky_qr(Z, _ROUGH if rough else PRECISE)
+    return found.Q if found else _householder(Z)[0]
+
+
+def qr(Z: Tensor) -> tuple[Tensor, np.ndarray]:
+    """`orthonormal`, and the triangle that turns it back to within a few roundings of Z's norm."""
+    if (found := cholesky_qr(Z)) and _is_stable(found):
+        return found.Q, found.R
+    Q, R = _householder(Z)
+    if not np.abs(triangle := widened(R).cpu().numpy()).max() < MOST_SQUARED:
+        raise NotFiniteError
+    return Q, triangle
+
+
+def _is_stable(found: CholeskyQR) -> bool:
+    """Whether the rounding of Z · inverse stays small when R multiplies it."""
+    squares = abs(found.R) ** 2
+    grown = squares.sum(axis=0) @ abs(found.inverse) ** 2 @ squares.sum(axis=1)
+    return bool(grown <= _MOST_GROWTH**2 * squares.sum())
+
+
+def _householder(Z: Tensor) -> tuple[Tensor, Tensor]:
+    Q, R = torch.linalg.qr(widened(Z) if Z.is_cpu else Z)  # long float32 sums drift
+    return Q.to(Z.dtype), R
 
 
 def row_basis(B: Tensor, precision: torch.dtype | None = None) -> Basis:
@@ -50,7 +112,7 @@ def row_basis(B: Tensor, precision: torch.dtype | None = None) -> Basis:
     """
     precision = precision or B.dtype
     B = widened(B)
-    gram = finite_gram(B)
+    gram = finite_gram(B.mH)
     norms = gram.diagonal().real.sqrt()
     mix = torch.diag(1 / norms).to(B.dtype)
     if not norms.all():  # empty bins are common on sparse data, and need no SVD
@@ -64,9 +126,9 @@ def row_basis(B: Tensor, precision: torch.dtype | None = None) -> Basis:
         r = int((s > s[0] * NOISE_ROUNDINGS * torch.finfo(precision).eps).sum())
         return Basis(V.T[:r], (Ut[:r].conj() / s[:r, None]) @ mix)
     mix = inverse @ mix
-    rows = mix @ B
-    if not is_single(precision) and (inverse := _inverse_cholesky(rows @ rows.mH)) is not None:
-        return Basis(inverse @ rows, inverse @ mix)
+    rows = native.matmul(B.T, mix.T).T
+    if not is_single(precision) and (inverse := _inverse_cholesky(native.gram(rows.mH))) is not None:
+        return Basis(native.matmul(rows.T, inverse.T).T, inverse @ mix)
     return Basis(rows, mix)
 
 
@@ -79,29 +141,10 @@ def _inverse_cholesky(gram: Tensor) -> Tensor | None:
     return inverse if torch.linalg.matrix_norm(inverse) ** 2 < _MAX_SQUARED_CONDITION else None
 
 
-def checked_gram(Z: Tensor) -> np.ndarray:
-    """ZᴴZ for a Z that `tall.suits_gram`."""
-    gram = tall.gram(Z)
-    if not math.isfinite(gram.trace().real):
-        raise NotFiniteError
-    return gram
-
-
-def cholesky_qr(Z: Tensor, limits: Limits, gram: np.ndarray | None = None) -> Orthonormal | None:
-    """An orthonormal basis of Z; None if that is too close to losing rank.
-
-    Z must be contiguous and suit `tall.gram`. `gram` is ZᴴZ, if known.
-    """
-    outcome = kernels.orthonormal(as_reals(Z), limits, gram, Z.is_complex())
-    if isinstance(outcome, Orthonormal):
-        return outcome._replace(Q=from_reals(outcome.Q, Z.dtype))
-    if outcome == kernels.NOT_FINITE:
-        raise NotFiniteError
-    return None
-
-
 def quick_basis(B: Tensor) -> Basis | None:
     """`row_basis` in float32, with a zero row for each empty bin; None where that is not safe. Enough for training."""
-    if tall.suits_gram(Z := B.T.contiguous()) and (found := cholesky_qr(Z, QUICK_LIMITS)):
-        return Basis(found.Q.T, torch.from_numpy(found.T).T)
+    if B.dtype == torch.float32 and (found := cholesky_qr(B.T, allows_gaps=True)):
+        squared_norms = (found.R**2).sum(axis=0)
+        if (squared_norms @ found.inverse**2).sum() < _MAX_SQUARED_CONDITION:
+            return Basis(found.Q.T, torch.from_numpy(found.inverse.T))
     return None

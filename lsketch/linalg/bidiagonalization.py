@@ -4,26 +4,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.linalg.subspace import qr
-from lsketch.matrices import multiply
-from lsketch.matrices.operator import Operator
-from lsketch.matrices.precision import double_of, widened
+from lsketch import native
+from lsketch.linalg.basis import cholesky_qr, qr
+from lsketch.operators.operator import Operator
+from lsketch.precision import double_of, widened
 
 _MOST_CANCELLATION = 2  # by which a projection may shrink a block and still leave it orthogonal to the basis
+_WITNESSES = 4
+_MOST_OVERLAP = 8  # in roundings, of a new left vector with all those before it
 
 
 class Basis:
     """Orthonormal columns. They are stored as the `rows` of their adjoint, so that any run of them is contiguous."""
 
     def __init__(self, length: int, capacity: int, dtype: torch.dtype, device: torch.device) -> None:
-        self._room = torch.empty(capacity, length, dtype=dtype, device=device)
+        self._room = native.empty(capacity, length, dtype, device)
         self.rows = self._room[:0]
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return self.rows.shape[0]
 
-    def times(self, coordinates: Tensor) -> Tensor:
-        return multiply.times(self.rows.mH, coordinates.to(self.rows))
+    def times(self, coordinates: Tensor, by_rows: bool = False) -> Tensor:
+        return native.matmul(self.rows.mH, coordinates.to(self.rows), by_rows)
 
     def replace(self, start: int, rows: Tensor) -> None:
         """These take the place of all from `start` on."""
@@ -33,39 +35,95 @@ class Basis:
         self._room[start:end] = rows
         self.rows = self._room[:end]
 
+    def turn(self, span: slice, rotation: Tensor) -> None:
+        """Those columns become their product with `rotation`, which may have fewer."""
+        turned = native.matmul(self.rows[span].mH, rotation.to(self.rows)).mH
+        rest = self.rows[span.stop :].clone()
+        self.replace(span.start, turned)
+        self.replace(len(self), rest)
+
     def extend(self, Z: Tensor, likely: int) -> Tensor:
         """Add what Z has outside the basis, and return Z's coordinates in double precision, on the CPU.
 
-        Most of what it has inside lies in the columns from `likely` on. Gram–Schmidt is repeated while it cancels much,
-        and a direction that it cancels twice is rounding, and is dropped.
+        Z is overwritten. Most of what it has inside lies in the columns from `likely` on. Gram–Schmidt is repeated if
+        it cancels much, and a direction that it cancels twice is rounding, and is dropped.
         """
         inside = np.zeros((len(self), Z.shape[1]), complex if Z.is_complex() else float)
         if 0 < likely < len(self):
-            Z, inside[likely:] = without(self.rows[likely:], Z)
-        outside = np.eye(Z.shape[1])
-        for is_repeat in (False, True, True):
-            Z, removed = without(self.rows, Z)
-            Z, triangle = qr(Z)
+            inside[likely:] = remove_span(self.rows[likely:], Z)
+        removed = remove_span(self.rows, Z)
+        inside += removed
+        Z, outside = qr(Z)
+        if len(self) and not _is_orthogonal(_remains(removed, outside)):
+            removed = remove_span(self.rows, Z)
             inside += removed @ outside
-            sizes = np.sqrt((abs(removed) ** 2).sum(axis=0) + (abs(triangle) ** 2).sum(axis=0))
-            directions, remains, _ = np.linalg.svd(triangle / np.where(sizes > 0, sizes, 1), full_matrices=False)
+            Z, triangle = qr(Z)
             outside = triangle @ outside
-            if remains[-1] * _MOST_CANCELLATION > 1:
-                break
-            if is_repeat:
-                kept = directions[:, remains * _MOST_CANCELLATION > 1]
+            if not _is_orthogonal(remains := _remains(removed, triangle)):
+                directions, shares, _ = np.linalg.svd(remains, full_matrices=False)
+                kept = directions[:, shares * _MOST_CANCELLATION > 1]
                 Z, outside = Z @ torch.from_numpy(kept).to(Z), kept.conj().T @ outside
-                break
         self.replace(len(self), Z.mH)
         return torch.from_numpy(np.concatenate([inside, outside]))
 
 
-def without(rows: Tensor, Z: Tensor) -> tuple[Tensor, np.ndarray]:
-    """Z without its part in the columns whose adjoint is `rows`, and that part's coordinates."""
-    if len(rows) == 0:
-        return Z, np.zeros((0, Z.shape[1]))
-    coordinates = multiply.times(rows, Z)
-    return Z - multiply.times(rows.mH, coordinates), widened(coordinates).cpu().resolve_conj().numpy()
+def _remains(removed: np.ndarray, triangle: np.ndarray) -> np.ndarray:
+    """What a projection has left of each column, as a share of it."""
+    sizes = np.sqrt((abs(removed) ** 2).sum(axis=0) + (abs(triangle) ** 2).sum(axis=0))
+    return triangle / np.where(sizes > 0, sizes, 1)
+
+
+def _is_orthogonal(remains: np.ndarray) -> bool:
+    """Whether no direction has shrunk by _MOST_CANCELLATION."""
+    return native.cholesky(remains @ remains.conj().T - np.eye(len(remains)) / _MOST_CANCELLATION**2) is not None
+
+
+def remove_span(rows: Tensor, Z: Tensor) -> np.ndarray:
+    """Subtract from Z its part in the columns whose adjoint is `rows`. Returns that part's coordinates."""
+    if rows.shape[0] == 0:
+        return np.zeros((0, Z.shape[1]))
+    coordinates = native.matmul(rows, Z)
+    native.add_matmul(Z, rows.mH, coordinates, -1)
+    return widened(coordinates).cpu().resolve_conj().numpy()
+
+
+class LeftBasis(Basis):
+    """While the right vectors are orthogonal, a block of left ones needs only the last block taken out of it, unless
+    A's values spread widely. That is the one-sided reorthogonalization of Simon and Zha (SIAM J. Sci. Comput., 2000).
+
+    A few random combinations of the columns witness whether that sufficed.
+    """
+
+    def __init__(self, length: int, capacity: int, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(length, capacity, dtype, device)
+        self._witnesses = self._room.new_zeros(_WITNESSES, length)
+        self._rng = np.random.default_rng(0)
+        self._witnessed = 0
+
+    def add_span(self, Y: Tensor, likely: int) -> None:
+        """`extend`, without the coordinates."""
+        if not 0 < likely < len(self):
+            self.extend(Y, likely)
+            return
+        remove_span(self.rows[likely:], Y)
+        if (found := cholesky_qr(Y)) and self._overlap(found.Q) <= _MOST_OVERLAP * torch.finfo(Y.dtype).eps:
+            self.replace(len(self), found.Q.mH)
+        else:
+            self.extend(Y, likely=0)
+
+    def replace(self, start: int, rows: Tensor) -> None:
+        if start < self._witnessed:
+            self._witnesses.zero_()
+            self._witnessed = 0
+        super().replace(start, rows)
+
+    def _overlap(self, columns: Tensor) -> float:
+        """An estimate of the largest norm of a column's part in the basis."""
+        unseen = self.rows[self._witnessed :]
+        weights = self._rng.standard_normal((len(unseen), _WITNESSES)) / _WITNESSES**0.5
+        native.add_matmul(self._witnesses.T, unseen.T, torch.from_numpy(weights).to(unseen))
+        self._witnessed = len(self)
+        return float(torch.linalg.vector_norm(native.matmul(self._witnesses, columns), dim=0).max())
 
 
 class Bidiagonalization:
@@ -80,7 +138,8 @@ class Bidiagonalization:
 
     def __init__(self, A: Operator, capacity: int) -> None:
         self.A = A
-        self.left, self.right = (Basis(length, capacity, A.dtype, A.device) for length in A.shape)
+        self.left = LeftBasis(A.shape[0], capacity, A.dtype, A.device)
+        self.right = Basis(A.shape[1], capacity, A.dtype, A.device)
         self.M = torch.zeros(0, 0, dtype=double_of(A.dtype), device="cpu")
         self.size = 0
         self._newest = 0  # P's first column from the last step
@@ -91,28 +150,29 @@ class Bidiagonalization:
 
     def offer(self, columns: Tensor) -> None:
         """Any columns may join the frontier."""
-        self.right.extend(columns.to(self.A.device, self.A.dtype), likely=0)
+        self.right.extend(columns.to(self.A.device, self.A.dtype, copy=True), likely=0)
         self.M = torch.nn.functional.pad(self.M, (0, len(self.right) - self.M.shape[1]))
 
     def turn_frontier(self, rotation: Tensor) -> None:
-        self.right.replace(self.size, rotation.mH.to(self.right.rows) @ self.right.rows[self.size :])
+        self.right.turn(slice(self.size, len(self.right)), rotation)
         self.M = torch.cat([self.M[:, : self.size], self.M[:, self.size :] @ rotation], dim=1)
 
     def step(self, width: int, riders: Tensor | None = None) -> Tensor | None:
         """Move the frontier's first `width` columns to Q. Returns AᴴA `riders`, which share the two passes over A."""
+        if width == 0:
+            return None if riders is None else self.A.gram_times(riders)
         first = self.size
         known = len(self.left)
-        Y = self.A.matmat(_beside(self.right.rows[first : first + width].mH, riders))
-        if width:
-            self.left.extend(Y[:, :width].contiguous(), self._newest)
-            self.size += width
-            self._newest = known
+        Y = self.A.matmat(_beside(self.right.rows[first : first + width], riders))
+        self.left.add_span(Y[:, :width], self._newest)
+        self.size += width
+        self._newest = known
         new = len(self.left) - known  # fewer than `width` where A loses rank
         if new == 0 and riders is None:
             return None
-        Z = self.A.T.matmat(_beside(self.left.rows[known:].mH, None if riders is None else Y[:, width:]))
+        Z = self.A.T.matmat(_beside(self.left.rows[known:], None if riders is None else Y[:, width:]))
         if new:
-            rows = self.right.extend(Z[:, :new].contiguous(), first).mH
+            rows = self.right.extend(Z[:, :new], first).mH
             self.M = torch.cat([torch.nn.functional.pad(self.M, (0, rows.shape[1] - self.M.shape[1])), rows])
         return None if riders is None else Z[:, new:]
 
@@ -125,9 +185,8 @@ class Bidiagonalization:
         """Keep the best `count` Ritz vectors, and the frontier."""
         U, Vh, M = self.ritz_form()
         count = min(count, len(M))
-        rows = self.right.rows
-        self.left.replace(0, U[:, :count].mH.to(rows) @ self.left.rows)
-        self.right.replace(0, torch.cat([Vh[:count].to(rows) @ rows[: self.size], rows[self.size :]]))
+        self.left.turn(slice(0, len(self.left)), U[:, :count])
+        self.right.turn(slice(0, self.size), Vh[:count].mH)
         self.M = truncated(M, count)
         self.size = count
         self._newest = 0
@@ -138,5 +197,6 @@ def truncated(M: Tensor, count: int) -> Tensor:
     return torch.cat([M[:count, :count], M[:count, len(M) :]], dim=1)
 
 
-def _beside(columns: Tensor, more: Tensor | None) -> Tensor:
-    return columns.contiguous() if more is None else torch.cat([columns, more], dim=1)
+def _beside(rows: Tensor, more: Tensor | None) -> Tensor:
+    """The columns whose adjoint is `rows`, and more."""
+    return rows.mH if more is None else torch.cat([rows, more.mH]).mH

@@ -1,7 +1,8 @@
 """Lower and upper bounds on A's singular values, and what they say of a result's accuracy."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import native
+from lsketch.linalg.factors import Factors, truncate
 from lsketch.linalg.scaling import NeedsFloat64Error
-from lsketch.linalg.small import eigenpairs
-from lsketch.matrices.precision import is_single
+from lsketch.precision import is_single
 
 VALUE_SHARE = 3  # a singular value may be off by this many times the accuracy
 _EPSILON = 2.0**-52
@@ -20,6 +22,9 @@ _EPSILON = 2.0**-52
 _BACKWARD_ERROR = 32
 _VALUE_ERROR = 2
 _SUM_ERROR = 256
+_GRAM_ERROR = 8  # of its norm, in a Gram matrix and its eigenpairs
+_HOPEFUL_SHARE = 0.02  # of √accuracy times the mean square of the values after the first
+_SQUARING_SHARE = 0.1  # of the accuracy, which that may use up in a small matrix
 # Of ‖A‖_F: the rounding of A's own entries, and in double precision that of LAPACK's SVD too.
 _NEGLIGIBLE = {torch.float32: 2.0**-23, torch.float64: 512 * _EPSILON}
 
@@ -129,6 +134,11 @@ class Enclosure(NamedTuple):
         )
         return self.excess <= max(wanted, least_excess) and self.value_error <= VALUE_SHARE * wanted
 
+    def above(self, values: np.ndarray) -> "Enclosure":
+        """With the same widths in the squares, above the first k values of a projection."""
+        lower = np.append(values, self.lower[-1])
+        return self._replace(lower=lower, upper=np.sqrt(lower**2 + (self.upper**2 - self.lower**2)))
+
     def require_digits(self) -> None:
         """Single precision may use up half of the accuracy."""
         if is_single(self.goal.arithmetic) and self.norm > 0:
@@ -149,13 +159,69 @@ class Enclosure(NamedTuple):
         )
 
 
-def exact_enclosure(goal: Goal, values: np.ndarray, error: float) -> Enclosure:
-    """From all the singular values, whose squares may each be off by `error`."""
-    k = goal.rank_for(values)
+class Outcome(NamedTuple):
+    """`residuals` bound ‖A v − s u‖. `wider` gives more right vectors than k, as a start for a similar matrix."""
+
+    factors: Factors
+    enclosure: Enclosure
+    residuals: np.ndarray
+    wider: Callable[[int], Tensor]
+
+
+def exact_enclosure(goal: Goal, values: np.ndarray) -> Enclosure:
+    """From all the singular values."""
+    norm = math.hypot(*values)
+    k = replace(goal, squared_norm=norm * norm).rank_for(values)
     lower = _first(values, k + 1)
-    tail = float((values[k:] ** 2).sum()) - (len(values) - k) * error
-    missed = 2 * min(k, len(values) - k) * error
-    return Enclosure(goal, lower, np.hypot(lower, math.sqrt(2 * error)), missed, max(tail, 0), math.hypot(*values))
+    return Enclosure(goal, lower, lower, 0.0, float((values[k:] ** 2).sum()), norm)
+
+
+class GramSpectrum(NamedTuple):
+    """The first k + 1 eigenvalues of a rounded Gram matrix, or all if it has only k.
+
+    Its products had the machine epsilon `epsilon`, and a mean of the squared norm `offset` was removed after them.
+    """
+
+    values: np.ndarray
+    rank: int
+    epsilon: float
+    offset: float
+
+    @property
+    def error(self) -> float:
+        return _GRAM_ERROR * self.epsilon * (self.values[0] + self.offset)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return 2 * self.error / np.sqrt(np.maximum(self.values[: self.rank], self.error + math.ulp(0)))
+
+    def enclose(self, goal: Goal, projects: bool) -> Enclosure:
+        """If A is projected on the first k vectors, the values' errors are of second order.
+
+        That is Theorem 2 of Li and Li, "A note on eigenvalues of perturbed Hermitian matrices".
+        """
+        assert goal.squared_norm is not None
+        k, error = self.rank, self.error
+        squared = _first(self.values, k + 1)
+        gaps = squared[:k] - squared[k] - 2 * error
+        misses = error * np.divide(error, gaps, out=np.full(k, 2.0), where=2 * gaps > error)
+        widths = np.append(misses if projects else np.full(k, 2 * error), 2 * error)
+        lower, upper, norm = np.sqrt(squared), np.sqrt(squared + widths), math.sqrt(goal.squared_norm)
+        if k == len(self.values):
+            return Enclosure(goal, lower, upper, 0.0, 0.0, norm)
+        whole = goal.squared_norm - _SUM_ERROR * self.epsilon * (goal.squared_norm + self.offset)
+        tail = max(whole - squared[:k].sum() - k * error, squared[k] - error, 0)
+        return Enclosure(goal, lower, upper, float(misses.sum()), float(tail), norm)
+
+    @staticmethod
+    def is_hopeless(gram: Tensor, goal: Goal, epsilon: float, offset: float) -> bool:
+        """Whether σ₁ alone makes it likely that rounding would use up the accuracy. It saves a decomposition."""
+        trace = goal.squared_norm or math.ulp(0)
+        first = float(native.squared_row_norms(gram, torch.float64).sum()) / trace  # at most σ₁²
+        return (
+            _GRAM_ERROR * epsilon * (first + offset)
+            > _HOPEFUL_SHARE * math.sqrt(goal.accuracy) * (trace - first) / goal.rank
+        )
 
 
 class Projection:
@@ -173,31 +239,37 @@ class Projection:
         self.M = M
         self.size = size
         self.goal = goal
-        self._may_square = True
-        self.values = self._singular_values(M)
+        self._gram = native.gram(M.mH)
+        self.values = np.sqrt(native.eigenpairs(self._gram, len(M), vector_count=0)[0].numpy())
         self.rank = goal.rank_for(self.values)
-        lower = _first(self.values, self.rank)
-        if len(M) * _EPSILON * lower[0] ** 2 > 1e-3 * goal.accuracy * lower[-1] ** 2:
-            self._may_square = False
-            self.values = self._singular_values(M)
+        self._error = _GRAM_ERROR * _EPSILON * float(self.values[:1].sum()) ** 2  # of a value's square
+        last, tail = _first(self.values, self.rank)[-1] ** 2, (self.values[self.rank :] ** 2).sum()
+        self._may_square = self._error < _SQUARING_SHARE * goal.accuracy * min(last, tail / (2 * len(M) or 1))
+        if not self._may_square:
+            self._error = 0.0
+            self.values = torch.linalg.svdvals(M).numpy()
+            self.rank = goal.rank_for(self.values)
         count = max(len(earlier), len(self.values))
         self.best_values = np.maximum(_first(earlier, count), _first(self.values, count))
         self.norm = math.sqrt(goal.squared_norm or (self.best_values**2).sum())
         self._enclosures: dict[float, Enclosure] = {}
 
-    def _singular_values(self, M: Tensor) -> np.ndarray:
+    def _singular_values(self, K: Tensor) -> np.ndarray:
         if self._may_square:
-            return torch.linalg.eigvalsh(M @ M.mH).flip(0).clamp_min(0).sqrt().numpy()
-        return torch.linalg.svdvals(M).numpy()
+            return np.sqrt(native.eigenpairs(native.gram(K.mH), len(K), vector_count=0)[0].numpy())
+        return torch.linalg.svdvals(K).numpy()
 
     def triplets(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """M's first left vectors, singular values and right vectors; fewer if it has fewer."""
         count = min(count, len(self.values))
-        if self._may_square and is_single(self.goal.arithmetic) and self.values[count - 1] > 1e-5 * self.values[0]:
-            squared, U = map(torch.from_numpy, eigenpairs((self.M @ self.M.mH).numpy(), count))
-            return U, squared.sqrt(), self.M.mH @ U / squared.sqrt()
-        U, s, Vh = torch.linalg.svd(self.M, full_matrices=False)
-        return U[:, :count], s[:count], Vh[:count].mH
+        if not (self._may_square and self.values[count - 1] > 1e-5 * self.values[0]):
+            U, s, Vh = torch.linalg.svd(self.M, full_matrices=False)
+            return U[:, :count], s[:count], Vh[:count].mH
+        squared, U = native.eigenpairs(self._gram, count)
+        if is_single(self.goal.arithmetic):
+            return U, squared.sqrt(), native.matmul(self.M.mH, U / squared.sqrt())
+        V, s, Uh = truncate(native.matmul(self.M.mH, U), U.mH, count, U.dtype)
+        return Uh.mH, s, V
 
     @property
     def trace_bound(self) -> float:
@@ -225,14 +297,14 @@ class Projection:
         by_difference = whole - float((self.values[: self.rank] ** 2).sum()) - missed
         return max(by_difference, float((self.best_values[self.rank :] ** 2).sum()))
 
-    @cached_property
-    def _coupling(self) -> tuple[Tensor, Tensor]:
-        C = self.M[:, self.size :]
-        return torch.linalg.eigh(C.mH @ C)
-
     def _corner(self, mu: float) -> Tensor:
-        values, vectors = self._coupling
-        return (mu - values).clamp_min(0).sqrt()[:, None] * vectors.mH
+        """A square root of μI − CᴴC."""
+        C = self.M[:, self.size :]
+        room = mu * np.eye(C.shape[1]) - native.gram(C).numpy()
+        if found := native.cholesky(room):
+            return torch.from_numpy(found.R)
+        values, vectors = torch.linalg.eigh(torch.from_numpy(room))
+        return values.clamp_min(0).sqrt()[:, None] * vectors.mH
 
     def enclose(self, mu: float) -> Enclosure:
         if mu not in self._enclosures:
@@ -240,11 +312,12 @@ class Projection:
             corner = self._corner(mu)
             higher = self._singular_values(torch.cat([self.M, torch.nn.functional.pad(corner, (self.size, 0))]))
             lower = _first(self.values, k + 1)
-            upper = np.maximum(np.maximum(_first(higher, k + 1), math.sqrt(mu)), lower)
+            upper = np.sqrt(np.maximum(np.maximum(_first(higher, k + 1), lower) ** 2, mu) + 2 * self._error)
             # The first k gain what the corner adds, less the others' gain. Their own gaps would drown in σ₁².
             others = (higher[k:] ** 2).sum() - (self.values[k:] ** 2).sum()
             raised = (mu - _first(higher, k) ** 2).clip(0).sum()
             missed = max(float(torch.linalg.matrix_norm(corner)) ** 2 - others, 0) + raised
+            missed += 2 * len(higher) * self._error
             self._enclosures[mu] = Enclosure(self.goal, lower, upper, missed, self._tail(missed), self.norm)
         return self._enclosures[mu]
 
@@ -257,7 +330,8 @@ class Projection:
 
     def residuals(self, mu: float, V: Tensor) -> np.ndarray:
         """Bounds on ‖A v − s u‖ for M's right vectors V."""
-        return _first(torch.linalg.vector_norm(self._corner(mu) @ V[self.size :], dim=0).numpy(), self.rank)
+        outside = _first(torch.linalg.vector_norm(self._corner(mu) @ V[self.size :], dim=0).numpy(), self.rank)
+        return outside + (self._error and self._error / self.values[: self.rank])
 
 
 def _first(values: np.ndarray, count: int) -> np.ndarray:

@@ -1,20 +1,22 @@
 """The exact SVD of a matrix with a short side, or of which most triplets are wanted."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import native, threads
 from lsketch.linalg.basis import NotFiniteError
-from lsketch.linalg.enclosure import Enclosure, Goal, exact_enclosure
+from lsketch.linalg.enclosure import Enclosure, Goal, GramSpectrum, Outcome, exact_enclosure
 from lsketch.linalg.factors import Factors
-from lsketch.linalg.lanczos import Outcome
+from lsketch.linalg.scaling import require_squarable
 from lsketch.linalg.subspace import project
-from lsketch.matrices import multiply
-from lsketch.matrices.operator import Operator
-from lsketch.matrices.precision import double_of, is_single, widened
+from lsketch.operators.operator import Operator
+from lsketch.precision import double_of, is_single, widened
 
 BLOCK_ENTRIES = 1 << 24  # of A in double precision at a time
-_GRAM_ROUNDINGS = 8  # of the largest eigenvalue, by which the others can be off
 
 
 def triangle(tall: Operator) -> Tensor:
@@ -31,63 +33,73 @@ def exact_svd(A: Operator, goal: Goal, needs_left: bool = True) -> Outcome:
     """Through the Gram matrix if that resolves the values, else by QR. Without `needs_left`, U may have no rows."""
     is_wide = A.shape[0] < A.shape[1]
     tall = A.T if is_wide else A
-    found = _by_gram_matrix(tall, goal) if goal.rank < tall.shape[1] or not (is_wide or needs_left) else None
-    if found:
-        V, enclosure = found
-    elif 2 * goal.rank > tall.shape[1] and (is_wide or needs_left):  # the factors are about as large as A anyway
+    projects = is_wide or needs_left
+    if found := _by_gram_matrix(tall, goal, projects):
+        V, enclosure, residuals = found
+    elif projects and 2 * goal.rank > tall.shape[1]:  # the factors are about as large as A anyway
         return _by_lapack(A, goal)
     else:
-        with multiply.threads_for(tall.shape[0] * tall.shape[1] ** 2):
+        with threads.for_work(tall.shape[0] * tall.shape[1] ** 2):
             _, s, Vh = torch.linalg.svd(triangle(tall))
-        V, enclosure = Vh.mH, exact_enclosure(goal, s.cpu().numpy(), 0)
-        enclosure.require_digits()
+        V, enclosure, residuals = Vh.mH, exact_enclosure(goal, s.cpu().numpy()), np.zeros(1)
+    enclosure.require_digits()
     k = len(enclosure.lower) - 1
-    if is_wide or needs_left:
-        factors = project(tall, V[:, :k].to(A.dtype).contiguous(), k)
+    if projects:
+        factors = project(tall, V[:, :k].to(A.dtype), k)
+        enclosure = enclosure.above(factors.s.cpu().numpy()) if found else enclosure
     else:
         factors = Factors(V[:0, :k].to(A.dtype), torch.from_numpy(enclosure.lower[:k]), V[:, :k].mH.to(A.dtype))
     factors = factors.transposed() if is_wide else factors
-    residuals = (enclosure.upper[:k] - enclosure.lower[:k]) * 2
-    return Outcome(
-        factors, enclosure, residuals, lambda count: (factors.Vt.mH if is_wide else V)[:, :count].to(A.dtype)
-    )
+    return Outcome(factors, enclosure, residuals + np.zeros(k), lambda count: factors.Vt.mH[:, :count].clone())
 
 
-def _by_gram_matrix(tall: Operator, goal: Goal) -> tuple[Tensor, Enclosure] | None:
-    """In A's own precision first."""
-    for A in [tall, tall.double()] if is_single(tall.dtype) else [tall]:
-        gram = _finite(A.rough_gram())
-        if _cannot_resolve(gram, A.dtype, goal):
+def _by_gram_matrix(tall: Operator, goal: Goal, projects: bool) -> tuple[Tensor, Enclosure, np.ndarray] | None:
+    """The right vectors, their enclosure and their residuals. A's own precision is tried first."""
+    d = tall.shape[1]
+    if goal.rank == d and projects:
+        return None
+    tries_single = is_single(tall.dtype) and tall.device.type == "cpu"
+    for A in [tall, tall.double()] if tries_single else [tall.double()]:
+        gram = A.gram()
+        trace = float(gram.trace().real)
+        if not math.isfinite(trace):
+            raise NotFiniteError
+        require_squarable(math.sqrt(trace))
+        goal = replace(goal, squared_norm=trace)
+        epsilon = torch.finfo(A.dtype).eps
+        offset = (A.costs.cancellation**2 - 1) * trace
+        if is_single(A.dtype) and GramSpectrum.is_hopeless(gram, goal, epsilon, offset):
             continue
         try:
-            with multiply.threads_for(len(gram) ** 3):
-                squared, V = torch.linalg.eigh(gram.to(A.dtype))
+            k = _rank_for(goal, gram, A.dtype)
+            values, V = native.eigenpairs(gram, min(k + 1, d), k, A.dtype)
         except torch.linalg.LinAlgError:  # LAPACK may give up on many zero eigenvalues
             continue
-        squared = squared.double()
-        values = squared.flip(0).clamp_min(0).sqrt().cpu().numpy()
-        enclosure = exact_enclosure(goal, values, _GRAM_ROUNDINGS * torch.finfo(A.dtype).eps * values[0] ** 2)
-        if enclosure.accuracy <= goal.accuracy and not (enclosure.has_rank_k and goal.rank < len(values)):
-            return V.flip(1), enclosure
+        spectrum = GramSpectrum(values.cpu().numpy(), k, epsilon, offset)
+        enclosure = spectrum.enclose(goal, projects)
+        if enclosure.accuracy <= goal.accuracy and not (enclosure.has_rank_k and k < d):
+            return V, enclosure, spectrum.residuals
+        if not is_single(A.dtype):
+            enclosure._replace(missed=0.0).require_digits()
     return None
 
 
-def _cannot_resolve(gram: Tensor, dtype: torch.dtype, goal: Goal) -> bool:
-    """Whether the first value alone shows that rounding would use up the accuracy. It saves a decomposition."""
-    trace = float(gram.trace().real)
-    first = float(torch.linalg.matrix_norm(gram / (trace or 1))) ** 2 * trace  # at most σ₁²
-    mixed = 2 * min(goal.rank, len(gram) - goal.rank)
-    return mixed * _GRAM_ROUNDINGS * torch.finfo(dtype).eps * first > goal.accuracy * (trace - first)
+def _rank_for(goal: Goal, gram: Tensor, precision: torch.dtype) -> int:
+    if goal.captured is None:
+        return goal.rank
+    return goal.rank_for(native.eigenpairs(gram, len(gram), 0, precision)[0].sqrt().cpu().numpy())
 
 
 def _by_lapack(A: Operator, goal: Goal) -> Outcome:
     entries = _finite(A.rows(slice(None), A.dtype.to_real()))
-    with multiply.threads_for(entries.numel() * min(A.shape)):
+    with threads.for_work(entries.numel() * min(A.shape)):
         U, s, Vt = torch.linalg.svd(entries, full_matrices=False)
-    enclosure = exact_enclosure(goal, widened(s).cpu().numpy(), 0)
+    enclosure = exact_enclosure(goal, widened(s).cpu().numpy())
     enclosure.require_digits()
     k = len(enclosure.lower) - 1
-    return Outcome(Factors(U[:, :k], s[:k].double(), Vt[:k]), enclosure, np.zeros(k), lambda count: Vt[:count].mH)
+    return Outcome(
+        Factors(U[:, :k], s[:k].double(), Vt[:k]), enclosure, np.zeros(k), lambda count: Vt[:count].mH.clone()
+    )
 
 
 def _finite(X: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.errors import AccuracyWarning, warn_caller
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.matrices.precision import squares
+from lsketch.precision import squares
 
 _MOST_STEPS = 500
 _ROUNDINGS = 64  # of the right-hand side, to which a system is solved

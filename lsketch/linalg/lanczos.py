@@ -4,19 +4,18 @@ docs/promise.md has the method. The start and every constant here change the cos
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.linalg.bidiagonalization import Bidiagonalization, truncated
-from lsketch.linalg.enclosure import Enclosure, Goal, Projection
+from lsketch.linalg.enclosure import Goal, Outcome, Projection
 from lsketch.linalg.factors import Factors, completed
 from lsketch.linalg.probes import PROBES, Probes
 from lsketch.linalg.scaling import require_squarable
-from lsketch.matrices.operator import Operator
+from lsketch.operators.operator import Operator
 
 RISK = 1e-4  # of a wrong bound, in one solve
 MAX_PASSES = 2000
@@ -25,15 +24,6 @@ _GROWTH = 1.15  # of the basis between two checks, each of which solves small ei
 _MARGIN = 0.5  # of the way from the likely μ to the ceiling: the room that the probes get
 _PATIENCE = 16  # probes take about √(_PATIENCE / gap) steps, which should not be more than the passes so far
 _FLAT = 0.7  # of the ceiling: a μ above it marks a flat spectrum
-
-
-class Outcome(NamedTuple):
-    """`residuals` bound ‖A v − s u‖. `wider` gives more right vectors than k, as a start for a similar matrix."""
-
-    factors: Factors
-    enclosure: Enclosure
-    residuals: np.ndarray
-    wider: Callable[[int], Tensor]
 
 
 class Lanczos:
@@ -143,7 +133,7 @@ class Lanczos:
         """The largest eigenvalue outside the basis, as its newest columns suggest."""
         size = self._basis.size
         newest = self._basis.M[:, size - min(3 * PROBES, size // 2) : size]
-        return 1.15 * float(torch.linalg.eigvalsh(newest.mH @ newest)[-1])
+        return 1.15 * float(native.eigenpairs(native.gram(newest), 1, vector_count=0)[0])
 
     def _settled_count(self, projection: Projection) -> int:
         """In a flat spectrum, unconverged Ritz vectors spoil the upper bounds. The number that suffice without them."""
@@ -165,19 +155,17 @@ class Lanczos:
         """The columns after which a restart bounds the memory."""
         return 5 * rank + 20 * PROBES + 4 * self._block
 
-    def _gaussian(self, count: int) -> Tensor:
-        return torch.from_numpy(self.rng.standard_normal((self._basis.A.shape[1], count), np.float32))
-
     def _fill_frontier(self) -> None:
         basis = self._basis
         if (lacking := min(self._block - basis.frontier, basis.A.shape[1] - len(basis.right))) > 0:
-            basis.offer(self._gaussian(lacking))
+            basis.offer(torch.from_numpy(self.rng.random((lacking, basis.A.shape[1]), np.float32) - 0.5).T)
 
     def _draw_probes(self, count: int) -> Probes:
         """The risks of all draws add up to less than RISK."""
         self._draws += 1
         risk = RISK / (self._draws * (self._draws + 1))
-        return Probes(self._basis.right.rows[:count], self._gaussian(PROBES), risk)
+        gaussian = self.rng.standard_normal((PROBES, self._basis.A.shape[1]), np.float32)
+        return Probes(self._basis.right.rows[:count], torch.from_numpy(gaussian).T, risk)
 
     def _any_bound(self) -> float:
         probes = self._draw_probes(self._basis.size)
@@ -190,7 +178,8 @@ class Lanczos:
         k = projection.rank
         U, s, V = projection.triplets(k + max(PROBES, k // 3) + PROBES)
         r = int((s[:k] > torch.finfo(s.dtype).eps * s[:1]).sum())  # the others' vectors are made of rounding
-        factors = completed(Factors(basis.left.times(U[:, :r]), s[:r], basis.right.times(V[:, :r]).mH), k)
+        left = basis.left.times(U[:, :r], by_rows=not self._is_flipped)
+        factors = completed(Factors(left, s[:r], basis.right.times(V[:, :r], by_rows=self._is_flipped).mH), k)
         side, vectors = (basis.left, U) if self._is_flipped else (basis.right, V)
         return Outcome(
             factors.transposed() if self._is_flipped else factors,

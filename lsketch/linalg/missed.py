@@ -5,11 +5,10 @@ The exact truncated SVD has no such row, since ‖A − A_k‖₂ ≤ σ_k.
 
 import torch
 
-from lsketch.kernels import AVAILABLE
-from lsketch.kernels.tall import largest_rest
+from lsketch import native
 from lsketch.linalg.factors import Factors
-from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.precision import squares, widened
+from lsketch.operators.matrix import Matrix
+from lsketch.precision import widened
 
 _MARGIN = 1.05  # a row just over the line would prove an error of no consequence
 # Below these many roundings of σ₁, a row's residual says nothing. Float32 factors can come from float64 arithmetic.
@@ -20,12 +19,11 @@ _ROUNDINGS_IN_STORING = 4
 def missed_row(A: Matrix, factors: Factors) -> str | None:
     """What proves it, if anything. Differences of energies find the suspect, and its own residual convicts it."""
     U, s, Vt = factors
-    energies = A.cheap_row_energies()
-    if AVAILABLE and U.is_cpu and not U.is_complex():
-        longest = largest_rest(energies, U, s.to(U.dtype), _ROUNDINGS_IN_SOLVING * torch.finfo(U.dtype).eps)
-        if longest <= s.tolist()[-1] ** 2:
-            return None
-    unexplained = energies - squares(U) @ s.square().to(U.real)
+    energies = A.squared_row_norms()
+    unexplained = energies - native.squared_row_norms(U * s.to(U), U.dtype.to_real())
+    rounding = _ROUNDINGS_IN_SOLVING * torch.finfo(U.dtype).eps
+    if U.is_cpu and (unexplained.numpy() + rounding * energies.numpy()).max() <= float(s[-1]) ** 2:
+        return None
     row = unexplained.argmax()[None]
     residual = A.rows(row, torch.float64) - (widened(U[row]) * s) @ widened(Vt)
     length, least, largest = torch.stack([residual.norm(), s[-1].double(), s[0].double()]).tolist()

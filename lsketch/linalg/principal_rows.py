@@ -5,11 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lsketch.kernels import rows as kernels
-from lsketch.kernels.memory import empty
-from lsketch.linalg.small import eigenpairs
-from lsketch.matrices import multiply
-from lsketch.matrices.precision import double_of, is_single, widened
+from lsketch import native
+from lsketch.precision import double_of, is_single, widened
 
 _LEAST_IN_SINGLE = 1e-4  # of the largest eigenvalue, if the wanted ones are to come from a float32 Gram matrix
 _RANGE_IN_SINGLE = 1e-20, 1e30
@@ -20,7 +17,7 @@ def principal_rows(parts: Sequence[Tensor], count: int, rank: int) -> Tensor:
     dtype = parts[0].dtype
     P = _single_vectors(parts, count, rank) if is_single(dtype) else None
     if P is None:
-        P = torch.from_numpy(eigenpairs(_gram(parts, double_of(dtype)).numpy(), count)[1])
+        P = native.eigenpairs(_gram(parts, double_of(dtype)), count)[1]
     return _combined(P.mH.to(dtype), parts)
 
 
@@ -28,25 +25,24 @@ def _single_vectors(parts: Sequence[Tensor], count: int, rank: int) -> Tensor | 
     gram = _gram(parts, parts[0].dtype)
     if not _RANGE_IN_SINGLE[0] < float(gram.trace().real) < _RANGE_IN_SINGLE[1]:
         return None
-    values, P = eigenpairs(gram.numpy(), count)
-    return torch.from_numpy(P) if values[rank - 1] > _LEAST_IN_SINGLE * values[0] else None
+    values, P = native.eigenpairs(gram, count)
+    return P if values[rank - 1] > _LEAST_IN_SINGLE * values[0] else None
 
 
 def _gram(parts: Sequence[Tensor], precision: torch.dtype) -> Tensor:
-    if kernels.fits(parts):
-        return kernels.gram(parts, precision)
-    parts = [part.to(precision) for part in parts]
+    def block(i: int, j: int) -> Tensor:
+        if i == j:
+            return native.gram(parts[i].mH, precision)
+        return widened(native.matmul(parts[i], parts[j].mH.to(precision)))
+
     indices = range(len(parts))
-    with multiply.threads_for(sum(map(len, parts)) ** 2 * parts[0].shape[1]):
-        lower = {(i, j): widened(parts[i] @ parts[j].mH) for i in indices for j in range(i + 1)}
+    lower = {(i, j): block(i, j) for i in indices for j in range(i + 1)}
     return torch.cat([torch.cat([lower[i, j] if j <= i else lower[j, i].mH for j in indices], dim=1) for i in indices])
 
 
 def _combined(weights: Tensor, parts: Sequence[Tensor]) -> Tensor:
-    if kernels.fits(parts):
-        return kernels.combined(weights, parts)
-    out = empty(len(weights), parts[0].shape[1], dtype=weights.dtype)
-    with multiply.threads_for(weights.numel() * out.shape[1]):
-        for at, (own, part) in enumerate(zip(weights.split([len(part) for part in parts], dim=1), parts, strict=True)):
-            out.addmm_(own, part, beta=min(at, 1))
-    return out
+    first, *others = zip(parts, weights.T.split([len(part) for part in parts]), strict=True)
+    columns = native.matmul(first[0].T, first[1])
+    for part, own in others:
+        native.add_matmul(columns, part.T, own)
+    return columns.T.contiguous()

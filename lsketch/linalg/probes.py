@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.linalg.basis import NotFiniteError
-from lsketch.linalg.bidiagonalization import without
-from lsketch.matrices.precision import widened
+from lsketch.linalg.bidiagonalization import remove_span
+from lsketch.precision import widened
 
 PROBES = 8
 _TRIED = np.geomspace(1e-14, 1e6, 256)  # how far μ may lie above the largest Ritz value, as a share of it
@@ -38,12 +39,11 @@ class Probes:
         self.rows = rows
         # A χ² variable with 2h degrees of freedom is below x with a probability of less than (x / 2)ʰ / h!.
         self._quantile = 2 * (risk * math.factorial(PROBES // 2)) ** (2 / PROBES)
-        start = self._outside(gaussian)
         self._alphas: list[np.ndarray] = []
-        self._betas = [_norms(start)]
-        self._current = self._divided(start, self._betas[0])
-        self._previous = torch.zeros_like(self._current)
-        self.directions = self._current
+        self._betas: list[np.ndarray] = []
+        self.vectors = self._orthonormalised(gaussian.to(rows))
+        self._previous = torch.zeros_like(self.vectors)
+        self.directions = self.vectors
         self.estimate = 0.0
         self.bound = math.inf
 
@@ -51,22 +51,28 @@ class Probes:
     def steps(self) -> int:
         return len(self._alphas)
 
-    @property
-    def vectors(self) -> Tensor:
-        return self._current.to(self.rows.dtype)
-
     def advance(self, product: Tensor) -> None:
         """Take G times `vectors`."""
-        w = widened(product)
-        alpha = (self._current.conj() * w).real.sum(dim=0)
-        w = self._outside(w - alpha * self._current - torch.from_numpy(self._betas[-1]).to(alpha) * self._previous)
-        self._alphas.append(alpha.cpu().numpy())
-        self._betas.append(_norms(w))
-        if not np.isfinite(self._betas[-1]).all():
-            raise NotFiniteError
-        self._previous, self._current = self._current, self._divided(w, self._betas[-1])
-        self.directions = self.directions / 2 + self._current  # each has that eigenvector's part with the same sign
+        current = self.vectors
+        w = torch.empty_like(current).copy_(product)
+        alphas = torch.linalg.vecdot(widened(current), widened(w), dim=0).real
+        w.addcmul_(current, alphas.to(w), value=-1).addcmul_(self._previous, _like(self._betas[-1], w), value=-1)
+        self._alphas.append(alphas.cpu().numpy())
+        self._previous, self.vectors = current, self._orthonormalised(w)
+        self.directions = torch.add(self.vectors, self.directions, alpha=0.5)  # their parts of that eigenvector add up
         self._assess()
+
+    def _orthonormalised(self, Z: Tensor) -> Tensor:
+        """In place: each column outside the rows, at unit norm. Gram–Schmidt is repeated where it cancels much."""
+        for _ in range(3):
+            removed = remove_span(self.rows, Z)
+            norms = native.squared_row_norms(Z.T, torch.float64).sqrt().cpu().numpy()
+            if (np.linalg.norm(removed, axis=0) <= norms).all():
+                break
+        if not np.isfinite(norms).all():
+            raise NotFiniteError
+        self._betas.append(norms)
+        return Z.div_(_like(np.where(norms > torch.finfo(Z.dtype).tiny, norms, 1), Z))
 
     def _assess(self) -> None:
         alphas, betas = np.array(self._alphas), np.array(self._betas)
@@ -74,7 +80,7 @@ class Probes:
         at = np.arange(self.steps)
         tridiagonals[:, at, at] = alphas.T
         tridiagonals[:, at[1:], at[:-1]] = betas[1:-1].T
-        self.estimate = max(float(torch.linalg.eigvalsh(torch.from_numpy(tridiagonals)).max()), 0.0)
+        self.estimate = max(float(np.linalg.eigvalsh(tridiagonals).max()), 0.0)
         if (scale := max(self.estimate, betas[-1].max())) == 0:  # G has turned random vectors into zeros
             self.bound = 0.0
             return
@@ -85,23 +91,10 @@ class Probes:
             christoffel = p**2
             for step, alpha in enumerate(alphas):
                 before, p = p, ((mu - alpha) * p - betas[step] * before) / betas[step + 1]
-                christoffel = christoffel + np.nan_to_num(p**2, nan=np.inf)
-            holds = (1 / christoffel).sum(axis=1) < self._quantile
+                christoffel = christoffel + p**2
+            holds = np.nansum(1 / christoffel, axis=1) < self._quantile
         self.bound = min(self.bound, float(mu[holds.argmax(), 0])) if holds.any() else self.bound
 
-    def _outside(self, Z: Tensor) -> Tensor:
-        """Gram–Schmidt is repeated where it cancels much."""
-        for _ in range(3):
-            Z, removed = without(self.rows, Z.to(self.rows).contiguous())
-            Z = widened(Z)
-            if (np.linalg.norm(removed, axis=0) <= _norms(Z)).all():
-                break
-        return Z
 
-    @staticmethod
-    def _divided(Z: Tensor, norms: np.ndarray) -> Tensor:
-        return Z / torch.from_numpy(np.where(norms > 0, norms, 1)).to(Z.device)
-
-
-def _norms(Z: Tensor) -> np.ndarray:
-    return torch.linalg.vector_norm(Z, dim=0).cpu().numpy()
+def _like(numbers: np.ndarray, Z: Tensor) -> Tensor:
+    return torch.from_numpy(numbers).to(Z)

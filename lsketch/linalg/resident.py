@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lsketch.linalg.basis import NotFiniteError
 from lsketch.linalg.factors import Factors
-from lsketch.matrices.operator import Operator
-from lsketch.matrices.precision import widened
+from lsketch.operators.operator import Operator
+from lsketch.precision import widened
 
 
 def triplets(Y: Tensor, count: int) -> Factors:
@@ -28,7 +28,7 @@ def _svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def improve(B: Operator, Z: Tensor, width: int, shift: float) -> Tensor:
-    """`two_level.improve`."""
+    """`subspace.improve`."""
     U, s, Wt = triplets(B.matmat(Z), width)
     weights = shift * s[-1] * (s[-1] / s.clamp_min(1e-300))
     return B.T.matmat(U) - Z @ (Wt.mH * weights).to(Z)

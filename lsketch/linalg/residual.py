@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from lsketch.linalg.factors import Factors
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.matrices.operator import Operator
-from lsketch.matrices.precision import in_precision, squares, widened
+from lsketch.operators.matrix import Dense, Matrix, Sparse
+from lsketch.operators.operator import Operator
+from lsketch.precision import in_precision, squares, widened
 
 # A difference of energies has four good digits while it is this many roundings of the total.
 _ROUNDINGS = 2e4
@@ -43,7 +43,7 @@ def _weighted_left(factors: Factors) -> Tensor:
 
 def distances_to_centers(A: Matrix, labels: Tensor, centers: Tensor) -> float:
     """The k-means cost of float64 `centers` (clusters, d), each of which is the mean of its rows of A."""
-    energy = float(A.row_energies(exact=True).sum())
+    energy = A.double().squared_norm()
     cost = energy - float(centers.square().sum(dim=1)[labels].sum())
     too_large = isinstance(A, Sparse) and A.shape[0] * A.shape[1] > _MAX_DENSE_ENTRIES
     if too_large or not drowns_in_rounding(cost, energy, torch.float64):
@@ -53,7 +53,7 @@ def distances_to_centers(A: Matrix, labels: Tensor, centers: Tensor) -> float:
 
 def projection_errors(A: Operator, factors: Factors) -> Tensor:
     """‖A − X_r‖_F / ‖A‖_F for r = 1 … k, in float64 on the CPU, where X = U diag(s) Vt is a projection of A."""
-    energy, kept = A.energy(), factors.s.double().cpu() ** 2
+    energy, kept = A.squared_norm(), factors.s.double().cpu() ** 2
     if energy == 0:
         return torch.zeros_like(kept)
     lost = energy - float(kept.sum())

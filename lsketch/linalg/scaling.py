@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from lsketch.linalg.basis import NotFiniteError
-from lsketch.matrices.convert import finite_peak
-from lsketch.matrices.matrix import unit_scale
-from lsketch.matrices.operator import Operator
-from lsketch.matrices.precision import is_single
+from lsketch.operators.convert import finite_peak
+from lsketch.operators.matrix import unit_scale
+from lsketch.operators.operator import Operator
+from lsketch.precision import is_single
 
 Result = TypeVar("Result")
 Solved = TypeVar("Solved", bound=Operator)
@@ -49,7 +49,7 @@ def solve_in_range(
         try:
             return solve(A.prepared())
         except NeedsFloat64Error:
-            return solve(A.double())
+            return solve(A.double().prepared())
 
     with contextlib.suppress(NotFiniteError):
         result, magnitude = in_enough_digits(A)

@@ -4,19 +4,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.linalg.basis import row_basis
 from lsketch.linalg.exact import BLOCK_ENTRIES, triangle
 from lsketch.linalg.factors import Factors, truncate
 from lsketch.linalg.residual import RESOLVED_SHARE, squared_error
-from lsketch.matrices.matrix import MAX_GRAM_SIDE, Dense, Matrix
-from lsketch.matrices.precision import double_of
+from lsketch.operators.matrix import MAX_GRAM_SIDE, Dense, Matrix
+from lsketch.precision import double_of
 
 
 def top_energies(A: Matrix, count: int) -> Tensor:
     """At least the `count` largest squared singular values (all, where that is no dearer), descending, in float64."""
     tall = A if A.shape[0] >= A.shape[1] else A.T
     if _suits_gram(tall, count):
-        return torch.linalg.eigvalsh(tall.gram()).flip(0).clamp_min(0)
+        return native.eigenpairs(tall.double().gram(), tall.shape[1], vector_count=0)[0]
     return _lanczos(tall, count)[0].flip(0).clamp_min(0)
 
 
@@ -43,8 +44,8 @@ def exact_svd(A: Matrix, rank: int) -> Factors:
     """The top `rank` singular triplets in float64, for rank ≤ min(n, d)."""
     if A.shape[0] < A.shape[1]:
         return exact_svd(A.T, rank).transposed()
-    vectors = torch.linalg.eigh(A.gram())[1] if _suits_gram(A, rank) else _lanczos(A, rank)[1]
-    basis = row_basis(vectors[:, -rank:].mH).rows
+    vectors = native.eigenpairs(A.double().gram(), rank)[1] if _suits_gram(A, rank) else _lanczos(A, rank)[1]
+    basis = row_basis(vectors.mH).rows
     return truncate(A.times_exactly(basis.mH), basis, rank, basis.dtype)
 
 

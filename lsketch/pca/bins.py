@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.linalg.small import eigenpairs
-from lsketch.matrices.matrix import Dense
-from lsketch.matrices.precision import single_of, widened
+from lsketch import native
+from lsketch.operators.matrix import Dense, Matrix
 from lsketch.pca.centred import Centred
+from lsketch.precision import single_of
 from lsketch.sketch.coarsening import Coarsening
-from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.countsketch import CountSketch, pooled_positions
 from lsketch.solvers.checked import start_width
 from lsketch.solvers.pooled_start import leading_vectors
 
@@ -31,7 +31,11 @@ def start_from_bins(A: Centred, rank: int, seed: int) -> Tensor | None:
         return None
     reader = A.reader
     bins = Coarsening(C)
-    small = A.samples.map(lambda block: bins.apply(reader(block).T.prepared()).tensor().mH, reader.copies)
+
+    def small_copy(block: Matrix) -> Tensor:
+        return bins.apply(reader(block).T.prepared(), notes_norms=False).tensor().mH
+
+    small = A.samples.map(small_copy, reader.copies)
     B = Dense(reader.remove_mean(small).to(A.dtype).resolve_conj().contiguous())
     return leading_vectors(B.T, min(start_width(rank, reads_are_dear=True), *B.shape))
 
@@ -43,7 +47,7 @@ def choose_bins(A: Centred, rank: int, seed: int) -> CountSketch | None:
     if A.samples.is_sparse or size < _LEAST_BINS_PER_RANK * max(rank, 8) or count >= features:
         return None
     trial = _trial_samples(A)
-    gram = widened(trial @ trial.mH)
+    gram = native.gram(trial.mH)
     candidates = pooled(A.samples.shape, size), classical(features, size, seed)
     return max(candidates, key=lambda C: _found_energy(C, trial, gram))
 
@@ -59,23 +63,17 @@ def _trial_samples(A: Centred) -> Tensor:
 
 
 def _found_energy(C: CountSketch, trial: Tensor, gram: Tensor) -> float:
-    small = widened(C.apply(Dense(trial).T))
-    P = torch.from_numpy(eigenpairs((small.mH @ small).numpy(), len(trial) // 2)[1])
+    P = native.eigenpairs(native.gram(C.apply(Dense(trial).T)), len(trial) // 2)[1]
     return float((P.mH @ gram @ P).trace().real)
 
 
 @functools.lru_cache(maxsize=2)
 def pooled(shape: tuple[int, ...], size: int) -> CountSketch:
     """About `size` boxes of neighbouring features."""
-    positions = np.zeros((), np.int64)
-    bins = 1
     long_axes = sum(side > _MOST_CHANNELS for side in shape)
     edge = (math.prod(shape) / size) ** (1 / max(long_axes, 1))
-    for side in shape:
-        parts = math.ceil(side / edge) if side > _MOST_CHANNELS or not long_axes else side
-        positions = np.add.outer(positions * parts, np.arange(side) * parts // side)
-        bins *= parts
-    return _orthonormal(positions.ravel(), np.ones(positions.size, np.float32), bins)
+    boxes = [math.ceil(side / edge) if side > _MOST_CHANNELS or not long_axes else side for side in shape]
+    return _orthonormal(pooled_positions(shape, boxes), np.ones(math.prod(shape), np.float32), math.prod(boxes))
 
 
 @functools.lru_cache(maxsize=2)

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lsketch.matrices import multiply
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.matrices.operator import Costs
-from lsketch.matrices.precision import double_of, in_precision, is_single, single_of
+from lsketch import native
+from lsketch.operators.matrix import Dense, Matrix, Sparse
+from lsketch.operators.operator import Costs
 from lsketch.pca.centring import Centring
 from lsketch.pca.samples import Samples
+from lsketch.precision import double_of, in_precision, is_single, single_of
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Reader:
 
     @property
     def copies(self) -> bool:
-        is_read_by_kernels = self.dtype == torch.float32 and multiply.AVAILABLE
+        is_read_by_kernels = native.kernels and not self.dtype.is_complex
         return not (self.centring.is_plain and self.factor == 1 and is_read_by_kernels)
 
     def remove_mean(self, Y: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ class Centred:
         samples = self.samples
         if samples.is_sparse:
             return Costs(block=8, gram_speedup=0, cancellation=self.reader.cancellation(is_sparse=True))
-        speedup = 4 if samples.features <= samples.count else int(samples.may_be_gathered)
+        speedup = 4 if samples.features <= samples.count or samples.may_be_gathered or self._is_one_view else 0
         return Costs(block=0, gram_speedup=speedup, cancellation=self.reader.cancellation(is_sparse=False))
 
     def rows(self, index: slice, dtype: torch.dtype) -> Tensor:
@@ -99,16 +99,30 @@ class Centred:
         start, stop, _ = index.indices(self.samples.count)
         return reader.rows(self.samples.block(start, stop), dtype)
 
-    def rough_gram(self) -> Tensor:
+    def gram(self) -> Tensor:
         if self.is_adjoint:
-            return Dense(self.T.rows(slice(None), self.dtype.to_real()).mH).rough_gram()
+            return self._gram_of_samples()
         reader = self.reader
 
         def step(total: Tensor | None, block: Matrix, start: int) -> Tensor:
-            gram = multiply.gram(reader.rows(block, reader.dtype))
+            gram = native.gram(reader.rows(block, reader.dtype))
             return gram if total is None else total.add_(gram)
 
         return self.samples.fold(step, torch.add)
+
+    def _gram_of_samples(self) -> Tensor:
+        reader = self.reader
+        if not self._is_one_view:
+            return native.gram(self.T.rows(slice(None), self.dtype.to_real()).mH)
+        gram = self.samples.map(lambda block: reader(block).T.gram(), is_copied=False)
+        return reader.remove_mean(reader.remove_mean(gram).T).T
+
+    @property
+    def _is_one_view(self) -> bool:
+        return not self.reader.copies and self.samples.is_one_view
+
+    def gram_times(self, X: Tensor) -> Tensor:
+        return self.T.matmat(self.matmat(X))
 
     @property
     def T(self) -> Centred:
@@ -129,11 +143,11 @@ class Centred:
     def single(self) -> Centred:
         return self._with(dtype=single_of(self.dtype))
 
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         return self.reader.centring.energy * self.reader.factor * self.reader.factor
 
     def peak(self) -> float:
-        return math.sqrt(self.energy())
+        return math.sqrt(self.squared_norm())
 
     def matmat(self, X: Tensor) -> Tensor:
         return self._combine_samples(X) if self.is_adjoint else self._combine_features(X)
@@ -152,9 +166,9 @@ class Centred:
             rows = reader(block)
             own = weights[start : start + block.shape[0]]
             if total is None:
-                return rows.T.matmat(own).contiguous()
+                return rows.T.matmat(own)
             if isinstance(rows, Dense) and rows.factor == 1:
-                return multiply.add_times(total, rows.source.mH, own)
+                return native.add_matmul(total, rows.source.mH, own.to(total.dtype))
             return total.add_(rows.T.matmat(own))
 
         return self.samples.fold(step, torch.add, reader.copies).to(self.dtype)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.errors import InputError
-from lsketch.kernels import features
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.matrices.missing import Fill
-from lsketch.matrices.precision import double_of, squares
+from lsketch.operators.matrix import Dense, Matrix, Sparse
+from lsketch.operators.missing import Fill
 from lsketch.pca.moments import Moments
+from lsketch.precision import double_of, squares
 
 _MOST_OFFSET = 100  # of the mean's energy over the rest, if rounded products are to remove it
 
@@ -100,10 +100,8 @@ class Centring:
 
     def rows(self, block: Matrix, dtype: torch.dtype) -> Tensor:
         """A dense copy, with everything applied."""
-        if isinstance(block, Dense) and features.fits(block.source) and not dtype.is_complex:
-            return features.centred(block.source, self.gap_values, self.shift, self.scales, dtype)
-        entries = block.rows(slice(None), torch.float64)
-        return ((torch.where(entries.isnan(), self.gap_values, entries) - self.shift) * self.scales).to(dtype)
+        entries = block.source if isinstance(block, Dense) else block.rows(slice(None), torch.float64)
+        return native.centred(entries, self.gap_values, self.shift, self.scales, dtype)
 
     def for_products(self, block: Matrix, dtype: torch.dtype, has_new_gaps: bool = False) -> tuple[Matrix, bool]:
         """The block with everything applied, except perhaps the shift; and whether that is applied too."""

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from lsketch import threads
 from lsketch.errors import InputError
-from lsketch.matrices.foreign import is_scipy_sparse
-from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.wrapped import unwrapped
+from lsketch.operators.foreign import is_scipy_sparse
+from lsketch.operators.matrix import Matrix
+from lsketch.operators.wrapped import unwrapped
 from lsketch.pca.samples import ArraySamples, Samples, SparseSamples, State, Step, as_block, require_samples
 
 

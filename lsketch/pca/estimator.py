@@ -13,8 +13,8 @@ from torch import Tensor
 
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, InputError, require_integer, warn_caller
-from lsketch.matrices.convert import as_matrix, finite_peak
-from lsketch.matrices.missing import Fill, check_fill
+from lsketch.operators.convert import as_matrix, finite_peak
+from lsketch.operators.missing import Fill, check_fill
 from lsketch.pca.centring import Options
 from lsketch.pca.fitted import Fitted, on_the_cpu
 from lsketch.pca.fitting import find_modes, read_centring

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from lsketch.batch import untracked
 from lsketch.errors import InputError
-from lsketch.matrices.matrix import Dense, Matrix
-from lsketch.matrices.precision import double_of, in_precision
+from lsketch.operators.matrix import Dense, Matrix
 from lsketch.pca.centring import Centring
 from lsketch.pca.fitting import Modes, without_masked
 from lsketch.pca.moments import gaps_error
 from lsketch.pca.samples import Samples
 from lsketch.pca.summary import Summary
+from lsketch.precision import double_of, in_precision
 
 Result = TypeVar("Result")
 

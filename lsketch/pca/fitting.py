@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.linalg.small import eigenpairs
-from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.operator import Operator
-from lsketch.matrices.precision import squares, widened
+from lsketch.operators.matrix import Matrix
+from lsketch.operators.operator import Operator
 from lsketch.pca.bins import start_from_bins
 from lsketch.pca.centred import Centred, Reader
 from lsketch.pca.centring import Centring, Options
 from lsketch.pca.moments import Moments
 from lsketch.pca.samples import Samples
+from lsketch.precision import squares, widened
 from lsketch.solvers.base import Bounds
 from lsketch.solvers.checked import Checked
 from lsketch.solvers.solve import solve_checked
@@ -61,7 +61,7 @@ def find_modes(samples: Samples, centring: Centring, wanted: float, most: int, a
 
 
 def modes_of_gram(gram: Tensor, rank: int, dtype: torch.dtype) -> Modes:
-    values, vectors = map(torch.from_numpy, eigenpairs(gram.numpy(), rank))
+    values, vectors = native.eigenpairs(gram, rank)
     return signed(values.sqrt(), vectors.mH.to(dtype))
 
 

@@ -10,9 +10,9 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from lsketch.errors import InputError
-from lsketch.matrices.declared import declarations
-from lsketch.matrices.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
-from lsketch.matrices.wrapped import refuse_unreadable, unwrapped
+from lsketch.operators.declared import declarations
+from lsketch.operators.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
+from lsketch.operators.wrapped import refuse_unreadable, unwrapped
 from lsketch.pca.labels import is_labelled
 from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
 

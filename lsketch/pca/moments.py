@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.errors import InputError
-from lsketch.kernels import features
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.matrices.missing import Fill
-from lsketch.matrices.precision import squares, widened
+from lsketch.operators.matrix import Matrix, Sparse
+from lsketch.operators.missing import Fill
+from lsketch.precision import squares, widened
 
 _LEAST_SQUARED = 1e-140
 
@@ -37,9 +37,7 @@ class Moments:
             return cls._of_sparse(block)
         first = block.rows(slice(1), torch.float64)[0]
         shift = first.masked_fill(first.isnan(), 0)  # near the mean, so that the sums below do not cancel
-        known, total, energy = (
-            features.sums(block.source, shift) if features.fits(block.source) else _sums(block, shift)
-        )
+        known, total, energy = native.column_sums(block.source, shift)
         offset = total / known.clamp_min(1)
         return cls(block.shape[0], known, shift + offset, (energy - known * squares(offset)).clamp_min(0))
 
@@ -87,15 +85,3 @@ def gaps_error(found: str) -> InputError:
         f"X has {found} features that other samples have. Set fill to a number, or to 'mean' for each feature's own, "
         "and fit anew."
     )
-
-
-def _sums(block: Dense, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`kernels.features.sums`."""
-    known, total, energy = torch.zeros_like(shift.real), torch.zeros_like(shift), torch.zeros_like(shift.real)
-    for chunk in block.chunks(torch.float64):
-        gaps = chunk.isnan()
-        deviations = (chunk - shift).masked_fill_(gaps, 0)
-        known += len(chunk) - gaps.sum(dim=0)
-        total += deviations.sum(dim=0)
-        energy += squares(deviations).sum(dim=0)
-    return known, total, energy

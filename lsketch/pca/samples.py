@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
-from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.foreign import LazyStack, is_scipy_sparse, read_part
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
+from lsketch.operators.convert import as_matrix
+from lsketch.operators.foreign import LazyStack, is_scipy_sparse, read_part
+from lsketch.operators.matrix import Dense, Matrix, Sparse
 
 State = TypeVar("State")
 Step = Callable[[State | None, Matrix, int], State]  # the state so far, a block, and its first sample's index
@@ -48,6 +48,7 @@ class Samples(ABC):
     shape: tuple[int, ...]
     dtype: torch.dtype
     is_sparse = False
+    is_one_view = False  # whether a read that copies nothing takes them all as one block
     progress: Progress | None = None
     reads = 0
 
@@ -109,6 +110,7 @@ class ArraySamples(Samples):
         first = self.block(0, 1)
         self.dtype = first.dtype
         self._gives_views = axis == 0 and _is_shared(source, first)
+        self.is_one_view = self._gives_views and self.block_length(is_copied=False) >= self.count
 
     def block(self, start: int, stop: int) -> Matrix:
         index = (*[slice(None)] * self._axis, slice(start, stop))

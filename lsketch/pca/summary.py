@@ -12,15 +12,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from lsketch import native
+from lsketch.linalg.factors import truncate
 from lsketch.linalg.principal_rows import principal_rows
-from lsketch.linalg.subspace import Image
-from lsketch.matrices import multiply
-from lsketch.matrices.matrix import Dense, Matrix, Sparse, unit_scale
-from lsketch.matrices.precision import double_of, widened
+from lsketch.operators.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.pca.centring import Centring, Options
 from lsketch.pca.fitting import Modes, modes_of_gram, signed
 from lsketch.pca.moments import Moments
 from lsketch.pca.samples import Samples
+from lsketch.precision import double_of
 
 MOST_GRAM_FEATURES = 512
 _LEAST_SPARE_ROWS = 16
@@ -56,7 +56,7 @@ class Summary:
     def with_rows(self, *rows: Tensor) -> Summary:
         if len(self.moments.mean) <= MOST_GRAM_FEATURES:
             gram = sum(
-                (multiply.gram(widened(part)) for part in rows), torch.zeros(()) if self.gram is None else self.gram
+                (native.gram(part, torch.float64) for part in rows), torch.zeros(()) if self.gram is None else self.gram
             )
             return replace(self, gram=gram)
         return replace(self, rows=(*self.rows, *(part.to(self.dtype) for part in rows)))
@@ -99,9 +99,8 @@ class Summary:
         peak = Dense(Y).peak()
         scale = 1.0 if _MODERATE[0] < peak < _MODERATE[1] else unit_scale(peak)
         identity = torch.eye(len(Y), dtype=Y.dtype, device="cpu")
-        columns = Dense(Y, scale).T.matmat(identity)  # the quickest way to transpose
-        _, s, components = Image(columns, identity).factors(min(rank, len(Y)), transposed=True)
-        return _completed(signed(s.double() / scale, components), rank)
+        components, s, _ = truncate(Dense(Y, scale).tensor().mH, identity, min(rank, len(Y)), Y.dtype)
+        return _completed(signed(s.double() / scale, components.mH), rank)
 
 
 def kept_rows(rank: int) -> int:

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.linalg.tall import largest_in_rows
-from lsketch.matrices import multiply
-from lsketch.matrices.matrix import Matrix
+from lsketch import native
+from lsketch.linalg.factors import largest_in_rows
+from lsketch.operators.matrix import Matrix
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.solvers.multi_pass import multi_pass_svd
@@ -36,7 +36,7 @@ def nearest_lines(points: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:
     coordinates = []
     columns = lines.T.contiguous()
     for chunk in points.split(max(96, _CHUNK_ENTRIES // len(lines))):
-        inner = multiply.times(chunk, columns)
+        inner = native.matmul(chunk, columns, by_rows=True)
         labels.append(largest_in_rows(inner))
         coordinates.append(inner.gather(1, labels[-1][:, None])[:, 0])
     return torch.cat(labels), torch.cat(coordinates)

@@ -12,11 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.errors import InputError
-from lsketch.kernels import AVAILABLE
-from lsketch.kernels.secular import score_rows
-from lsketch.matrices.matrix import MAX_GRAM_SIDE, Dense, Matrix, Sparse
-from lsketch.placement.pencil import RIDGE, shortfalls, solve_pencils
+from lsketch.operators.matrix import MAX_GRAM_SIDE, Dense, Matrix, Sparse
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
@@ -26,8 +24,9 @@ RowOrder = Literal["weighted", "norm", "random"]
 
 _BLOCK = 64  # rows whose inner products are prepared by one matrix product
 _LEAST_NORM = 0.01  # added to a row's norm, as a share of the mean, so that no value is zero
-_LEAST_SHARE = 400  # entries of one matrix's eigenproblems that are worth a thread
-_MOST_OWN_BINS = 128  # above this LAPACK's blocked code beats lsketch's plain loops
+# Added to BBᵀ, relative to each row's scale, so that dependent and empty rows need no special case. It biases the
+# eigenvalues by about this share of λ₁, and rounding gives a null direction about 1e-16 / RIDGE of λ₁.
+RIDGE = 1e-11
 # When rows go in batches, each is scored by the sparse matrices in which it is strongest: as many as keep rows times
 # matrices times m² within this work (about 10 s on one thread), but no fewer than that.
 _SPARSE_WORK = 40_000_000
@@ -56,7 +55,7 @@ class _SketchedMatrix:
     def __init__(self, A: Matrix, size: int, in_float32: bool = False) -> None:
         n, d = A.shape
         self.A = A = narrowed(A) if n <= MAX_GRAM_SIDE < d else A
-        self.gram = A.gram() if d < n and d <= MAX_GRAM_SIDE else None  # it saves work only if A is tall
+        self.gram = A.double().gram() if d < n and d <= MAX_GRAM_SIDE else None  # it saves work only if A is tall
         if in_float32:
             self.A = Dense(A.source.float()) if isinstance(A, Dense) else A
             self.gram = None if self.gram is None else self.gram.float()
@@ -70,48 +69,13 @@ class _SketchedMatrix:
         elif isinstance(self.A, Sparse):
             self.XG = self.A.take(rows).times_exactly(self.gram) * magnitudes[:, None]
         else:
-            self.XG = self.X @ self.gram
+            self.XG = native.matmul(self.gram, self.X.T).T
         stack = torch.cat([self.B, self.X])
-        return torch.stack([stack @ self.X.T, stack @ self.XG.T])
+        return torch.stack([native.matmul(stack, self.X.T), native.matmul(stack, self.XG.T)])
 
     def close_block(self, positions: Tensor, values: Tensor) -> None:
         self.B.index_add_(0, positions, self.X * values[:, None])
         del self.X, self.XG
-
-
-def _scores(grams: np.ndarray, bin_energies: np.ndarray, rows: np.ndarray, rank: int, device: torch.device) -> Tensor:
-    """(b, 2m + 1): each row's shortfall for the 2m candidates and, last, the energy that they fall short of.
-
-    Args:
-        grams: (T, 2, s, s), both Gram matrices of the bins and the open rows, for each matrix.
-        bin_energies: (T, m).
-        rows: (T, b), the rows' indices in `grams`; −1 where a matrix has no say.
-        rank: k.
-        device: where the eigenproblems are solved.
-    """
-    count, b = rows.shape
-    m = bin_energies.shape[1]
-    threaded = b * m * m >= _LEAST_SHARE
-    if AVAILABLE and device.type == "cpu" and m <= _MOST_OWN_BINS:
-        scores = each(lambda t: score_rows(grams[t], bin_energies[t], rows[t], rank, RIDGE), range(count), threaded)
-        return torch.from_numpy(sum(scores, np.zeros((b, 2 * m + 1))))
-    out = np.zeros((count, b, 2 * m + 1))
-
-    def solve(pairs: np.ndarray) -> None:
-        t, at = pairs.T
-        index = np.column_stack([np.tile(np.arange(m), (len(t), 1)), rows[t, at]])
-        pencils = torch.from_numpy(grams[t[:, None, None], :, index[:, :, None], index[:, None, :]]).to(device)
-        scales = grams[t, 0, rows[t, at], rows[t, at]][:, None] + np.pad(bin_energies[t], ((0, 0), (0, 1)))
-        solved = solve_pencils(pencils[..., 0], pencils[..., 1], torch.from_numpy(scales).to(device))
-        values, Z = (part.cpu().numpy() for part in solved)
-        scores = each(lambda i: shortfalls(values[i], Z[i], rank), range(len(t)), threaded)
-        out[t, at] = np.column_stack([np.array(scores), values[:, -rank:].sum(axis=1)])
-
-    if len(pairs := np.argwhere(rows >= 0)) and device.type == "cpu":
-        each(solve, pairs[:, None])  # type: ignore[arg-type]
-    elif len(pairs):
-        solve(pairs)
-    return torch.from_numpy(out.sum(axis=0))
 
 
 def greedy_placement(
@@ -138,7 +102,7 @@ def greedy_placement(
     n = matrices[0].shape[0]
     on_cpu = workers.device.type == "cpu"
     mine = [A.to(workers.device) for A in workers.share(matrices)]
-    own = [energies.cpu() for energies in each(lambda A: A.row_energies(), mine, on_cpu)]
+    own = [energies.cpu() for energies in each(lambda A: A.squared_row_norms(), mine, on_cpu)]
     row_energies = workers.gather(
         torch.stack(own) if own else torch.zeros(0, n, dtype=torch.float64, device="cpu"), len(matrices)
     )
@@ -176,7 +140,8 @@ def greedy_placement(
             choices = [start + done]
             if start + done >= size:
                 asked = np.where(scored_by_mine[:, block[turn]], size + turn, -1)
-                scores = workers.total(_scores(grams, bin_energies, np.ascontiguousarray(asked), rank, workers.device))
+                own_scores = native.score_rows(grams, bin_energies, asked, rank, RIDGE).sum(axis=0)
+                scores = workers.total(torch.from_numpy(own_scores))
                 choices = [rng.choice(np.flatnonzero(s[:-1] <= s[:-1].min() + _TIE * s[-1])) for s in scores.numpy()]
             for row, i, choice in zip(size + turn, block[turn], choices, strict=True):
                 j = choice % size

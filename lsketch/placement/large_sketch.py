@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from lsketch import native
 from lsketch.linalg.subspace import project
-from lsketch.matrices import multiply
-from lsketch.matrices.matrix import Matrix
+from lsketch.operators.matrix import Matrix
 from lsketch.placement.cluster import nearest_lines
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.base import DenseSketch
@@ -110,13 +110,13 @@ def error_gradient(solver: TwoLevel, A: Matrix, energy: float, rank: int) -> Ten
     of that with the part r of AᵀA v outside the basis. One more term of (λ − BᵀB)⁻¹ r sharpens r / λ.
     """
     B = solver.C.apply(A)
-    Q, _ = solver.basis(A, B, rank)
+    Q = solver.basis(A, B, rank)
     U, s, Vt = project(A, Q, rank)
     Y = U * s.to(U)
     values = (s * s).to(U).clamp_min(SMOOTHING)
 
     def outside(Z: Tensor) -> Tensor:
-        return Z - multiply.times(Q, multiply.times(Q.T, Z))
+        return native.add_matmul(Z, Q, native.matmul(Q.T, Z), -1)
 
     pull = outside(A.T.matmat(Y)) / values
     pull += outside(B.T.matmat(B.matmat(pull))) / values

@@ -13,8 +13,8 @@ from lsketch import threads
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError, require_integer
 from lsketch.linalg.randomness import seeded_torch
-from lsketch.matrices.convert import as_matrix, finite_peak
-from lsketch.matrices.matrix import Matrix, unit_scale
+from lsketch.operators.convert import as_matrix, finite_peak
+from lsketch.operators.matrix import Matrix, unit_scale
 from lsketch.placement.cluster import cluster_placement, row_features
 from lsketch.placement.greedy import greedy_placement
 from lsketch.placement.rivals import inner_product_sketch

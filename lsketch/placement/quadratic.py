@@ -7,9 +7,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from lsketch.kernels import AVAILABLE
-from lsketch.kernels.blocks import DenseBlocks, SparseBlocks
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
+from lsketch import native
+from lsketch.operators.matrix import Matrix, Sparse
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz, unscaled
 
@@ -48,13 +47,13 @@ class QuadraticModel:
         k = len(solution.values)
         r = len(solution.basis)
         factor = scale**0.5
-        if k == 0 or solution.values[-1] == 0:
+        if k == 0 or solution.values[0] == 0:
             return
         root_weight = (max(energy - scale * float(solution.values.sum()), 0) + SMOOTHING) ** -0.25
         s = solution.values.sqrt()[:, None]
-        weights = root_weight * (s > _WEAKEST * s[-1])
+        weights = root_weight * (s > _WEAKEST * s[0])
         self.P[t, :k] = weights * s * solution.mix
-        self.E[t, :k] = (weights * factor / s.clamp_min(_WEAKEST * s[-1])).float() * solution.pull(plain)
+        self.E[t, :k] = (weights * factor / s.clamp_min(_WEAKEST * s[0])).float() * solution.pull(plain)
         self.images[t, :, :r] = factor * solution.image
         if self.bases.numel():
             self.bases[t, :r] = solution.basis
@@ -76,22 +75,23 @@ class QuadraticModel:
         self.E.baddbmm_(changes.to(self.E.device).mT, self._open, alpha=-1)
 
 
-class DenseModel(QuadraticModel):
-    """The same by one compiled call for each block, so that threads do not queue for the GIL."""
-
-    @staticmethod
-    def suits(matrices: Sequence[Matrix]) -> bool:
-        sources = [A.source for A in matrices if isinstance(A, Dense) and A.suits_kernels() and 1e-30 < A.factor < 1e30]
-        return len(sources) == len(matrices) and DenseBlocks.suit(sources)
+class SparseModel(QuadraticModel):
+    """The same without dense residuals. In place of E it keeps E₁ (d, k) and F (m, k), with E = E₁ᵀ − Fᵀ Qᵀ."""
 
     def _storage(self, zeros: Callable[..., Tensor], k: int, m: int, d: int) -> tuple[Tensor, Tensor]:
-        matrices = cast(Sequence[Dense], self.matrices)
-        self._blocks = DenseBlocks([A.source for A in matrices], [A.factor for A in matrices], m, k, BLOCK)
+        self._csr = [A.csr._replace(data=A.data.float()) for A in cast(Sequence[Sparse], self.matrices)]
+        self._F = zeros(m, k)
+        self._first = 0
         self._changes = zeros(0, k)
-        return self._blocks.E.mT, self._blocks.Q.mT
+        return zeros(d, k).mT, zeros(0, d)
 
     def open(self, rows: slice) -> Tensor:
-        products = self._blocks.advance(self._changes, rows, self.images)
+        b = rows.stop - rows.start
+        products = self.P.new_empty(len(self.P), b, self.P.shape[1] + b)
+        for t, A in enumerate(self._csr):
+            model = self.images[t], self.E[t].T, self._F[t]
+            native.advance_sparse_rows(A, *model, self._first, self._changes[t], rows.start, products[t])
+        self._first = rows.start
         self._changes = self._changes[:, :0]
         return products
 
@@ -99,35 +99,9 @@ class DenseModel(QuadraticModel):
         self._changes = changes
 
 
-class SparseModel(QuadraticModel):
-    """The same without dense residuals, and so without the bases."""
-
-    @staticmethod
-    def suits(matrices: Sequence[Matrix]) -> bool:
-        return AVAILABLE and all(isinstance(A, Sparse) and A.data.is_cpu for A in matrices)
-
-    def _storage(self, zeros: Callable[..., Tensor], k: int, m: int, d: int) -> tuple[Tensor, Tensor]:
-        E = zeros(d, k)
-        matrices = cast(Sequence[Sparse], self.matrices)
-        self._blocks = [SparseBlocks(A.starts, A.columns, A.data, self.images[t], E[t]) for t, A in enumerate(matrices)]
-        return E.mT, zeros(0, d)
-
-    def open(self, rows: slice) -> Tensor:
-        self._rows = rows
-        b = rows.stop - rows.start
-        products = self.P.new_empty(len(self.P), b, self.P.shape[1] + b)
-        for blocks, out in zip(self._blocks, products, strict=True):
-            blocks.open(rows, out)
-        return products
-
-    def close(self, changes: Tensor) -> None:
-        for blocks, change in zip(self._blocks, changes, strict=True):
-            blocks.close(self._rows, change)
-
-
-def model_of(
-    sketch: CountSketch, rank: int, shape: tuple[int, int], matrices: Sequence[Matrix], energies: Sequence[float]
-) -> QuadraticModel:
-    """The quickest kind that suits these matrices."""
-    kind = next((kind for kind in (DenseModel, SparseModel) if kind.suits(matrices)), QuadraticModel)
-    return kind(sketch, rank, shape, matrices, energies)
+def model_for(matrices: Sequence[Matrix]) -> type[QuadraticModel]:
+    return (
+        SparseModel
+        if matrices and all(isinstance(A, Sparse) and native.reads(A.data) for A in matrices)
+        else QuadraticModel
+    )

@@ -15,13 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.matrices.matrix import Matrix
-from lsketch.placement.moves import move_rows
-from lsketch.placement.quadratic import BLOCK, QuadraticModel, model_of
+from lsketch import native
+from lsketch.operators.matrix import Matrix
+from lsketch.placement.quadratic import BLOCK, QuadraticModel, model_for
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.threads import each
 
+# In units of a bin's RMS value. A row that the matrices barely see would otherwise be given any value at all.
+_MAX_VALUE = 5.0
 _GROUP = 8  # matrices that a thread takes at a time
 _LEAST_ENTRIES = 2048  # of SA, for a block to be worth threads
 
@@ -51,7 +53,7 @@ def refine(
 
     def build(group: slice) -> QuadraticModel:
         members = [matrices[t].to(workers.device) for t in mine[group]]
-        return model_of(resident, rank, shape, members, [energies[t] for t in mine[group]])
+        return model_for(members)(resident, rank, shape, members, [energies[t] for t in mine[group]])
 
     def next_block(at: int, changes: Tensor | None, rows: slice) -> Tensor:
         if changes is not None:
@@ -70,6 +72,6 @@ def refine(
         parts = each(partial(next_block, changes=changes, rows=rows), range(len(models)), threaded)
         products = workers.gather(torch.cat(parts), len(matrices)).cpu()
         order = rng.permutation(rows.stop - start)
-        moves = move_rows(P.numpy(), W.numpy(), products.numpy(), order, positions[rows], values[rows], damping)
-        changes = torch.from_numpy(moves)
+        model = P.numpy(), W.numpy(), products.numpy()
+        changes = torch.from_numpy(native.move_rows(*model, order, positions[rows], values[rows], damping, _MAX_VALUE))
     return CountSketch(positions, values, m)

@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.linalg.basis import row_basis
-from lsketch.matrices.matrix import Dense, Matrix, product
-from lsketch.placement.pencil import solve_pencils
+from lsketch.native.torch_forms import solve_pencils
+from lsketch.operators.matrix import Dense, Matrix
+from lsketch.placement.greedy import RIDGE
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz
@@ -42,7 +44,7 @@ def regroup(
     def left_vectors(A: Matrix) -> Tensor:
         solution = ritz(sketch, A.to(workers.device).prepared(), rank)
         weights = (solution.vectors / (solution.values + SMOOTHING).sqrt()).to(solution.image)
-        return torch.nn.functional.pad(product(solution.image, weights), (0, rank - len(solution.values)))
+        return torch.nn.functional.pad(native.matmul(solution.image, weights), (0, rank - len(solution.values)))
 
     features = workers.stack(left_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
     halves = workers.agree(split_bins(sketch, features, rng))
@@ -80,8 +82,8 @@ def _grams(sketch: CountSketch, A: Matrix) -> Tensor:
     B = sketch.apply(A)
     basis = row_basis(B).rows
     coordinates = B.double() @ basis.T
-    image = A.times(basis.T).double()
-    return torch.stack([coordinates @ coordinates.T, coordinates @ (image.T @ image) @ coordinates.T])
+    weighted = native.gram(A.matmat(basis.T), torch.float64)
+    return torch.stack([coordinates @ coordinates.T, coordinates @ weighted @ coordinates.T])
 
 
 def merge_bins(
@@ -118,7 +120,8 @@ def merge_bins(
 def _merge_costs(group: slice, grams: Tensor, scales: Tensor, energies: Tensor, rank: int) -> Tensor:
     """(pairs, angles): the error that each merge adds. A normal u loses about Σ_top λu² / Σu² of captured energy."""
     bins = grams.shape[-1]
-    values, Z = solve_pencils(grams[group, 0], grams[group, 1], scales[group].expand(-1, bins))
+    ridge = torch.diag_embed(RIDGE * scales[group].expand(-1, bins))
+    values, Z = solve_pencils(grams[group, 0] + ridge, grams[group, 1])
     top = values[:, -rank:].clamp_min(0)
     errors = ((energies[group] - top.sum(dim=1)).clamp_min(0) + SMOOTHING).sqrt()
     lost = (Z[..., -rank:] * (top / errors[:, None])[:, None]) @ Z[..., -rank:].mT

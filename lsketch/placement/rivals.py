@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lsketch.linalg.basis import row_basis
 from lsketch.linalg.spectrum import exact_svd
-from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.operators.matrix import Dense, Matrix
 from lsketch.placement.cluster import fill_blind_rows, nearest_lines
 from lsketch.sketch.base import DenseSketch
 from lsketch.sketch.countsketch import CountSketch
@@ -28,7 +28,7 @@ def gaussian_sketch(size: int, width: int, rng: np.random.Generator) -> DenseSke
 
 def column_sampling_sketch(A: Matrix, size: int, rng: np.random.Generator) -> CountSketch:
     """m distinct rows of one matrix, drawn in proportion to their norms and weighted by the inverse."""
-    norms = A.row_energies().sqrt().cpu().numpy()
+    norms = A.squared_row_norms().sqrt().cpu().numpy()
     drawn = _draw(norms, size, rng)
     positions = np.zeros(len(norms), np.int64)
     values = np.zeros(len(norms), np.float32)
@@ -66,7 +66,7 @@ def dense_pca_sketch(matrices: Sequence[Matrix], size: int, rng: np.random.Gener
     """The top m left singular vectors of [A_1 | … | A_N], by subspace iteration on 3m vectors until it settles."""
     n = matrices[0].shape[0]
     device = matrices[0].device
-    energy = sum(float(A.row_energies().sum()) for A in matrices)
+    energy = sum(A.squared_norm() for A in matrices)
     image = torch.from_numpy(rng.standard_normal((n, min(3 * size, n)))).to(device)
     captured = 0.0
     for _ in range(_PCA_SWEEPS):
@@ -74,7 +74,7 @@ def dense_pca_sketch(matrices: Sequence[Matrix], size: int, rng: np.random.Gener
         image = torch.zeros_like(basis)
         for matrix in matrices:
             A = matrix.loaded()
-            image += A.times(A.T.times(basis))
+            image += A.matmat(A.T.matmat(basis))
         values, vectors = torch.linalg.eigh(basis.T @ image)
         previous = captured
         captured = float(values[-size:].sum())

@@ -13,9 +13,9 @@ from torch import Tensor
 from lsketch import threads
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError
-from lsketch.matrices.convert import as_matrix, like
-from lsketch.matrices.foreign import checked
-from lsketch.matrices.matrix import Dense, Matrix
+from lsketch.operators.convert import as_matrix, like
+from lsketch.operators.foreign import checked
+from lsketch.operators.matrix import Dense, Matrix
 
 
 class Sketch(ABC):
@@ -71,7 +71,7 @@ class DenseSketch(Sketch):
     def apply(self, A: Matrix) -> Tensor:
         if A.shape[0] != self.shape[1]:
             raise self.mismatch(A)
-        return A.T.times(self.entries.to(A.device).T).mH.resolve_conj()
+        return A.T.matmat(self.entries.to(A.device).T).mH.resolve_conj()
 
     def transposed_times(self, Z: Tensor) -> Tensor:
         return self.entries.to(Z).T @ Z

@@ -1,13 +1,10 @@
 """The large CountSketch C of the two-level solver, ready to turn matrices into their small copies B = C A."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 
-from lsketch.kernels.sketching import Bins
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.sketch.countsketch import CountSketch
+from lsketch.operators.matrix import Dense, Matrix, Sparse
+from lsketch.sketch.countsketch import CountSketch, pooled_positions
 
 # The copy of a sparse matrix is dense while it has at most this many entries for each stored one.
 _DENSE_FILL = 8
@@ -22,22 +19,15 @@ class Coarsening:
         in_order = self.size == self.width and sketch.positions.cpu().equal(torch.arange(self.width, device="cpu"))
         self.is_identity = in_order and bool((sketch.values == 1).all())
 
-    @cached_property
-    def _arrays(self) -> Bins:
-        return self.sketch.arrays(torch.float32)
-
-    def apply(self, A: Matrix) -> Matrix:
-        """B."""
+    def apply(self, A: Matrix, notes_norms: bool = True) -> Matrix:
+        """B. The same read notes the norms of A's rows, which the solvers need later."""
         if self.is_identity:
             return A
         if isinstance(A, Sparse) and self.size * A.shape[1] > _DENSE_FILL * len(A.data):
             return self._sparse(A)
-        if isinstance(A, Dense) and A.is_readable():
-            return Dense(A.sketched(self._bins_for(A)))
+        if isinstance(A, Dense) and A.shape[0] == self.width:
+            return Dense(A.sketched(self.sketch.bins(A.device), notes_norms))
         return Dense(self.sketch.apply(A))
-
-    def _bins_for(self, A: Dense) -> Bins:
-        return self._arrays if A.factor == 1 else self.sketch.arrays(torch.float32, A.factor)
 
     def _sparse(self, A: Sparse) -> Sparse:
         C, rows, d = self.sketch.resident(A.device), A.entry_rows(), A.shape[1]
@@ -48,7 +38,5 @@ class Coarsening:
 
 def pool_rows(size: int, n: int, channels: int = 1) -> CountSketch:
     """C with neighbouring rows in one bin, or where `channels` are interleaved the neighbours within each."""
-    rows = np.arange(n)
-    bins = size // channels
-    positions = rows // channels * bins // (n // channels) * channels + rows % channels
+    positions = pooled_positions((n // channels, channels), (size // channels, channels))
     return CountSketch(positions, np.ones(n, np.float32), size).orthonormalised()

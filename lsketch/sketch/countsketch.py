@@ -3,22 +3,39 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
+from lsketch import native
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError
-from lsketch.kernels import AVAILABLE, sketching, sparse
-from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, Sparse
-from lsketch.matrices.precision import as_reals, from_reals
+from lsketch.operators.matrix import Matrix
 from lsketch.sketch.base import Sketch
 
 if TYPE_CHECKING:
     import scipy.sparse
+
+
+_CPU = torch.device("cpu")
+
+
+class Arrays(NamedTuple):
+    """Bin j holds the columns order[starts[j]:starts[j + 1]]."""
+
+    positions: Tensor
+    values: Tensor
+    order: Tensor
+    starts: Tensor
+
+
+class _Sorted(NamedTuple):
+    positions: Tensor
+    version: int
+    sorting: tuple[Tensor, Tensor]
 
 
 class CountSketch(Sketch):
@@ -46,20 +63,20 @@ class CountSketch(Sketch):
         if not self.values.is_floating_point():
             self.values = self.values.float()
         self.shape = (int(size), len(self.positions))
-        self._check_positions()
-        self._sorted: tuple[Any, Tensor, Tensor] | None = None
+        self._sorted: _Sorted | None = None
         self._copies: dict[torch.device, tuple[Tensor, Tensor, CountSketch]] = {}
+        self._check_positions()
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the caches, which may lie on a device."""
         return {**vars(self), "_sorted": None, "_copies": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_copies": {}, **state})
+        vars(self).update({"_copies": {}, **state, "_sorted": None})
 
     def with_values(self, values: Tensor) -> CountSketch:
-        """The same positions, which are neither checked nor sorted again, with other values."""
-        self._by_bin()
+        """The same positions, which on a device are neither checked nor sorted again, with other values."""
+        self.bins(self.positions.device)
         other = copy.copy(self)
         other.values, other._sorted = values, self._sorted
         return other
@@ -80,9 +97,9 @@ class CountSketch(Sketch):
             )
 
     def _check_positions(self) -> None:
-        low, high = torch.aminmax(self.positions)
+        low, high = map(int, torch.aminmax(self.positions))
         if low < 0 or high >= self.shape[0]:
-            raise InputError(f"positions must lie in [0, {self.shape[0]}), but range from {int(low)} to {int(high)}.")
+            raise InputError(f"positions must lie in [0, {self.shape[0]}), but range from {low} to {high}.")
 
     @classmethod
     def random(cls, size: int, width: int, rng: np.random.Generator) -> CountSketch:
@@ -99,7 +116,7 @@ class CountSketch(Sketch):
     @classmethod
     def pooled(cls, size: int, width: int) -> CountSketch:
         """Sums of neighbouring rows: column i has a 1 in bin ⌊i · size / width⌋."""
-        return cls(np.arange(width) * size // width, np.ones(width, np.float32), size)
+        return cls(pooled_positions((width,), (size,)), np.ones(width, np.float32), size)
 
     def __repr__(self) -> str:
         return f"CountSketch(shape={self.shape})"
@@ -117,11 +134,10 @@ class CountSketch(Sketch):
         kept = self._copies.get(device)
         if kept is None or not (torch.equal(kept[0], self.positions) and torch.equal(kept[1], self.values)):
             with torch.inference_mode(False):
-                moved, sorting = copy.copy(self), self._by_bin()
-                moved.positions, moved.values, order, starts = (
-                    part.clone().to(device) for part in (self.positions, self.values, *sorting)
-                )
-                moved._sorted = (moved._stamp(), order, starts)
+                moved = copy.copy(self)
+                moved.positions, moved.values = self.positions.clone().to(device), self.values.clone().to(device)
+                order, starts = (part.to(device) for part in self.bins(_CPU).sorting())
+                moved._sorted = _Sorted(moved.positions, moved.positions._version, (order, starts))
                 kept = self._copies[device] = self.positions.clone(), self.values.clone(), moved
         return kept[2]
 
@@ -161,72 +177,42 @@ class CountSketch(Sketch):
         where = (self.positions.cpu().numpy(), np.arange(self.shape[1]))
         return scipy.sparse.csr_array((self.values.detach().cpu().numpy(), where), shape=self.shape)
 
-    def _by_bin(self) -> tuple[Tensor, Tensor]:
-        """The columns sorted by bin, and the m + 1 offsets at which the bins start."""
-        self._check_vectors()
-        if self._sorted is None or len(self._sorted[2]) != self.shape[0] + 1 or not self._unchanged(self._sorted[0]):
-            self._check_positions()  # they may have been edited in place, and the kernels check no bounds
+    def bins(self, device: torch.device) -> native.Bins:
+        """The form that `lsketch.native` takes. The positions may have been edited in place, so they are checked.
+
+        That would stall a device. There they are checked and sorted once, and again only after an edit.
+        """
+        sketch = self.resident(device)
+        positions, known = sketch.positions, sketch._sorted
+        bins = native.Bins(positions, sketch.values, self.shape[0])
+        if not (known and known.positions is positions and known.version == positions._version):
+            sketch._check_positions()
+            if positions.is_cpu or positions.is_inference():
+                return bins
             with torch.inference_mode(False):  # autograd may save what is cached here
-                bins, order = _sorted_bins(self.positions, self.shape[0])
-                starts = torch.searchsorted(bins, torch.arange(self.shape[0] + 1, device=bins.device))
-                self._sorted = (self._stamp(), order, starts)
-        return self._sorted[1], self._sorted[2]
+                known = sketch._sorted = _Sorted(positions, positions._version, bins.sorting())
+        return bins._replace(known_sorting=known.sorting)
 
-    def _stamp(self) -> Any:
-        """What tells whether the positions have changed. On a device, comparing them would stall it."""
-        positions = self.positions
-        return positions.clone() if positions.is_cpu or positions.is_inference() else (positions, positions._version)
-
-    def _unchanged(self, stamp: Any) -> bool:
-        if isinstance(stamp, Tensor):
-            return stamp.device == self.positions.device and torch.equal(stamp, self.positions)
-        return stamp[0] is self.positions and stamp[1] == self.positions._version
-
-    def arrays(self, dtype: torch.dtype, factor: float = 1.0) -> sketching.Bins:
-        """The form that the CPU kernels take, with the values times `factor`."""
-        order, starts = self._by_bin()
-        positions = self.positions.to(torch.int64, copy=True)  # a caller may keep them past a later edit
-        values = self.values.detach().to(dtype)
-        parts = (positions, values if factor == 1 else values * factor, order, starts)
-        return sketching.Bins(*(part.cpu().contiguous() for part in parts))
+    def arrays(self, dtype: torch.dtype, factor: float = 1.0) -> Arrays:
+        """Copies on the CPU, with the values times `factor`."""
+        bins = self.bins(_CPU)
+        return Arrays(
+            bins.positions.to(torch.int64, copy=True), bins.values.detach().to(dtype) * factor, *bins.sorting()
+        )
 
     @uncompiled
     def apply(self, A: Matrix) -> Tensor:
         if A.shape[0] != self.shape[1]:
             raise self.mismatch(A)
-        sketch = self.resident(A.device)
-        return sketch._apply_dense(A) if isinstance(A, Dense) else sketch._apply_sparse(A)
-
-    def _suits_kernel(self, entries: Tensor) -> bool:
-        tracked = torch.is_grad_enabled() and (self.values.requires_grad or entries.requires_grad)
-        return AVAILABLE and entries.is_cpu and not tracked
-
-    def _apply_dense(self, A: Dense) -> Tensor:
-        A = A.prepared()
-        if A.dtype.is_complex:
-            return from_reals(self._apply_dense(Dense(as_reals(A.tensor()))), A.dtype)
-        if A.source.numel() >= KERNEL_ENTRIES and self._suits_kernel(A.source):
-            A = A if sketching.fits(A.source) else Dense(A.source.contiguous(), A.factor)
-            return A.sketched(self.arrays(A.dtype, A.factor))
-        order, starts = self._by_bin()
-        weights = self.values.to(A.dtype)[order]
-        return embedding_bag(order, A.tensor().contiguous(), starts[:-1], mode="sum", per_sample_weights=weights)
-
-    def _apply_sparse(self, A: Sparse) -> Tensor:
-        m, d = self.shape[0], A.shape[1]
-        if sparse.fits(A.data) and self._suits_kernel(A.data):
-            return sparse.sketch(A.csr, d, self.arrays(A.dtype))
-        self._by_bin()  # checks the positions if they have changed
-        rows = A.entry_rows()
-        cells = self.positions[rows].long() * d + A.columns
-        return A.data.new_zeros(m * d).index_add(0, cells, self.values.to(A.dtype)[rows] * A.data).view(m, d)
+        return A.sketched(self.bins(A.device))
 
 
-def _sorted_bins(positions: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    if not positions.is_cpu or size > 1 << 16:
-        return torch.sort(positions, stable=True)
-    order = torch.from_numpy(np.argsort(positions.numpy().astype(np.uint16), kind="stable"))  # a radix sort
-    return positions[order], order
+def pooled_positions(shape: Sequence[int], boxes: Sequence[int]) -> np.ndarray:
+    """Each entry's box, flattened, if an array of this shape is cut into so many boxes along each axis."""
+    positions = np.zeros((), np.int64)
+    for side, count in zip(shape, boxes, strict=True):
+        positions = np.add.outer(positions * count, np.arange(side) * count // side)
+    return positions.ravel()
 
 
 def _as_tensor(vector: Any) -> Tensor:

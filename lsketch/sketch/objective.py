@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from lsketch.errors import InputError, require_integer
-from lsketch.matrices.convert import as_matrix, finite_peak
-from lsketch.matrices.matrix import unit_scale
+from lsketch.operators.convert import as_matrix, finite_peak
+from lsketch.operators.matrix import unit_scale
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import proxy_loss
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.matrices.precision import double_of
+from lsketch.operators.matrix import Dense, Matrix, Sparse
+from lsketch.precision import double_of
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
 

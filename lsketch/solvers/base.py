@@ -10,7 +10,7 @@ from lsketch.linalg.factors import Factors
 from lsketch.linalg.missed import missed_row
 from lsketch.linalg.residual import projection_errors
 from lsketch.linalg.scaling import SUMS_IN_RANGE
-from lsketch.matrices.matrix import Matrix
+from lsketch.operators.matrix import Matrix
 
 
 class Bounds(NamedTuple):

@@ -6,7 +6,7 @@ Choose it for a promised accuracy. Its number of passes depends on the matrix, a
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -15,21 +15,25 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.linalg import lanczos
-from lsketch.linalg.enclosure import Enclosure, Goal
+from lsketch.linalg.basis import orthonormal
+from lsketch.linalg.enclosure import Enclosure, Goal, Outcome
 from lsketch.linalg.exact import exact_svd
 from lsketch.linalg.factors import Factors, float32_rounding
-from lsketch.linalg.lanczos import Lanczos, Outcome
+from lsketch.linalg.lanczos import Lanczos
 from lsketch.linalg.scaling import NeedsFloat64Error, require_squarable
-from lsketch.linalg.subspace import reprojected
-from lsketch.matrices.operator import Operator
-from lsketch.matrices.precision import is_single
+from lsketch.linalg.subspace import project
+from lsketch.operators.operator import Operator
+from lsketch.precision import is_single
+from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.base import Bounds, Result
-from lsketch.solvers.pooled_start import pooled_start
+from lsketch.solvers.pooled_start import pooled_start, pooling_for
 
 DEFAULT_ACCURACY = 0.01
-# In multiplications of a large product, measured on a CPU. Lanczos takes about 3k + 64 columns through A and Aᴴ.
-_EIGENVALUE_COST = 16  # times d³
-_COLUMN_COST = 6e6  # all that a column costs beside its products
+# In multiplications of a large product, measured on a CPU.
+_EIGENVALUE_COST = 1.5  # times d³
+_THIN_PRODUCT_COST = 1.4  # times n d, for each column
+_COLUMN_COST = 6e6  # all that a column costs beside its products, in narrow blocks
+_START_COST = 4e8  # the same for all the columns of a solve from a start, which are few and wide blocks
 _SECOND_ORDER = 1.01  # room for what the error of storing the factors leaves out
 _LOOSEST = 0.3  # of accuracies: at a third, a singular value could be anything
 
@@ -45,14 +49,19 @@ def start_width(rank: int, reads_are_dear: bool = False) -> int:
     return math.ceil((rank + max(8, rank / 3)) / 8) * 8 * (2 if reads_are_dear else 1)
 
 
-def most_lanczos_rank(A: Operator) -> int:
-    """The choice of method by cost: the largest k for which Lanczos is expected to be quicker than an exact SVD."""
+def most_lanczos_rank(A: Operator, accuracy: float, has_start: bool = False) -> int:
+    """The choice of method by cost: the largest k for which Lanczos is expected to be quicker than an exact SVD.
+
+    At two digits it takes about 6k + 128 columns through A and Aᴴ, or 3k + 30 from a start; at ten, twice as many.
+    """
     d, n = sorted(A.shape)
     if not A.costs.gram_speedup:
         return (d - 24) // 2
     exact = n * d * d / A.costs.gram_speedup + _EIGENVALUE_COST * d**3
-    columns = exact / (2 * n * d + _COLUMN_COST)
-    return int(min((columns - 64) / 3, (d - 24) / 2))
+    budget = exact * 8 / (6 - math.log10(accuracy))
+    products = 2 * _THIN_PRODUCT_COST * n * d
+    rank = ((budget - _START_COST) / products - 30) / 3 if has_start else (budget / (products + _COLUMN_COST) - 128) / 6
+    return int(min(rank, (d - 24) / 2))
 
 
 @dataclass
@@ -63,7 +72,7 @@ class Checked:
         accuracy: the relative excess to allow.
         seed: of the random columns.
         dtype: of the matrix as the caller holds it, and of the factors.
-        start: gives columns (d, ·) near the top right singular vectors.
+        start: gives columns (d, ·) near the top right singular vectors, if Lanczos is to run.
         margin: a share of the accuracy to aim for instead, with no warning if only that is missed.
         captured, most_rank: grow the rank, up to the latter, until the values hold this share of ‖A‖²_F.
         needs_left: False if U will not be used.
@@ -73,7 +82,7 @@ class Checked:
     accuracy: float
     seed: list[int]
     dtype: torch.dtype
-    start: Callable[[Operator], Tensor | None] = lambda A: None
+    start: Callable[[Operator], Tensor | None] | None = None
     margin: float = 1.0
     captured: float | None = None
     most_rank: int = 0
@@ -84,36 +93,46 @@ class Checked:
         self._lanczos = Lanczos(np.random.default_rng([*self.seed, *b"lanczos"]))
 
     def decompose(self, A: Operator, rank: int) -> Result:
-        if not is_single(self.dtype) and rank <= most_lanczos_rank(A) and (quick := A.single()) is not A:
-            with contextlib.suppress(NeedsFloat64Error):
-                outcome = self._solve(quick, rank)
-                self._lanczos.passes += 1
-                return self._result(outcome._replace(factors=reprojected(A, outcome.factors)))
-        return self._result(self._solve(A, rank))
+        could_iterate = self.may_pool and rank <= most_lanczos_rank(A, self.accuracy, has_start=True)
+        pooling = pooling_for(A, start_width(rank)) if could_iterate else None
+        most = most_lanczos_rank(A, self.accuracy, has_start=bool(pooling or self.start))
+        outcome = self._iterate(A, rank, most, pooling) if rank <= most else None
+        if outcome is None:
+            goal = self._goal(A, rank)
+            self._lanczos.passes += 2
+            outcome = exact_svd(A, goal, self.needs_left)
+        return self._result(outcome)
 
-    def _solve(self, A: Operator, rank: int) -> Outcome:
+    def _goal(self, A: Operator, rank: int) -> Goal:
         accuracy = min(self.accuracy * self.margin, _LOOSEST)
         if is_single(self.dtype) and not is_single(A.dtype):
             accuracy /= 4  # leaves half of the error's norm to storing the factors
         if is_single(A.dtype) and accuracy < 64 * torch.finfo(A.dtype).eps:
             raise NeedsFloat64Error
-        squared_norm = A.energy() if A.costs.knows_norm or self.captured else None
-        require_squarable(math.sqrt(squared_norm or 0))
-        goal = Goal(
-            rank, accuracy, squared_norm, self.dtype, A.dtype, self.captured, self.most_rank, A.costs.cancellation
-        )
-        if rank <= (most := most_lanczos_rank(A)) and (outcome := self._by_lanczos(A, goal, most)):
-            return outcome
-        self._lanczos.passes += 2
-        return exact_svd(A, goal, self.needs_left)
+        return Goal(rank, accuracy, None, self.dtype, A.dtype, self.captured, self.most_rank, A.costs.cancellation)
 
-    def _by_lanczos(self, A: Operator, goal: Goal, most_rank: int) -> Outcome | None:
-        block = A.costs.block if A.device.type == "cpu" and A.costs.block else start_width(goal.rank)
-        width = start_width(goal.rank, reads_are_dear=not A.costs.block)
-        start = self.start(A)
+    def _iterate(self, A: Operator, rank: int, most_rank: int, pooling: Coarsening | None) -> Outcome | None:
+        """A matrix in double precision is tried in single, and then projected once more in its own."""
+        if not is_single(self.dtype) and (quick := A.single()) is not A:
+            with contextlib.suppress(NeedsFloat64Error):
+                if (outcome := self._by_lanczos(quick, rank, most_rank, pooling)) is None:
+                    return None
+                self._lanczos.passes += 1
+                return outcome._replace(factors=_reprojected(A, outcome.factors))
+        return self._by_lanczos(A, rank, most_rank, pooling)
+
+    def _by_lanczos(self, A: Operator, rank: int, most_rank: int, pooling: Coarsening | None) -> Outcome | None:
+        goal = self._goal(A, rank)
+        block = A.costs.block if A.device.type == "cpu" and A.costs.block else start_width(rank)
+        width = start_width(rank, reads_are_dear=not A.costs.block)
+        start = self.start(A) if self.start else None
         if start is not None:
             start = (start if A.dtype.is_complex else start.real)[:, :width]
-        start = pooled_start(A, width, start) if self.may_pool else start
+        if pooling:
+            start = pooled_start(A, pooling, width, start)
+        if A.costs.knows_norm or self.captured:  # a start may have found it already
+            goal = replace(goal, squared_norm=A.squared_norm())
+            require_squarable(math.sqrt(goal.squared_norm or 0))
         return self._lanczos.solve(A, goal, block, start, most_rank)
 
     def _result(self, outcome: Outcome) -> Result:
@@ -140,3 +159,10 @@ class Checked:
     def _storage_error(self, factors: Factors, enclosure: Enclosure) -> float:
         """How far, as a share of ‖A‖_F, factors from double precision move when they are stored in single."""
         return float32_rounding(factors) if is_single(self.dtype) and not is_single(enclosure.goal.arithmetic) else 0.0
+
+
+def _reprojected(A: Operator, factors: Factors) -> Factors:
+    """Factors in A's own precision, and at least as good as these of a lower one: one pass."""
+    if A.shape[0] < A.shape[1]:
+        return _reprojected(A.T, factors.transposed()).transposed()
+    return project(A, orthonormal(factors.Vt.mH.to(A.dtype)), len(factors.s))

@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from lsketch.errors import InputError, require_integer
-from lsketch.matrices.matrix import Dense, Matrix, Sparse
-from lsketch.matrices.operator import Operator
+from lsketch.operators.matrix import Dense, Matrix, Sparse
+from lsketch.operators.operator import Operator
 from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.base import Clusterer, LowRankSolver
 from lsketch.solvers.checked import Checked
@@ -74,9 +74,7 @@ class Solvers:
 
         def start(A: Operator) -> Tensor:
             assert isinstance(A, Dense | Sparse)
-            return (
-                self.sketches.S.apply(A).mH if name == "sketch" else two_level.basis(A, two_level.C.apply(A), rank)[0]
-            )
+            return self.sketches.S.apply(A).mH if name == "sketch" else two_level.basis(A, two_level.C.apply(A), rank)
 
         return Checked(accuracy, [self.seed if seed is None else seed], A.dtype, start, may_pool=name == "sketch")
 

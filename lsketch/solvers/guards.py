@@ -13,8 +13,8 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.linalg.factors import Factors
-from lsketch.matrices.matrix import Dense, Matrix
-from lsketch.matrices.precision import widened
+from lsketch.operators.matrix import Dense, Matrix
+from lsketch.precision import widened
 from lsketch.sketch.base import StackedSketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from lsketch.linalg.basis import NOISE_ROUNDINGS, NotFiniteError, row_basis
 from lsketch.linalg.factors import Factors, top_triplets, truncate
-from lsketch.matrices.matrix import Dense
-from lsketch.matrices.precision import widened
+from lsketch.operators.matrix import Dense
+from lsketch.precision import widened
 from lsketch.sketch.base import Sketch, StackedSketch
 from lsketch.sketch.sketches import Sketches
 

@@ -3,25 +3,22 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch import threads
-from lsketch.errors import InputError, LsketchWarning, ignoring_warnings
-from lsketch.kernels import AVAILABLE, lloyd
+from lsketch import native
+from lsketch.errors import InputError, LsketchWarning
 from lsketch.linalg.basis import NotFiniteError, row_basis
 from lsketch.linalg.scaling import require_resolved, solve_in_range
-from lsketch.matrices.matrix import Matrix, unit_scale
+from lsketch.native.torch_forms import scikit_learn_kmeans
+from lsketch.operators.matrix import Matrix, unit_scale
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.solvers.base import Clusterer
 from lsketch.solvers.guards import Plan
-
-_TOLERANCE = 1e-4  # scikit-learn's: the centres' squared moves, as a share of the mean variance
-_NOISE_ROUNDINGS = 4  # equal rows of A are projected to points this far apart at most, relative to their norm
 
 
 class Clustering(NamedTuple):
@@ -80,16 +77,6 @@ def cluster_means(A: Matrix, labels: Tensor, clusters: int) -> Clustering:
     return Clustering(labels, CountSketch(labels, 1 / sizes[labels], clusters).apply(A))
 
 
-def kmeans_labels(points: Any, clusters: int, seed: int) -> np.ndarray:
-    """scikit-learn's k-means with its defaults, on a NumPy or SciPy matrix."""
-    from sklearn.cluster import KMeans
-    from sklearn.exceptions import ConvergenceWarning
-
-    # `cluster` has its own warning for too few distinct points.
-    with threads.in_turn(), ignoring_warnings(ConvergenceWarning):
-        return KMeans(clusters, random_state=seed % 2**32).fit(points).labels_.astype(np.int64)
-
-
 def _unit_points(points: Tensor) -> np.ndarray:
     """The points on the CPU, scaled to a largest coordinate near 1."""
     array = points.cpu().numpy()
@@ -101,20 +88,11 @@ def _unit_points(points: Tensor) -> np.ndarray:
 
 def projected_labels(S: Sketch, A: Matrix, clusters: int, seed: int) -> Tensor:
     """scikit-learn's labels for the rows of A in row(SA)."""
-    points = A.times(row_basis(S.apply(A)).rows.T)
+    points = A.matmat(row_basis(S.apply(A)).rows.T)
     if points.numel() == 0:
         return torch.zeros(A.shape[0], dtype=torch.int64, device=A.device)
-    return torch.from_numpy(kmeans_labels(_unit_points(points), clusters, seed)).to(A.device)
+    return torch.from_numpy(scikit_learn_kmeans(_unit_points(points), clusters, seed)).to(A.device)
 
 
 def lloyd_labels(points: Tensor, clusters: int, seed: int) -> Tensor:
-    """lsketch's own k-means, which on few coordinates takes a fraction of scikit-learn's time for the same method."""
-    array = _unit_points(points)
-    if not AVAILABLE:
-        return torch.from_numpy(kmeans_labels(array, clusters, seed)).to(points.device)
-    draws = np.random.default_rng([seed, *b"kmeans"]).random((clusters, 2 + int(math.log(clusters))))
-    energies = np.einsum("ij,ij->i", array, array)
-    noise = energies * array.shape[1] * (_NOISE_ROUNDINGS * np.finfo(array.dtype).eps) ** 2
-    labels, found = lloyd.choose_seeds(array, draws, noise)
-    lloyd.iterate(array, labels, found, _TOLERANCE * float(array.var(axis=0).mean()))
-    return torch.from_numpy(labels).to(points.device)
+    return torch.from_numpy(native.kmeans(_unit_points(points), clusters, seed)).to(points.device)

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from lsketch.linalg import resident
 from lsketch.linalg.basis import NOISE_ROUNDINGS, row_basis
-from lsketch.linalg.factors import Factors, truncate
-from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.precision import widened
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.subspace import subspace_iteration
+from lsketch.operators.matrix import Matrix
+from lsketch.precision import widened
 from lsketch.sketch.base import Sketch
 from lsketch.solvers.base import LowRankSolver
 from lsketch.solvers.guards import Plan
@@ -21,12 +23,12 @@ def multi_pass_svd(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:
     """
     if A.device.type != "cpu" and rank <= S.shape[0] <= min(A.shape):
         return _on_device(S, A, rank, passes)
-    basis = row_basis(S.apply(A)).rows
-    for _ in range(passes - 2):
-        basis = row_basis(A.times(basis.mH).mH).rows
-        A = A.T
-    factors = truncate(A.times(basis.mH), basis, rank, A.dtype)
-    return factors.transposed() if passes % 2 else factors
+    return subspace_iteration(A, _exact_span(S.apply(A).mH), rank, passes - 1, _exact_span)
+
+
+def _exact_span(Z: Tensor) -> Tensor:
+    """Orthonormal columns with no direction that Z lacks, which would flatter a poor sketch."""
+    return row_basis(Z.mH).rows.mH
 
 
 def _on_device(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lsketch.kernels import sketching
+from lsketch import native
 from lsketch.linalg.basis import row_basis
 from lsketch.linalg.factors import Factors, top_triplets, truncate
-from lsketch.matrices.matrix import KERNEL_ENTRIES, Dense, Matrix, product
-from lsketch.matrices.precision import widened
-from lsketch.sketch.countsketch import CountSketch
+from lsketch.operators.matrix import Dense, Matrix
+from lsketch.precision import widened
 from lsketch.sketch.sketches import Sketches
 from lsketch.sketch.sums import Pair
 from lsketch.solvers.base import LowRankSolver
@@ -28,19 +27,9 @@ def gauge_size(shape: tuple[int, int], rank: int) -> int:
 
 
 def measure(sketches: Sketches, A: Matrix) -> Products:
-    """On the CPU a dense A that is stored by rows is read once, by one kernel."""
     A = A.prepared()
-    sides = sketches.S, sketches.R, sketches.V
-    counts = [side for side in sides if isinstance(side, CountSketch)]
-    if len(counts) == len(sides) and isinstance(A, Dense) and _suits_fused_kernel(A.source):
-        SA, AR, VA = sketching.three_sketches(A.source, *(side.arrays(A.dtype, A.factor) for side in counts))
-    else:
-        SA, AR, VA = sketches.S.apply(A), sketches.R.apply(A.T).mH, sketches.V.apply(A)
+    SA, AR, VA = sketches.S.apply(A), sketches.R.apply(A.T).mH, sketches.V.apply(A)
     return Products(SA, AR, VA if sketches.W is None else sketches.W.apply(Dense(VA.T)).T)
-
-
-def _suits_fused_kernel(entries: Tensor) -> bool:
-    return sketching.fits(entries) and entries.is_contiguous() and entries.numel() >= KERNEL_ENTRIES
 
 
 def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:
@@ -54,7 +43,7 @@ def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:
     W = sketches.W
     left = row_basis(sketches.V.apply(Dense(AR)).mH)
     right = row_basis(SA if W is None else W.apply(Dense(widened(SA).T)).T, dtype)
-    core = left.rows @ widened(product(VAW, right.rows.mH.to(dtype)))
+    core = left.rows @ widened(native.matmul(VAW, right.rows.mH.to(dtype)))
     P, s, Ot = top_triplets(core, rank, dtype)
     columns = left.mix.mH @ (P * s)
     rows = Ot @ right.rows
@@ -62,7 +51,7 @@ def solve_core(sketches: Sketches, products: Products, rank: int) -> Factors:
         skewed = (Ot @ right.mix) @ widened(SA)
         rows = row_basis(skewed).rows
         columns = columns @ (skewed @ rows.mH)
-    return truncate(product(AR, columns.to(dtype)), rows, rank, dtype)
+    return truncate(native.matmul(AR, columns.to(dtype)), rows, rank, dtype)
 
 
 @dataclass(frozen=True)
@@ -107,4 +96,4 @@ class OnePass(LowRankSolver):
 
     def errors(self, A: Matrix, factors: Factors) -> Tensor:
         assert self.gauge is not None
-        return self.gauge.errors(factors, self.gauge.measure(A)) / (A.energy() ** 0.5 or 1)
+        return self.gauge.errors(factors, self.gauge.measure(A)) / (A.squared_norm() ** 0.5 or 1)

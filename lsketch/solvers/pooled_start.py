@@ -8,11 +8,12 @@ import functools
 import torch
 from torch import Tensor
 
-from lsketch.linalg.subspace import orthonormal
-from lsketch.matrices.matrix import Dense, Matrix
-from lsketch.matrices.operator import Operator
+from lsketch.linalg.basis import orthonormal
+from lsketch.linalg.subspace import improve
+from lsketch.operators.matrix import Dense, Matrix
+from lsketch.operators.operator import Operator
 from lsketch.sketch.coarsening import Coarsening, pool_rows
-from lsketch.solvers.two_level import Start, improve
+from lsketch.solvers.two_level import Start
 
 LEAST_ENTRIES = 1 << 21  # below these, the copy saves less than it costs
 _BINS_PER_COLUMN = 32
@@ -23,18 +24,22 @@ _SAMPLED_ROWS = 24
 _ALIKE = 0.7  # neighbours' difference over that of distant rows: 1 in noise, about 0.1 in a photograph
 
 
-def pooled_start(A: Operator, width: int, known: Tensor | None) -> Tensor | None:
-    """Columns near the top singular vectors on A's shorter side, from any `known` right ones; else those themselves."""
+def pooling_for(A: Operator, width: int) -> Coarsening | None:
+    """The sketch of A's longer side, if a small copy would repay its read for a start of so many columns."""
     if not isinstance(A, Dense) or A.shape[0] * A.shape[1] < LEAST_ENTRIES:
-        return known
-    tall = A if A.shape[0] >= A.shape[1] else A.T
-    n = tall.shape[0]
+        return None
+    n = max(A.shape)
     size = min(max(_BINS_PER_COLUMN * width, n // _MOST_ROWS_PER_BIN), n // _LEAST_ROWS_PER_BIN)
-    channels, are_alike = _neighbours(tall)
-    if size < 4 * width or not are_alike:
-        return known
-    C = _pooled(size, n, channels)
-    return leading_vectors(C.apply(tall), width, known if tall is A else None)
+    channels, are_alike = _neighbours(A if A.shape[0] == n else A.T)
+    return _pooled(size, n, channels) if size >= 4 * width and are_alike else None
+
+
+def pooled_start(A: Operator, C: Coarsening, width: int, known: Tensor | None) -> Tensor:
+    """Columns near the top singular vectors on A's shorter side, from any `known` right ones."""
+    assert isinstance(A, Dense)
+    if A.shape[0] < A.shape[1]:
+        return leading_vectors(C.apply(A.T), width)
+    return leading_vectors(C.apply(A), width, known)
 
 
 def leading_vectors(B: Matrix, width: int, known: Tensor | None = None) -> Tensor:
@@ -46,7 +51,7 @@ def leading_vectors(B: Matrix, width: int, known: Tensor | None = None) -> Tenso
         else B.T.matmat(_random(B.shape[0], width).to(B.device))
     )
     for _ in range(1 if is_warm else 2):
-        Z = improve(B, orthonormal(Z, rough=True), width)[0]
+        Z = improve(B, orthonormal(Z, rough=True), width)
     return Z
 
 

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lsketch import threads
-from lsketch.kernels import AVAILABLE, small
+from lsketch import native, threads
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.linalg.small import MOST_OWN_EIGENVALUES
-from lsketch.matrices.precision import double_of
+from lsketch.precision import double_of
 
 MOST_SHORT_SIDE = 192  # the checked solver is quicker beyond either
 MOST_ENTRIES = 1 << 18
@@ -62,7 +60,7 @@ def _solve(stack: Tensor, rank: int, accuracy: float, dtype: torch.dtype) -> tup
     if not in_range.all():
         tall, grams = (part.where(in_range[:, None], 0) for part in (tall, grams))
 
-    V = _top_vectors(grams, rank)
+    V = native.eigenpairs(grams, rank)[1]
     U, s, Wt = torch.linalg.svd(tall @ V, full_matrices=False)
     factors = Factors(U.to(dtype), s.to(dtype.to_real()), (Wt @ V.mH).to(dtype))
     kept = s.square() / energies
@@ -74,9 +72,3 @@ def _solve(stack: Tensor, rank: int, accuracy: float, dtype: torch.dtype) -> tup
     is_resolved = in_range[:, 0] & (finest * min(accuracy, 1e-3) > rounding) & (accuracy > 8 * torch.finfo(dtype).eps)
     errors = lost.sqrt() * (torch.arange(1, rank + 1, device=stack.device) < len(grams[0]))
     return *fix_signs(factors.transposed() if is_wide else factors), errors, is_resolved
-
-
-def _top_vectors(grams: Tensor, count: int) -> Tensor:
-    if AVAILABLE and grams.is_cpu and not grams.is_complex() and count <= MOST_OWN_EIGENVALUES:
-        return torch.from_numpy(small.top_vectors_of_each(grams.contiguous().numpy(), count))
-    return torch.linalg.eigh(grams).eigenvectors[..., -count:]

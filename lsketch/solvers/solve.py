@@ -1,4 +1,4 @@
-"""Rank-k factors of one matrix of any scale, whole or arriving in row blocks, from any solver."""
+"""Rank-k factors of one matrix of any scale, from any solver."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from lsketch.errors import InputError
 from lsketch.linalg.factors import Factors, fix_signs
 from lsketch.linalg.residual import projection_errors
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, require_resolved, solve_in_range
-from lsketch.matrices.matrix import Matrix, unit_scale
-from lsketch.matrices.operator import Operator
+from lsketch.operators.matrix import Matrix, unit_scale
+from lsketch.operators.operator import Operator
 from lsketch.solvers.base import Bounds, LowRankSolver, Result
 
 

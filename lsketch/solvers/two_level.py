@@ -11,12 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch.kernels import LANES
-from lsketch.linalg import resident, tall
+from lsketch.linalg.basis import orthonormal
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.scaling import SQUARES_IN_RANGE
-from lsketch.linalg.subspace import floored, orthonormal, principal, project
-from lsketch.matrices.matrix import Matrix
+from lsketch.linalg.subspace import improve, leading_directions, subspace_iteration
+from lsketch.operators.matrix import Matrix
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch
@@ -25,56 +24,30 @@ from lsketch.solvers.base import Clusterer, LowRankSolver
 from lsketch.solvers.kmeans import lloyd_labels, projected_labels
 from lsketch.solvers.multi_pass import multi_pass_svd
 
-# A round multiplies by BᵀB − shift · σ_w², which damps the directions just below those wanted as a second round would.
-# Any shift under a half converges; this one had the least validation error on video.
-_SHIFT = 0.4
-# Rounding the basis to 16 bits costs about 3e-10 σ₁² of energy, which must be far below what rank k leaves out.
-_LEAST_RATIO_TO_ROUND = 3e-4
+_TILE = 8  # columns that a product takes at a time
 
 
-def _whole_lanes(count: float) -> int:
-    return math.ceil(count / LANES) * LANES
+def _whole_tiles(count: float) -> int:
+    return math.ceil(count / _TILE) * _TILE
 
 
 def dense_width(rank: int) -> int:
-    """w, the directions of the dense pass: a few more than k, in whole vector registers."""
-    return _whole_lanes(rank + max(2, rank // 16))
+    """w, the directions of the dense pass: a few more than k."""
+    return _whole_tiles(rank + max(2, rank // 16))
 
 
-def start_width(rank: int) -> int:
+def coarse_width(rank: int) -> int:
     """The directions that the iteration on B starts with."""
-    return dense_width(rank) + max(16, _whole_lanes(dense_width(rank) / 2))
-
-
-def left_directions(A: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray, np.ndarray]:
-    """The top `width` left singular vectors of A Z, roughly orthonormal; its singular values, and its right vectors."""
-    P = A.matmat(Z).contiguous()
-    s, W = principal(P, min(width, Z.shape[1]))
-    return tall.mix(P, W, 1 / floored(s, P.dtype)), s, W
-
-
-def improve(B: Matrix, Z: Tensor, width: int) -> tuple[Tensor, np.ndarray]:
-    """One round on B from orthonormal columns Z (d, g): `width` better columns, and B's singular values within Z."""
-    if not Z.is_cpu:
-        return resident.improve(B, Z, width, _SHIFT), np.zeros(0)
-    U, s, W = left_directions(B, Z, width)
-    return B.T.matmat(U).sub_(tall.mix(Z, W, s[-1] / floored(s, B.dtype) * (_SHIFT * s[-1]))), s
+    return dense_width(rank) + max(16, _whole_tiles(dense_width(rank) / 2))
 
 
 def finish_on(A: Matrix, Q: Tensor, rank: int, passes: int) -> Factors:
     """The factors after `passes` dense passes from orthonormal columns Q. The last ones keep the best few of them."""
     narrow = dense_width(rank)
     while passes > 2:
-        Q, passes = orthonormal(improve(A, Q, narrow if passes == 3 else Q.shape[1])[0]), passes - 2
-    if passes == 1:
-        return project(A, Q, rank)
-    P = left_directions(A, Q, narrow)[0] if Q.is_cpu else A.matmat(Q)
-    return project(A.T, orthonormal(P), rank).transposed()
-
-
-def may_round(s: np.ndarray, rank: int) -> bool:
-    """Whether singular values like these leave room to multiply bytes by a rounded basis."""
-    return len(s) > rank and s[-1] > _LEAST_RATIO_TO_ROUND * s[0]
+        Q = orthonormal(improve(A, Q, narrow if passes == 3 else Q.shape[1]))
+        passes -= 2
+    return subspace_iteration(A, Q, rank, passes, lambda Y: leading_directions(Y, narrow))
 
 
 class Start:
@@ -131,29 +104,26 @@ class TwoLevel(LowRankSolver, Clusterer):
 
     def first_columns(self, B: Matrix, rank: int) -> Tensor:
         """(G B)ᴴ, the most important first."""
-        return B.T.matmat(self.start.columns(min(start_width(rank), *B.shape), B.device))
+        return B.T.matmat(self.start.columns(min(coarse_width(rank), *B.shape), B.device))
 
-    def basis(self, A: Matrix, B: Matrix, rank: int) -> tuple[Tensor, np.ndarray]:
-        """Orthonormal columns Q (d, w) near A's top right singular vectors, and estimates of the singular values."""
+    def basis(self, A: Matrix, B: Matrix, rank: int) -> Tensor:
+        """Orthonormal columns Q (d, w) near A's top right singular vectors."""
         Z = orthonormal(self.first_columns(B, rank), rough=True)
         count = Z.shape[1]
         for _ in range(self.start.rounds - 1):
-            Z = orthonormal(improve(B, Z, count)[0], rough=True)
-        Z, s = improve(B, Z, dense_width(rank) if self.passes == 2 else count)
+            Z = orthonormal(improve(B, Z, count), rough=True)
+        Z = improve(B, Z, dense_width(rank) if self.passes == 2 else count)
         if self.beside is not None:
             Z = torch.cat([Z, self.beside.apply(A).mH], dim=1)
-        return orthonormal(Z), s
+        return orthonormal(Z)
 
     def factorise(self, A: Matrix, rank: int) -> Factors:
-        Q, s = self.basis(A, self.C.apply(A), rank)
-        factors = (
-            project(A, Q, rank, may_round(s, rank)) if self.passes == 2 else finish_on(A, Q, rank, self.passes - 1)
-        )
+        factors = finish_on(A, self.basis(A, self.C.apply(A), rank), rank, self.passes - 1)
         if self.rival is None:
             return factors
         return max(factors, multi_pass_svd(self.rival, A, rank, self.passes), key=Factors.kept_energy)
 
     def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
-        Q, _ = self.basis(A, self.C.apply(A), max(clusters, self.least_width))
+        Q = self.basis(A, self.C.apply(A), max(clusters, self.least_width))
         labels = lloyd_labels(A.matmat(Q), clusters, seed)
         return [labels] if self.rival is None else [labels, projected_labels(self.rival, A, clusters, seed)]

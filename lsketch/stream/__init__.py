@@ -11,18 +11,18 @@ from lsketch import checkpoint
 from lsketch.batch import Batch, check_tolerance, untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import CheckpointError, InputError, require_integer
-from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.missing import Fill, check_fill
-from lsketch.matrices.precision import as_reals
 from lsketch.model import SketchModel
+from lsketch.operators.matrix import Matrix
+from lsketch.operators.missing import Fill, check_fill
 from lsketch.placement.cluster import cluster_placement
 from lsketch.placement.large_sketch import cluster_rows, learn_start
+from lsketch.precision import as_reals
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.checked import DEFAULT_ACCURACY, check_accuracy
 from lsketch.solvers.kmeans import cluster
 from lsketch.solvers.solve import solve_checked
-from lsketch.solvers.two_level import start_width
+from lsketch.solvers.two_level import coarse_width
 from lsketch.stream import state as states
 from lsketch.stream.step import Step
 
@@ -158,7 +158,7 @@ class Stream:
         vectors = torch.cat([U.cpu() for U in state.recent], dim=1)
         weights = (1 / torch.arange(1, k + 1, device="cpu")).repeat(len(state.recent))  # stand for singular values
         C = cluster_rows(vectors, coarse_size, rng)
-        G = learn_start(C, vectors, weights, start_width(k), rng)
+        G = learn_start(C, vectors, weights, coarse_width(k), rng)
         if self._model and self._model.sketch_size >= k:
             sketches, options = self._model.sketches, self._model.info.get("model", {})
             options = {**options, "rank": k, "coarse_size": max(C.shape[0], sketches.S.shape[0])}

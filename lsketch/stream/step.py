@@ -7,8 +7,8 @@ from torch import Tensor
 
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.scaling import SQUARES_IN_RANGE
-from lsketch.matrices.matrix import Matrix
-from lsketch.matrices.operator import Operator
+from lsketch.operators.matrix import Matrix
+from lsketch.operators.operator import Operator
 from lsketch.placement.large_sketch import identity
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.base import Clusterer, Result

@@ -7,8 +7,8 @@ import numpy as np
 
 from lsketch.data.base import MatrixData
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.matrices.matrix import Matrix
 from lsketch.model import SketchModel
+from lsketch.operators.matrix import Matrix
 from lsketch.placement.cluster import cluster_placement, row_features
 from lsketch.placement.workers import Workers
 from lsketch.sketch.base import Sketch

@@ -5,8 +5,8 @@ from typing import Any, Literal
 from lsketch.data.memory import MemoryData
 from lsketch.eager import uncompiled
 from lsketch.errors import require_integer
-from lsketch.matrices.missing import Fill
 from lsketch.model import SketchModel
+from lsketch.operators.missing import Fill
 from lsketch.placement import Placement
 from lsketch.sketch.objective import Objective, is_proxy_loss
 from lsketch.training.job import DEFAULT_EPOCHS, Job, TrainerOptions

@@ -16,8 +16,8 @@ from lsketch.data.base import MatrixData
 from lsketch.data.examples import Example, Examples
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.missing import Fill
+from lsketch.operators.convert import as_matrix
+from lsketch.operators.missing import Fill
 
 _HALVES = (torch.float16, torch.bfloat16)
 

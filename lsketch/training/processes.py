@@ -12,7 +12,7 @@ from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasti
 from torch import Tensor
 
 from lsketch.errors import InputError, LsketchWarning
-from lsketch.matrices.devices import has_float64
+from lsketch.operators.devices import has_float64
 from lsketch.placement.workers import Workers
 
 

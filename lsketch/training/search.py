@@ -8,7 +8,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from lsketch import threads
 from lsketch.errors import InputError, require_integer
-from lsketch.matrices.matrix import Matrix, Sparse
+from lsketch.operators.matrix import Matrix, Sparse
 from lsketch.placement import Clustered, Greedy, InnerProduct, Placement, Pooled, Random
 from lsketch.placement.methods import BuiltIn, Search, checked_placement
 from lsketch.progress import progress_bar

@@ -13,7 +13,7 @@ from lsketch.data.base import MatrixData
 from lsketch.errors import InputError
 from lsketch.evaluation.metrics import Summary, Tally, excess_error
 from lsketch.linalg.residual import squared_error
-from lsketch.matrices.matrix import MAX_GRAM_SIDE
+from lsketch.operators.matrix import MAX_GRAM_SIDE
 from lsketch.placement.cluster import cluster_placement, row_features
 from lsketch.placement.workers import Workers
 from lsketch.sketch.base import DenseSketch, Sketch

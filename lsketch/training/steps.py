@@ -13,7 +13,7 @@ from lsketch.errors import InputError
 from lsketch.evaluation.metrics import excess_error, loss_on
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.residual import squared_error
-from lsketch.matrices.precision import in_precision
+from lsketch.precision import in_precision
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import error_and_slope, proxy_loss
 from lsketch.sketch.objective import Objective, is_proxy_loss
@@ -32,7 +32,7 @@ def mean_error(sketches: Sides, batch: Sequence[Example], rank: int) -> Tensor:
     """The loss's root, summed over the sides. Threads find its gradient, and autograd only passes that on."""
 
     def with_slope(S: CountSketch, side: str, example: Example) -> tuple[Tensor, Tensor]:
-        return error_and_slope(S, example.for_loss(side), rank, example.energy)
+        return error_and_slope(S, example.for_loss(side), rank, example.energy, example.short(side))
 
     results = _by_side(with_slope, sketches, [example.for_training() for example in batch])
     terms = []

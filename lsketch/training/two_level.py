@@ -19,7 +19,7 @@ from lsketch.sketch.base import DenseSketch
 from lsketch.sketch.coarsening import pool_rows
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
-from lsketch.solvers.two_level import Start, start_width
+from lsketch.solvers.two_level import Start, coarse_width
 from lsketch.threads import each
 from lsketch.training.side import StoredSketch
 
@@ -43,7 +43,7 @@ class CoarseLevel(nn.Module):
     def __init__(self, size: int, n: int, rank: int) -> None:
         super().__init__()
         self.C = StoredSketch(CountSketch.pooled(min(size, n), n))
-        self.register_buffer("G", torch.zeros(start_width(rank), self.C.size, dtype=torch.float32, device="cpu"))
+        self.register_buffer("G", torch.zeros(coarse_width(rank), self.C.size, dtype=torch.float32, device="cpu"))
         self.register_buffer("errors", torch.full((3,), math.inf, dtype=torch.float64, device="cpu"))
 
     def adopt(self, sketches: Sketches, errors: Summary | None) -> None:
@@ -85,7 +85,7 @@ def learn_coarse(
     Validation chooses among the `kinds` of positions, and then between those values and tuned ones.
     """
     rank = model.rank
-    width = start_width(model.rank)
+    width = coarse_width(model.rank)
     n = model.shape[0]
     examples = data.draw(_MATRICES, rng)
     matrices = [example.oriented("left") for example in examples]

@@ -15,7 +15,7 @@ from spectral.io import envi
 from lsketch.data.hyper import HyperData
 from lsketch.data.matrices import MatrixFiles
 from lsketch.data.video import VideoData
-from lsketch.matrices.foreign import LazyStack
+from lsketch.operators.foreign import LazyStack
 
 STACK = np.complex64(np.random.default_rng(0).integers(1, 99, (5, 6, 7, 2)) @ [1, -1j])
 

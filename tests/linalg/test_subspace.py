@@ -3,23 +3,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lsketch.kernels.small import top_eigenpairs
-from lsketch.linalg.subspace import orthonormal, project
-from lsketch.linalg.warm import warm_round
-from lsketch.matrices.convert import as_matrix
+from lsketch.linalg.basis import orthonormal
+from lsketch.linalg.subspace import project, warm_round
+from lsketch.operators.convert import as_matrix
 from tests.dense_answers import best_in_row_space, decaying, rebuilt
 
 WIDTHS, DECAYS = st.integers(1, 60), st.sampled_from([1, 0.9, 0.5, 0.01])
-
-
-@given(WIDTHS, WIDTHS, DECAYS, st.sampled_from([1e-30, 1, 1e30]))
-def test_eigenpairs_are_lapacks(width, rank, decay, scale):
-    Y = decaying(np.random.default_rng(width), 100, width, rank, decay)
-    gram = scale * Y.T @ Y
-    values, vectors = top_eigenpairs(gram, width)
-    np.testing.assert_allclose(values, np.linalg.eigvalsh(gram)[::-1], atol=1e-13 * scale)
-    np.testing.assert_allclose(vectors.T @ vectors, np.eye(width), atol=1e-13)
-    np.testing.assert_allclose(gram @ vectors, vectors * values, atol=1e-13 * scale)
 
 
 @given(WIDTHS, WIDTHS, DECAYS)

@@ -7,7 +7,9 @@ def route(request, monkeypatch):
     monkeypatch.setattr("lsketch.pca.samples._BLOCK_ENTRIES", 0)
     monkeypatch.setattr("lsketch.pca.samples._VIEW_ENTRIES", 0)
     is_exact = request.param == "exact"
-    monkeypatch.setattr("lsketch.solvers.checked.most_lanczos_rank", lambda A: 0 if is_exact else min(A.shape) // 2)
+    monkeypatch.setattr(
+        "lsketch.solvers.checked.most_lanczos_rank", lambda A, *_, **__: 0 if is_exact else min(A.shape) // 2
+    )
     if request.param == "bins":
         monkeypatch.setattr("lsketch.pca.bins._LEAST_FEATURES_PER_BIN", 3)
         monkeypatch.setattr("lsketch.pca.bins._LEAST_BINS_PER_RANK", 8)

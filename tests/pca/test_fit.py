@@ -81,7 +81,7 @@ def test_sparse_samples_are_centred_without_becoming_dense(offset, monkeypatch):
     rng = np.random.default_rng(0)
     X = np.float32(movie(700, (900,)) * (rng.random((700, 900)) < 0.05))
     X[:, 0] += offset
-    monkeypatch.setattr("lsketch.matrices.sparse.Sparse.rows", None)
+    monkeypatch.setattr("lsketch.operators.sparse.Sparse.rows", None)
     pca = PCA(K).fit(scipy.sparse.csr_array(X))
     assert_fits(pca, table(X))
     np.testing.assert_allclose(pca.transform(scipy.sparse.csc_matrix(X)), table(X) @ pca.components_.T, atol=1e-3)
@@ -148,10 +148,10 @@ def test_a_smooth_movie_takes_four_reads_and_reports_each_block(monkeypatch):
     assert X.taken < 4.2 * 150
 
 
+@pytest.mark.usefixtures("by_lanczos")
 def test_the_bins_that_find_more_are_chosen(monkeypatch):
     chosen = []
     monkeypatch.setattr(bins, "Coarsening", lambda C: chosen.append(C) or Coarsening(C))
-    monkeypatch.setattr("lsketch.solvers.checked._COLUMN_COST", 0)
     smooth = np.kron(movie(150, (40, 40), noise=0), np.ones((4, 4))) + np.random.default_rng(0).normal(
         0, 0.1, (150, 160, 160)
     )
@@ -168,6 +168,7 @@ def test_more_components_than_the_rank_have_no_variance(route):
     assert not PCA(2, whiten=True).fit_transform(np.ones_like(X)).any()
 
 
+@pytest.mark.usefixtures("by_lanczos")
 def test_an_accuracy_out_of_reach_gets_a_warning(monkeypatch):
     monkeypatch.setattr("lsketch.linalg.lanczos.MAX_PASSES", 2)
     with pytest.warns(AccuracyWarning, match="The PCA reached") as caught:

@@ -7,10 +7,11 @@ import torch
 
 from lsketch import CountSketch
 from lsketch.data.synthetic import spiked_matrices, zipf_matrices
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from lsketch.placement import greedy
 from lsketch.placement.greedy import greedy_placement, order_rows
 from lsketch.placement.workers import Workers
+from lsketch.threads import plain
 from tests.dense_answers import decaying, dense, proxy
 
 
@@ -68,12 +69,12 @@ def test_every_choice_is_optimal_on_rank_deficient_matrices(kind, weighting):
         S[:, i] = final[:, i]
 
 
-def test_threads_pick_the_same_and_leave_torchs_thread_count(monkeypatch, two_threads):
+def test_threads_pick_the_same_and_leave_torchs_thread_count(two_threads):
     rng, threads = np.random.default_rng(0), torch.get_num_threads()
-    matrices = [rng.standard_normal((90, 20)) * (rng.random((90, 1)) < 0.6) for _ in range(3)]
-    alone = place(matrices, 3, 6)
-    monkeypatch.setattr(greedy, "_LEAST_SHARE", 1)
-    np.testing.assert_array_equal(dense(place(matrices, 3, 6)), dense(alone))
+    matrices = [rng.standard_normal((90, 40)) * (rng.random((90, 1)) < 0.6) for _ in range(3)]
+    with plain():
+        alone = place(matrices, 8, 16)
+    np.testing.assert_array_equal(dense(place(matrices, 8, 16)), dense(alone))
     with ThreadPoolExecutor(1) as pool:
         assert torch.get_num_threads() == pool.submit(torch.get_num_threads).result() == threads
 

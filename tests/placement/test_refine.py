@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from lsketch import CountSketch
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from lsketch.placement.refine import QuadraticModel, refine
 from lsketch.placement.regroup import regroup
 from tests.dense_answers import dense, proxy, related

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from lsketch.placement import rivals
 from lsketch.placement.cluster import cluster_placement, row_features
 from tests.dense_answers import decaying, related

@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from lsketch.matrices.devices import has_float64
+from lsketch.operators.devices import has_float64
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE, HOST = torch.device("pretend", 0), torch.device("cpu")

@@ -13,7 +13,7 @@ import torch
 
 import lsketch
 from lsketch.cli.main import main
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from lsketch.training import two_level
 from tests.commands import errors, train
 from tests.dense_answers import decaying, optimum, related

@@ -6,12 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 from lsketch import CountSketch, LsketchError
-from lsketch.kernels import sketching
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from tests.dense_answers import dense
 from tests.random_models import random_sketch
 
@@ -30,9 +27,9 @@ FORMS = {
 @pytest.mark.filterwarnings("ignore:Sparse CSR")
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("shape", [(17, 5), (403, 211)], ids=["torch", "kernels"])
-def test_every_product_equals_the_dense_one(form, dtype, shape):
-    rng = np.random.default_rng(0)
+@pytest.mark.usefixtures("either_path")
+def test_every_product_equals_the_dense_one(form, dtype):
+    rng, shape = np.random.default_rng(0), (103, 51)
     A = (rng.standard_normal(shape) * (rng.random(shape) < 0.3)).astype(dtype)
     S, given_A = random_sketch(rng, 9, shape[0]), FORMS[form](A)
     SA = S @ given_A
@@ -41,31 +38,9 @@ def test_every_product_equals_the_dense_one(form, dtype, shape):
     np.testing.assert_allclose(SA, dense(S) @ A, atol=300 * np.finfo(dtype).eps)
 
     matrix, X = as_matrix(given_A), rng.standard_normal((shape[0], 4))
-    np.testing.assert_allclose(matrix.T.times(torch.from_numpy(X)), A.T @ X, atol=500 * np.finfo(dtype).eps)
-    np.testing.assert_allclose(matrix.gram(), A.T.astype(float) @ A, atol=1e-10)
+    np.testing.assert_allclose(matrix.T.matmat(torch.from_numpy(X)), A.T @ X, atol=500 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(matrix.double().gram(), A.T.astype(float) @ A, atol=1e-10)
     np.testing.assert_array_equal(matrix.T.T.rows(torch.tensor([4, 0, 4]), matrix.dtype), A[[4, 0, 4]])
-
-
-@given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 12), st.integers(1, 2), st.integers(0, 99))
-def test_kernels_handle_any_shape_and_empty_bins(n, d, m, threads, seed):
-    rng, before = np.random.default_rng(seed), torch.get_num_threads()
-    A, S, R, V = (
-        rng.standard_normal((n, d)),
-        random_sketch(rng, m, n),
-        random_sketch(rng, m, d),
-        random_sketch(rng, 2 * m, n),
-    )
-    s, r, v = (sketch.arrays(torch.float64) for sketch in (S, R, V))
-    torch.set_num_threads(threads)
-    try:
-        stored = torch.from_numpy(A)
-        products = [sketching.sketch(stored, s).product, sketching.sketch(stored.T, r).product.T]
-        products += sketching.three_sketches(stored, s, r, v)
-    finally:
-        torch.set_num_threads(before)
-    SA, AR = dense(S) @ A, A @ dense(R).T
-    for product, expected in zip(products, [SA, AR, SA, AR, dense(V) @ A], strict=True):
-        np.testing.assert_allclose(product, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(7, 4), (300, 300)])
@@ -90,7 +65,7 @@ def test_vectors_stacks_and_exports_agree_with_the_dense_matrix():
 
 def test_duplicate_sparse_entries_are_summed_without_touching_the_input():
     A = scipy.sparse.csr_array((np.array([1.0, 2, 4]), np.array([1, 1, 0]), np.array([0, 3, 3])), shape=(2, 2))
-    np.testing.assert_array_equal(as_matrix(A).row_energies(), [25, 0])
+    np.testing.assert_array_equal(as_matrix(A).squared_row_norms(), [25, 0])
     assert A.data.tolist() == [1, 2, 4]
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from lsketch import CountSketch
 from lsketch.linalg.basis import row_basis
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from lsketch.sketch.loss import narrowed, proxy_loss
 from tests.dense_answers import decaying, dense, proxy
 from tests.random_models import random_sketch

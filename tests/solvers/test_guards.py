@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from lsketch import CountSketch, SketchModel
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from lsketch.sketch.base import StackedSketch
 from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.guards import Plan, plan

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from lsketch import CountSketch, LsketchError, SketchModel
 from lsketch.linalg import spectrum
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from lsketch.sketch.sketches import Sketches
 from tests.dense_answers import algorithm_1, best_in_row_space, decaying, dense, optimum, rebuilt, truncated
 from tests.random_models import random_model, random_sketch

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from sklearn.cluster import KMeans
 
 from lsketch import CountSketch, SketchModel
-from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.matrix import Dense
+from lsketch.operators.convert import as_matrix
+from lsketch.operators.matrix import Dense
 from lsketch.placement.large_sketch import cluster_rows, error_gradient
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.kmeans import lloyd_labels

@@ -8,7 +8,7 @@ import lsketch
 from lsketch.data.complex_parts import parts_side_by_side
 from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.peers import RandomizedSVD, WarmStart
-from lsketch.matrices.convert import as_matrix
+from lsketch.operators.convert import as_matrix
 from tests.commands import run, train, train_args
 from tests.dense_answers import related
 

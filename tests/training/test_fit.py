@@ -12,8 +12,8 @@ import yaml
 
 import lsketch
 from lsketch.data.memory import MemoryData
-from lsketch.matrices.convert import as_matrix
-from lsketch.matrices.matrix import Sparse
+from lsketch.operators.convert import as_matrix
+from lsketch.operators.matrix import Sparse
 from lsketch.training.search import default_matrices
 from tests.commands import ROOT, same_sketches
 from tests.dense_answers import dense, optimum, proxy, related

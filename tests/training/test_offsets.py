@@ -118,7 +118,7 @@ def test_the_optimum_of_a_steep_spectrum_is_true(stored, decay):
 def test_only_a_dominant_singular_value_is_damped():
     ordinary, offset = MemoryData([fields(10)[1][0], fields(1e5)[1][0]]).examples.__getitems__([0, 1])
     assert ordinary.for_training() is ordinary
-    true, damped = (torch.linalg.svdvals(one.matrix.double().source) for one in (offset, offset.for_training()))
+    true, damped = (torch.linalg.svdvals(one.matrix.double().tensor()) for one in (offset, offset.for_training()))
     assert damped[0] / damped[1:].norm() == pytest.approx(10, rel=1e-4)
     np.testing.assert_allclose(damped[1:] / damped[1], true[1:] / true[1], rtol=1e-3)
 

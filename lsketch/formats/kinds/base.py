@@ -10,7 +10,7 @@ from lsketch.formats.collection import Collection
 from lsketch.formats.filling import Filler
 from lsketch.formats.folders import existing_path
 from lsketch.formats.notes import condensed
-from lsketch.matrices.missing import check_fill
+from lsketch.operators.missing import check_fill
 
 
 @dataclass(eq=False, kw_only=True)

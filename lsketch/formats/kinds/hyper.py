@@ -21,7 +21,7 @@ from lsketch.formats.npy import read_npy, read_npz
 from lsketch.formats.signatures import OTHER_NAMES
 from lsketch.formats.stacks import matrices_of, passed_over_time
 from lsketch.formats.tiff_sets import TiffSets
-from lsketch.matrices.packing import equal_to, without
+from lsketch.operators.packing import equal_to, without
 
 _SELF_CONTAINED = tiff.SUFFIXES | containers.SUFFIXES | OTHER_NAMES | {".mat", ".npy", ".npz"}
 _BAND_NAME = re.compile(r"band|wave|channel", re.IGNORECASE)

@@ -1,0 +1,131 @@
+// From NumPy's arrays to views, with every type, shape and stride checked. A mismatch is a ValueError.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include <optional>
+#include <string>
+
+#include "arrays.hpp"
+
+namespace lsketch {
+
+namespace nb = nanobind;
+using In = nb::ndarray<nb::ro, nb::numpy, nb::device::cpu>;
+using Out = nb::ndarray<nb::numpy, nb::device::cpu>;
+
+constexpr Index ANY = -1;
+
+inline void require(bool holds, const char* name, const char* what) {
+    if (!holds) throw std::invalid_argument(std::string(name) + " must " + what + ".");
+}
+
+template <class T, class Array>
+bool holds(const Array& array) {
+    return array.dtype() == nb::dtype<std::remove_const_t<T>>();
+}
+
+// Calls body with a number of the array's type.
+template <class Array, class Body>
+auto with_float(const Array& array, Body body) {
+    return holds<float>(array) ? body(float{}) : body(double{});
+}
+
+template <class Body>
+auto with_index(const In& array, Body body) {
+    return holds<std::int32_t>(array) ? body(std::int32_t{}) : body(std::int64_t{});
+}
+
+template <class T, class Array>
+T* entries(const Array& array, const char* name, std::initializer_list<Index> shape) {
+    require(holds<T>(array), name, "have another type");
+    require(array.ndim() == shape.size(), name, "have another number of dimensions");
+    for (std::size_t axis = 0; axis < shape.size(); ++axis) {
+        const Index side = shape.begin()[axis];
+        require(side == ANY || side == static_cast<Index>(array.shape(axis)), name,
+                "have a shape that fits the others");
+    }
+    require(reinterpret_cast<std::uintptr_t>(array.data()) % alignof(T) == 0, name, "be aligned");
+    return static_cast<T*>(array.data());
+}
+
+template <class T, class Array>
+T* contiguous(const Array& array, const char* name, std::initializer_list<Index> shape) {
+    T* data = entries<T>(array, name, shape);
+    Index step = 1;
+    for (Index axis = array.ndim() - 1; axis >= 0 && array.size(); step *= array.shape(axis--)) {
+        require(array.shape(axis) == 1 || array.stride(axis) == step, name, "be contiguous");
+    }
+    return data;
+}
+
+// With any strides. Those of an axis without a second entry mean nothing, and become 1.
+template <class T, class Array>
+Matrix<T> strided(const Array& array, const char* name, Index rows = ANY, Index columns = ANY) {
+    T* data = entries<T>(array, name, {rows, columns});
+    auto step = [&](int axis) { return array.shape(axis) > 1 && array.size() ? array.stride(axis) : 1; };
+    return {data, static_cast<Index>(array.shape(0)), static_cast<Index>(array.shape(1)), step(0), step(1)};
+}
+
+template <class T, class Array>
+Matrix<T> by_rows(const Array& array, const char* name, Index rows = ANY, Index columns = ANY) {
+    const Matrix<T> matrix = strided<T>(array, name, rows, columns);
+    require(matrix.is_by_rows(), name, "have contiguous rows");
+    return matrix;
+}
+
+inline Data data(const In& array, const char* name, Index rows = ANY, Index columns = ANY) {
+    auto as = [&](auto entry) {
+        const auto A = strided<const decltype(entry)>(array, name, rows, columns);
+        require(A.is_by_rows() || A.transposed().is_by_rows(), name, "have contiguous rows or columns");
+        return Data{A};
+    };
+    if (holds<std::uint8_t>(array)) return as(std::uint8_t{});
+    if (holds<std::int16_t>(array)) return as(std::int16_t{});
+    if (holds<std::uint16_t>(array)) return as(std::uint16_t{});
+    return with_float(array, as);
+}
+
+// A vector of `count` indices below `size`.
+template <class T, class Array>
+T* indices(const Array& array, const char* name, Index count, Index size) {
+    T* first = contiguous<T>(array, name, {count});
+    for (std::size_t at = 0; at < array.size(); ++at) checked(first[at], size);
+    return first;
+}
+
+// The positions and the values.
+using SketchArrays = std::pair<In, In>;
+
+template <class T>
+CountSketch<T> count_sketch(const std::optional<SketchArrays>& arrays, Index rows, Index columns = ANY) {
+    if (!arrays) return {nullptr, nullptr, rows, rows};
+    const auto* positions = indices<const std::int64_t>(arrays->first, "positions", columns, rows);
+    columns = arrays->first.size();
+    return {positions, contiguous<const T>(arrays->second, "values", {columns}), rows, columns};
+}
+
+// The starts, the column indices and the values.
+using CsrArrays = std::tuple<In, In, In>;
+
+// Calls body with a Csr of their types.
+template <class Body>
+void with_csr(const CsrArrays& arrays, Index columns, Body body) {
+    const In &starts = std::get<0>(arrays), &indices = std::get<1>(arrays), &values = std::get<2>(arrays);
+    with_float(values, [&](auto number) {
+        with_index(indices, [&](auto index) {
+            using T = decltype(number);
+            using I = decltype(index);
+            const Index entries = values.size(), rows = static_cast<Index>(starts.size()) - 1;
+            const Csr<T, I> A{contiguous<const I>(starts, "starts", {ANY}),
+                              contiguous<const I>(indices, "indices", {entries}),
+                              contiguous<const T>(values, "values", {entries}), rows, columns};
+            const bool ascends = rows >= 0 && A.starts[0] >= 0 && std::is_sorted(A.starts, A.starts + rows + 1);
+            require(ascends && A.starts[rows] <= entries, "starts", "ascend within the entries");
+            body(A, number);
+        });
+    });
+}
+
+}  // namespace lsketch

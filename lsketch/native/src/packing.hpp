@@ -1,0 +1,74 @@
+// Copying blocks of a data matrix into the cache in one type and layout, while the next block is fetched from memory.
+
+// Writes A to `out`, whose rows are contiguous and have room for whole vectors. That room gets finite filler.
+template <class T, class Entry>
+void pack_typed(Matrix<const Entry> A, Matrix<T> out) {
+    constexpr int L = LANES<T>;
+    if (A.is_by_rows()) {
+        const Index whole = A.columns / L * L;
+        for (Index i = 0; i < A.rows; ++i) {
+            for (Index j = 0; j < whole; j += L) store(out.row(i) + j, load<T>(A.row(i) + j));
+        }
+        for (Index i = 0; i < A.rows && whole < A.columns; ++i) {
+            store(out.row(i) + whole, Vector<T>{});
+            if (whole) store(out.row(i) + A.columns - L, load<T>(A.row(i) + A.columns - L));
+            for (Index j = 0; j < A.columns && !whole; ++j) out.row(i)[j] = A.row(i)[j];
+        }
+        return;
+    }
+    for (Index j = 0; j < A.columns; j += L) {
+        const Entry* columns[L];
+        for (int c = 0; c < L; ++c) columns[c] = &A(0, std::min(j + c, A.columns - 1));
+        if (A.rows < L) {
+            for (Index i = 0; i < A.rows; ++i) {
+                for (int c = 0; c < L; ++c) out.row(i)[j + c] = columns[c][i];
+            }
+            continue;
+        }
+        for (Index next = 0; next < A.rows; next += L) {
+            const Index i = std::min(next, A.rows - L);  // the last square overlaps the one before
+            Vector<T> square[L];
+            for (int c = 0; c < L; ++c) square[c] = load<T>(columns[c] + i);
+            transpose<T>(square);
+            for (int r = 0; r < L; ++r) store(out.row(i + r) + j, square[r]);
+        }
+    }
+}
+
+template <class T>
+Matrix<const T> pack(const Data& A, Matrix<T> room) {
+    A.visit([&](auto stored) { pack_typed(stored, room); });
+    return room.block({0, A.rows()}, {0, A.columns()});
+}
+
+// Asks memory for a block a little at a time, so that its arrival overlaps with arithmetic.
+class Prefetcher {
+  public:
+    Prefetcher() = default;
+
+    // `calls` of `fetch` cover the block.
+    template <class Entry>
+    Prefetcher(Matrix<const Entry> block, Index calls) {
+        if (!block.is_by_rows()) block = block.transposed();
+        line_ = reinterpret_cast<std::uintptr_t>(block.data);
+        pitch_ = block.row_step * sizeof(Entry);
+        bytes_ = block.columns * sizeof(Entry);
+        lines_left_ = block.rows;
+        lines_per_call_ = ceil_div(block.rows, std::max<Index>(calls, 1));
+    }
+
+    Prefetcher(const Data& block, Index calls)
+        : Prefetcher(block.visit([&](auto stored) { return Prefetcher(stored, calls); })) {}
+
+    INLINE void fetch() {
+        for (Index count = std::min(lines_per_call_, lines_left_); count > 0; --count, --lines_left_, line_ += pitch_) {
+            for (std::uintptr_t at = line_ / CACHE_LINE * CACHE_LINE; at < line_ + bytes_; at += CACHE_LINE) {
+                __builtin_prefetch(reinterpret_cast<const void*>(at), 0, 2);
+            }
+        }
+    }
+
+  private:
+    std::uintptr_t line_ = 0;
+    Index pitch_ = 0, bytes_ = 0, lines_left_ = 0, lines_per_call_ = 0;
+};

@@ -1,0 +1,210 @@
+// Dense products in the manner of Goto and van de Geijn, "Anatomy of High-Performance Matrix Multiplication": the data
+// matrix is packed into strips, and a tile of sums stays in registers. Vectors run along the data matrix's long side,
+// so the other factor may be as thin as it likes. The order of every sum depends on the shapes alone.
+
+constexpr int TILE_ROWS = VECTOR_REGISTERS / 4;
+constexpr int TILE_VECTORS = 3;
+template <class T>
+constexpr Index STRIP = TILE_VECTORS* LANES<T>;
+
+constexpr Index TERMS_PER_FETCH = 16;
+constexpr Index DEPTH = 128;                             // terms of a strip, which stays in the first cache
+constexpr Index FUSED_ENTRIES = 1 << 15;                 // of the rows that `gram_times` takes at a time
+constexpr Index PANEL_ROWS = 192, PANEL_COLUMNS = 1152;  // of a task's results, which stay in the second cache
+constexpr Index MOST_PIECES = 8;                         // of a long sum that threads share, however many they are
+constexpr Index PIECE_TERMS = 512;                       // at least
+constexpr Index PIECES_ENTRIES = 1 << 18;                // of all pieces' results together
+
+inline Index piece_count(Index terms, Index results) {
+    Index pieces = MOST_PIECES;
+    while (pieces > 1 && (pieces * PIECE_TERMS > terms || pieces * results > PIECES_ENTRIES)) pieces /= 2;
+    return pieces;
+}
+
+// sums = a · strip. Rows that `a` lacks repeat its last.
+template <int Rows, int Vectors, class T>
+void multiply_tile(Matrix<const T> a, Matrix<const T> strip, T (*sums)[STRIP<T>], Prefetcher& coming) {
+    Vector<T> tile[Rows][Vectors] = {};
+    const T* rows[Rows];
+    for (int r = 0; r < Rows; ++r) rows[r] = a.row(std::min<Index>(r, a.rows - 1));
+    for (Index first = 0; first < a.columns; first += TERMS_PER_FETCH) {
+        coming.fetch();
+        for (Index t = first; t < std::min(first + TERMS_PER_FETCH, a.columns); ++t) {
+            Vector<T> b[Vectors];
+            for (int v = 0; v < Vectors; ++v) b[v] = load<T>(strip.row(t) + v * LANES<T>);
+            for (int r = 0; r < Rows; ++r) {
+                for (int v = 0; v < Vectors; ++v) tile[r][v] += rows[r][t * a.column_step] * b[v];
+            }
+        }
+    }
+    for (int r = 0; r < Rows; ++r) {
+        for (int v = 0; v < Vectors; ++v) store(sums[r] + v * LANES<T>, tile[r][v]);
+    }
+}
+
+// out = factor · a · strip, or += if it `adds`.
+template <class T, class Out>
+void multiply_strip(Matrix<const T> a, Matrix<const T> strip, Matrix<Out> out, Out factor, bool adds,
+                    Prefetcher& coming) {
+    alignas(CACHE_LINE) T sums[TILE_ROWS][STRIP<T>];
+    for (Index i = 0; i < a.rows; i += TILE_ROWS) {
+        const Matrix<const T> rows = a.block(a.all_rows().from(i, TILE_ROWS), a.all_columns());
+        with_constant<TILE_VECTORS>(ceil_div(strip.columns, LANES<T>), [&](auto vectors) {
+            if (2 * rows.rows > TILE_ROWS) return multiply_tile<TILE_ROWS, vectors>(rows, strip, sums, coming);
+            multiply_tile<TILE_ROWS / 2, vectors>(rows, strip, sums, coming);
+        });
+        for (Index r = 0; r < rows.rows; ++r) {
+            adds ? axpy(out.row(i + r), factor, sums[r], out.columns)
+                 : assign(out.row(i + r), factor, sums[r], out.columns);
+        }
+    }
+}
+
+// `matmul` on one thread. It visits B's blocks in about the order of its memory.
+template <class T>
+void multiply(Matrix<const T> a, const Data& B, Matrix<T> out, T factor = 1, bool adds = false) {
+    if (a.columns == 0 && !adds) fill_zeros(out);
+    if (a.columns == 0 || out.rows == 0 || out.columns == 0) return;
+    const Index span = B.is_by_rows() ? DEPTH : 16 * DEPTH;  // terms before the next strip's turn
+    struct Block {
+        Range terms, columns;
+    };
+    auto after = [&](Block block) -> Block {
+        const Range terms = a.all_columns(), columns = out.all_columns();
+        if (block.terms.end() % span && block.terms.end() < terms.end()) {
+            return {terms.from(block.terms.end(), DEPTH), block.columns};
+        }
+        if (block.columns.end() < columns.end()) {
+            return {terms.from(block.terms.first / span * span, DEPTH), columns.from(block.columns.end(), STRIP<T>)};
+        }
+        return {terms.from(block.terms.end(), DEPTH), columns.from(0, STRIP<T>)};
+    };
+    Scratch<T> room(DEPTH, STRIP<T>);
+    Block block{a.all_columns().from(0, DEPTH), out.all_columns().from(0, STRIP<T>)};
+    for (Block next; block.terms.count; block = next) {
+        next = after(block);
+        const Index fetches = ceil_div(a.rows, TILE_ROWS) * ceil_div(block.terms.count, TERMS_PER_FETCH);
+        Prefetcher coming = next.terms.count ? Prefetcher(B.block(next.terms, next.columns), fetches) : Prefetcher();
+        multiply_strip<T, T>(a.block(a.all_rows(), block.terms), pack(B.block(block.terms, block.columns), room),
+                             out.block(out.all_rows(), block.columns), factor, adds || block.terms.first, coming);
+    }
+}
+
+// The results of a long sum's pieces. The first piece's go straight to `out`.
+template <class T>
+class Pieces {
+  public:
+    Pieces(Index count, Matrix<T> out) : count(count), out_(out), others_((count - 1) * out.rows, out.columns) {}
+
+    Matrix<T> operator[](Index piece) const {
+        return piece ? others_.block({(piece - 1) * out_.rows, out_.rows}, out_.all_columns()) : out_;
+    }
+
+    void add_up() const {
+        for (Index piece = 1; piece < count; ++piece) {
+            for (Index i = 0; i < out_.rows; ++i) axpy(out_.row(i), T{1}, (*this)[piece].row(i), out_.columns);
+        }
+    }
+
+    const Index count;
+
+  private:
+    Matrix<T> out_;
+    Scratch<T> others_;
+};
+
+// out = factor · a · B, or += if it `adds`.
+template <class T>
+void matmul(Matrix<const T> a, const Data& B, Matrix<T> out, T factor, bool adds, int threads) {
+    const Pieces<T> pieces(piece_count(a.columns, out.rows * out.columns), out);
+    const Index down = ceil_div(out.rows, PANEL_ROWS);
+    const Index wanted =
+        round_up(ceil_div(out.columns, PANEL_COLUMNS), ceil_div(threads, std::max<Index>(pieces.count * down, 1)));
+    const Index across = std::min(wanted, ceil_div(out.columns, STRIP<T>));
+    const double work = (out.rows + READING) * out.columns * a.columns;
+    parallel_for(pieces.count * down * across, threads, work, [&](Index task) {
+        const Index piece = task / down / across;
+        const Range terms = a.all_columns().part(piece, pieces.count, LANES<float>);
+        const Range rows = out.all_rows().part(task % down, down, TILE_ROWS);
+        const Range columns = out.all_columns().part(task / down % across, across, STRIP<T>);
+        if (down > 1 && terms.count <= DEPTH) Prefetcher(a.block(rows, terms), 1).fetch();  // `a` is then the large one
+        multiply(a.block(rows, terms), B.block(terms, columns), pieces[piece].block(rows, columns), factor,
+                 adds && !piece);
+    });
+    pieces.add_up();
+}
+
+// out = x · AᵀA from one read of A, whose rows are multiplied twice while they are in the cache.
+template <class T>
+void gram_times(Matrix<const T> x, const Data& A, Matrix<T> out, int threads) {
+    const Range all_rows{0, A.rows()}, columns{0, A.columns()};
+    const Index height = round_up(ceil_div(FUSED_ENTRIES, columns.count + 1), STRIP<T>);
+    const Pieces<T> pieces(all_rows.count < 2 * height ? 1 : MOST_PIECES, out);
+    parallel_for(pieces.count, threads, 2.0 * x.rows * all_rows.count * columns.count, [&](Index piece) {
+        const Range own = all_rows.part(piece, pieces.count, STRIP<T>);
+        Scratch<T> room(x.rows, height);
+        fill_zeros(pieces[piece]);
+        for (Index first = own.first; first < own.end(); first += height) {
+            const Data rows = A.block(own.from(first, height), columns);
+            const Matrix<T> image = room.block(x.all_rows(), {0, rows.rows()});
+            multiply(x, rows.transposed(), image);
+            multiply<T>(image, rows, pieces[piece], 1, true);
+        }
+    });
+    pieces.add_up();
+}
+
+// Terms of the Gram matrix that are summed in T. Float32 sums so many products of bytes exactly.
+constexpr Index GRAM_DEPTH = 256;
+
+// Adds A's terms to the lower triangle of `out`, in the bands of TILE_ROWS rows whose index is `team` modulo `teams`.
+template <class T>
+void add_to_gram(const Data& A, Matrix<double> out, Index team, Index teams) {
+    const Range terms{0, A.rows()}, columns = out.all_columns();
+    const Index strips = ceil_div(columns.count, STRIP<T>);
+    const Index depth = std::min(GRAM_DEPTH, terms.count);
+    Scratch<T> panel(strips * depth, STRIP<T>);
+    for (Index first = 0; first < terms.count; first += depth) {
+        const Range own = terms.from(first, depth), next = terms.from(own.end(), depth);
+        auto packed = [&](Index j) { return panel.block({j / STRIP<T> * depth, own.count}, {j % STRIP<T>, 0}); };
+        for (Index j = 0; j < columns.count; j += STRIP<T>) pack(A.block(own, columns.from(j, STRIP<T>)), packed(j));
+
+        const Index tiles = ceil_div(strips * ceil_div(columns.count, TILE_ROWS), 2 * teams);
+        Prefetcher coming =
+            next.count ? Prefetcher(A.block(next, columns), tiles * depth / TERMS_PER_FETCH) : Prefetcher();
+        for (Index j = 0; j < columns.count; j += STRIP<T>) {
+            for (Range rows{j, 0}; rows.end() < columns.count;) {
+                const Index i = rows.end();
+                rows = columns.from(i, std::min<Index>(TILE_ROWS, STRIP<T> - i % STRIP<T>));
+                if (i / TILE_ROWS % teams != team) continue;
+                Matrix<T> band = packed(i), strip = packed(j);
+                band.columns = rows.count;
+                strip.columns = std::min(STRIP<T>, std::min(round_up(rows.end(), LANES<T>), columns.count) - j);
+                const Matrix<double> totals = out.block(rows, {j, strip.columns});
+                Prefetcher(Matrix<const double>(totals), 1).fetch();
+                multiply_strip<T, double>(band.transposed(), strip, totals, 1, true, coming);
+            }
+        }
+    }
+}
+
+// out = AᵀA, as the float64 total of short sums in T.
+template <class T>
+void gram(const Data& A, Matrix<double> out, int threads) {
+    const Range terms{0, A.rows()};
+    const Pieces<double> pieces(piece_count(terms.count, out.rows * out.columns), out);
+    const Index teams = std::min(ceil_div(threads, pieces.count), ceil_div(out.rows, STRIP<T>));
+    for (Index piece = 0; piece < pieces.count; ++piece) fill_zeros(pieces[piece]);
+    parallel_for(pieces.count * teams, threads, (out.rows / 2.0 + READING) * out.rows * terms.count, [&](Index task) {
+        const Index piece = task / teams;
+        const Data rows = A.block(terms.part(piece, pieces.count, LANES<float>), out.all_columns());
+        add_to_gram<T>(rows, pieces[piece], task % teams, teams);
+    });
+    pieces.add_up();
+    for (Index first = 0; first < out.rows; first += LANES<float>) {  // mirrors the triangle, a few columns at a time
+        for (Index j = 0; j < std::min(first + LANES<float>, out.rows); ++j) {
+            for (Index i = std::max(first, j + 1); i < std::min(first + LANES<float>, out.rows); ++i)
+                out(j, i) = out(i, j);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+// Refinement's inner loops. placement/refine.py names the terms.
+
+// Each of b rows in turn takes the bin and value that the quadratic model of T matrices likes best. The matrices'
+// P (k, m), W (m, m), products (b, k + b) and changes (b, k) are stacked.
+inline void move_rows(Matrix<const float> P, Matrix<const float> W, Matrix<float> products, const std::int64_t* order,
+                      Index b, std::int64_t* positions, float* values, float damping, float max_value,
+                      Matrix<float> changes) {
+    const Index m = P.columns, k = changes.columns, count = W.rows / m;
+    const Scratch<float> diagonals(count, m);
+    for (Index at = 0; at < W.rows; ++at) diagonals(at / m, at % m) = W(at, at % m);
+    std::vector<float> slope, curvature;
+    fill_zeros(changes);
+    for (Index turn = 0; turn < b; ++turn) {
+        const Index i = order[turn], old_bin = positions[i];
+        const float old_value = values[i];
+        slope.assign(m, 0);  // towards each bin, once the row is taken out of its own
+        curvature.assign(m, 0);
+        for (Index t = 0; t < count; ++t) {
+            const float* own = products.row(t * b + i);
+            const float energy = own[k + i] * (1 + damping);
+            axpy(curvature.data(), energy, diagonals.row(t), m);
+            axpy(slope.data(), energy * old_value, W.row(t * m + old_bin), m);
+            for (Index l = 0; l < k; ++l) axpy(slope.data(), own[l], P.row(t * k + l), m);
+        }
+        if (!(curvature[old_bin] > 0)) continue;
+
+        const float limit = std::max(max_value, std::abs(old_value));
+        float best_gain = 0;
+        for (Index j = 0; j < m; ++j) {
+            if (!(curvature[j] > 0)) continue;
+            const float candidate = std::clamp(slope[j] / curvature[j], -limit, limit);
+            const float gain = candidate * (2 * slope[j] - candidate * curvature[j]);
+            if (gain > best_gain) best_gain = gain, positions[i] = j, values[i] = candidate;
+        }
+        for (Index t = 0; t < count; ++t) {
+            float* change = changes.row(t * b + i);
+            for (Index l = 0; l < k; ++l) {
+                change[l] = values[i] * P(t * k + l, positions[i]) - old_value * P(t * k + l, old_bin);
+            }
+            for (Index later = turn + 1; later < b; ++later) {
+                axpy(products.row(t * b + order[later]), -products(t * b + i, k + order[later]), change, k);
+            }
+        }
+    }
+}
+
+constexpr float LEAST_RESIDUAL = 1e-5f;  // of a row's squared norm
+
+// For a sparse matrix, whose E is kept as E₁ᵀ − Fᵀ Qᵀ so that only E₁ (d, k) meets its rows, and these b of them:
+// out (b, k + b) = [A E₁ − images F, A Aᵀ − images imagesᵀ]. A row whose residual is lost in rounding gets zeros.
+template <class I>
+void open_sparse_rows(Csr<float, I> A, Matrix<const float> images, Matrix<const float> E, Matrix<const float> F,
+                      Matrix<float> out) {
+    const Index b = A.rows, k = E.columns;
+    const Matrix<float> left = out.block({0, b}, {0, k}), right = out.block({0, b}, {k, b});
+    std::vector<float> dense_row(A.columns), squared_norms(b);
+    fill_zeros(out);
+    for (Index i = 0; i < b; ++i) {
+        if (A.starts[i] == A.starts[i + 1]) continue;
+        for (Index at = A.starts[i]; at < A.starts[i + 1]; ++at) {
+            dense_row[A.column(at)] = A.values[at];
+            axpy(left.row(i), A.values[at], E.row(A.indices[at]), k);
+        }
+        for (Index other = 0; other <= i; ++other) {
+            float overlap = 0;
+            for (Index at = A.starts[other]; at < A.starts[other + 1]; ++at)
+                overlap += A.values[at] * dense_row[A.indices[at]];
+            right(i, other) = right(other, i) = overlap;
+        }
+        for (Index at = A.starts[i]; at < A.starts[i + 1]; ++at) dense_row[A.indices[at]] = 0;
+        squared_norms[i] = right(i, i);
+    }
+    multiply<float>(images, {F}, left, -1, true);
+    multiply<float>(images, {images.transposed()}, right, -1, true);
+    for (Index i = 0; i < b; ++i) {
+        if (right(i, i) >= LEAST_RESIDUAL * squared_norms[i]) continue;
+        std::fill_n(out.row(i), k + b, 0.0f);
+        for (Index other = 0; other < b; ++other) right(other, i) = 0;
+    }
+}
+
+// E₁ −= Aᵀ changes, and F −= imagesᵀ changes.
+template <class I>
+void close_sparse_rows(Csr<float, I> A, Matrix<const float> images, Matrix<const float> changes, Matrix<float> E,
+                       Matrix<float> F) {
+    for (Index i = 0; i < A.rows; ++i) {
+        for (Index at = A.starts[i]; at < A.starts[i + 1]; ++at) {
+            axpy(E.row(A.column(at)), -A.values[at], changes.row(i), E.columns);
+        }
+    }
+    multiply<float>(images.transposed(), {changes}, F, -1, true);
+}

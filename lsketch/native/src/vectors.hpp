@@ -1,0 +1,119 @@
+// Vector registers, by the vector extensions of GCC and Clang, and the level-1 loops that all kernels share.
+
+template <class T, int Count>
+struct VectorOf {
+    typedef T type __attribute__((vector_size(Count * sizeof(T))));
+};
+
+template <class T>
+constexpr int LANES = VECTOR_BYTES / sizeof(T);
+
+template <class T>
+using Vector = typename VectorOf<T, LANES<T>>::type;
+
+template <class T, class Entry, std::size_t... Lane>
+INLINE Vector<T> convert(const Entry* entries, std::index_sequence<Lane...>) {
+    using Wide = std::conditional_t<std::is_integral_v<Entry>, std::int32_t, Entry>;
+    return __builtin_convertvector((typename VectorOf<Wide, LANES<T>>::type{entries[Lane]...}), Vector<T>);
+}
+
+// LANES<T> entries of any type, at any alignment.
+template <class T, class Entry>
+INLINE Vector<T> load(const Entry* entries) {
+    if constexpr (std::is_same_v<T, Entry>) {
+        Vector<T> vector;
+        std::memcpy(&vector, entries, sizeof vector);
+        return vector;
+    } else {
+        return convert<T>(entries, std::make_index_sequence<LANES<T>>());
+    }
+}
+
+template <class Entry, class V>
+INLINE void store(Entry* entries, V vector) {
+    const auto converted =
+        __builtin_convertvector(vector, typename VectorOf<Entry, sizeof vector / sizeof vector[0]>::type);
+    std::memcpy(entries, &converted, sizeof converted);
+}
+
+template <class V>
+INLINE auto sum_of_lanes(V vector) {
+    using T = std::decay_t<decltype(vector[0])>;
+    constexpr int count = sizeof(V) / sizeof(T);
+    if constexpr (count == 2) {
+        return vector[0] + vector[1];
+    } else {
+        typename VectorOf<T, count / 2>::type halves[2];
+        std::memcpy(halves, &vector, sizeof vector);
+        return sum_of_lanes(halves[0] + halves[1]);
+    }
+}
+
+// Of the four blocks of side Half in each 2×2 group, swaps the two off the diagonal.
+template <int Half, class V, std::size_t... Lane>
+INLINE void swap_blocks(V& upper, V& lower, std::index_sequence<Lane...>) {
+    constexpr int lanes = sizeof...(Lane);
+    const V a = upper, b = lower;
+#ifdef __clang__
+    upper = __builtin_shufflevector(a, b, (Lane & Half ? Lane - Half + lanes : Lane)...);
+    lower = __builtin_shufflevector(a, b, (Lane & Half ? Lane + lanes : Lane + Half)...);
+#else
+    upper = __builtin_shuffle(a, b, decltype(a < b){(Lane & Half ? Lane - Half + lanes : Lane)...});
+    lower = __builtin_shuffle(a, b, decltype(a < b){(Lane & Half ? Lane + lanes : Lane + Half)...});
+#endif
+}
+
+// A square of vectors, in registers (Eklundh's method).
+template <class T, int Half = LANES<T> / 2>
+INLINE void transpose(Vector<T>* square) {
+    for (int i = 0; i < LANES<T>; ++i) {
+        if (!(i & Half)) swap_blocks<Half>(square[i], square[i + Half], std::make_index_sequence<LANES<T>>());
+    }
+    if constexpr (Half > 1) transpose<T, Half / 2>(square);
+}
+
+// y += factor · x.
+template <class T, class Entry>
+INLINE void axpy(T* y, T factor, const Entry* x, Index count) {
+    Index at = 0;
+    for (; at + LANES<T> <= count; at += LANES<T>) store(y + at, load<T>(y + at) + factor * load<T>(x + at));
+    for (; at < count; ++at) y[at] += factor * x[at];
+}
+
+// y = factor · x.
+template <class T, class Y, class Entry>
+INLINE void assign(Y* y, T factor, const Entry* x, Index count) {
+    Index at = 0;
+    for (; at + LANES<T> <= count; at += LANES<T>) store(y + at, factor * load<T>(x + at));
+    for (; at < count; ++at) y[at] = static_cast<Y>(factor * x[at]);
+}
+
+// In the precision T, by four sums that do not wait for each other.
+template <class T, class X, class Y>
+INLINE T dot(const X* x, const Y* y, Index count) {
+    constexpr int L = LANES<T>;
+    Vector<T> sums[4] = {};
+    Index at = 0;
+    for (; at + 4 * L <= count; at += 4 * L) {
+        for (int v = 0; v < 4; ++v) sums[v] += load<T>(x + at + v * L) * load<T>(y + at + v * L);
+    }
+    for (; at + L <= count; at += L) sums[0] += load<T>(x + at) * load<T>(y + at);
+    T sum = sum_of_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
+    for (; at < count; ++at) sum += static_cast<T>(x[at]) * static_cast<T>(y[at]);
+    return sum;
+}
+
+// Calls body(std::integral_constant<int, count>) for a count from 1 to Most, so that its loops can stay in registers.
+template <int Most, class Body>
+INLINE void with_constant(Index count, Body body) {
+    if (count >= Most) {
+        body(std::integral_constant<int, Most>());
+    } else if constexpr (Most > 1) {
+        with_constant<Most - 1>(count, body);
+    }
+}
+
+template <class T>
+void fill_zeros(Matrix<T> out) {
+    for (Index i = 0; i < out.rows; ++i) std::fill_n(out.row(i), out.columns, T{0});
+}

@@ -1,0 +1,221 @@
+"""Each kernel in plain torch, for other devices and for an installation without the extension.
+
+`lsketch.native` says what they compute. The last three have no use for a device, and take NumPy's arrays.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from lsketch import threads
+from lsketch.errors import ignoring_warnings
+from lsketch.precision import double_of, in_precision, squares, widened
+
+_CHUNK_ENTRIES = 1 << 21  # converted at a time, so that no wider copy of a large matrix is made
+_BISECTIONS = 36
+
+
+class Csr(NamedTuple):
+    starts: Tensor
+    columns: Tensor
+    data: Tensor
+
+    def entry_rows(self) -> Tensor:
+        """The row of each stored entry."""
+        return torch.repeat_interleave(self.starts.diff(), output_size=len(self.data))
+
+
+class Bins(NamedTuple):
+    """A CountSketch of `size` rows."""
+
+    positions: Tensor
+    values: Tensor
+    size: int
+    known_sorting: tuple[Tensor, Tensor] | None = None
+
+    def sorting(self) -> tuple[Tensor, Tensor]:
+        """The columns in the order of their bins, and the size + 1 offsets at which the bins start."""
+        if self.known_sorting:
+            return self.known_sorting
+        bins, order = torch.sort(self.positions, stable=True)
+        return order, torch.searchsorted(bins, torch.arange(self.size + 1, device=bins.device))
+
+
+class Cholesky(NamedTuple):
+    """The upper triangle R with RᴴR = G, its inverse, and the factor by which that magnifies relative errors in G."""
+
+    R: np.ndarray
+    inverse: np.ndarray
+    magnification: float
+
+
+def _chunks(A: Tensor, precision: torch.dtype) -> Iterator[Tensor]:
+    dtype = in_precision(A.dtype, precision)
+    return (chunk.to(dtype) for chunk in A.split(max(_CHUNK_ENTRIES // max(A.shape[1], 1), 1)))
+
+
+def matmul(A: Tensor, X: Tensor) -> Tensor:
+    with threads.for_work(A.numel() * X.shape[1]):
+        if A.dtype == X.dtype:
+            return A @ X
+        return torch.cat([chunk.to(X.dtype) @ X for chunk in _chunks(A, X.dtype.to_real())])
+
+
+def gram(A: Tensor) -> Tensor:
+    """Always summed in double precision: long float32 sums drift, by an amount that depends on the BLAS."""
+    total = torch.zeros(A.shape[1], A.shape[1], dtype=double_of(A.dtype), device=A.device)
+    with threads.for_work(A.numel() * A.shape[1]):
+        for chunk in _chunks(A, torch.float64):
+            total.addmm_(chunk.mH, chunk)
+    return total
+
+
+def squared_row_norms(A: Tensor, precision: torch.dtype) -> Tensor:
+    return torch.cat([squares(chunk).sum(dim=1) for chunk in _chunks(A, precision)]).double()
+
+
+def sketch(S: Bins, A: Tensor) -> Tensor:
+    """Differentiable, and unlike `index_add` it sums in a fixed order on CUDA."""
+    order, starts = S.sorting()
+    rows = A.to(S.values.dtype).contiguous()
+    return embedding_bag(order, rows, starts[:-1], mode="sum", per_sample_weights=S.values[order])
+
+
+def sketch_entries(total: Tensor, L: Bins | None, M: Bins | None, places: list[Tensor], entries: Tensor) -> None:
+    hashed = []
+    for side, indices in zip((L, M), places, strict=True):
+        hashed.append(side.positions.index_select(0, indices) if side else indices)
+        entries = entries * side.values.index_select(0, indices) if side else entries
+    total.view(-1).index_add_(0, hashed[0] * total.shape[1] + hashed[1], entries)
+
+
+def sparse_times(A: Csr, X: Tensor) -> Tensor:
+    with threads.for_work(len(A.data) * X.shape[1]):
+        return embedding_bag(A.columns, X.contiguous(), A.starts[:-1], mode="sum", per_sample_weights=A.data)
+
+
+def sparse_sketch(S: Bins, A: Csr, width: int) -> Tensor:
+    rows = A.entry_rows()
+    cells = S.positions[rows].long() * width + A.columns
+    return A.data.new_zeros(S.size * width).index_add(0, cells, S.values[rows] * A.data).view(S.size, width)
+
+
+def sparse_transpose(A: Csr, width: int) -> Csr:
+    columns, order = torch.sort(A.columns, stable=True)
+    starts = torch.searchsorted(columns, torch.arange(width + 1, device=columns.device, dtype=columns.dtype))
+    rows = A.entry_rows()[order]
+    return Csr(starts.to(rows.dtype), rows, A.data[order])
+
+
+def cholesky(G: np.ndarray, shift: float, least_pivot: float) -> Cholesky | None:
+    diagonal = G.diagonal().real
+    R, failed = torch.linalg.cholesky_ex(torch.from_numpy(G + np.diag(shift * diagonal)), upper=True)
+    pivots = R.diagonal().real.square().numpy()
+    if failed or not ((pivots > least_pivot * diagonal) & (pivots < math.inf)).all():
+        return None
+    inverse = torch.linalg.solve_triangular(R, torch.eye(len(R), dtype=R.dtype, device="cpu"), upper=True).numpy()
+    return Cholesky(R.numpy(), inverse, float((diagonal @ abs(inverse) ** 2).max(initial=0)))
+
+
+def eigenpairs(G: Tensor, count: int, vector_count: int) -> tuple[Tensor, Tensor]:
+    with threads.for_work(G.shape[-1] ** 3):
+        values, vectors = torch.linalg.eigh(G) if vector_count else (torch.linalg.eigvalsh(G), G)
+    return values.flip(-1)[..., :count], vectors[..., G.shape[-1] - vector_count :].flip(-1)
+
+
+def column_sums(X: Tensor, shift: Tensor) -> tuple[Tensor, ...]:
+    known, total, squared = torch.zeros_like(shift.real), torch.zeros_like(shift), torch.zeros_like(shift.real)
+    for chunk in _chunks(X, torch.float64):
+        gaps = chunk.isnan()
+        deviations = (chunk - shift).masked_fill_(gaps, 0)
+        known += len(chunk) - gaps.sum(dim=0)
+        total += deviations.sum(dim=0)
+        squared += squares(deviations).sum(dim=0)
+    return known, total, squared
+
+
+def centred(X: Tensor, gaps: Tensor, shift: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor:
+    entries = widened(X)
+    return ((torch.where(entries.isnan(), gaps, entries) - shift) * scales).to(dtype)
+
+
+def solve_pencils(plain: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
+    """weighted z = λ · plain z for T matrices: λ (T, m) ascending, and Z (T, m, m) with Zᵀ · plain · Z = I."""
+    L = torch.linalg.cholesky(plain)
+    identity = torch.eye(L.shape[-1], dtype=L.dtype, device=L.device)
+    inverse = torch.linalg.solve_triangular(L, identity, upper=False)
+    values, vectors = torch.linalg.eigh(inverse @ weighted @ inverse.mT)
+    return values, inverse.mT @ vectors
+
+
+def score_rows(grams: np.ndarray, bin_energies: np.ndarray, rows: np.ndarray, rank: int, ridge: float) -> np.ndarray:
+    m = bin_energies.shape[1]
+    scores = np.zeros((*rows.shape, 2 * m + 1))
+
+    def score(pair: np.ndarray) -> None:
+        t, at = pair
+        index = np.append(np.arange(m), rows[t, at])
+        plain, weighted = grams[t][:, index[:, None], index]
+        plain += np.diag(ridge * (plain[-1, -1] + np.append(bin_energies[t], 0)))
+        values, Z = (part.numpy() for part in solve_pencils(torch.from_numpy(plain), torch.from_numpy(weighted)))
+        scores[t, at] = *_shortfalls(values, Z, rank), values[-rank:].sum()
+
+    threads.each(score, list(np.argwhere(rows >= 0)))
+    return scores
+
+
+def _shortfalls(values: np.ndarray, Z: np.ndarray, rank: int) -> np.ndarray:
+    weights = np.concatenate([Z[-1] - Z[:-1], Z[-1] + Z[:-1]])[:, None] ** 2
+    tops = values[1:][-rank:]
+    low, high = values[:-1][-rank:], tops
+    for _ in range(_BISECTIONS):  # Σ weight / (λ − μ) rises from −∞ to ∞ between two neighbouring λ
+        middle = (low + high) / 2
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            is_above = (weights / (values - middle[..., None])).sum(axis=-1) > 0
+        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+    return (tops - high).sum(axis=1)
+
+
+def move_rows(
+    P: np.ndarray,
+    W: np.ndarray,
+    products: np.ndarray,
+    order: np.ndarray,
+    positions: np.ndarray,
+    values: np.ndarray,
+    damping: float,
+    max_value: float,
+    changes: np.ndarray,
+) -> None:
+    k = P.shape[1]
+    changes[:] = 0
+    for i in order:
+        old_bin, old_value = positions[i], values[i]
+        energies = products[:, i, k + i] * (1 + damping)
+        curvature = energies @ W.diagonal(axis1=1, axis2=2)
+        if not curvature[old_bin] > 0:
+            continue
+        # The slope towards each bin, once the row is taken out of its own.
+        slope = old_value * (energies @ W[:, old_bin]) + np.tensordot(products[:, i, :k], P)
+        limit = max(max_value, abs(old_value))
+        candidates = np.divide(slope, curvature, out=np.zeros_like(slope), where=curvature > 0).clip(-limit, limit)
+        gains = candidates * (2 * slope - candidates * curvature)
+        if gains.max() > 0:
+            positions[i] = gains.argmax()
+            values[i] = candidates[positions[i]]
+        changes[:, i] = values[i] * P[:, :, positions[i]] - old_value * P[:, :, old_bin]
+        products[:, :, :k] -= products[:, i, k:, None] * changes[:, i, None]
+
+
+def scikit_learn_kmeans(points: object, clusters: int, seed: int) -> np.ndarray:
+    """With its defaults, on a NumPy or SciPy matrix."""
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    with threads.in_turn(), ignoring_warnings(ConvergenceWarning):  # too few distinct points get a warning of ours
+        return KMeans(clusters, random_state=seed % 2**32).fit(points).labels_.astype(np.int64)

@@ -1,0 +1,95 @@
+"""A SciPy LinearOperator as a matrix for the checked solver, which needs nothing but its products."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsketch.errors import InputError
+from lsketch.operators.operator import Costs
+from lsketch.precision import double_of, in_precision, squares, widened
+
+_BLOCK_ENTRIES = 1 << 21
+
+
+def is_operator(A: Any) -> bool:
+    return hasattr(type(A), "matvec")
+
+
+class ScipyOperator:
+    """`factor` times an operator or its adjoint."""
+
+    device = torch.device("cpu")
+    costs = Costs(block=8, gram_speedup=0, knows_norm=False)
+
+    def __init__(self, source: Any, dtype: torch.dtype, factor: float = 1.0, is_adjoint: bool = False) -> None:
+        self.source = source
+        self.dtype = dtype
+        self.factor = factor
+        self.is_adjoint = is_adjoint
+        n, d = map(int, source.shape)
+        self.shape = (d, n) if is_adjoint else (n, d)
+
+    @property
+    def T(self) -> ScipyOperator:
+        """The adjoint."""
+        return ScipyOperator(self.source, self.dtype, self.factor, not self.is_adjoint)
+
+    def scaled(self, factor: float) -> ScipyOperator:
+        return ScipyOperator(self.source, self.dtype, self.factor * factor, self.is_adjoint)
+
+    def double(self) -> ScipyOperator:
+        return ScipyOperator(self.source, double_of(self.dtype), self.factor, self.is_adjoint)
+
+    def prepared(self) -> ScipyOperator:
+        return self
+
+    single = prepared
+
+    def matmat(self, X: Tensor) -> Tensor:
+        product = self._product(X.to(self.dtype).resolve_conj().numpy().copy())
+        if product.is_complex() and not self.dtype.is_complex:
+            raise InputError("The operator has a real dtype, but gave a complex product. Give it a complex dtype.")
+        return (product if self.factor == 1 else product.to(double_of(self.dtype)) * self.factor).to(self.dtype)
+
+    def gram_times(self, X: Tensor) -> Tensor:
+        return self.T.matmat(self.matmat(X))
+
+    def _product(self, columns: np.ndarray) -> Tensor:
+        try:
+            return torch.from_numpy(np.array((self.source.rmatmat if self.is_adjoint else self.source.matmat)(columns)))
+        except (NotImplementedError, TypeError, RuntimeError, ValueError) as error:
+            if columns.itemsize > np.result_type(self.source.dtype, np.float32).itemsize:
+                raise InputError(
+                    f"This operator's spectrum needs products in double precision, and one failed ({error}). "
+                    "Make the operator take double precision, or ask for a lower rank."
+                ) from error
+            if self.is_adjoint and isinstance(error, NotImplementedError | TypeError):
+                raise InputError(f"The operator's adjoint failed ({error}). Give it an rmatvec or rmatmat.") from error
+            raise
+
+    def rows(self, index: slice, dtype: torch.dtype) -> Tensor:
+        """From products with the unit vectors of the shorter side."""
+        chosen = torch.arange(self.shape[0], device="cpu")[index]
+        if len(chosen) > self.shape[1]:
+            return self.matmat(torch.eye(self.shape[1], device="cpu"))[index].to(in_precision(self.dtype, dtype))
+        units = torch.nn.functional.one_hot(chosen, self.shape[0]).T
+        return self.T.matmat(units).mH.to(in_precision(self.dtype, dtype))
+
+    def gram(self) -> Tensor:
+        return widened(self.gram_times(torch.eye(self.shape[1], device="cpu")))
+
+    def squared_norm(self) -> float:
+        """‖A‖²_F, which takes a product with every unit vector of the shorter side."""
+        wide = self if self.shape[0] <= self.shape[1] else self.T
+        n, d = wide.shape
+        step = max(1, _BLOCK_ENTRIES // d)
+        return sum(float(squares(wide.rows(slice(at, at + step), torch.float64)).sum()) for at in range(0, n, step))
+
+    def peak(self) -> float:
+        """The largest magnitude in a product, which stands in for that of the entries."""
+        direction = np.random.default_rng(0).standard_normal((self.shape[1], 1)) / self.shape[1] ** 0.5
+        return float(self.double().matmat(torch.from_numpy(direction)).abs().max())
