@@ -7,10 +7,11 @@ import time
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from benchmarks.common import open_dataset, show, verdict
 from benchmarks.online import SIZES, Clip
-from benchmarks.processes import LAST_RELEASE, ROOT, released
+from benchmarks.processes import LAST_RELEASE, ROOT, python_in, released, train
 
 MOST_RATIO = 1.1
 ROUNDS = 7
@@ -22,13 +23,21 @@ def _ask(timer: subprocess.Popen[str], request: str) -> float:
     return 1e3 * float(timer.stdout.readline())
 
 
+def _in_released_format(file: Path, out: Path) -> Path:
+    """A model without an accumulator differs from the release's only in its version."""
+    content = torch.load(file)
+    content["lsketch"]["format_version"] = 2
+    torch.save(content, copy := out.resolve() / "released.ckpt")
+    return copy
+
+
 def run(folder: Path, out: Path) -> None:
     width, height, _ = SIZES[0]
     clip = Clip(folder, out, *SIZES[0])
     collection = open_dataset("Big Buck Bunny", folder, width=width, height=height)[0].collection
     frames = out.resolve() / "bunny-frames.npy"
     np.save(frames, [collection[at] for at in range(len(collection))])
-    command = ["-m", "benchmarks.timed_calls", frames, clip.file.resolve()]
+    command = ["-m", "benchmarks.timed_calls", frames, _in_released_format(clip.file, out)]
     rows = [["call", "input", "ms", f"{LAST_RELEASE}, ms", "ratio", "target"]]
     codes = ROOT, released(out, LAST_RELEASE)
     with contextlib.ExitStack() as stack:

@@ -12,8 +12,8 @@ import torch
 
 from benchmarks.common import race, show
 from benchmarks.online import ROUNDS, SIZES, Clip
-from lsketch.linalg.subspace import Image
-from lsketch.operators import multiply
+from lsketch import native
+from lsketch.linalg.factors import truncate
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.matrix import Dense
 from lsketch.solvers.solve import finish
@@ -47,17 +47,17 @@ def shares(folder: Path, out: Path) -> None:
         A, clock, products = as_matrix(frame), [time.perf_counter()], []
         B = Timed(solver.C.apply(A).source, products)
         clock.append(time.perf_counter())
-        Q = solver.basis(A, B, k)[0]
+        Q = solver.basis(A, B, k)
         clock.append(time.perf_counter())
         Y = A.matmat(Q)
         clock.append(time.perf_counter())
-        finish(Image(Y, Q).factors(k), 1.0, A.dtype, "")
+        finish(truncate(Y, Q.T, k, A.dtype), 1.0, A.dtype, "")
         first, on_B, dense, last = np.diff([*clock, time.perf_counter()])
         return [first, sum(products), on_B - sum(products), dense, last]
 
     left, right = torch.rand(2048, 256), torch.rand(256, 480)
     floors = {"read": lambda A: torch.from_numpy(A).sum()}
-    floors |= {"torch": lambda A: left @ right, "own": lambda A: multiply.times(left, right)}
+    floors |= {"torch": lambda A: left @ right, "own": lambda A: native.matmul(left, right)}
     best, floors = np.full(5, np.inf), race(floors, clip.floats, ROUNDS)
     for _ in range(3 * ROUNDS):
         medians = [statistics.median(column) for column in zip(*map(steps, clip.floats), strict=True)]

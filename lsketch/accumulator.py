@@ -21,7 +21,7 @@ from lsketch.linalg.factors import Factors
 from lsketch.operators.convert import as_entries, as_matrix, finite_peak
 from lsketch.operators.devices import has_float64
 from lsketch.operators.foreign import in_memory
-from lsketch.operators.matrix import unit_scale
+from lsketch.operators.matrix import Dense, Matrix, unit_scale
 from lsketch.operators.missing import Fill, count_missing
 from lsketch.precision import double_of, is_single
 from lsketch.sketch.sums import Pair, Sums
@@ -32,7 +32,7 @@ from lsketch.solvers.solve import Solution, finish
 
 _CPU = torch.device("cpu")
 _FAR_BEYOND = 2.0  # times the worst validation error
-_FINEST_IN_FLOAT32 = 1e-3  # of σ₁: values below it, as under a large mean, are solved for in double precision
+_FINEST_IN_ONE_PASS = 1e-3  # of σ₁: values below it, as under a large mean, are solved for in double precision
 _ROUNDING = 1e-5  # a relative error that is never worth a warning
 
 
@@ -91,12 +91,12 @@ class Accumulator:
         with self._changing():
             if stored := as_entries(values, "The block"):
                 rows, columns, entries = stored
-                if not entries.isfinite().all():
+                if len(entries) and not _is_finite(Dense(entries[None])):
                     raise _not_finite()
                 self._adopt(home, entries.dtype)
-                self._sums.add_entries(rows + row, columns + column, entries)
+                self._sums.add_entries(rows + row if row else rows, columns + column if column else columns, entries)
             else:
-                if np.ma.is_masked(values) or not math.isfinite((matrix := as_matrix(values, "The block")).peak()):
+                if np.ma.is_masked(values) or not _is_finite(matrix := as_matrix(values, "The block")):
                     raise _not_finite()
                 self._adopt(home, matrix.dtype)
                 self._sums.add(matrix, row, column)
@@ -284,6 +284,11 @@ def _of_another_model() -> InputError:
     return InputError("The accumulators are of different models, so nothing was added. Make all from one checkpoint.")
 
 
+def _is_finite(block: Matrix) -> bool:
+    """The norm is the quicker test, but may overflow."""
+    return math.isfinite(block.squared_norm()) or math.isfinite(block.peak())
+
+
 def _not_finite() -> InputError:
     return InputError("The block has NaN, infinite or masked entries, so nothing was added. Replace them, as by 0.")
 
@@ -296,7 +301,7 @@ def _solve(solver: OnePass, sums: Sums, rank: int, dtype: torch.dtype, norm: flo
     scale = unit_scale(peak)
     products = [product * scale for product in sums.products()]
     factors = solver.from_products(products, rank, dtype)
-    if is_single(dtype) and factors.s[-1] < _FINEST_IN_FLOAT32 * factors.s[0]:
+    if is_single(dtype) and factors.s[-1] < _FINEST_IN_ONE_PASS * factors.s[0]:
         factors = solver.from_products(products, rank, double_of(dtype))
     errors = None
     if solver.gauge:

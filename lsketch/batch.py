@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch import threads
+from lsketch import native, threads
 from lsketch.errors import AccuracyWarning, InputError, warn_caller
 from lsketch.linalg.factors import Factors
 from lsketch.operators.convert import as_matrix, like
@@ -94,7 +94,7 @@ class Batch:
         return self.like_input(self._joined(results))
 
     def like_input(self, parts: Sequence[Tensor]) -> tuple[Any, ...]:
-        return tuple(like(part, self._first) for part in parts)
+        return tuple(like(native.contiguous(part), self._first) for part in parts)
 
     def _joined(self, results: Sequence[Sequence[Tensor]]) -> Sequence[Tensor]:
         if not self.stacked:

@@ -26,6 +26,8 @@ _ROUNDS = 3
 # In roundings of a diagonal entry: the least pivot, and the shift that makes an indefinite Gram matrix safe to factor.
 _LEAST_PIVOT, _SHIFT = 1, 100
 _MOST_GROWTH = 16
+_SINGLE = torch.finfo(torch.float32).eps
+QUICK_LIMITS = _ROUNDS, _LEAST_PIVOT * _SINGLE, _SHIFT * _SINGLE, PRECISE, _MAX_SQUARED_CONDITION  # `quick_basis`'s
 MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
 
 
@@ -51,7 +53,7 @@ class CholeskyQR(NamedTuple):
 def finite_gram(Z: Tensor, precision: torch.dtype | None = None) -> Tensor:
     """ZᴴZ in double precision, accurate to `precision`, which by default is Z's own."""
     gram = native.gram(Z, precision)
-    if not math.isfinite(gram.trace().real):
+    if not math.isfinite((gram.numpy() if gram.is_cpu else gram).trace().real):
         raise NotFiniteError
     return gram
 

@@ -24,8 +24,8 @@ class Basis:
     def __len__(self) -> int:
         return self.rows.shape[0]
 
-    def times(self, coordinates: Tensor, by_rows: bool = False) -> Tensor:
-        return native.matmul(self.rows.mH, coordinates.to(self.rows), by_rows)
+    def times(self, coordinates: Tensor) -> Tensor:
+        return native.matmul(self.rows.mH, coordinates.to(self.rows))
 
     def replace(self, start: int, rows: Tensor) -> None:
         """These take the place of all from `start` on."""
@@ -147,6 +147,11 @@ class Bidiagonalization:
     @property
     def frontier(self) -> int:
         return len(self.right) - self.size
+
+    @property
+    def Q(self) -> Tensor:
+        """As the rows of its adjoint."""
+        return self.right.rows[: self.size]
 
     def offer(self, columns: Tensor) -> None:
         """Any columns may join the frontier."""

@@ -65,7 +65,8 @@ class Goal:
         return min(max(int((np.cumsum(values**2) < wanted).sum()) + 1, self.rank), self.most_rank)
 
 
-class Enclosure(NamedTuple):
+@dataclass(frozen=True)
+class Enclosure:
     """lower ≤ σ ≤ upper for the first k + 1 values, before rounding.
 
     Attributes:
@@ -81,12 +82,12 @@ class Enclosure(NamedTuple):
     tail: float
     norm: float
 
-    @property
+    @cached_property
     def negligible(self) -> float:
         """A singular value below this is the rounding of A's entries, and counts as zero."""
         return _NEGLIGIBLE[self.goal.stored.to_real()] * self.norm
 
-    @property
+    @cached_property
     def slack(self) -> np.ndarray:
         """How far rounding may have moved each value."""
         return self.goal.epsilon * (_BACKWARD_ERROR * self.upper + _VALUE_ERROR * self.norm)
@@ -96,7 +97,7 @@ class Enclosure(NamedTuple):
         """As far as A's type can tell. No ratio to its tail then means anything."""
         return max(self.tail, self.missed) <= self.negligible**2
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """The excess that rounding alone may cause, or hide."""
         moved = (_BACKWARD_ERROR * self.goal.epsilon * self.norm) ** 2
@@ -114,7 +115,7 @@ class Enclosure(NamedTuple):
     def excess(self) -> float:
         return 0.0 if self.has_rank_k else _ratio(self.missed, self.tail) + self.rounding
 
-    @property
+    @cached_property
     def value_error(self) -> float:
         """The largest relative error of a value. In double precision, what is left of rounding is allowed for."""
         widths = self.upper - self.lower + (2 if is_single(self.goal.arithmetic) else -1) * self.slack
@@ -137,7 +138,7 @@ class Enclosure(NamedTuple):
     def above(self, values: np.ndarray) -> "Enclosure":
         """With the same widths in the squares, above the first k values of a projection."""
         lower = np.append(values, self.lower[-1])
-        return self._replace(lower=lower, upper=np.sqrt(lower**2 + (self.upper**2 - self.lower**2)))
+        return replace(self, lower=lower, upper=np.sqrt(lower**2 + (self.upper**2 - self.lower**2)))
 
     def require_digits(self) -> None:
         """Single precision may use up half of the accuracy."""

@@ -11,7 +11,7 @@ from lsketch import native, threads
 from lsketch.linalg.basis import NotFiniteError
 from lsketch.linalg.enclosure import Enclosure, Goal, GramSpectrum, Outcome, exact_enclosure
 from lsketch.linalg.factors import Factors
-from lsketch.linalg.scaling import require_squarable
+from lsketch.linalg.scaling import NeedsFloat64Error, require_squarable
 from lsketch.linalg.subspace import project
 from lsketch.operators.operator import Operator
 from lsketch.precision import double_of, is_single, widened
@@ -34,6 +34,8 @@ def exact_svd(A: Operator, goal: Goal, needs_left: bool = True) -> Outcome:
     is_wide = A.shape[0] < A.shape[1]
     tall = A.T if is_wide else A
     projects = is_wide or needs_left
+    if goal.rank == tall.shape[1] and is_single(A.dtype):  # no tail is left to measure its rounding against
+        raise NeedsFloat64Error
     if found := _by_gram_matrix(tall, goal, projects):
         V, enclosure, residuals = found
     elif projects and 2 * goal.rank > tall.shape[1]:  # the factors are about as large as A anyway
@@ -80,7 +82,7 @@ def _by_gram_matrix(tall: Operator, goal: Goal, projects: bool) -> tuple[Tensor,
         if enclosure.accuracy <= goal.accuracy and not (enclosure.has_rank_k and k < d):
             return V, enclosure, spectrum.residuals
         if not is_single(A.dtype):
-            enclosure._replace(missed=0.0).require_digits()
+            replace(enclosure, missed=0.0).require_digits()
     return None
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lsketch import native
 from lsketch.linalg.basis import PRECISE, finite_gram, row_basis
-from lsketch.precision import is_single, single_of, squares, widened
+from lsketch.precision import double_of, is_single, single_of, squares, widened
 
 # The float64 Gram matrix gives singular vectors to float32's precision while (σ₁/σ_k)² stays below this.
 _MAX_GRAM_SPREAD = 1e8
@@ -80,27 +80,27 @@ def top_triplets(Y: Tensor, rank: int, precision: torch.dtype) -> Factors:
 
 def _by_eigenpairs(Y: Tensor, rank: int) -> Factors | None:
     """To float32's precision. A good basis leaves Y's columns nearly orthogonal, and then its own sums suffice."""
-    if Y.is_cpu and is_single(Y.dtype) and math.isfinite((gram := native.gram(Y)).trace().real):
-        values, W, cancellation = _eigenpairs(gram, rank)
-        if cancellation <= 2 * PRECISE and values[-1] > _LEAST_FLOAT32_SQUARE:
-            return _from_right_vectors(Y, values.sqrt(), W, Y.dtype)
-    values, W, cancellation = _eigenpairs(finite_gram(Y, torch.float64), rank)
+    if Y.is_cpu and is_single(Y.dtype) and np.isfinite((gram := native.gram(Y)).numpy().trace()):
+        s, W, cancellation = _right_vectors(gram, rank)
+        if cancellation <= 2 * PRECISE and s[-1] ** 2 > _LEAST_FLOAT32_SQUARE:
+            return _from_right_vectors(Y, s, W, Y.dtype)
+    s, W, cancellation = _right_vectors(finite_gram(Y, torch.float64).cpu(), rank)
     if cancellation == math.inf:
         return None
-    return _from_right_vectors(Y, values.sqrt(), W, Y.dtype if cancellation <= _MAX_CANCELLATION else W.dtype)
+    return _from_right_vectors(Y, s, W, Y.dtype if cancellation <= _MAX_CANCELLATION else double_of(Y.dtype))
 
 
-def _eigenpairs(gram: Tensor, rank: int) -> tuple[Tensor, Tensor, float]:
-    """Also how much larger the squares of the terms of U = Y W / s are than U's; infinity if s spreads too far."""
-    values, W = native.eigenpairs(gram, rank)
-    first, last = values[[0, -1]].tolist()
-    if not last * _MAX_GRAM_SPREAD > first:
+def _right_vectors(gram: Tensor, rank: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """s, W, and how much larger the squares of the terms of U = Y W / s are than U's; infinity if s spreads too far."""
+    values, W = (part.numpy() for part in native.eigenpairs(gram, rank))
+    if not values[-1] * _MAX_GRAM_SPREAD > values[0]:
         return values, W, math.inf
-    return values, W, float((gram.diagonal().real @ squares(W) / values).max())
+    return np.sqrt(values), W, (gram.numpy().diagonal().real @ abs(W) ** 2 / values).max()
 
 
-def _from_right_vectors(Y: Tensor, s: Tensor, W: Tensor, arithmetic: torch.dtype) -> Factors:
-    return Factors(native.matmul(Y, (W / s).to(arithmetic), by_rows=True), s, W.mH)
+def _from_right_vectors(Y: Tensor, s: np.ndarray, W: np.ndarray, arithmetic: torch.dtype) -> Factors:
+    weights, values, Wt = (torch.from_numpy(part).to(Y.device) for part in (W / s, s, W.conj().T))
+    return Factors(native.matmul(Y, weights.to(arithmetic)), values, Wt)
 
 
 def _by_cholesky(Y: Tensor, rank: int) -> Factors | None:
@@ -109,7 +109,7 @@ def _by_cholesky(Y: Tensor, rank: int) -> Factors | None:
     if not found or found.magnification > PRECISE:
         return None
     P, s, Wt = torch.linalg.svd(torch.from_numpy(found.R))
-    return Factors(native.matmul(Y, torch.from_numpy(found.inverse) @ P[:, :rank], by_rows=True), s[:rank], Wt[:rank])
+    return Factors(native.matmul(Y, torch.from_numpy(found.inverse) @ P[:, :rank]), s[:rank], Wt[:rank])
 
 
 def _complete(columns: Tensor, count: int) -> Tensor:
@@ -132,11 +132,11 @@ def largest_in_rows(X: Tensor) -> Tensor:
 def fix_signs(factors: Factors) -> Factors:
     """Make the entry of largest magnitude in each row of Vt real and positive (the first of them, in a tie).
 
-    The factors may have leading axes. They may be overwritten. The result is contiguous, and differentiable.
+    The factors may have leading axes. They may be overwritten. The result is differentiable.
     """
     U, s, Vt = factors
     if Vt.is_cpu and Vt.ndim == 2 and not (Vt.requires_grad or Vt.is_complex()):  # NumPy takes a tenth of the time
-        U, Vt = U.contiguous(), Vt.contiguous()
+        Vt = native.contiguous(Vt)
         left, rows = U.numpy(), Vt.numpy()
         signs = np.sign(rows[np.arange(len(rows)), largest_in_rows(Vt).numpy()])
         left *= signs

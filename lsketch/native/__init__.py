@@ -56,6 +56,15 @@ def _vectors(*tensors: Tensor) -> Any:
     return tuple(np.ascontiguousarray(_array(tensor)) for tensor in tensors)
 
 
+def contiguous(X: Tensor) -> Tensor:
+    """`X.contiguous()`, at which torch is slow for a matrix that is stored by columns."""
+    if X.is_contiguous() or not (kernels and X.ndim == 2 and X.dtype in _FLOATS and reads(X)):
+        return X.contiguous()
+    out = np.empty(X.shape, _FLOATS[X.dtype])
+    kernels.copy(_lines(X), out, threads.in_products())
+    return torch.from_numpy(out)
+
+
 def matmul(A: Tensor, X: Tensor, by_rows: bool = False) -> Tensor:
     """A X in the type of X, which has few columns. It may be stored by columns, unless it is wanted `by_rows`."""
     if not (kernels and reads(A, X)):
@@ -68,7 +77,7 @@ def matmul(A: Tensor, X: Tensor, by_rows: bool = False) -> Tensor:
         return torch.from_numpy(out)
     out = np.empty((X.shape[1], len(A)), _FLOATS[X.dtype])
     kernels.matmul(_array(X).T, _lines(A).T, out, 1, False, threads.in_products())
-    return torch.from_numpy(np.ascontiguousarray(out.T) if by_rows else out.T)
+    return contiguous(torch.from_numpy(out.T)) if by_rows else torch.from_numpy(out.T)
 
 
 def _complex_matmul(A: Tensor, X: Tensor) -> Tensor:
@@ -141,7 +150,8 @@ def sketch(S: Bins, A: Tensor, with_norms: bool = False) -> tuple[Tensor, Tensor
 
 def sketch_entries(total: Tensor, L: Bins | None, M: Bins | None, places: list[Tensor], entries: Tensor) -> None:
     """total += L A Mᵀ in double precision, for A's `entries` at these int64 rows and columns. None is the identity."""
-    if not (kernels and reads(total, entries)) or total.is_complex():
+    are_single = all(side.values.dtype == torch.float32 and reads(side.values) for side in (L, M) if side)
+    if not (kernels and reads(total, entries) and are_single) or total.is_complex():
         torch_forms.sketch_entries(total, L, M, places, entries)
         return
     left, right = (_vectors(side.positions.long(), side.values) if side else None for side in (L, M))
@@ -242,6 +252,18 @@ def centred(X: Tensor, gaps: Tensor, shift: Tensor, scales: Tensor, dtype: torch
     return torch.from_numpy(out)
 
 
+def captured_energy(
+    S: Bins, A: Tensor, like: Tensor, rank: int, limits: tuple[float, ...], with_slope: bool
+) -> tuple[float, Tensor | None] | None:
+    """The sum of `sketch.loss.ritz`'s values in float32, and its slope. None where it takes that, its torch form."""
+    if not (kernels and reads(A, like)) or A.is_complex() or S.size > A.shape[1]:
+        return None
+    arrays = _vectors(S.positions)[0].astype(np.int64, copy=False), np.ascontiguousarray(_array(S.values), np.float32)
+    slope = np.empty(A.shape[0], np.float32) if with_slope else None
+    captured = kernels.captured_energy(arrays, S.size, _lines(A), _lines(like), min(rank, S.size), limits, slope)
+    return None if math.isnan(captured) else (captured, None if slope is None else torch.from_numpy(slope))
+
+
 def score_rows(grams: np.ndarray, bin_energies: np.ndarray, rows: np.ndarray, rank: int, ridge: float) -> np.ndarray:
     """(T, b, 2m + 1): what each candidate for a row captures less than a bin of its own would, and last that energy.
 
@@ -289,6 +311,28 @@ def move_rows(
     move = kernels.move_rows if kernels else torch_forms.move_rows
     move(P, W, products, order, positions, values, damping, max_value, changes)
     return changes
+
+
+def advance_dense_rows(
+    blocks: list[Tensor], factors: list[float], images: Tensor, bases: Tensor, changes: Tensor, state: Tensor
+) -> Tensor:
+    """A step of refinement's model for T matrices, each `factor` times its block of the next b rows, in float32.
+
+    Args:
+        images, bases: (T, b, m) and (T, m, d), whose product is the rows' part in row(SA).
+        changes: (T, b', k), of the rows that are open.
+        state: (T, ·, d), with E's k rows and then the open rows' residuals. Both are brought up to date.
+
+    Returns:
+        (T, b, k + b): the new residuals times Eᵀ, and times each other.
+    """
+    if not (kernels and reads(state, *blocks)):
+        return torch_forms.advance_dense_rows(blocks, factors, images, bases, changes, state)
+    count, b, _ = images.shape
+    out = np.empty((count, b, changes.shape[2] + b), np.float32)
+    for arguments in zip(map(_lines, blocks), factors, *map(_array, (images, bases, changes, state)), out, strict=True):
+        kernels.advance_dense_rows(*arguments)
+    return torch.from_numpy(out)
 
 
 def advance_sparse_rows(

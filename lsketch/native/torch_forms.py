@@ -144,6 +144,17 @@ def centred(X: Tensor, gaps: Tensor, shift: Tensor, scales: Tensor, dtype: torch
     return ((torch.where(entries.isnan(), gaps, entries) - shift) * scales).to(dtype)
 
 
+def advance_dense_rows(
+    blocks: list[Tensor], factors: list[float], images: Tensor, bases: Tensor, changes: Tensor, state: Tensor
+) -> Tensor:
+    b, (opened, k) = images.shape[1], changes.shape[1:]
+    state[:, :k].baddbmm_(changes.mT, state[:, k : k + opened], alpha=-1)
+    R = state[:, k : k + b]
+    for t, (block, factor) in enumerate(zip(blocks, factors, strict=True)):
+        R[t] = block.float() * factor
+    return R.baddbmm_(images, bases, alpha=-1) @ state[:, : k + b].mT
+
+
 def solve_pencils(plain: Tensor, weighted: Tensor) -> tuple[Tensor, Tensor]:
     """weighted z = λ · plain z for T matrices: λ (T, m) ascending, and Z (T, m, m) with Zᵀ · plain · Z = I."""
     L = torch.linalg.cholesky(plain)

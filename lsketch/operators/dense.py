@@ -37,6 +37,8 @@ class Dense:
         return Dense(self.source.mH, self.factor, self.dtype)
 
     def to(self, device: torch.device) -> Dense:
+        if device == self.device:
+            return Dense(self.source, self.factor, self.dtype)
         source = self.source if device.type == "cpu" or self.source.dtype != torch.uint16 else self.source.float()
         return Dense(source.to(device), self.factor, self.dtype)
 

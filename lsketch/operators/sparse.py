@@ -19,13 +19,12 @@ _LEAST_FUSED_ENTRIES = 64
 class Sparse:
     """A matrix in CSR form without duplicate entries. No method makes more than a block of its rows dense."""
 
-    costs = Costs(block=16, gram_speedup=0)
-
     def __init__(self, starts: Tensor, columns: Tensor, data: Tensor, width: int) -> None:
         self.csr = self.starts, self.columns, self.data = native.Csr(starts, columns, data)
         self.shape = (len(starts) - 1, width)
         self.device = data.device
         self.dtype = data.dtype
+        self.costs = Costs(block=16 if is_single(self.dtype) else 8, gram_speedup=0)  # a cache line of each row
 
     @classmethod
     def from_sorted(cls, rows: Tensor, columns: Tensor, data: Tensor, shape: tuple[int, int]) -> Sparse:

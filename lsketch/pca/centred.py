@@ -86,7 +86,8 @@ class Centred:
         """The Gram matrix of the features takes one read, and that of the samples needs them all in memory."""
         samples = self.samples
         if samples.is_sparse:
-            return Costs(block=8, gram_speedup=0, cancellation=self.reader.cancellation(is_sparse=True))
+            block = 16 if is_single(self.dtype) else 8
+            return Costs(block, gram_speedup=0, cancellation=self.reader.cancellation(is_sparse=True))
         speedup = 4 if samples.features <= samples.count or samples.may_be_gathered or self._is_one_view else 0
         return Costs(block=0, gram_speedup=speedup, cancellation=self.reader.cancellation(is_sparse=False))
 

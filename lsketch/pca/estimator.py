@@ -80,7 +80,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     @uncompiled
     def fit(self, X: Any, y: Any = None, *, progress: Progress | None = None) -> Self:
-        """Find the components to `accuracy`, or warn. It reads X from two to about eight times.
+        """Find the components to `accuracy`, or warn. It reads X twice or more; docs/pca.md says how often.
 
         `progress` is called after each block, with the number of the read and the block's length.
         """
@@ -98,7 +98,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         centring = on_the_cpu(lambda: read_centring(samples, options))
         most = self._check_components(samples.count, int((~centring.moments.is_masked).sum()))
         wanted = self.n_components or most
-        modes = on_the_cpu(lambda: find_modes(samples, centring, wanted, most, accuracy, seed))
+        rank, share = (most, wanted) if wanted < 1 else (int(wanted), None)
+        modes = on_the_cpu(lambda: find_modes(samples, centring, rank, share, accuracy, seed))
         if modes.warning:
             warn_caller(modes.warning, AccuracyWarning)
         self._remember_features(X, layout, samples)

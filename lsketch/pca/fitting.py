@@ -43,19 +43,28 @@ def read_centring(samples: Samples, options: Options) -> Centring:
     return centring
 
 
-def find_modes(samples: Samples, centring: Centring, wanted: float, most: int, accuracy: float, seed: int) -> Modes:
-    """`wanted` is a number of components, or below 1 the share of the variance that they must exceed."""
+def find_modes(
+    samples: Samples, centring: Centring, rank: int, share: float | None, accuracy: float, seed: int
+) -> Modes:
+    """`rank` of them; or the fewest, up to that, that exceed this `share` of the variance."""
     A = Centred(samples, Reader(centring, samples.dtype))
-    rank = int(wanted) if wanted >= 1 else 1
     is_wide = samples.count < samples.features
 
     def start(A: Operator) -> Tensor | None:
         assert isinstance(A, Centred)
-        return start_from_bins(A.T, rank, seed) if is_wide and wanted >= 1 else None
+        return start_from_bins(A.T, rank, seed)
 
-    captured = None if wanted >= 1 else math.nextafter(wanted, 1)
-    solver = Checked(accuracy, [seed], A.dtype, start, captured=captured, most_rank=most, needs_left=is_wide)
-    factors, _, warning, bounds = solve_checked(solver.decompose, A.T if is_wide else A, rank, "The PCA")
+    solver = Checked(
+        accuracy,
+        [seed],
+        A.dtype,
+        start=start if is_wide and share is None else None,
+        captured=None if share is None else math.nextafter(share, 1),
+        most_rank=rank,
+        needs_left=is_wide,
+    )
+    first_rank = rank if share is None else 1
+    factors, _, warning, bounds = solve_checked(solver.decompose, A.T if is_wide else A, first_rank, "The PCA")
     modes = signed(factors.s, factors.U.mH if is_wide else factors.Vt)
     return modes._replace(warning=warning, bounds=bounds)
 

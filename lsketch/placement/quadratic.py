@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.operators.matrix import Matrix, Sparse
+from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz, unscaled
 
@@ -34,12 +34,14 @@ class QuadraticModel:
         zeros = partial(torch.zeros, len(matrices), dtype=torch.float32, device=sketch.values.device)
         self.P = zeros(rank, m)
         self.images = zeros(n, m)
+        self._changes = zeros(0, rank)
         self.E, self.bases = self._storage(zeros, rank, m, d)
         for t, (A, energy) in enumerate(zip(matrices, energies, strict=True)):
             self._fill(t, sketch, rank, A, energy)
 
     def _storage(self, zeros: Callable[..., Tensor], k: int, m: int, d: int) -> tuple[Tensor, Tensor]:
-        return zeros(k, d), zeros(m, d)
+        self._state = zeros(k + BLOCK, d)
+        return self._state[:, :k], zeros(m, d)
 
     def _fill(self, t: int, sketch: CountSketch, rank: int, A: Matrix, energy: float) -> None:
         plain, scale = unscaled(A)
@@ -58,21 +60,29 @@ class QuadraticModel:
         if self.bases.numel():
             self.bases[t, :r] = solution.basis
 
-    def residuals(self, rows: slice) -> Tensor:
-        """(T, b, d): those b rows of each matrix's R."""
-        block = self.E.new_empty(len(self.E), rows.stop - rows.start, self.E.shape[2])
-        for t, A in enumerate(self.matrices):
-            block[t] = A.rows(rows, torch.float32)
-        return block.baddbmm_(self.images[:, rows], self.bases, alpha=-1)
-
     def open(self, rows: slice) -> Tensor:
         """(T, b, k + b): those rows' residuals times Eᵀ, and times each other."""
-        R = self._open = self.residuals(rows)
-        return torch.cat([R @ self.E.mT, R @ R.mT], dim=2)
+        stored = [_stored_rows(A, rows) for A in self.matrices]
+        blocks, factors = [block for block, _ in stored], [factor for _, factor in stored]
+        return native.advance_dense_rows(
+            blocks, factors, self.images[:, rows], self.bases, self._take_changes(), self._state
+        )
 
     def close(self, changes: Tensor) -> None:
         """Take in (T, b, k): P times the change in each open row's column of S."""
-        self.E.baddbmm_(changes.to(self.E.device).mT, self._open, alpha=-1)
+        self._changes = changes.to(self.E.device)
+
+    def _take_changes(self) -> Tensor:
+        changes = self._changes
+        self._changes = changes[:, :0]
+        return changes
+
+
+def _stored_rows(A: Matrix, rows: slice) -> tuple[Tensor, float]:
+    """And what they are still to be multiplied by."""
+    if isinstance(A, Dense) and A.source.is_cpu and 1e-30 < A.factor < 1e30:
+        return A.source[rows], A.factor
+    return A.rows(rows, torch.float32), 1.0
 
 
 class SparseModel(QuadraticModel):
@@ -82,21 +92,17 @@ class SparseModel(QuadraticModel):
         self._csr = [A.csr._replace(data=A.data.float()) for A in cast(Sequence[Sparse], self.matrices)]
         self._F = zeros(m, k)
         self._first = 0
-        self._changes = zeros(0, k)
         return zeros(d, k).mT, zeros(0, d)
 
     def open(self, rows: slice) -> Tensor:
         b = rows.stop - rows.start
+        changes = self._take_changes()
         products = self.P.new_empty(len(self.P), b, self.P.shape[1] + b)
         for t, A in enumerate(self._csr):
             model = self.images[t], self.E[t].T, self._F[t]
-            native.advance_sparse_rows(A, *model, self._first, self._changes[t], rows.start, products[t])
+            native.advance_sparse_rows(A, *model, self._first, changes[t], rows.start, products[t])
         self._first = rows.start
-        self._changes = self._changes[:, :0]
         return products
-
-    def close(self, changes: Tensor) -> None:
-        self._changes = changes
 
 
 def model_for(matrices: Sequence[Matrix]) -> type[QuadraticModel]:

@@ -97,7 +97,8 @@ class CountSketch(Sketch):
             )
 
     def _check_positions(self) -> None:
-        low, high = map(int, torch.aminmax(self.positions))
+        entries = self.positions.numpy() if self.positions.is_cpu else self.positions  # NumPy keeps Python's lock
+        low, high = int(entries.min()), int(entries.max())
         if low < 0 or high >= self.shape[0]:
             raise InputError(f"positions must lie in [0, {self.shape[0]}), but range from {low} to {high}.")
 

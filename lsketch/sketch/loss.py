@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.linalg.basis import finite_gram, quick_basis, row_basis
+from lsketch.linalg.basis import QUICK_LIMITS, finite_gram, quick_basis, row_basis
 from lsketch.operators.matrix import SHORT_INTEGERS, Dense, Matrix
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
@@ -68,18 +68,34 @@ def narrowed(A: Matrix) -> Dense:
     return Dense(torch.linalg.cholesky(gram).mul_((energies > 0)[:, None]).contiguous())
 
 
-class _CapturedEnergy(torch.autograd.Function):
-    """The sum of the top k Ritz values, as a function of the sketch's values."""
+def _captured(
+    sketch: CountSketch, A: Matrix, rank: int, short: Matrix | None, with_slope: bool
+) -> tuple[Tensor | float, Tensor | None]:
+    """The sum of the top k Ritz values, and if asked its gradient in the sketch's values."""
+    A, scale = unscaled(A)
+    scale = 1.0 if short else scale  # A's own then cancels
+    like = short or A
+    found: tuple[Tensor | float, Tensor | None] | None = None
+    if isinstance(A, Dense) and isinstance(like, Dense) and A.dtype == torch.float32 and A.factor == like.factor == 1:
+        found = native.captured_energy(sketch.bins(A.device), A.source, like.source, rank, QUICK_LIMITS, with_slope)
+    if not found:
+        solution = ritz(sketch, A, rank, short)
+        found = solution.values.sum(), solution.slope(A, sketch.positions, short) if with_slope else None
+    captured, slope = found
+    return found if scale == 1 else (scale * captured, None if slope is None else scale * slope)
 
+
+class _CapturedEnergy(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, sketch: CountSketch, A: Matrix, rank: int) -> Tensor:
-        ctx.solution, ctx.A, ctx.positions, ctx.dtype = ritz(sketch, A, rank), A, sketch.positions, values.dtype
-        return ctx.solution.values.sum()
+    def forward(ctx: Any, values: Tensor, sketch: CountSketch, A: Matrix, rank: int, with_slope: bool) -> Tensor:
+        captured, ctx.slope = _captured(sketch, A, rank, None, with_slope)
+        ctx.dtype = values.dtype
+        return torch.as_tensor(captured, dtype=torch.float64, device=A.device)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
-        return (upstream * ctx.solution.slope(ctx.A, ctx.positions)).to(ctx.dtype), None, None, None
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None, None]:
+        return (upstream * ctx.slope).to(ctx.dtype), None, None, None, None
 
 
 def unscaled(A: Matrix) -> tuple[Matrix, float]:
@@ -94,20 +110,19 @@ def proxy_loss(sketch: CountSketch, A: Matrix, rank: int, energy: float | None =
 
     A should be of moderate scale, as the training matrices are. `energy` is ‖A‖²_F, for callers that know it.
     """
-    A, scale = unscaled(A)
-    if energy is None:
-        energy = scale * A.squared_norm()
-    return (energy - scale * _CapturedEnergy.apply(sketch.values, sketch, A, rank)).clamp_min(0)
+    energy = A.squared_norm() if energy is None else energy
+    with_slope = torch.is_grad_enabled() and sketch.values.requires_grad
+    return (energy - _CapturedEnergy.apply(sketch.values, sketch, A, rank, with_slope)).clamp_min(0)
 
 
 def error_and_slope(
     sketch: CountSketch, A: Matrix, rank: int, energy: float, short: Matrix | None = None
 ) -> tuple[Tensor, Tensor]:
     """The smoothed root of `proxy_loss` and its gradient, without autograd, so that any thread can compute them."""
-    A, scale = unscaled(A)
-    scale = 1.0 if short else scale  # A's own then cancels
-    solution = ritz(sketch, A, rank, short)
-    loss = energy - scale * solution.values.sum()
-    error = (loss.clamp_min(0) + SMOOTHING).sqrt()
-    slope = solution.slope(A, sketch.positions, short)
-    return error, (slope * (-0.5 * scale * (loss >= 0) / error)).to(sketch.values.dtype)
+    captured, slope = _captured(sketch, A, rank, short, with_slope=True)
+    assert slope is not None
+    loss = energy - captured
+    is_positive = loss >= 0
+    error = (loss * is_positive + SMOOTHING) ** 0.5  # a plain number from the kernel, and else a tensor
+    slope = (slope * (-0.5 * is_positive / error)).to(sketch.values.dtype)
+    return torch.as_tensor(error, dtype=torch.float64, device=A.device), slope

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.precision import double_of
 from lsketch.sketch.base import Sketch
@@ -14,7 +15,7 @@ from lsketch.sketch.countsketch import CountSketch
 
 Pair = tuple[Sketch | None, Sketch | None]  # L and M. None is the identity.
 
-_CHUNK_ENTRIES = 1 << 20  # of a dense block, converted to double precision at a time
+_CHUNK_ENTRIES = 1 << 20  # of a dense block, converted to double precision at a time where no kernel reads it
 
 
 class Sums:
@@ -44,21 +45,14 @@ class Sums:
             self.add_entries(block.entry_rows() + row, block.columns.long() + column, block.data)
             return
         self.widen_to(block.dtype)
-        block = block.to(self.flat.device)
-        step = max(_CHUNK_ENTRIES // block.shape[1], 1)
+        block = block.to(self.flat.device).double()
+        step = block.shape[0] if native.reads(block.source) else max(_CHUNK_ENTRIES // block.shape[1], 1)
         for start in range(0, block.shape[0], step):
-            chunk = block.rows(slice(start, start + step), torch.float64).to(self.flat.dtype)
+            chunk = Dense(block.source[start : start + step], block.factor, block.dtype).prepared()
             for (L, M), total in zip(self.pairs, self.products(), strict=True):
                 rows, compressed = _compress(L, chunk, row + start)
-                columns, both = _compress(M, compressed.T, column)
-                if isinstance(rows, Tensor) and isinstance(columns, Tensor):
-                    total.index_put_((rows[:, None], columns), both.T, accumulate=True)
-                elif isinstance(rows, Tensor):
-                    total[:, columns].index_add_(0, rows, both.T)
-                elif isinstance(columns, Tensor):
-                    total[rows].index_add_(1, columns, both.T)
-                else:
-                    total[rows, columns].add_(both.T)
+                columns, both = _compress(M, _transposed(compressed), column)
+                _add_at(total, rows, columns, native.contiguous(both.tensor().T).to(total.dtype))
 
     def add_entries(self, rows: Tensor, columns: Tensor, entries: Tensor) -> None:
         """A place may occur more than once."""
@@ -67,29 +61,45 @@ class Sums:
         entries = entries.to(self.flat)
         for (L, M), total in zip(self.pairs, self.products(), strict=True):
             if isinstance(L, CountSketch | None) and isinstance(M, CountSketch | None):
-                bins, weighted = _hashed(L, rows, entries)
-                across, weighted = _hashed(M, columns, weighted)
-                total.view(-1).index_add_(0, bins * total.shape[1] + across, weighted)
+                left, right = (_unread_bins(side.resident(total.device)) if side else None for side in (L, M))
+                native.sketch_entries(total, left, right, [rows, columns], entries)
             else:
                 total += _product_of_entries(L, M, rows, columns, entries, total.shape)
 
 
-def _compress(sketch: Sketch | None, block: Tensor, start: int) -> tuple[Tensor | slice, Tensor]:
+def _compress(sketch: Sketch | None, block: Dense, start: int) -> tuple[Tensor | slice, Dense]:
     """The rows of the sketch's product that the block adds to, and what it adds. There are no more than the block's."""
-    stop = start + len(block)
+    count = block.shape[0]
+    own = slice(start, start + count)
     if sketch is None:
-        return slice(start, stop), block
-    if isinstance(sketch, CountSketch) and len(block) < sketch.shape[0]:
-        positions, values = (part[start:stop].to(block.device) for part in (sketch.positions, sketch.values))
-        return positions, block * values[:, None]
-    return slice(None), (sketch if len(block) == sketch.shape[1] else sketch.columns(start, stop)).apply(Dense(block))
+        return own, block
+    if isinstance(sketch, CountSketch) and count < sketch.shape[0]:
+        positions, values = (part[own].to(block.device) for part in (sketch.positions, sketch.values))
+        return positions, Dense(block.tensor() * values[:, None])
+    return slice(None), Dense(
+        (sketch if count == sketch.shape[1] else sketch.columns(own.start, own.stop)).apply(block)
+    )
 
 
-def _hashed(sketch: CountSketch | None, indices: Tensor, entries: Tensor) -> tuple[Tensor, Tensor]:
-    if sketch is None:
-        return indices, entries
-    sketch = sketch.resident(indices.device)
-    return sketch.positions.index_select(0, indices), entries * sketch.values.index_select(0, indices)
+def _transposed(A: Dense) -> Dense:
+    """Without conjugation."""
+    return Dense(A.source.T, A.factor, A.dtype)
+
+
+def _add_at(total: Tensor, rows: Tensor | slice, columns: Tensor | slice, increment: Tensor) -> None:
+    if isinstance(rows, Tensor) and isinstance(columns, Tensor):
+        total.index_put_((rows[:, None], columns), increment, accumulate=True)
+    elif isinstance(rows, Tensor):
+        total[:, columns].index_add_(0, rows, increment)
+    elif isinstance(columns, Tensor):
+        total[rows].index_add_(1, columns, increment)
+    else:
+        total[rows, columns].add_(increment)
+
+
+def _unread_bins(sketch: CountSketch) -> native.Bins:
+    """`Sums` has checked the positions. To read them all again would cost more than a few entries do."""
+    return native.Bins(sketch.positions, sketch.values, sketch.shape[0])
 
 
 def _product_of_entries(

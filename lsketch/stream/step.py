@@ -30,7 +30,9 @@ class Step(Clusterer):
         self.before = self.after = before
         self.rank = rank
         self.passes = 0
-        self._solver = Checked(accuracy, [seed, before.count], dtype, start=lambda A: before.basis)
+        self._solver = Checked(accuracy, [seed, before.count], dtype)
+        if before.basis is not None:
+            self._solver.start = lambda A: before.basis
 
     def decompose(self, A: Operator, rank: int) -> Result:
         result = self._solver.decompose(A, self.rank)

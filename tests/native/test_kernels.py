@@ -97,6 +97,15 @@ def test_matmul(kernels, w, d, n, entries, dtype, layout, thin_layout):
 
 @each_width
 @seeded
+@given(SIDES, SIDES, ENTRIES, FLOATS, LAYOUTS)
+@example(270_000, 20, "f4", "f4", "columns")
+def test_a_copy(kernels, n, d, entries, dtype, layout):
+    kernels.copy(A := data(n, d, entries, layout), out := unwritten((n, d), dtype), 2)
+    np.testing.assert_array_equal(out, A.astype(dtype))
+
+
+@each_width
+@seeded
 @given(WIDTHS, SIDES, SIDES, ENTRIES, FLOATS, LAYOUTS)
 @example(8, 5760, 1080, "u1", "f4", "rows")
 @example(8, 200, 40_000, "f4", "f4", "columns")
@@ -159,7 +168,7 @@ def test_a_sketch_and_the_rows_norms(kernels, m, n, d, entries, dtype, layout):
 def test_sketching_a_list_of_entries(kernels, n, d, has_left, has_right):
     A = thinned(n, d, "f8")
     (left, L), (right, M) = (
-        count_sketch(7, side, "f8") if has else (None, np.eye(side)) for side, has in ((n, has_left), (d, has_right))
+        count_sketch(7, side, "f4") if has else (None, np.eye(side)) for side, has in ((n, has_left), (d, has_right))
     )
     rows, columns = (np.tile(places, 2) for places in A.nonzero())
     kernels.sketch_entries(left, right, rows, columns, A[rows, columns], out := np.ones((len(L), len(M))))
@@ -271,6 +280,44 @@ def test_moments_and_centring(kernels, n, d, entries, dtype, layout):
     np.testing.assert_allclose(sums, expected, rtol=1e-12, atol=1e-6)
     kernels.centre(X, gaps, shift, scales, out := unwritten((n, d), dtype), 2)
     np.testing.assert_allclose(out, (np.where(X == X, X, gaps) - shift) * scales, rtol=2 * np.finfo(dtype).eps)
+
+
+@each_width
+@seeded
+@given(st.integers(2, 60), WIDTHS, SIDES, SIDES, ENTRIES, LAYOUTS)
+@example(60, 30, 5760, 1080, "u1", "rows")
+@example(300, 150, 100, 100, "f4", "columns")
+def test_the_captured_energy_and_its_slope(kernels, m, k, more_rows, more_columns, entries, layout):
+    k, A = min(k, m - 1), data(9 * m + more_rows, 2 * m + more_columns, entries, layout)
+    (positions, values), _ = count_sketch(m - 1, len(A), "f4")  # which leaves the last bin empty
+    direction, precise, limits = data(1, len(A))[0], A.astype(float), (3, 1e-7, 1e-5, 8, 1e9)
+
+    def captured(values):
+        SA = ((np.unique(positions)[:, None] == positions) * values) @ precise
+        return (np.linalg.svdvals(precise @ np.linalg.qr(SA.T).Q)[:k] ** 2).sum()
+
+    slope = unwritten(len(A), "f4")
+    found = kernels.captured_energy((positions, values), m, A, A, k, limits, slope)
+    assert found == pytest.approx(captured(values), rel=1e-5)
+    assert found == kernels.captured_energy((positions, values), m, A, A, k, limits, None)
+    step = 1e-6 * direction
+    assert slope @ direction == pytest.approx(
+        (captured(values + step) - captured(values - step)) / 2e-6, abs=1e-4 * found
+    )
+    assert np.isnan(kernels.captured_energy((positions, values), m + 1, A * np.nan, A, k, limits, None))
+
+
+@each_width
+@seeded
+@given(SIDES, WIDTHS, WIDTHS, st.integers(1, 64), st.integers(0, 64), ENTRIES, LAYOUTS)
+def test_the_dense_model_advances(kernels, d, m, k, b, opened, entries, layout):
+    A, factor = data(b, d, entries, layout), 1e-4 if entries[1] == "2" else 0.01
+    images, basis, changes, state = (data(*shape, "f4") for shape in ((b, m), (m, d), (opened, k), (k + 64, d)))
+    R = factor * A - images @ basis
+    expected = np.vstack([state[:k] - changes.T @ state[k : k + opened], R])
+    kernels.advance_dense_rows(A, factor, images, basis, changes, state, out := unwritten((b, k + b), "f4"))
+    np.testing.assert_allclose(state[: k + b], expected, atol=1e-4)
+    np.testing.assert_allclose(out, R @ expected.T, atol=1e-5 * abs(out).max())
 
 
 @each_width

@@ -7,9 +7,10 @@ import torch
 
 from lsketch import CountSketch
 from lsketch.operators.convert import as_matrix
-from lsketch.placement.quadratic import QuadraticModel, SparseModel
+from lsketch.placement.quadratic import model_for
 from lsketch.sketch.loss import error_and_slope, narrowed
 from tests.dense_answers import dense, proxy
+from tests.ways import on_path
 
 FORMS = [np.float32, np.uint8, lambda A: np.asfortranarray(A, np.float32), lambda A: np.asfortranarray(A, np.uint8)]
 
@@ -22,6 +23,7 @@ def problem(bins=11):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.usefixtures("either_path")
 @pytest.mark.parametrize("is_short", [False, True])
 def test_the_loss_has_the_dense_value_and_gradient(form, is_short):
     (A, *_), S = problem()
@@ -33,14 +35,20 @@ def test_the_loss_has_the_dense_value_and_gradient(form, is_short):
     torch.testing.assert_close(slope, expected, rtol=0, atol=3e-3 * float(expected.abs().max()))
 
 
-def test_the_sparse_model_follows_the_plain_one_through_blocks_of_moves():
-    (matrices, S), rng = problem(), np.random.default_rng(1)
-    stored = [as_matrix(scipy.sparse.csr_array(np.float32(A))).scaled(0.01) for A in matrices]
-    energies = (matrices**2).sum(axis=(1, 2)) / 1e4
-    plain, compiled = (each(S, 3, (331, 203), stored, energies) for each in (QuadraticModel, SparseModel))
-    for rows in (slice(64, 128), slice(320, 331), slice(0, 64)):
-        expected = plain.open(rows)
-        torch.testing.assert_close(compiled.open(rows), expected, rtol=0, atol=1e-3 * float(expected.abs().max()))
-        changes = torch.from_numpy(rng.standard_normal((3, rows.stop - rows.start, 3), np.float32))
-        for model in (plain, compiled):
-            model.close(changes)
+@pytest.mark.parametrize("form", [*FORMS, lambda A: scipy.sparse.csr_array(np.float32(A))])
+def test_the_kernels_models_follow_the_torch_form_through_blocks_of_moves(form):
+    matrices, S = problem()
+    stored = [as_matrix(form(A)).scaled(0.01) for A in matrices]
+
+    def products():
+        model = model_for(stored)(S, 3, (331, 203), stored, (matrices**2).sum(axis=(1, 2)) / 1e4)
+        for rows in (slice(64, 128), slice(320, 331), slice(0, 64)):
+            opened = model.open(rows)
+            signs = model.P[:, None, :, 1].sign()  # of the Ritz vectors, which are arbitrary
+            yield torch.cat([opened[..., :3] * signs, opened[..., 3:]], dim=2)
+            model.close(signs * torch.linspace(-1, 1, opened.shape[1])[:, None])
+
+    with on_path("torch"):
+        expected = list(products())
+    for found, wanted in zip(products(), expected, strict=True):
+        torch.testing.assert_close(found, wanted, rtol=0, atol=1e-3 * float(wanted.abs().max()))

@@ -23,7 +23,8 @@ def wrapped(matrices):
 def model_terms(matrices, sketch):
     """P, E and R as float64 arrays."""
     model = QuadraticModel(sketch, K, matrices[0].shape, *wrapped(matrices))
-    return (term.double().numpy() for term in (model.P, model.E, model.residuals(slice(0, sketch.shape[1]))))
+    R = torch.from_numpy(np.asarray(matrices)) - model.images @ model.bases
+    return (term.double().numpy() for term in (model.P, model.E, R))
 
 
 def predicted_change(P, E, R, change):

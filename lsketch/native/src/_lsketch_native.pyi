@@ -12,6 +12,8 @@ _Sketch: TypeAlias = tuple[ndarray, ndarray]  # int64 positions, and values
 _Csr: TypeAlias = tuple[ndarray, ndarray, ndarray]  # starts and column indices of one type, and values
 
 class Kernels(Protocol):
+    def copy(self, A: ndarray, out: ndarray, threads: int, /) -> None:
+        """out = A, for a data matrix."""
     def matmul(self, a: ndarray, B: ndarray, out: ndarray, factor: float, adds: bool, threads: int, /) -> None:
         """out (w, n) = factor · a B, or += if it `adds`, for a (w, d) of any strides and the data matrix B."""
     def gram_times(self, x: ndarray, A: ndarray, out: ndarray, threads: int, /) -> None:
@@ -25,7 +27,7 @@ class Kernels(Protocol):
     def sketch_entries(
         self, L: _Sketch | None, M: _Sketch | None, rows: ndarray, columns: ndarray, entries: ndarray, out: ndarray, /
     ) -> None:
-        """out += L A Mᵀ in float64, with int64 rows and columns."""
+        """out += L A Mᵀ in float64, with int64 rows and columns, and sketches of float32 values."""
     def sparse_times(self, A: _Csr, X: ndarray, out: ndarray, threads: int, /) -> None:
         """out (n, w) = A X."""
     def sparse_gram_times(self, A: _Csr, X: ndarray, out: ndarray, threads: int, /) -> None:
@@ -42,6 +44,28 @@ class Kernels(Protocol):
         """out (3, d) in float64, for a data matrix X with contiguous rows."""
     def centre(self, X: ndarray, gaps: ndarray, shift: ndarray, scales: ndarray, out: ndarray, threads: int, /) -> None:
         """out (n, d), for such an X and three float64 vectors (d,)."""
+    def captured_energy(
+        self,
+        S: _Sketch,
+        m: int,
+        A: ndarray,
+        like: ndarray,
+        rank: int,
+        limits: tuple[float, ...],
+        slope: ndarray | None,
+        /,
+    ) -> float: ...
+    def advance_dense_rows(
+        self,
+        A: ndarray,
+        factor: float,
+        images: ndarray,
+        basis: ndarray,
+        changes: ndarray,
+        state: ndarray,
+        out: ndarray,
+        /,
+    ) -> None: ...
     def score_rows(
         self,
         grams: ndarray,

@@ -99,11 +99,17 @@ T* indices(const Array& array, const char* name, Index count, Index size) {
 using SketchArrays = std::pair<In, In>;
 
 template <class T>
-CountSketch<T> count_sketch(const std::optional<SketchArrays>& arrays, Index rows, Index columns = ANY) {
+CountSketch<T> count_sketch(const SketchArrays& arrays, Index rows, Index columns) {
+    return {indices<const std::int64_t>(arrays.first, "positions", columns, rows),
+            contiguous<const T>(arrays.second, "values", {columns}), rows, columns};
+}
+
+// Or the identity. The kernel must check the positions.
+inline CountSketch<float> unread_sketch(const std::optional<SketchArrays>& arrays, Index rows) {
     if (!arrays) return {nullptr, nullptr, rows, rows};
-    const auto* positions = indices<const std::int64_t>(arrays->first, "positions", columns, rows);
-    columns = arrays->first.size();
-    return {positions, contiguous<const T>(arrays->second, "values", {columns}), rows, columns};
+    const Index columns = arrays->first.size();
+    return {contiguous<const std::int64_t>(arrays->first, "positions", {columns}),
+            contiguous<const float>(arrays->second, "values", {columns}), rows, columns};
 }
 
 // The starts, the column indices and the values.

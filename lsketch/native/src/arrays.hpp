@@ -69,6 +69,9 @@ struct Data {
                  Matrix<const std::uint16_t>>
         stored;
 
+    template <class Entry>
+    Data(Matrix<Entry> A) : stored(Matrix<const std::remove_const_t<Entry>>(A)) {}
+
     template <class Visitor>
     auto visit(Visitor visitor) const {
         return std::visit(visitor, stored);

@@ -92,15 +92,15 @@ inline void score_row(Matrix<const double> plain, Matrix<const double> weighted,
         B(i, i) += ridge * (plain(row, row) + (i < m ? bin_energies[i] : 0));
     }
     if (cholesky(B, 0, 0, product, inverse) == INFINITE) return;
-    multiply<double>(G, {Matrix<const double>(inverse)}, product);
-    multiply<double>(inverse.transposed(), {Matrix<const double>(product)}, G);
+    multiply<double>(G, inverse, product);
+    multiply<double>(inverse.transposed(), product, G);
     for (Index i = 0; i < size; ++i) {
         for (Index j = 0; j < i; ++j) G(i, j) = G(j, i) = (G(i, j) + G(j, i)) / 2;
     }
     std::vector<double> values(size, std::nan(""));
     eigenpairs<double>(G, values.data(), size, vectors, 1);  // vectors that have not quite converged will do
     if (std::isnan(values[0])) return;
-    multiply<double>(vectors, {Matrix<const double>(inverse.transposed())}, product);
+    multiply<double>(vectors, inverse.transposed(), product);
     shortfalls(values.data(), product, rank, out);
     out[2 * m] = std::accumulate(values.begin(), values.begin() + std::min(rank, size), 0.0);
 }

@@ -44,6 +44,7 @@ constexpr int VECTOR_REGISTERS = VECTOR_BYTES == 64 ? 32 : 16;
 #include "sparse.hpp"
 #include "symmetric.hpp"
 #include "moments.hpp"
+#include "loss.hpp"
 #include "greedy.hpp"
 #include "refinement.hpp"
 #include "kmeans.hpp"
@@ -61,6 +62,12 @@ void bind(nb::module_ module) {
     };
     auto team = [](int threads) { return require(threads > 0, "threads", "be positive"), threads; };
 
+    define("copy", [=](const In& A, const Out& out, int threads) {
+        const Data matrix = data(A, "A");
+        with_float(out, [&](auto number) {
+            copy(matrix, by_rows<decltype(number)>(out, "out", matrix.rows(), matrix.columns()), team(threads));
+        });
+    });
     define("matmul", [=](const In& a, const In& B, const Out& out, double factor, bool adds, int threads) {
         with_float(out, [&](auto number) {
             using T = decltype(number);
@@ -105,7 +112,7 @@ void bind(nb::module_ module) {
                                 const In& rows, const In& columns, const In& entries, const Out& out) {
         const auto total = by_rows<double>(out, "out");
         const Index count = entries.size();
-        sketch_entries(count_sketch<double>(L, total.rows), count_sketch<double>(M, total.columns),
+        sketch_entries(unread_sketch(L, total.rows), unread_sketch(M, total.columns),
                        contiguous<const std::int64_t>(rows, "rows", {count}),
                        contiguous<const std::int64_t>(columns, "columns", {count}),
                        contiguous<const double>(entries, "entries", {count}), count, total);
@@ -185,6 +192,17 @@ void bind(nb::module_ module) {
         });
     });
 
+    define("captured_energy",
+           [](const SketchArrays& S, Index m, const In& A, const In& like, Index rank,
+              std::tuple<int, double, double, double, double> limits, const std::optional<Out>& slope) {
+               const Data matrix = data(A, "A");
+               require(0 < rank && rank <= m, "rank", "lie between 1 and m");
+               const auto [rounds, least_pivot, shift, magnification, squared_condition] = limits;
+               return captured_energy(count_sketch<float>(S, m, matrix.rows()), matrix,
+                                      data(like, "like", ANY, matrix.columns()), rank,
+                                      {rounds, least_pivot, shift, magnification, squared_condition},
+                                      slope ? contiguous<float>(*slope, "slope", {matrix.rows()}) : nullptr);
+           });
     define("score_rows", [=](const In& grams, const In& bin_energies, const In& rows, Index rank, double ridge,
                              const Out& out, int threads) {
         const auto bins = by_rows<const double>(bin_energies, "bin_energies");
@@ -213,6 +231,17 @@ void bind(nb::module_ module) {
                   indices<const std::int64_t>(order, "order", b, b), b,
                   indices<std::int64_t>(positions, "positions", b, m), contiguous<float>(values, "values", {b}),
                   damping, max_value, {contiguous<float>(changes, "changes", {count, b, k}), count * b, k, k});
+    });
+    define("advance_dense_rows", [](const In& A, float factor, const In& images, const In& basis, const In& changes,
+                                    const Out& state, const Out& out) {
+        const Data rows = data(A, "A");
+        const auto Q = by_rows<const float>(basis, "basis", ANY, rows.columns());
+        const auto moves = by_rows<const float>(changes, "changes");
+        const auto stack = by_rows<float>(state, "state", ANY, rows.columns());
+        const Index b = rows.rows(), k = moves.columns;
+        require(k + std::max(b, moves.rows) <= stack.rows, "state", "have room for E and the rows");
+        advance_dense_rows(rows, factor, by_rows<const float>(images, "images", b, Q.rows), Q, moves, stack,
+                           by_rows<float>(out, "out", b, k + b));
     });
     define("advance_sparse_rows", [](const CsrArrays& A, const In& images, const Out& E, const Out& F, Index closed,
                                      const In& changes, Index opened, const Out& out) {

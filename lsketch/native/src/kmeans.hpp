@@ -37,7 +37,7 @@ template <class T>
 Index choose_seeds(Matrix<const T> points, Matrix<const double> draws, const T* noise, std::int64_t* labels) {
     const Index n = points.rows;
     const auto columns = Scratch<T>::zeros(points.columns, n);
-    pack({points.transposed()}, columns);
+    pack(points.transposed(), columns);
     const Scratch<T> room(3, n);
     T *nearest = room.row(0), *tried = room.row(1), *best = room.row(2);
     std::vector<double> cumulative(n);

@@ -72,3 +72,18 @@ class Prefetcher {
     std::uintptr_t line_ = 0;
     Index pitch_ = 0, bytes_ = 0, lines_left_ = 0, lines_per_call_ = 0;
 };
+
+// out = A, whose rows need no room.
+template <class T>
+void copy(const Data& A, Matrix<T> out, int threads) {
+    constexpr Index SIDE = 64;
+    parallel_for(ceil_div(out.rows, SIDE), threads, 2 * READING * out.rows * out.columns, [&](Index band) {
+        const Range rows = out.all_rows().from(band * SIDE, SIDE);
+        alignas(CACHE_LINE) T room[SIDE][SIDE];
+        for (Index j = 0; j < out.columns; j += SIDE) {
+            const auto block = pack<T>(A.block(rows, out.all_columns().from(j, SIDE)), {room[0], SIDE, SIDE, SIDE});
+            for (Index i = 0; i < rows.count; ++i)
+                std::copy_n(block.row(i), block.columns, out.row(rows.first + i) + j);
+        }
+    });
+}

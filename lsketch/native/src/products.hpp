@@ -85,7 +85,11 @@ void multiply(Matrix<const T> a, const Data& B, Matrix<T> out, T factor = 1, boo
         next = after(block);
         const Index fetches = ceil_div(a.rows, TILE_ROWS) * ceil_div(block.terms.count, TERMS_PER_FETCH);
         Prefetcher coming = next.terms.count ? Prefetcher(B.block(next.terms, next.columns), fetches) : Prefetcher();
-        multiply_strip<T, T>(a.block(a.all_rows(), block.terms), pack(B.block(block.terms, block.columns), room),
+        const Data entries = B.block(block.terms, block.columns);
+        const auto* own = std::get_if<Matrix<const T>>(&entries.stored);
+        // A block that few tiles use is not worth packing.
+        const bool is_ready = own && own->is_by_rows() && own->columns == STRIP<T> && a.rows <= 2 * TILE_ROWS;
+        multiply_strip<T, T>(a.block(a.all_rows(), block.terms), is_ready ? *own : pack(entries, room),
                              out.block(out.all_rows(), block.columns), factor, adds || block.terms.first, coming);
     }
 }

@@ -44,6 +44,22 @@ inline void move_rows(Matrix<const float> P, Matrix<const float> W, Matrix<float
     }
 }
 
+// `state` holds E (k, d), and below it the residuals R of the open rows. E takes in those rows' `changes`; then R
+// becomes factor · A − images · basis for the next b rows A, and out (b, k + b) = R [E; R]ᵀ.
+inline void advance_dense_rows(const Data& A, float factor, Matrix<const float> images, Matrix<const float> basis,
+                               Matrix<const float> changes, Matrix<float> state, Matrix<float> out) {
+    const Index b = images.rows, k = changes.columns;
+    const Range columns = state.all_columns();
+    multiply<float>(changes.transposed(), state.block({k, changes.rows}, columns), state.block({0, k}, columns), -1,
+                    true);
+    const Matrix<float> R = state.block({k, b}, columns);
+    const Scratch<float> rows(b, columns.count);
+    pack(A, rows);
+    for (Index i = 0; i < b; ++i) assign(R.row(i), factor, rows.row(i), columns.count);
+    multiply<float>(images, basis, R, -1, true);
+    multiply<float>(R, state.block({0, k + b}, columns).transposed(), out);
+}
+
 constexpr float LEAST_RESIDUAL = 1e-5f;  // of a row's squared norm
 
 // For a sparse matrix, whose E is kept as E₁ᵀ − Fᵀ Qᵀ so that only E₁ (d, k) meets its rows, and these b of them:
@@ -70,8 +86,8 @@ void open_sparse_rows(Csr<float, I> A, Matrix<const float> images, Matrix<const 
         for (Index at = A.starts[i]; at < A.starts[i + 1]; ++at) dense_row[A.indices[at]] = 0;
         squared_norms[i] = right(i, i);
     }
-    multiply<float>(images, {F}, left, -1, true);
-    multiply<float>(images, {images.transposed()}, right, -1, true);
+    multiply<float>(images, F, left, -1, true);
+    multiply<float>(images, images.transposed(), right, -1, true);
     for (Index i = 0; i < b; ++i) {
         if (right(i, i) >= LEAST_RESIDUAL * squared_norms[i]) continue;
         std::fill_n(out.row(i), k + b, 0.0f);
@@ -88,5 +104,5 @@ void close_sparse_rows(Csr<float, I> A, Matrix<const float> images, Matrix<const
             axpy(E.row(A.column(at)), -A.values[at], changes.row(i), E.columns);
         }
     }
-    multiply<float>(images.transposed(), {changes}, F, -1, true);
+    multiply<float>(images.transposed(), changes, F, -1, true);
 }

@@ -145,12 +145,12 @@ void sketch(CountSketch<T> S, const Data& A, Matrix<T> out, double* norms, int t
     A.visit([&](auto stored) { sketch_rows(S, stored, out, norms, threads); });
 }
 
-// out += L A Mᵀ, for an A that is given as a list of entries.
-inline void sketch_entries(CountSketch<double> L, CountSketch<double> M, const std::int64_t* rows,
+// out += L A Mᵀ, for an A that is given as a list of entries. Only the positions that they meet are read and checked.
+inline void sketch_entries(CountSketch<float> L, CountSketch<float> M, const std::int64_t* rows,
                            const std::int64_t* columns, const double* entries, Index count, Matrix<double> out) {
+    auto bin = [](CountSketch<float> S, Index i) { return S.positions ? checked(S.positions[i], S.rows) : i; };
     for (Index at = 0; at < count; ++at) {
         const Index i = checked(rows[at], L.columns), j = checked(columns[at], M.columns);
-        const double entry = entries[at] * (L.positions ? L.values[i] : 1) * (M.positions ? M.values[j] : 1);
-        out.row(L.positions ? L.positions[i] : i)[M.positions ? M.positions[j] : j] += entry;
+        out.row(bin(L, i))[bin(M, j)] += entries[at] * (L.values ? L.values[i] : 1) * (M.values ? M.values[j] : 1);
     }
 }
