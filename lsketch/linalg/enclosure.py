@@ -199,7 +199,7 @@ class GramSpectrum(NamedTuple):
     def enclose(self, goal: Goal, projects: bool) -> Enclosure:
         """If A is projected on the first k vectors, the values' errors are of second order.
 
-        That is Theorem 2 of Li and Li, "A note on eigenvalues of perturbed Hermitian matrices".
+        See Li and Li, "A note on eigenvalues of perturbed Hermitian matrices" (arXiv:2508.08203).
         """
         assert goal.squared_norm is not None
         k, error = self.rank, self.error

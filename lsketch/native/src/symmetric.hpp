@@ -1,6 +1,6 @@
-// Cholesky factors and the largest eigenpairs of a symmetric matrix, as in Golub and Van Loan, "Matrix Computations",
-// sections 4.2, 8.3.1, 8.4.1 and 8.2.2. LAPACK finds all eigenpairs through torch, and spends a small one's time on
-// calls.
+// Cholesky factors, and the largest eigenpairs of a symmetric matrix by the methods of LAPACK's sytrd, stebz and stein:
+// Householder's reduction, bisection and inverse iteration. torch can only find all eigenpairs, at several times the
+// cost.
 
 constexpr double EPSILON = std::numeric_limits<double>::epsilon();
 constexpr double INFINITE = std::numeric_limits<double>::infinity();
