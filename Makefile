@@ -26,7 +26,9 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt $(EXTENSION) $(if $(VENV_STAYS),,new-venv)
 	@$(BIN)/python -c 'import pip' 2>/dev/null || $(BIN)/python -m ensurepip
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
-	touch $@
+	@if $(BIN)/python -c 'import _lsketch_native' 2>/dev/null; then touch $@; else \
+		echo "warning: the C++ kernels were not built, so make will try again. This shows why:" >&2; \
+		echo "    $(BIN)/python -m pip install -v --no-deps --editable ." >&2; fi
 
 new-venv: recent-python
 	$(PYTHON) -m venv --clear $(VENV)

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from lsketch import native
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
 from lsketch.evaluation.results import as_markdown
@@ -49,7 +50,8 @@ def arguments(about: str | None, parts: Sequence[str]) -> argparse.ArgumentParse
 def hardware() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
     name = next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
-    return f"{name}, {os.cpu_count()} cores, torch {torch.__version__}"
+    kernels = getattr(native.kernels, "__name__", "torch").rpartition(".")[2]
+    return f"{name}, {os.cpu_count()} cores, torch {torch.__version__}, kernels: {kernels}"
 
 
 def race(contenders: Mapping[Any, Callable[[Any], object]], inputs: Sequence[Any], rounds: int = 5) -> dict[Any, float]:

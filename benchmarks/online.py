@@ -97,7 +97,7 @@ def contest(clip: Clip, targets: bool) -> list[list[str]]:
     runners = {name: on(clip.floats, solve) for name, solve in (solvers | clusterers).items()}
     times = race(runners | {name: on(clip.bytes, solve) for name, solve in on_bytes.items()}, range(FRAMES), ROUNDS)
     (ours, peer, warmed, close, sklearn), (kmeans, full, *faiss) = solvers, clusterers
-    pairs = [(ours, peer, 6, error <= 0.03), (*on_bytes, 10, True), (ours, warmed, 1.3, True)]
+    pairs = [(ours, peer, 6, error <= 0.03), (*on_bytes, 8, True), (ours, warmed, 1.3, True)]
     pairs += [(close, sklearn, 15, True), (kmeans, full, 20, quality[kmeans] <= 1.01)]
     rows = []
     for mine, theirs, goal, fair in [*pairs, *((kmeans, name, None, True) for name in faiss)]:

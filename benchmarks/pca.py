@@ -94,8 +94,8 @@ def movie(folder: Path, out: Path) -> None:
     found = clip.measure(ours, rounds=5)
     q, niter = _cheapest_for_torch(clip, found["`fit`"][0])
     peers = {
-        "scikit-learn's `PCA`": (lambda: sklearn.decomposition.PCA(K, random_state=0).fit(X).components_, "`fit`", 15),
-        "the exact Gram matrix": (partial(_by_gram_matrix, X), "`fit`", 5),
+        "scikit-learn's `PCA`": (lambda: sklearn.decomposition.PCA(K, random_state=0).fit(X).components_, "`fit`", 8),
+        "the exact Gram matrix": (partial(_by_gram_matrix, X), "`fit`", 1),
         f"`torch.pca_lowrank`, q={q}, niter={niter}": (partial(_by_torch, X, q, niter), "`fit`", 8),
         "Dask's `svd_compressed`, four iterations": (partial(_by_dask, X), "`fit`", 0),
         "`IncrementalPCA`": (lambda: _in_blocks(sklearn.decomposition.IncrementalPCA(K), X), "`partial_fit`", 100),
@@ -110,7 +110,10 @@ def movie(folder: Path, out: Path) -> None:
 
 
 def learned_bins(folder: Path, out: Path) -> None:
-    """`fit` with each kind of bins at the same accuracy, so that what they earn shows as time. Learning counts."""
+    """`fit` with each kind of bins at the same accuracy, so that what they earn shows as time. Learning counts.
+
+    It is made to iterate, as it would on a longer clip or one on disk.
+    """
     clip = Movie(folder)
     shape, size = clip.frames.shape[1:], 800 * K
 
@@ -128,7 +131,8 @@ def learned_bins(folder: Path, out: Path) -> None:
     for name, make in makers.items():
         making = min(seconds(make) for _ in range(2))
         C, reads = make(), []
-        with mock.patch.object(bins, "choose_bins", lambda *_, C=C: C):
+        by_lanczos = mock.patch("lsketch.solvers.checked.most_lanczos_rank", return_value=K)
+        with by_lanczos, mock.patch.object(bins, "choose_bins", lambda *_, C=C: C):
             lsketch.PCA(K).fit(clip.frames, progress=lambda read, _, reads=reads: reads.append(read))
             excess, took = clip.measure({name: partial(_fit, clip.frames)}, rounds=3)[name]
         rows.append([name, str(max(reads)), f"{excess:.3%}", f"{making + took:.2f}", f"{took:.2f}"])

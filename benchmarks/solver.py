@@ -27,6 +27,7 @@ import lsketch
 from benchmarks.common import arguments, hardware, open_dataset, seconds, show, verdict
 
 ACCURACIES = (0.01, 1e-4, 1e-10)  # the last in float64
+MEAN_SPEEDUPS = {0.01: 2, 1e-10: 1.5}
 # The columns through AᵀA of a prototype without restarts, at 1e-4 and 1e-10. Ours may take 1.3 times as many.
 PROTOTYPE = {
     "large frame": (104, 112),
@@ -194,13 +195,13 @@ def main() -> None:
             found = [columns_through(problem.precise, rank, accuracy) for accuracy in ACCURACIES[1:]]
             is_met = all(count <= 1.3 * known for count, known in zip(found, PROTOTYPE[name], strict=True))
             columns.append([name, *map(str, found), f"1.3 × {PROTOTYPE[name]}: {verdict(is_met)}"])
-    for accuracy, ratios in speedups.items():
-        times += (
-            [["geometric mean", f"{accuracy:g}", *[""] * 4, f"{statistics.geometric_mean(ratios):.2f}"]]
-            if ratios
-            else []
-        )
+    targets = [["accuracy", "least speed-up", "geometric mean", "target"]]
+    for accuracy, ratios in speedups.items() if "peers" in options.only else ():
+        least, mean, goal = min(ratios), statistics.geometric_mean(ratios), MEAN_SPEEDUPS.get(accuracy)
+        target = f"never slower: {verdict(least >= 1)}; {goal}: {verdict(mean >= goal)}" if goal else ""
+        targets.append([f"{accuracy:g}", f"{least:.2f}", f"{mean:.2f}", target])
     show("Time", times)
+    show("Beside the quickest peers", targets)
     show("Columns through a LinearOperator", columns)
 
 

@@ -124,7 +124,7 @@ class Batch:
         factors, errors, _, bounds = solution
 
         def answered(part: Any) -> Any:
-            return like(part.to(factors.s.device), self._first) if isinstance(part, Tensor) else part
+            return like(part.to(factors.s.device).contiguous(), self._first) if isinstance(part, Tensor) else part
 
         answer = self.like_input(factors)
         if return_error:

@@ -195,3 +195,38 @@ def test_the_excess_includes_storing_symmetric_factors_in_float32(side, rank):
     A = np.float32(scipy.linalg.hilbert(side))
     *factors, info = lsketch.svd(A, rank, accuracy=0.02, return_info=True)
     assert Truth(A).errors(*factors)[0] <= info.excess
+
+
+@pytest.mark.parametrize(("noise", "accuracy"), [(2e-5, 1e-4), (1e-5, 1e-3), (1e-4, 1e-4)])
+@pytest.mark.filterwarnings("ignore::lsketch.AccuracyWarning")
+def test_the_bound_on_the_excess_covers_the_phases_of_complex64_factors(noise, accuracy):
+    rng = np.random.default_rng(0)
+    left, right, floor = (rng.standard_normal((*shape, 2)) @ [1, 1j] for shape in ((300, 3), (3, 40), (300, 40)))
+    A = np.complex64(left @ right + noise * floor).astype(complex)
+    *factors, info = lsketch.svd(np.complex64(A), 3, accuracy=accuracy, return_info=True)
+    assert np.linalg.norm(A - rebuilt(factors)) ** 2 / (np.linalg.svdvals(A)[3:] ** 2).sum() - 1 <= info.excess
+
+
+@pytest.mark.usefixtures("by_lanczos")
+def test_small_overlaps_of_the_left_vectors_do_not_add_up_along_a_dominant_one():
+    A = np.random.default_rng(2).integers(0, 256, (1500, 1200)).astype(np.uint8)
+    assert_enclosed(A, *lsketch.svd(A, 3, return_info=True), 0.01)
+
+
+def test_repeated_rows_whose_roundings_add_up_stay_within_the_bounds():
+    for seed in range(1750, 1850):
+        groups = np.random.default_rng(seed).standard_normal((4, 4)) * np.c_[[1, 0.02, 0.02, 0.02]]
+        A = np.float32(np.repeat(groups, 256, axis=0))
+        assert_enclosed(A, *lsketch.svd(A, 2, return_info=True), 0.01)
+        exact = np.linalg.svdvals(A - A.mean(axis=0, dtype=float))
+        np.testing.assert_allclose(PCA(2, accuracy=0.01).fit(A).singular_values_, exact[:2], rtol=1e-6)
+
+
+def test_a_tensor_off_its_types_alignment_is_solved_and_results_are_contiguous():
+    A = torch.frombuffer(bytearray(2 + 4 * 300 * 220), dtype=torch.float32, offset=2).view(300, 220)
+    A.copy_(torch.from_numpy(decaying(np.random.default_rng(0), 300, 220)))
+    pca = PCA(3, center=False).fit(A)
+    U, s, Vt, errors = Stream(rank=3).svd([A, A], return_error=True)
+    for found in (lsketch.svd(A, 3)[1], s[1], pca.singular_values_):
+        np.testing.assert_allclose(found, torch.linalg.svdvals(A.double())[:3], rtol=1e-4)
+    assert all(np.asarray(part).flags.c_contiguous for part in (U, Vt, errors, pca.transform(A)))

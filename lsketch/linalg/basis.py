@@ -62,14 +62,14 @@ def cholesky_qr(Z: Tensor, most_magnification: float = PRECISE, allows_gaps: boo
     """None on a device, or if Z is too close to losing rank. With `allows_gaps`, zero columns stay so."""
     if not Z.is_cpu or len(Z) < Z.shape[1]:
         return None
-    rounding = torch.finfo(Z.dtype).eps
+    least_pivot, shift = (roundings * torch.finfo(Z.dtype).eps for roundings in (_LEAST_PIVOT, _SHIFT))
     found = None
     for _ in range(_ROUNDS):
         gram = finite_gram(Z).numpy()
         if allows_gaps:
             gram = gram + np.diag(gram.diagonal() == 0)
-        plain = native.cholesky(gram, _LEAST_PIVOT * rounding)
-        if not (step := plain or native.cholesky(gram, _LEAST_PIVOT * rounding, _SHIFT * rounding)):
+        plain = native.cholesky(gram, least_pivot=least_pivot)
+        if not (step := plain or native.cholesky(gram, shift=shift, least_pivot=least_pivot)):
             return None
         Z = native.matmul(Z, torch.from_numpy(step.inverse).to(Z.dtype))
         found = CholeskyQR(Z, step.R @ found.R, found.inverse @ step.inverse) if found else CholeskyQR(Z, *step[:2])

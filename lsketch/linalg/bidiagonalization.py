@@ -11,7 +11,7 @@ from lsketch.precision import double_of, widened
 
 _MOST_CANCELLATION = 2  # by which a projection may shrink a block and still leave it orthogonal to the basis
 _WITNESSES = 4
-_MOST_OVERLAP = 8  # in roundings, of a new left vector with all those before it
+_MOST_OVERLAP = 4  # in roundings, of a new left vector with all those before it, in the mean square over a block
 
 
 class Basis:
@@ -91,6 +91,7 @@ class LeftBasis(Basis):
     """While the right vectors are orthogonal, a block of left ones needs only the last block taken out of it, unless
     A's values spread widely. That is the one-sided reorthogonalization of Simon and Zha (SIAM J. Sci. Comput., 2000).
 
+    The first two blocks are taken out as well. They hold any dominant direction, along which the overlaps would add up.
     A few random combinations of the columns witness whether that sufficed.
     """
 
@@ -106,6 +107,7 @@ class LeftBasis(Basis):
             self.extend(Y, likely)
             return
         remove_span(self.rows[likely:], Y)
+        remove_span(self.rows[: min(2 * Y.shape[1], likely)], Y)
         if (found := cholesky_qr(Y)) and self._overlap(found.Q) <= _MOST_OVERLAP * torch.finfo(Y.dtype).eps:
             self.replace(len(self), found.Q.mH)
         else:
@@ -118,12 +120,12 @@ class LeftBasis(Basis):
         super().replace(start, rows)
 
     def _overlap(self, columns: Tensor) -> float:
-        """An estimate of the largest norm of a column's part in the basis."""
+        """An estimate of the root mean square norm of their parts in the basis."""
         unseen = self.rows[self._witnessed :]
         weights = self._rng.standard_normal((len(unseen), _WITNESSES)) / _WITNESSES**0.5
         native.add_matmul(self._witnesses.T, unseen.T, torch.from_numpy(weights).to(unseen))
         self._witnessed = len(self)
-        return float(torch.linalg.vector_norm(native.matmul(self._witnesses, columns), dim=0).max())
+        return float(torch.linalg.vector_norm(native.matmul(self._witnesses, columns))) / columns.shape[1] ** 0.5
 
 
 class Bidiagonalization:

@@ -22,8 +22,9 @@ _EPSILON = 2.0**-52
 _BACKWARD_ERROR = 32
 _VALUE_ERROR = 2
 _SUM_ERROR = 256
-_GRAM_ERROR = 8  # of its norm, in a Gram matrix and its eigenpairs
-_HOPEFUL_SHARE = 0.02  # of √accuracy times the mean square of the values after the first
+# Of its norm, in a Gram matrix and its eigenpairs: A's, whose rounding adds up where rows repeat, and a small matrix's.
+_GRAM_ERROR, _SMALL_GRAM_ERROR = 48, 8
+_HOPEFUL_SHARE = 0.04  # of √accuracy times the mean square of the values after the first
 _SQUARING_SHARE = 0.1  # of the accuracy, which that may use up in a small matrix
 # Of ‖A‖_F: the rounding of A's own entries, and in double precision that of LAPACK's SVD too.
 _NEGLIGIBLE = {torch.float32: 2.0**-23, torch.float64: 512 * _EPSILON}
@@ -243,7 +244,7 @@ class Projection:
         self._gram = native.gram(M.mH)
         self.values = np.sqrt(native.eigenpairs(self._gram, len(M), vector_count=0)[0].numpy())
         self.rank = goal.rank_for(self.values)
-        self._error = _GRAM_ERROR * _EPSILON * float(self.values[:1].sum()) ** 2  # of a value's square
+        self._error = _SMALL_GRAM_ERROR * _EPSILON * float(self.values[:1].sum()) ** 2  # of a value's square
         last, tail = _first(self.values, self.rank)[-1] ** 2, (self.values[self.rank :] ** 2).sum()
         self._may_square = self._error < _SQUARING_SHARE * goal.accuracy * min(last, tail / (2 * len(M) or 1))
         if not self._may_square:

@@ -17,6 +17,7 @@ from lsketch.operators.operator import Operator
 from lsketch.precision import double_of, is_single, widened
 
 BLOCK_ENTRIES = 1 << 24  # of A in double precision at a time
+_LEAST_ROUNDED_WORK = 1 << 31  # multiplications, about 10 ms
 
 
 def triangle(tall: Operator) -> Tensor:
@@ -60,7 +61,8 @@ def _by_gram_matrix(tall: Operator, goal: Goal, projects: bool) -> tuple[Tensor,
     d = tall.shape[1]
     if goal.rank == d and projects:
         return None
-    tries_single = is_single(tall.dtype) and tall.device.type == "cpu"
+    is_worth_rounding = projects or tall.shape[0] * d * d > _LEAST_ROUNDED_WORK  # only a projection mends the values
+    tries_single = is_single(tall.dtype) and tall.device.type == "cpu" and is_worth_rounding
     for A in [tall, tall.double()] if tries_single else [tall.double()]:
         gram = A.gram()
         trace = float(gram.trace().real)

@@ -14,7 +14,7 @@ from lsketch.linalg.enclosure import Goal, Outcome, Projection
 from lsketch.linalg.factors import Factors, completed
 from lsketch.linalg.probes import PROBES, Probes
 from lsketch.linalg.scaling import require_squarable
-from lsketch.linalg.schedule import Schedule
+from lsketch.linalg.schedule import Schedule, start_width
 from lsketch.operators.operator import Operator
 
 RISK = 1e-4  # of a wrong bound, in one solve
@@ -38,7 +38,7 @@ class Lanczos:
             found = self._iterate(schedule, goal, has_start=start is not None, most_rank=most_rank)
         finally:
             self.passes += schedule.passes
-        return found and _outcome(schedule.basis, *found, is_flipped)
+        return None if found is None else _outcome(schedule.basis, *found, is_flipped)
 
     def _iterate(
         self, schedule: Schedule, goal: Goal, has_start: bool, most_rank: int
@@ -57,7 +57,7 @@ class Lanczos:
             is_whole = basis.size == basis.A.shape[1]
             mu = 0.0 if is_whole else min(projection.trace_bound, probes.bound if probes else math.inf)
             if projection.rank <= basis.size:
-                projection.hopeful.require_digits()
+                projection.hopeful.require_digits()  # or the caller starts again in double precision
                 if projection.suffices(mu):
                     return projection, mu
             if self.passes + schedule.passes >= MAX_PASSES:
@@ -77,7 +77,8 @@ class Lanczos:
                 is_settled = schedule.restart(projection)
                 probes = self._draw_probes(basis.Q) if is_settled else None
             else:
-                probes = schedule.grow_until_next_check(projection, probes)
+                probes = probes if probes and schedule.are_worth_keeping(probes, projection) else None
+                schedule.grow_until_next_check(projection, probes)
             projection = Projection(basis.M, basis.size, goal, projection.best_values)
         return None
 
@@ -90,7 +91,7 @@ class Lanczos:
 
 def _outcome(basis: Bidiagonalization, projection: Projection, mu: float, is_flipped: bool) -> Outcome:
     k = projection.rank
-    U, s, V = projection.triplets(k + max(PROBES, k // 3) + PROBES)  # the spare ones are for a stream's next start
+    U, s, V = projection.triplets(start_width(k))
     r = int((s[:k] > torch.finfo(s.dtype).eps * s[:1]).sum())  # the others' vectors are made of rounding
     factors = completed(Factors(basis.left.times(U[:, :r]), s[:r], basis.right.times(V[:, :r]).mH), k)
     side, vectors = (basis.left, U) if is_flipped else (basis.right, V)

@@ -18,6 +18,11 @@ _PATIENCE = 16  # probes take about √(_PATIENCE / gap) steps, which should not
 _FLAT = 0.7  # of the ceiling: a μ above it marks a flat spectrum
 
 
+def start_width(rank: int, reads_are_dear: bool = False) -> int:
+    """The columns of a start that repay their products, in whole tiles. More leave the probes less to do."""
+    return math.ceil((rank + max(8, rank / 3)) / 8) * 8 * (2 if reads_are_dear else 1)
+
+
 class Schedule:
     """A `basis` for A, whose first frontier holds the `start` and random columns up to a whole `block`."""
 
@@ -41,11 +46,12 @@ class Schedule:
         while self.basis.size < min(rank + (PROBES // 2 if probes else 2 * PROBES), *self.basis.A.shape):
             self._grow(None, probes)
 
-    def grow_until_next_check(self, projection: Projection, probes: Probes | None) -> Probes | None:
-        """Returns the probes, unless a larger basis would make fresh ones far quicker."""
+    def are_worth_keeping(self, probes: Probes, projection: Projection) -> bool:
+        """Not if a larger basis would make fresh ones far quicker."""
+        return probes.estimate <= _FLAT * projection.ceiling
+
+    def grow_until_next_check(self, projection: Projection, probes: Probes | None) -> None:
         basis = self.basis
-        if probes and probes.estimate > _FLAT * projection.ceiling:
-            probes = None
         most = min(self._capacity(projection.rank) - self._block, basis.A.shape[1] - 1, 2 * basis.size)
         least = _GROWTH * basis.size
         is_riding = probes is not None and probes.bound > _hoped(probes.estimate, projection)
@@ -54,7 +60,6 @@ class Schedule:
             basis.size < least or (not probes and self._likely() > _GROWTH * projection.ceiling)
         ):
             self._grow(projection, None)
-        return probes
 
     def _grow(self, projection: Projection | None, probes: Probes | None) -> None:
         """One block. Of a wider frontier, it takes the directions in which the wanted vectors' residuals lie."""

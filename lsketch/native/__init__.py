@@ -43,7 +43,8 @@ def empty(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> 
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.numpy(force=True) if tensor.requires_grad or tensor.is_neg() else tensor.numpy()
+    array = tensor.numpy(force=True) if tensor.requires_grad or tensor.is_neg() else tensor.numpy()
+    return array if array.flags.aligned else array.copy("K")  # as in a file with a header of odd length
 
 
 def _lines(A: Tensor) -> np.ndarray:
@@ -93,7 +94,7 @@ def _complex_matmul(A: Tensor, X: Tensor) -> Tensor:
 
 
 def add_matmul(total: Tensor, A: Tensor, X: Tensor, factor: float = 1.0) -> Tensor:
-    """total += factor · A X, in the type of `total` and X."""
+    """total += factor · A X, in the type of `total` and X. Neither factor may overlap `total`."""
     if kernels and reads(total, A, X) and not X.is_complex():
         if total.stride(0) == 1:
             kernels.matmul(_array(X).T, _lines(A).T, _array(total).T, factor, True, threads.in_products())
@@ -205,7 +206,7 @@ def sparse_transpose(A: Csr, width: int) -> Csr:
     return Csr(*map(torch.from_numpy, out))
 
 
-def cholesky(G: np.ndarray, least_pivot: float = 0.0, shift: float = 0.0) -> Cholesky | None:
+def cholesky(G: np.ndarray, *, shift: float = 0.0, least_pivot: float = 0.0) -> Cholesky | None:
     """Of G + shift · diag(G). None if a pivot is not above the share `least_pivot` of its diagonal entry."""
     if not kernels or G.dtype != np.float64:
         return torch_forms.cholesky(G, shift, least_pivot)

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from lsketch import native
+from lsketch.linalg.schedule import start_width
 from lsketch.operators.matrix import Dense, Matrix
 from lsketch.pca.centred import Centred
 from lsketch.precision import single_of
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch, pooled_positions
-from lsketch.solvers.checked import start_width
 from lsketch.solvers.pooled_start import leading_vectors
 
 _BINS_PER_RANK = 800

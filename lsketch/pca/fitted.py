@@ -11,6 +11,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.batch import untracked
 from lsketch.errors import InputError
 from lsketch.operators.matrix import Dense, Matrix
@@ -91,7 +92,7 @@ class Fitted:
             _require_usable(block, centring)
             return project(block, has_gaps=True)
 
-        return samples.map(checked, is_copied=not centring.is_plain or dtype != torch.float32)
+        return native.contiguous(samples.map(checked, is_copied=not centring.is_plain or dtype != torch.float32))
 
     def samples(self, scores: Tensor) -> Tensor:
         centring = self.centring

@@ -18,9 +18,10 @@ from lsketch.linalg import lanczos
 from lsketch.linalg.basis import orthonormal
 from lsketch.linalg.enclosure import Enclosure, Goal, Outcome
 from lsketch.linalg.exact import exact_svd
-from lsketch.linalg.factors import Factors, float32_rounding
+from lsketch.linalg.factors import Factors, fix_signs, float32_rounding
 from lsketch.linalg.lanczos import Lanczos
 from lsketch.linalg.scaling import NeedsFloat64Error, require_squarable
+from lsketch.linalg.schedule import start_width
 from lsketch.linalg.subspace import project
 from lsketch.operators.operator import Operator
 from lsketch.precision import is_single
@@ -42,11 +43,6 @@ def check_accuracy(accuracy: object) -> float:
     if isinstance(accuracy, Real) and not isinstance(accuracy, bool) and 0 < float(accuracy) <= 1:
         return float(accuracy)
     raise InputError(f"accuracy is {accuracy!r}; give the relative excess to allow, above 0 and at most 1.")
-
-
-def start_width(rank: int, reads_are_dear: bool = False) -> int:
-    """The columns of a start that repay their products, in whole vector registers. More leave the probes less to do."""
-    return math.ceil((rank + max(8, rank / 3)) / 8) * 8 * (2 if reads_are_dear else 1)
 
 
 def most_lanczos_rank(A: Operator, accuracy: float, has_start: bool = False) -> int:
@@ -123,7 +119,8 @@ class Checked:
 
     def _by_lanczos(self, A: Operator, rank: int, most_rank: int, pooling: Coarsening | None) -> Outcome | None:
         goal = self._goal(A, rank)
-        block = A.costs.block if A.device.type == "cpu" and A.costs.block else start_width(rank)
+        block = max(A.costs.block, rank // 48 * 8)  # each step reads the basis, which grows with k
+        block = block if A.device.type == "cpu" and A.costs.block else start_width(rank)
         width = start_width(rank, reads_are_dear=not A.costs.block)
         start = self.start(A) if self.start else None
         if start is not None:
@@ -158,7 +155,9 @@ class Checked:
 
     def _storage_error(self, factors: Factors, enclosure: Enclosure) -> float:
         """How far, as a share of ‖A‖_F, factors from double precision move when they are stored in single."""
-        return float32_rounding(factors) if is_single(self.dtype) and not is_single(enclosure.goal.arithmetic) else 0.0
+        if not is_single(self.dtype) or is_single(enclosure.goal.arithmetic):
+            return 0.0
+        return float32_rounding(fix_signs(factors) if self.dtype.is_complex else factors)
 
 
 def _reprojected(A: Operator, factors: Factors) -> Factors:

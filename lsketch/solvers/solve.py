@@ -64,4 +64,7 @@ def finish(factors: Factors, scale: float, dtype: torch.dtype, name: str) -> Fac
     s = (factors.s if scale == 1 else factors.s / scale).to(factors.U.device, dtype.to_real())
     if scale != 1 and not math.isfinite(s[0]):
         raise InputError(f"{name} has a singular value too large for {s.dtype}. Scale it down, or use float64.")
+    if dtype.is_complex:  # a phase in single precision would round the factors once more
+        U, _, Vt = fix_signs(factors)
+        return Factors(U.to(dtype), s, Vt.to(dtype))
     return fix_signs(Factors(factors.U.to(dtype), s, factors.Vt.to(dtype)))

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.scaling import SQUARES_IN_RANGE
+from lsketch.linalg.schedule import start_width
 from lsketch.operators.matrix import Matrix
 from lsketch.operators.operator import Operator
 from lsketch.placement.large_sketch import identity
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.solvers.base import Clusterer, Result
-from lsketch.solvers.checked import Checked, start_width
+from lsketch.solvers.checked import Checked
 from lsketch.solvers.kmeans import lloyd_labels
 from lsketch.solvers.two_level import Start, TwoLevel
 from lsketch.stream.state import State

@@ -5,7 +5,7 @@ import os
 import _lsketch_native
 import pytest
 
-from lsketch.errors import InputError
+from lsketch.errors import LsketchWarning
 from lsketch.native.extension import load_kernels
 from tests.commands import python
 
@@ -50,5 +50,12 @@ def test_the_environment_chooses_the_kernels(monkeypatch):
         monkeypatch.setenv("LSKETCH_KERNELS", name)
         assert load_kernels() is kernels
     monkeypatch.setenv("LSKETCH_KERNELS", "quick")
-    with pytest.raises(InputError, match="LSKETCH_KERNELS is 'quick'.*portable or torch"):
-        load_kernels()
+    with pytest.warns(LsketchWarning, match="LSKETCH_KERNELS is 'quick'.*portable or torch"):
+        assert load_kernels() is quickest
+
+
+def test_the_kernels_of_another_version_are_not_used(monkeypatch):
+    monkeypatch.delenv("LSKETCH_KERNELS", raising=False)
+    monkeypatch.setattr(_lsketch_native, "interface", 0)
+    with pytest.warns(LsketchWarning, match="another version"):
+        assert load_kernels() is None

@@ -105,6 +105,7 @@ class Kernels(Protocol):
     def kmeans(self, points: ndarray, draws: ndarray, noise: ndarray, settled: float, labels: ndarray, /) -> None:
         """labels (n,) in int64 for points (n, w), from float64 draws (clusters, trials) in [0, 1) and noise (n,)."""
 
+interface: int
 kernels: dict[str, Kernels]
 
 def share_threads_of(library: str, /) -> bool: ...

@@ -1,4 +1,5 @@
-// From NumPy's arrays to views, with every type, shape and stride checked. A mismatch is a ValueError.
+// From NumPy's arrays to views, with every type, shape and stride checked. A mismatch is a ValueError,
+// an index out of range an IndexError. That no result overlaps an input is not checked.
 #pragma once
 
 #include <nanobind/nanobind.h>
@@ -21,6 +22,18 @@ inline void require(bool holds, const char* name, const char* what) {
     if (!holds) throw std::invalid_argument(std::string(name) + " must " + what + ".");
 }
 
+[[noreturn]] inline void refuse(const char* name, nb::dlpack::dtype type, std::initializer_list<Index> shape) {
+    const bool is_float = type.code == static_cast<int>(nb::dlpack::dtype_code::Float);
+    std::string wanted = std::string(is_float ? "float" : "int") + std::to_string(type.bits) + " and the shape (";
+    for (const Index side : shape) wanted += (side == ANY ? "any" : std::to_string(side)) + ",";
+    throw std::invalid_argument(std::string(name) + " must have the type " + wanted + ").");
+}
+
+inline int checked_threads(int threads) {
+    require(threads > 0, "threads", "be positive");
+    return threads;
+}
+
 template <class T, class Array>
 bool holds(const Array& array) {
     return array.dtype() == nb::dtype<std::remove_const_t<T>>();
@@ -39,13 +52,11 @@ auto with_index(const In& array, Body body) {
 
 template <class T, class Array>
 T* entries(const Array& array, const char* name, std::initializer_list<Index> shape) {
-    require(holds<T>(array), name, "have another type");
-    require(array.ndim() == shape.size(), name, "have another number of dimensions");
-    for (std::size_t axis = 0; axis < shape.size(); ++axis) {
-        const Index side = shape.begin()[axis];
-        require(side == ANY || side == static_cast<Index>(array.shape(axis)), name,
-                "have a shape that fits the others");
+    bool fits = holds<T>(array) && array.ndim() == shape.size();
+    for (std::size_t axis = 0; fits && axis < shape.size(); ++axis) {
+        fits = shape.begin()[axis] == ANY || shape.begin()[axis] == static_cast<Index>(array.shape(axis));
     }
+    if (!fits) refuse(name, nb::dtype<std::remove_const_t<T>>(), shape);
     require(reinterpret_cast<std::uintptr_t>(array.data()) % alignof(T) == 0, name, "be aligned");
     return static_cast<T*>(array.data());
 }

@@ -105,8 +105,8 @@ struct Csr {
     Index column(Index entry) const { return checked(indices[entry], columns); }
     Index entries() const { return starts[rows] - starts[0]; }
     Csr part(Range own) const {
-        return {starts + checked(own.first, rows - own.count + 1), indices, values, checked(own.count, rows + 1),
-                columns};
+        if (own.first < 0 || own.end() > rows) throw std::out_of_range("The rows are out of range.");
+        return {starts + own.first, indices, values, own.count, columns};
     }
 };
 
@@ -123,7 +123,7 @@ template <class T>
 class Scratch : public Matrix<T> {
   public:
     Scratch(Index rows, Index columns) : Matrix<T>{nullptr, rows, columns, round_up(columns, CACHE_LINE / sizeof(T))} {
-        memory_.reset(static_cast<T*>(::operator new(rows* this->row_step * sizeof(T), ALIGNMENT)));
+        memory_.reset(static_cast<T*>(::operator new(sizeof(T) * rows * this->row_step, ALIGNMENT)));
         this->data = memory_.get();
     }
 

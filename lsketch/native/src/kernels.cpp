@@ -36,7 +36,7 @@ PRAGMA(GCC target(LSKETCH_FEATURES))
 constexpr int VECTOR_BYTES = LSKETCH_VECTOR_BYTES;
 constexpr int VECTOR_REGISTERS = VECTOR_BYTES == 64 ? 32 : 16;
 
-// Each builds on those above it.
+// These headers are parts of this file: they include nothing, and each builds on those above it.
 #include "vectors.hpp"
 #include "packing.hpp"
 #include "products.hpp"
@@ -60,54 +60,55 @@ void bind(nb::module_ module) {
     auto define = [&](const char* name, auto function) {
         module.def(name, function, nb::call_guard<nb::gil_scoped_release>());
     };
-    auto team = [](int threads) { return require(threads > 0, "threads", "be positive"), threads; };
 
-    define("copy", [=](const In& A, const Out& out, int threads) {
+    define("copy", [](const In& A, const Out& out, int threads) {
         const Data matrix = data(A, "A");
         with_float(out, [&](auto number) {
-            copy(matrix, by_rows<decltype(number)>(out, "out", matrix.rows(), matrix.columns()), team(threads));
+            copy(matrix, by_rows<decltype(number)>(out, "out", matrix.rows(), matrix.columns()),
+                 checked_threads(threads));
         });
     });
-    define("matmul", [=](const In& a, const In& B, const Out& out, double factor, bool adds, int threads) {
+    define("matmul", [](const In& a, const In& B, const Out& out, double factor, bool adds, int threads) {
         with_float(out, [&](auto number) {
             using T = decltype(number);
             const auto left = strided<const T>(a, "a");
             const Data right = data(B, "B", left.columns);
-            matmul<T>(left, right, by_rows<T>(out, "out", left.rows, right.columns()), factor, adds, team(threads));
+            matmul<T>(left, right, by_rows<T>(out, "out", left.rows, right.columns()), factor, adds,
+                      checked_threads(threads));
         });
     });
-    define("gram_times", [=](const In& x, const In& A, const Out& out, int threads) {
+    define("gram_times", [](const In& x, const In& A, const Out& out, int threads) {
         with_float(out, [&](auto number) {
             using T = decltype(number);
             const auto left = strided<const T>(x, "x");
             const auto result = by_rows<T>(out, "out", left.rows, left.columns);
-            gram_times<T>(left, data(A, "A", ANY, left.columns), result, team(threads));
+            gram_times<T>(left, data(A, "A", ANY, left.columns), result, checked_threads(threads));
         });
     });
-    define("gram", [=](const In& A, bool in_single, const Out& out, int threads) {
+    define("gram", [](const In& A, bool in_single, const Out& out, int threads) {
         const Data matrix = data(A, "A");
         const auto result = by_rows<double>(out, "out", matrix.columns(), matrix.columns());
-        (in_single ? gram<float> : gram<double>)(matrix, result, team(threads));
+        (in_single ? gram<float> : gram<double>)(matrix, result, checked_threads(threads));
     });
 
-    define("squared_row_norms", [=](const In& A, bool in_single, const Out& out, int threads) {
+    define("squared_row_norms", [](const In& A, bool in_single, const Out& out, int threads) {
         data(A, "A").visit([&](auto stored) {
             using Entry = std::remove_const_t<typename decltype(stored)::Entry>;
             double* norms = contiguous<double>(out, "out", {stored.rows});
             (in_single ? squared_row_norms<float, Entry> : squared_row_norms<double, Entry>)(stored, norms,
-                                                                                             team(threads));
+                                                                                             checked_threads(threads));
         });
     });
-    define("sketch",
-           [=](const SketchArrays& S, const In& A, const Out& out, const std::optional<Out>& norms, int threads) {
-               with_float(out, [&](auto number) {
-                   using T = decltype(number);
-                   const Data matrix = data(A, "A");
-                   const auto result = by_rows<T>(out, "out", ANY, matrix.columns());
-                   double* row_norms = norms ? contiguous<double>(*norms, "norms", {matrix.rows()}) : nullptr;
-                   sketch(count_sketch<T>(S, result.rows, matrix.rows()), matrix, result, row_norms, team(threads));
-               });
-           });
+    define("sketch", [](const SketchArrays& S, const In& A, const Out& out, const std::optional<Out>& norms,
+                        int threads) {
+        with_float(out, [&](auto number) {
+            using T = decltype(number);
+            const Data matrix = data(A, "A");
+            const auto result = by_rows<T>(out, "out", ANY, matrix.columns());
+            double* row_norms = norms ? contiguous<double>(*norms, "norms", {matrix.rows()}) : nullptr;
+            sketch(count_sketch<T>(S, result.rows, matrix.rows()), matrix, result, row_norms, checked_threads(threads));
+        });
+    });
     define("sketch_entries", [](const std::optional<SketchArrays>& L, const std::optional<SketchArrays>& M,
                                 const In& rows, const In& columns, const In& entries, const Out& out) {
         const auto total = by_rows<double>(out, "out");
@@ -118,17 +119,18 @@ void bind(nb::module_ module) {
                        contiguous<const double>(entries, "entries", {count}), count, total);
     });
 
-    define("sparse_times", [=](const CsrArrays& A, const In& X, const Out& out, int threads) {
+    define("sparse_times", [](const CsrArrays& A, const In& X, const Out& out, int threads) {
         const Data right = data(X, "X");
         with_csr(A, right.rows(), [&](auto csr, auto number) {
-            sparse_times(csr, right, by_rows<decltype(number)>(out, "out", csr.rows, right.columns()), team(threads));
+            sparse_times(csr, right, by_rows<decltype(number)>(out, "out", csr.rows, right.columns()),
+                         checked_threads(threads));
         });
     });
-    define("sparse_gram_times", [=](const CsrArrays& A, const In& X, const Out& out, int threads) {
+    define("sparse_gram_times", [](const CsrArrays& A, const In& X, const Out& out, int threads) {
         const Data right = data(X, "X");
         with_csr(A, right.rows(), [&](auto csr, auto number) {
             const auto result = by_rows<decltype(number)>(out, "out", right.rows(), right.columns());
-            sparse_gram_times(csr, right, result, team(threads));
+            sparse_gram_times(csr, right, result, checked_threads(threads));
         });
     });
     define("sparse_sketch", [](const SketchArrays& S, const CsrArrays& A, const Out& out) {
@@ -154,15 +156,16 @@ void bind(nb::module_ module) {
         return cholesky(by_rows<const double>(G, "G", n, n), shift, least_pivot, by_rows<double>(R, "R", n, n),
                         by_rows<double>(inverse, "inverse", n, n));
     });
-    define("eigenpairs", [=](const In& G, bool in_single, const Out& values, const Out& vectors, int threads) {
-        require(G.ndim() == 3 && values.ndim() == 2 && vectors.ndim() == 3, "All", "have a leading axis");
+    define("eigenpairs", [](const In& G, bool in_single, const Out& values, const Out& vectors, int threads) {
+        require(G.ndim() == 3 && values.ndim() == 2 && vectors.ndim() == 3, "G, values and vectors",
+                "have a leading axis");
         const Index stack = G.shape(0), n = G.shape(1), count = values.shape(1), wanted = vectors.shape(1);
         require(wanted <= count && count <= n && n > 0, "values", "be no fewer than the vectors, and fit G");
         const double* grams = contiguous<const double>(G, "G", {stack, n, n});
         double* all_values = contiguous<double>(values, "values", {stack, count});
         double* all_vectors = contiguous<double>(vectors, "vectors", {stack, wanted, n});
         std::atomic<bool> are_all_found{true};
-        parallel_for(stack, team(threads), 16.0 * stack * n * n * n, [&](Index at) {
+        parallel_for(stack, checked_threads(threads), 16.0 * stack * n * n * n, [&](Index at) {
             const auto solve = in_single ? eigenpairs<float> : eigenpairs<double>;
             const Matrix<double> own{all_vectors + at * wanted * n, wanted, n, n};
             if (!solve({grams + at * n * n, n, n, n}, all_values + at * count, count, own, stack == 1 ? threads : 1)) {
@@ -172,14 +175,14 @@ void bind(nb::module_ module) {
         return are_all_found.load();
     });
 
-    define("column_sums", [=](const In& X, const In& shift, const Out& out, int threads) {
+    define("column_sums", [](const In& X, const In& shift, const Out& out, int threads) {
         data(X, "X").visit([&](auto stored) {
             require(stored.is_by_rows(), "X", "have contiguous rows");
             column_sums(stored, contiguous<const double>(shift, "shift", {stored.columns}),
-                        by_rows<double>(out, "out", 3, stored.columns), team(threads));
+                        by_rows<double>(out, "out", 3, stored.columns), checked_threads(threads));
         });
     });
-    define("centre", [=](const In& X, const In& gaps, const In& shift, const In& scales, const Out& out, int threads) {
+    define("centre", [](const In& X, const In& gaps, const In& shift, const In& scales, const Out& out, int threads) {
         data(X, "X").visit([&](auto stored) {
             require(stored.is_by_rows(), "X", "have contiguous rows");
             auto feature = [&](const In& array, const char* name) {
@@ -187,7 +190,7 @@ void bind(nb::module_ module) {
             };
             with_float(out, [&](auto number) {
                 centre(stored, feature(gaps, "gaps"), feature(shift, "shift"), feature(scales, "scales"),
-                       by_rows<decltype(number)>(out, "out", stored.rows, stored.columns), team(threads));
+                       by_rows<decltype(number)>(out, "out", stored.rows, stored.columns), checked_threads(threads));
             });
         });
     });
@@ -203,8 +206,8 @@ void bind(nb::module_ module) {
                                       {rounds, least_pivot, shift, magnification, squared_condition},
                                       slope ? contiguous<float>(*slope, "slope", {matrix.rows()}) : nullptr);
            });
-    define("score_rows", [=](const In& grams, const In& bin_energies, const In& rows, Index rank, double ridge,
-                             const Out& out, int threads) {
+    define("score_rows", [](const In& grams, const In& bin_energies, const In& rows, Index rank, double ridge,
+                            const Out& out, int threads) {
         const auto bins = by_rows<const double>(bin_energies, "bin_energies");
         const auto asked = by_rows<const std::int64_t>(rows, "rows", bins.rows);
         require(grams.ndim() == 4, "grams", "have four dimensions");
@@ -213,7 +216,7 @@ void bind(nb::module_ module) {
         const double* squares = contiguous<const double>(grams, "grams", {count, 2, side, side});
         double* scores = contiguous<double>(out, "out", {count, b, 2 * m + 1});
         std::fill_n(scores, out.size(), 0.0);
-        parallel_for(count * b, team(threads), 512.0 * count * b * m * m * rank, [&](Index task) {
+        parallel_for(count * b, checked_threads(threads), 512.0 * count * b * m * m * rank, [&](Index task) {
             const Index t = task / b, row = asked(t, task % b);
             auto square = [&](Index at) { return Matrix<const double>{squares + at * side * side, side, side, side}; };
             if (row < 0) return;

@@ -52,7 +52,10 @@ Index choose_seeds(Matrix<const T> points, Matrix<const double> draws, const T* 
             squared_distances(columns, points.row(pick - cumulative.begin()), tried);
             double cost = 0;
             for (Index i = 0; i < n; ++i) cost += std::min(tried[i], nearest[i]);
-            if (cost < least_cost || trial == 0) least_cost = cost, std::swap(best, tried);
+            if (cost < least_cost || trial == 0) {
+                least_cost = cost;
+                std::swap(best, tried);
+            }
         }
         for (Index i = 0; i < n; ++i) {
             labels[i] = best[i] < nearest[i] ? cluster : labels[i];

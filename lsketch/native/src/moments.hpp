@@ -3,6 +3,11 @@
 constexpr Index MOMENT_COLUMNS = 1024;  // whose sums stay in the first cache
 constexpr Index MOMENT_ROWS = 8;        // that are summed in registers
 
+// Lane by lane: only NaN differs from itself.
+INLINE auto is_known(Vector<double> entries) {
+    return entries == entries;
+}
+
 // The rows of `out` get each column's count of known entries, Σ (x − shift) and Σ (x − shift)².
 template <class Entry>
 void column_sums(Matrix<const Entry> X, const double* shift, Matrix<double> out, int threads) {
@@ -18,8 +23,8 @@ void column_sums(Matrix<const Entry> X, const double* shift, Matrix<double> out,
                 for (Index i = rows.first; i < rows.end(); ++i) {
                     __builtin_prefetch(X.row(std::min(i + MOMENT_ROWS, X.rows - 1)) + j);
                     const Vector<double> entries = load<double>(X.row(i) + j);
-                    const Vector<double> deviations = entries == entries ? entries - load<double>(shift + j) : 0;
-                    known = entries == entries ? known + 1 : known;
+                    const Vector<double> deviations = is_known(entries) ? entries - load<double>(shift + j) : 0;
+                    known = is_known(entries) ? known + 1 : known;
                     sum += deviations;
                     squares += deviations * deviations;
                 }
@@ -52,7 +57,7 @@ void centre(Matrix<const Entry> X, const double* gaps, const double* shift, cons
                 Index j = first;
                 for (; j + LANES<double> <= end; j += LANES<double>) {
                     const Vector<double> entries = load<double>(X.row(i) + j), fill = load<double>(gaps + j);
-                    const Vector<double> filled = entries == entries ? entries : fill;
+                    const Vector<double> filled = is_known(entries) ? entries : fill;
                     store(out.row(i) + j, (filled - load<double>(shift + j)) * load<double>(scales + j));
                 }
                 for (; j < end; ++j) {

@@ -5,7 +5,7 @@
 constexpr int TILE_ROWS = VECTOR_REGISTERS / 4;
 constexpr int TILE_VECTORS = 3;
 template <class T>
-constexpr Index STRIP = TILE_VECTORS* LANES<T>;
+constexpr Index STRIP = Index{TILE_VECTORS} * LANES<T>;
 
 constexpr Index TERMS_PER_FETCH = 16;
 constexpr Index DEPTH = 128;                             // terms of a strip, which stays in the first cache
@@ -54,8 +54,11 @@ void multiply_strip(Matrix<const T> a, Matrix<const T> strip, Matrix<Out> out, O
             multiply_tile<TILE_ROWS / 2, vectors>(rows, strip, sums, coming);
         });
         for (Index r = 0; r < rows.rows; ++r) {
-            adds ? axpy(out.row(i + r), factor, sums[r], out.columns)
-                 : assign(out.row(i + r), factor, sums[r], out.columns);
+            if (adds) {
+                axpy(out.row(i + r), factor, sums[r], out.columns);
+            } else {
+                assign(out.row(i + r), factor, sums[r], out.columns);
+            }
         }
     }
 }
@@ -161,9 +164,9 @@ void gram_times(Matrix<const T> x, const Data& A, Matrix<T> out, int threads) {
 // Terms of the Gram matrix that are summed in T. Float32 sums so many products of bytes exactly.
 constexpr Index GRAM_DEPTH = 256;
 
-// Adds A's terms to the lower triangle of `out`, in the bands of TILE_ROWS rows whose index is `team` modulo `teams`.
+// Adds A's terms to the lower triangle of `out`, in the bands of TILE_ROWS rows whose index is `share` modulo `shares`.
 template <class T>
-void add_to_gram(const Data& A, Matrix<double> out, Index team, Index teams) {
+void add_to_gram(const Data& A, Matrix<double> out, Index share, Index shares) {
     const Range terms{0, A.rows()}, columns = out.all_columns();
     const Index strips = ceil_div(columns.count, STRIP<T>);
     const Index depth = std::min(GRAM_DEPTH, terms.count);
@@ -173,14 +176,14 @@ void add_to_gram(const Data& A, Matrix<double> out, Index team, Index teams) {
         auto packed = [&](Index j) { return panel.block({j / STRIP<T> * depth, own.count}, {j % STRIP<T>, 0}); };
         for (Index j = 0; j < columns.count; j += STRIP<T>) pack(A.block(own, columns.from(j, STRIP<T>)), packed(j));
 
-        const Index tiles = ceil_div(strips * ceil_div(columns.count, TILE_ROWS), 2 * teams);
+        const Index tiles = ceil_div(strips * ceil_div(columns.count, TILE_ROWS), 2 * shares);
         Prefetcher coming =
             next.count ? Prefetcher(A.block(next, columns), tiles * depth / TERMS_PER_FETCH) : Prefetcher();
         for (Index j = 0; j < columns.count; j += STRIP<T>) {
             for (Range rows{j, 0}; rows.end() < columns.count;) {
                 const Index i = rows.end();
                 rows = columns.from(i, std::min<Index>(TILE_ROWS, STRIP<T> - i % STRIP<T>));
-                if (i / TILE_ROWS % teams != team) continue;
+                if (i / TILE_ROWS % shares != share) continue;
                 Matrix<T> band = packed(i), strip = packed(j);
                 band.columns = rows.count;
                 strip.columns = std::min(STRIP<T>, std::min(round_up(rows.end(), LANES<T>), columns.count) - j);
@@ -197,12 +200,12 @@ template <class T>
 void gram(const Data& A, Matrix<double> out, int threads) {
     const Range terms{0, A.rows()};
     const Pieces<double> pieces(piece_count(terms.count, out.rows * out.columns), out);
-    const Index teams = std::min(ceil_div(threads, pieces.count), ceil_div(out.rows, STRIP<T>));
+    const Index shares = std::min(ceil_div(threads, pieces.count), ceil_div(out.rows, STRIP<T>));
     for (Index piece = 0; piece < pieces.count; ++piece) fill_zeros(pieces[piece]);
-    parallel_for(pieces.count * teams, threads, (out.rows / 2.0 + READING) * out.rows * terms.count, [&](Index task) {
-        const Index piece = task / teams;
+    parallel_for(pieces.count * shares, threads, (out.rows / 2.0 + READING) * out.rows * terms.count, [&](Index task) {
+        const Index piece = task / shares;
         const Data rows = A.block(terms.part(piece, pieces.count, LANES<float>), out.all_columns());
-        add_to_gram<T>(rows, pieces[piece], task % teams, teams);
+        add_to_gram<T>(rows, pieces[piece], task % shares, shares);
     });
     pieces.add_up();
     for (Index first = 0; first < out.rows; first += LANES<float>) {  // mirrors the triangle, a few columns at a time

@@ -30,7 +30,11 @@ inline void move_rows(Matrix<const float> P, Matrix<const float> W, Matrix<float
             if (!(curvature[j] > 0)) continue;
             const float candidate = std::clamp(slope[j] / curvature[j], -limit, limit);
             const float gain = candidate * (2 * slope[j] - candidate * curvature[j]);
-            if (gain > best_gain) best_gain = gain, positions[i] = j, values[i] = candidate;
+            if (gain > best_gain) {
+                best_gain = gain;
+                positions[i] = j;
+                values[i] = candidate;
+            }
         }
         for (Index t = 0; t < count; ++t) {
             float* change = changes.row(t * b + i);

@@ -43,12 +43,11 @@ void squared_row_norms(Matrix<const Entry> A, double* norms, int threads) {
     });
 }
 
-// A sketch's columns in the order of their bins, by a counting sort. Bin j has order[starts[j]] to order[starts[j +
-// 1]].
-struct Bins {
+// A sketch's columns in the order of their bins, by a counting sort. Bin j's run begins at order[starts[j]].
+struct SortedColumns {
     std::vector<Index> starts, order;
 
-    Bins(const std::int64_t* positions, Index columns, Index bins) : starts(bins + 2), order(columns) {
+    SortedColumns(const std::int64_t* positions, Index columns, Index bins) : starts(bins + 2), order(columns) {
         for (Index i = 0; i < columns; ++i) ++starts[positions[i] + 2];
         std::partial_sum(starts.begin(), starts.end(), starts.begin());
         for (Index i = 0; i < columns; ++i) order[starts[positions[i] + 1]++] = i;
@@ -93,7 +92,7 @@ double add_row(T* bin, T value, const Entry* row, const Entry* coming, Index cou
 // Each thread fills whole bins.
 template <class T, class Entry>
 void sketch_rows(CountSketch<T> S, Matrix<const Entry> A, Matrix<T> out, double* norms, int threads) {
-    const Bins bins(S.positions, S.columns, S.rows);
+    const SortedColumns bins(S.positions, S.columns, S.rows);
     const Index parts = 4 * threads;
     parallel_for(parts, threads, READING * A.rows * A.columns, [&](Index part) {
         const Range own = balanced_part(bins.starts.data(), S.rows, part, parts);

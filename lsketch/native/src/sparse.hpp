@@ -13,7 +13,10 @@ INLINE void gather_row(const Csr<T, I>& A, Index i, Matrix<const T> X, T* sums) 
         for (int v = 0; v < Vectors; ++v) totals[v] += A.values[at] * load<T>(row + v * LANES<T>);
     };
     Index at = A.starts[i];
-    for (; at + 1 < end; at += 2) add(at, even), add(at + 1, odd);
+    for (; at + 1 < end; at += 2) {
+        add(at, even);
+        add(at + 1, odd);
+    }
     if (at < end) add(at, even);
     for (int v = 0; v < Vectors; ++v) store(sums + v * LANES<T>, even[v] + odd[v]);
 }

@@ -48,6 +48,7 @@ class Triangle {
     static Index length(Index i) { return round_up(i + 1, BLOCK); }
 
   private:
+    // The whole blocks above row i make a staircase, and the rows before it in its own block a rectangle.
     static Index offset(Index i) { return length(i) * (i / BLOCK * BLOCK / 2 + i % BLOCK); }
 
     Scratch<T> entries_;
@@ -78,6 +79,7 @@ class Reduction {
             std::fill(v + i, v + length, T{0});
             reflect(v, i);
 
+            // Bands of equal area, in an even number so that two threads get the same.
             const Index pieces = std::clamp<Index>(i * i / SWEPT_ENTRIES / 2 * 2, 1, MOST_PIECES);
             auto top_of = [&](Index piece) { return round_up(i * std::sqrt(1.0 * piece / pieces), 4); };
             parallel_for(threads, threads, 2 * READING * i * i, [&](Index thread) {  // its rows stay in its cache
@@ -118,7 +120,10 @@ class Reduction {
     // x, of i entries, becomes the v for which I − factor · v vᵀ turns x into a multiple of the last unit vector.
     void reflect(T* x, Index i) {
         const double norm = std::sqrt(dot<double>(x, x, i));
-        if (norm < std::pow(std::numeric_limits<T>::epsilon(), 2)) return void(std::fill_n(x, i, T{0}));
+        if (norm < std::pow(std::numeric_limits<T>::epsilon(), 2)) {
+            std::fill_n(x, i, T{0});
+            return;
+        }
         beside[i] = x[i - 1] < 0 ? norm : -norm;
         x[i - 1] -= static_cast<T>(beside[i]);
         assign(x, static_cast<T>(1 / norm), x, i);
@@ -131,7 +136,9 @@ class Reduction {
         Vector<T> sums[4] = {};
         for (int r = 0; r < 4; ++r) {
             rows[r] = A.row(top + r);
-            own_last_v[r] = last_v[top + r], own_last_w[r] = last_w[top + r], own_v[r] = v[top + r];
+            own_last_v[r] = last_v[top + r];
+            own_last_w[r] = last_w[top + r];
+            own_v[r] = v[top + r];
         }
         const Index length = A.length(top);
         for (Index at = 0; at < length; at += LANES<T>) {
@@ -174,8 +181,9 @@ class Tridiagonal {
             for (int v = 0; v < 4; ++v) pivots[v] = Vector<double>{} + INFINITE;
             for (Index i = 0; i < n_; ++i) {
                 const double coupling = beside_[i] * beside_[i] + 1e-300;  // a zero pivot then gives −∞, and no NaN
+                const double entry = diagonal_[i] + 0.0;                   // not −0, whose sign the count would miss
                 for (int v = 0; v < 4; ++v) {
-                    pivots[v] = (diagonal_[i] + 0.0 - middles[v]) - coupling / pivots[v];
+                    pivots[v] = (entry - middles[v]) - coupling / pivots[v];
                     below[v] = pivots[v] < 0 ? below[v] + 1 : below[v];
                 }
             }
