@@ -27,6 +27,7 @@ import lsketch
 from benchmarks.common import arguments, hardware, open_dataset, seconds, show, verdict
 
 ACCURACIES = (0.01, 1e-4, 1e-10)  # the last in float64
+ROUNDS = 3  # in which lsketch and the chosen peer take turns, since a shared machine's speed drifts
 MEAN_SPEEDUPS = {0.01: 2, 1e-10: 1.5}
 # The columns through AᵀA of a prototype without restarts, at 1e-4 and 1e-10. Ours may take 1.3 times as many.
 PROTOTYPE = {
@@ -135,11 +136,11 @@ def best_seconds(solve: Solve) -> float:
     """In a block of its own, after idle thread pools have stopped spinning."""
     time.sleep(0.2)
     first = seconds(solve)
-    return min([first, *(seconds(solve) for _ in range(min(int(1 / first), 9)))])
+    return min([first, *(seconds(solve) for _ in range(min(int(0.5 / first), 9)))])
 
 
-def quickest_peer(problem: Problem, A: Any, accuracy: float) -> tuple[float, str]:
-    best = (np.inf, "none")
+def quickest_peer(problem: Problem, A: Any, accuracy: float) -> tuple[str, Solve]:
+    best: Any = (np.inf,)
     for ladder in ladders(A, problem.rank):
         for name, solve in ladder:
             start = time.perf_counter()
@@ -150,9 +151,9 @@ def quickest_peer(problem: Problem, A: Any, accuracy: float) -> tuple[float, str
             if time.perf_counter() - start > 1.5 * best[0] + 0.02:
                 break
             if problem.accuracy_of(*factors) <= accuracy:
-                best = min(best, (best_seconds(solve), name))
+                best = min(best, (best_seconds(solve), name, solve))
                 break
-    return best
+    return best[1:]
 
 
 def columns_through(A: Any, rank: int, accuracy: float) -> int:
@@ -185,12 +186,13 @@ def main() -> None:
             A = single if accuracy > 1e-6 else problem.precise
             solve = partial(lsketch.svd, A, rank, accuracy=accuracy)
             reached = problem.accuracy_of(*solve())
-            ours = best_seconds(solve)
+            name_of_peer, peer = quickest_peer(problem, A, accuracy) if "peers" in options.only else ("", None)
+            contenders = [solve, peer] if peer else [solve]
+            ours, *theirs = np.min([[best_seconds(each) for each in contenders] for _ in range(ROUNDS)], axis=0)
             times.append([name, f"{accuracy:g}", f"{1e3 * ours:.1f}", f"{reached:.1e}", "", "", ""])
-            if "peers" in options.only:
-                theirs, peer = quickest_peer(problem, A, accuracy)
-                speedups[accuracy].append(theirs / ours)
-                times[-1][4:] = [peer, f"{1e3 * theirs:.1f}", f"{theirs / ours:.2f}"]
+            if theirs:
+                speedups[accuracy].append(theirs[0] / ours)
+                times[-1][4:] = [name_of_peer, f"{1e3 * theirs[0]:.1f}", f"{theirs[0] / ours:.2f}"]
         if "columns" in options.only and name in PROTOTYPE:
             found = [columns_through(problem.precise, rank, accuracy) for accuracy in ACCURACIES[1:]]
             is_met = all(count <= 1.3 * known for count, known in zip(found, PROTOTYPE[name], strict=True))

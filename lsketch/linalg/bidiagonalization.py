@@ -82,7 +82,7 @@ def remove_span(rows: Tensor, Z: Tensor) -> np.ndarray:
     """Subtract from Z its part in the columns whose adjoint is `rows`. Returns that part's coordinates."""
     if rows.shape[0] == 0:
         return np.zeros((0, Z.shape[1]))
-    coordinates = native.matmul(rows, Z)
+    coordinates = native.matmul(rows, Z, by_rows=True)
     native.add_matmul(Z, rows.mH, coordinates, -1)
     return widened(coordinates).cpu().resolve_conj().numpy()
 

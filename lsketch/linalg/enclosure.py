@@ -24,7 +24,6 @@ _VALUE_ERROR = 2
 _SUM_ERROR = 256
 # Of its norm, in a Gram matrix and its eigenpairs: A's, whose rounding adds up where rows repeat, and a small matrix's.
 _GRAM_ERROR, _SMALL_GRAM_ERROR = 48, 8
-_HOPEFUL_SHARE = 0.04  # of √accuracy times the mean square of the values after the first
 _SQUARING_SHARE = 0.1  # of the accuracy, which that may use up in a small matrix
 # Of ‖A‖_F: the rounding of A's own entries, and in double precision that of LAPACK's SVD too.
 _NEGLIGIBLE = {torch.float32: 2.0**-23, torch.float64: 512 * _EPSILON}
@@ -214,16 +213,6 @@ class GramSpectrum(NamedTuple):
         whole = goal.squared_norm - _SUM_ERROR * self.epsilon * (goal.squared_norm + self.offset)
         tail = max(whole - squared[:k].sum() - k * error, squared[k] - error, 0)
         return Enclosure(goal, lower, upper, float(misses.sum()), float(tail), norm)
-
-    @staticmethod
-    def is_hopeless(gram: Tensor, goal: Goal, epsilon: float, offset: float) -> bool:
-        """Whether σ₁ alone makes it likely that rounding would use up the accuracy. It saves a decomposition."""
-        trace = goal.squared_norm or math.ulp(0)
-        first = float(native.squared_row_norms(gram, torch.float64).sum()) / trace  # at most σ₁²
-        return (
-            _GRAM_ERROR * epsilon * (first + offset)
-            > _HOPEFUL_SHARE * math.sqrt(goal.accuracy) * (trace - first) / goal.rank
-        )
 
 
 class Projection:

@@ -17,7 +17,9 @@ from lsketch.operators.operator import Operator
 from lsketch.precision import double_of, is_single, widened
 
 BLOCK_ENTRIES = 1 << 24  # of A in double precision at a time
-_LEAST_ROUNDED_WORK = 1 << 31  # multiplications, about 10 ms
+# A Gram matrix of fewer multiplications is summed in single precision only if that is likely to suffice: at a loose
+# accuracy, and with a projection to mend its values.
+_LEAST_ROUNDED_WORK, _LOOSE = 1 << 30, 1e-3
 
 
 def triangle(tall: Operator) -> Tensor:
@@ -61,7 +63,7 @@ def _by_gram_matrix(tall: Operator, goal: Goal, projects: bool) -> tuple[Tensor,
     d = tall.shape[1]
     if goal.rank == d and projects:
         return None
-    is_worth_rounding = projects or tall.shape[0] * d * d > _LEAST_ROUNDED_WORK  # only a projection mends the values
+    is_worth_rounding = tall.shape[0] * d * d > _LEAST_ROUNDED_WORK or (projects and goal.accuracy >= _LOOSE)
     tries_single = is_single(tall.dtype) and tall.device.type == "cpu" and is_worth_rounding
     for A in [tall, tall.double()] if tries_single else [tall.double()]:
         gram = A.gram()
@@ -72,8 +74,6 @@ def _by_gram_matrix(tall: Operator, goal: Goal, projects: bool) -> tuple[Tensor,
         goal = replace(goal, squared_norm=trace)
         epsilon = torch.finfo(A.dtype).eps
         offset = (A.costs.cancellation**2 - 1) * trace
-        if is_single(A.dtype) and GramSpectrum.is_hopeless(gram, goal, epsilon, offset):
-            continue
         try:
             k = _rank_for(goal, gram, A.dtype)
             values, V = native.eigenpairs(gram, min(k + 1, d), k, A.dtype)
