@@ -52,7 +52,7 @@ class Sums:
             for (L, M), total in zip(self.pairs, self.products(), strict=True):
                 rows, compressed = _compress(L, chunk, row + start)
                 columns, both = _compress(M, _transposed(compressed), column)
-                _add_at(total, rows, columns, native.contiguous(both.tensor().T).to(total.dtype))
+                _add_at(total, rows, columns, both.tensor().T.to(total.dtype))
 
     def add_entries(self, rows: Tensor, columns: Tensor, entries: Tensor) -> None:
         """A place may occur more than once."""
