@@ -1,4 +1,4 @@
-"""Keeping lsketch's calls out of `torch.compile`, which can free a tensor while a kernel still has its address."""
+"""Keeping lsketch's calls out of `torch.compile`, which cannot follow the kernels, nor their writes to views."""
 
 import functools
 import sys
