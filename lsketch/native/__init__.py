@@ -57,6 +57,10 @@ def _vectors(*tensors: Tensor) -> Any:
     return tuple(np.ascontiguousarray(_array(tensor)) for tensor in tensors)
 
 
+def _sketch_arrays(S: Bins) -> tuple[np.ndarray, np.ndarray]:
+    return _vectors(S.positions.long(), S.values)
+
+
 def contiguous(X: Tensor) -> Tensor:
     """`X.contiguous()`, at which torch is slow for a matrix that is stored by columns."""
     if X.is_contiguous() or not (kernels and X.ndim == 2 and X.dtype in _FLOATS and reads(X)):
@@ -145,7 +149,7 @@ def sketch(S: Bins, A: Tensor, with_norms: bool = False) -> tuple[Tensor, Tensor
         return torch_forms.sketch(S, A), None
     out = np.empty((S.size, A.shape[1]), _FLOATS[S.values.dtype])
     squared = np.empty(len(A)) if with_norms else None
-    kernels.sketch(_vectors(S.positions.long(), S.values), _lines(A), out, squared, threads.in_products())
+    kernels.sketch(_sketch_arrays(S), _lines(A), out, squared, threads.in_products())
     return torch.from_numpy(out), None if squared is None else torch.from_numpy(squared)
 
 
@@ -155,7 +159,7 @@ def sketch_entries(total: Tensor, L: Bins | None, M: Bins | None, places: list[T
     if not (kernels and reads(total, entries) and are_single) or total.is_complex():
         torch_forms.sketch_entries(total, L, M, places, entries)
         return
-    left, right = (_vectors(side.positions.long(), side.values) if side else None for side in (L, M))
+    left, right = (_sketch_arrays(side) if side else None for side in (L, M))
     rows, columns, values = _vectors(*places, entries)
     kernels.sketch_entries(left, right, rows, columns, values, _array(total))
 
@@ -192,7 +196,7 @@ def sparse_sketch(S: Bins, A: Csr, width: int) -> Tensor:
     if not (kernels and _reads_sparse(A, S.values)):
         return torch_forms.sparse_sketch(S, A, width)
     out = np.empty((S.size, width), _FLOATS[A.data.dtype])
-    kernels.sparse_sketch(_vectors(S.positions.long(), S.values), _vectors(*A), out)
+    kernels.sparse_sketch(_sketch_arrays(S), _vectors(*A), out)
     return torch.from_numpy(out)
 
 

@@ -98,24 +98,24 @@ class Dense:
 
     def _times(self, X: Tensor) -> Tensor:
         source, factor = self._stored_for(X.dtype)
-        return native.matmul(source, X if factor == 1 else X * factor)
+        return native.matmul(source, _multiplied(X, factor))
 
     def gram_times(self, X: Tensor) -> Tensor:
         source, factor = self._stored_for(self.dtype)
-        return _times(native.gram_times(source, X.to(self.dtype)), factor**2)
+        return _multiplied(native.gram_times(source, X.to(self.dtype)), factor**2)
 
     def gram(self) -> Tensor:
         """AᴴA, of shape (d, d), in double precision from products in A's own."""
         source, factor = self._stored_for(self.dtype)
-        return _times(native.gram(source, self.dtype), factor**2)
+        return _multiplied(native.gram(source, self.dtype), factor**2)
 
     def sketched(self, S: native.Bins, notes_norms: bool = False) -> Tensor:
         """S A in A's precision. The same read can note the rows' norms, which then cost nothing."""
         source, factor = self._stored_for(self.dtype)
-        values = _times(S.values.to(self.dtype.to_real()), factor)
+        values = _multiplied(S.values.to(self.dtype.to_real()), factor)
         product, norms = native.sketch(S._replace(values=values), source, notes_norms)
         if norms is not None:
-            self._seen_norms = _times(norms, factor**2)
+            self._seen_norms = _multiplied(norms, factor**2)
         return product
 
     def squared_row_norms(self) -> Tensor:
@@ -123,7 +123,7 @@ class Dense:
         if self._seen_norms is not None:
             return self._seen_norms
         source, factor = self._stored_for(self.dtype)
-        return _times(native.squared_row_norms(source, self.dtype.to_real()), factor**2)
+        return _multiplied(native.squared_row_norms(source, self.dtype.to_real()), factor**2)
 
     def squared_norm(self) -> float:
         """‖A‖²_F."""
@@ -145,5 +145,5 @@ class Dense:
         return math.nan if math.isnan(high) else max(-low, high) * self.factor
 
 
-def _times(X: Tensor, factor: float) -> Tensor:
+def _multiplied(X: Tensor, factor: float) -> Tensor:
     return X if factor == 1 else X * factor

@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from lsketch.precision import is_single
+
 
 class Costs(NamedTuple):
     """What decides the method and its width, and never the bounds' truth but for `cancellation`.
@@ -20,6 +22,11 @@ class Costs(NamedTuple):
     gram_speedup: int
     knows_norm: bool = True
     cancellation: float = 1.0
+
+
+def sparse_costs(dtype: torch.dtype, cancellation: float = 1.0) -> Costs:
+    """A block fills a cache line of each row."""
+    return Costs(block=16 if is_single(dtype) else 8, gram_speedup=0, cancellation=cancellation)
 
 
 class Operator(Protocol):

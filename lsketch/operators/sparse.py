@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.operators.operator import Costs
+from lsketch.operators.operator import sparse_costs
 from lsketch.precision import double_of, in_precision, is_single, rescaled, single_of, squares, widened
 
 # With fewer entries in a column, adding up the threads' results of the fused product costs more than a second read.
@@ -24,7 +24,7 @@ class Sparse:
         self.shape = (len(starts) - 1, width)
         self.device = data.device
         self.dtype = data.dtype
-        self.costs = Costs(block=16 if is_single(self.dtype) else 8, gram_speedup=0)  # a cache line of each row
+        self.costs = sparse_costs(self.dtype)
 
     @classmethod
     def from_sorted(cls, rows: Tensor, columns: Tensor, data: Tensor, shape: tuple[int, int]) -> Sparse:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lsketch import native
 from lsketch.operators.matrix import Dense, Matrix, Sparse
-from lsketch.operators.operator import Costs
+from lsketch.operators.operator import Costs, sparse_costs
 from lsketch.pca.centring import Centring
 from lsketch.pca.samples import Samples
 from lsketch.precision import double_of, in_precision, is_single, single_of
@@ -86,8 +86,7 @@ class Centred:
         """The Gram matrix of the features takes one read, and that of the samples needs them all in memory."""
         samples = self.samples
         if samples.is_sparse:
-            block = 16 if is_single(self.dtype) else 8
-            return Costs(block, gram_speedup=0, cancellation=self.reader.cancellation(is_sparse=True))
+            return sparse_costs(self.dtype, self.reader.cancellation(is_sparse=True))
         speedup = 4 if samples.features <= samples.count or samples.may_be_gathered or self._is_one_view else 0
         return Costs(block=0, gram_speedup=speedup, cancellation=self.reader.cancellation(is_sparse=False))
 
