@@ -19,8 +19,9 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
 
 # A change of layout raises this and adds a fixture under tests/fixtures. Format 1 is format 2 without the two-level
-# solver's entries, and format 2 is format 3 without an accumulator's. Every reader takes those as optional.
+# solver's entries, and format 2 is format 3 without an accumulator's or a PCA's. Readers take those as optional.
 FORMAT_VERSION = 3
+PCA_FILE = "pca.ckpt"  # among the results of `lsketch pca`
 MAX_SKETCH_ROWS = 10_000_000
 
 FilePath = str | os.PathLike[str]
@@ -52,6 +53,8 @@ def decode(content: dict[str, Any], path: FilePath) -> Record:
     entry = content["lsketch"]
     if "stream" in entry:
         raise CheckpointError(f"{path} holds a stream. Open it with lsketch.Stream.load; its to_model() is a model.")
+    if "pca" in entry:
+        raise CheckpointError(f"{path} holds a PCA. Open it with lsketch.PCA.load, or give it to lsketch apply.")
     try:
         sketches = Sketches(**{name: decode_sketch(fields) for name, fields in entry["sketches"].items()})
         rank = require_integer("rank", entry["rank"], 1, min(sketches.shape))
@@ -70,6 +73,13 @@ def as_bytes(content: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     torch.save(content, buffer)
     return buffer.getvalue()
+
+
+def of_results(path: FilePath) -> Path:
+    """The folder of `lsketch pca`, or the arrays in it, stand for its checkpoint. Any other path is itself."""
+    given = Path(path).expanduser()
+    beside = (given.parent if given.name in ("pca.npz", "pca.nc") else given) / PCA_FILE
+    return beside if beside.is_file() else given
 
 
 def read(path: FilePath) -> dict[str, Any]:

@@ -1,21 +1,22 @@
 """`lsketch apply`: factorise or cluster every matrix of an input."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from lsketch.cli.input_files import check_out_is_apart, input_files
-from lsketch.cli.messages import announce, warn
-from lsketch.cli.options import Options, Parser, peek, separate, wants_help
-from lsketch.cli.reconstruction import Reconstruction, declare_outputs
+from lsketch import checkpoint
+from lsketch.cli.messages import warn
+from lsketch.cli.options import Parser
+from lsketch.cli.runner import Runner
 from lsketch.cli.shortfalls import Shortfalls
 from lsketch.cli.solutions import INDEX, solution_folder, summary, write_solution
 from lsketch.cli.stored_data import check_model_shape, stored_data, stored_solver, whole_input_settings
-from lsketch.data.cache import read_whole
 from lsketch.data.examples import Examples
 from lsketch.data.split import default_training_part
+from lsketch.data.spool import spooled
 from lsketch.errors import InputError
 from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import as_csv
@@ -23,8 +24,6 @@ from lsketch.evaluation.scoring import Solver
 from lsketch.files import write_atomically
 from lsketch.formats.collection import Collection
 from lsketch.formats.filling import Filler
-from lsketch.formats.kinds.base import Decoder, Reader
-from lsketch.formats.kinds.choice import READERS
 from lsketch.model import SketchModel, load
 from lsketch.operators.convert import as_matrix
 from lsketch.progress import progress_bar
@@ -32,16 +31,12 @@ from lsketch.solvers.checked import check_accuracy
 from lsketch.solvers.choice import refuse_with_accuracy
 
 _ABOUT = """CHECKPOINT INPUT --out DIR [options]
-
 Factorise or cluster every matrix of INPUT, read with the checkpoint's preprocessing. Each gets an .npz file in DIR with
-U, s and Vt, or labels and centers, in the input's own scale; index.csv lists them. Defaults come from the
-checkpoint."""
+U, s and Vt, or labels and centers, in the input's own scale; index.csv lists them. With the results of lsketch pca, DIR
+gets the scores of INPUT's samples on those modes. Defaults, and the options that exist, come from the checkpoint."""
 
 
-def _declare(parser: Parser, kind: Any) -> None:
-    parser.add_argument("checkpoint", nargs="?", help="A run's best.ckpt, or a file from model.save.")
-    parser.add_argument("input", nargs="?", help="A file or folder of any kind that can be trained on.")
-    declare_outputs(parser)
+def _declare(parser: Parser) -> None:
     parser.add_argument(
         "--accuracy",
         type=float | None,
@@ -49,7 +44,6 @@ def _declare(parser: Parser, kind: Any) -> None:
         "Null takes the fixed passes.",
     )
     parser.add_class_arguments(Solver)
-    parser.add_data_arguments(READERS, kind, skip={"path"})
 
 
 def _solving(model: SketchModel, solver: Solver, accuracy: float | None) -> Callable[[Any], tuple[Any, ...]]:
@@ -61,18 +55,24 @@ def _solving(model: SketchModel, solver: Solver, accuracy: float | None) -> Call
     return partial(model.svd, accuracy=check_accuracy(accuracy), solver=solver.solver)
 
 
-def _read(model: SketchModel, reader: Reader) -> Examples:
-    """The whole input with the checkpoint's preprocessing, checked against the model."""
+def _read(model: SketchModel, runner: Runner) -> Collection:
+    """The whole input, with the checkpoint's preprocessing."""
+    reader = runner.reader
     stored = stored_data(model)
     if stored.get("kind") == reader.kind:
         reader.fitted = dict(stored["fitted"])
     else:  # a model that was fitted on a DataModule's matrices then meets the same vocabulary again
         reader.fitting_part = default_training_part  # type: ignore[method-assign]
-    filler = Filler(reader.fill)
-    examples = Examples(filler.presented(read_whole(reader) if isinstance(reader, Decoder) else reader.read()))
-    examples.collection.notes += filler.notes()
-    check_model_shape(model, examples, reader.kind)
-    return examples
+    names: list[str] = []
+    notes: list[str] = []
+
+    def stacks() -> Iterator[Any]:
+        for block in runner.blocks(notes):
+            names.extend(map(block.name, block.indices))
+            yield reader.as_matrices(block.values)
+
+    found = spooled(stacks())
+    return Collection(list(chain(*found)) if isinstance(found, list) else found, names, runner.source, notes=notes)
 
 
 def _solve_all(collection: Collection, solve: Callable[[Any], tuple[Any, ...]], task: str, folder: Path) -> None:
@@ -87,39 +87,37 @@ def _solve_all(collection: Collection, solve: Callable[[Any], tuple[Any, ...]], 
 
 
 def run(args: Sequence[str]) -> None:
-    positionals, flags = separate(args)
-    checkpoint, source, *_ = [*positionals, "", ""]
-    early = peek(args, "out", "data.kind", "accuracy")
-    if not (source and early["out"]) and not wants_help(args):
-        raise InputError("Give a checkpoint, an input and a folder: lsketch apply CHECKPOINT INPUT --out DIR")
-    model = load(Path(checkpoint).expanduser()) if checkpoint else None
-    settings = whole_input_settings(model, source, early["data.kind"])
+    runner = Runner("apply", _ABOUT, args)
+    path = checkpoint.of_results(runner.operands["CHECKPOINT"]) if runner.operands["CHECKPOINT"] else None
+    if path and "pca" in (content := checkpoint.read(path))["lsketch"]:
+        from lsketch.cli.pca import project  # scikit-learn takes a second to import
+
+        project(runner, content, path)
+        return
+    model = load(path) if path else None
+    settings = whole_input_settings(stored_data(model), runner.source, runner.early["data.kind"], model)
     evaluation = model.info.get("evaluation", {}) if model else {}
-    if early["accuracy"] in (None, "null"):  # an accuracy takes the place of how the run was evaluated
+    if runner.early["accuracy"] in (None, "null"):  # an accuracy takes the place of how the run was evaluated
         settings |= {field.name: evaluation[field.name] for field in fields(Solver) if field.name in evaluation}
-    options = Options("apply", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, positionals + flags)
+    config = runner.parse(_declare, settings)
     assert model is not None  # or the parser has shown the help and left
-    config = options.plain()
     solver = stored_solver(config, args)
     solver.check(model.shape[0])
     solve = _solving(model, solver, config["accuracy"])
-
-    reader = options.data(path=source)
-    inputs = [*input_files(reader), Path(checkpoint).expanduser()]
     out = solution_folder(config["out"])
-    out.check_replacing(config["overwrite"], inputs)
-    check_out_is_apart(reader, out.path, is_read_again=config["reconstruct"] is not None)
-    reconstruction = Reconstruction.if_asked(config, reader, inputs, out)
-    examples = _read(model, reader)
-    announce(examples)
-    collection = examples.collection
-    if reconstruction:
-        reconstruction.check_first(collection[0])
+    runner.begin(out, Path(str(path)))
 
+    unfilled = _read(model, runner)
+    filler = Filler(runner.reader.fill)
+    examples = Examples(collection := filler.presented(unfilled))
+    check_model_shape(model, examples, runner.reader.kind)
+    print(f"      {len(collection)} matrices of {'×'.join(map(str, model.shape))}")
+    for note in collection.notes + filler.notes():
+        warn(note)
     with out.replacing() as folder:
         _solve_all(collection, solve, solver.task, folder)
-        if reconstruction:
-            reconstruction.write_solutions(folder, collection[0])
+        if runner.write_back.paths:
+            runner.write_back.write_solutions(folder, runner.join.labelled(), lambda: unfilled.matrices)
     print(summary(out.path, solver.task, len(collection)))
     if config["accuracy"] is not None:
         return

@@ -68,7 +68,7 @@ def run(args: Sequence[str]) -> None:
     files = list(map(find_config, peek_all(args, "config")))
     trusted = RunConfig(read_configs(files), [], [file.parent for file in files]) if files else None
     evaluation = model.info.get("evaluation", {}) if model else {}
-    settings = data_settings(model, early["data.path"], early["data.kind"])
+    settings = data_settings(stored_data(model), early["data.path"], early["data.kind"], model)
     settings |= {field.name: evaluation[field.name] for field in fields(Solver) if field.name in evaluation}
     settings["wandb.mode"] = evaluation.get("wandb_mode", "auto")
     options = Options("eval", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, args)

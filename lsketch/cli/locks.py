@@ -23,7 +23,7 @@ def locked_file(path: Path) -> Iterator[None]:
     marker = path.parent.resolve() / f".{path.name[:100]}.lock"
     with contextlib.suppress(OSError):  # writing the file itself reports the cause
         marker.parent.mkdir(parents=True, exist_ok=True)
-    _acquire(marker, f"Another lsketch command is writing {path}. Choose another --reconstruct.")
+    _acquire(marker, f"Another lsketch command is writing {path}. Choose another file.")
     try:
         yield
     finally:

@@ -23,9 +23,9 @@ Learns CountSketch matrices from related matrices, for fast low-rank approximati
   train   learn a sketch and compare it with the baselines    lsketch train --config friends_lra
   eval    measure a checkpoint again, or on new data          lsketch eval --checkpoint DIR/best.ckpt
   table   gather runs into the paper's table                  lsketch table runs
-  apply   factorise or cluster every matrix of an input       lsketch apply DIR/best.ckpt INPUT --out OUT
+  apply   use a checkpoint, or a PCA, on new data             lsketch apply DIR/best.ckpt INPUT --out OUT
   stream  the same with no training, learning as it goes      lsketch stream INPUT --rank 20 --out OUT
-  pca     find the modes of a whole movie or field            lsketch pca INPUT --rank 20 --out OUT
+  pca     find the modes of a movie, field or table           lsketch pca INPUT --rank 20 --out OUT
 
 `lsketch COMMAND --help` explains every option."""
 

@@ -1,63 +1,64 @@
-"""The arrays that `lsketch pca` writes."""
+"""The arrays and tables that a PCA's commands write."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from lsketch.files import atomic_writer
+from lsketch.evaluation.pca_tables import as_labelled_csv
+from lsketch.files import atomic_writer, write_atomically
+from lsketch.formats.cf import with_sound_pointers
+from lsketch.formats.labelled import Labelled
 from lsketch.formats.writers.choice import library_file
-from lsketch.formats.writers.layout import Layout, Variable
-from lsketch.formats.writers.netcdf import no_data_attribute, write_variables
+from lsketch.formats.writers.netcdf import write_dataset
 from lsketch.pca.estimator import PCA
 
-_ARCHIVE = "pca.npz"
-_LABELLED = "pca.nc"
 
+def write_results(
+    folder: Path, stem: str, labels: Labelled, scores: np.ndarray, pca: PCA | None = None, weights: Any = None
+) -> list[str]:
+    """The scores, and what `pca` has found. Returns the files' names."""
 
-def write_modes(folder: Path, layout: Layout, pca: PCA, scores: np.ndarray) -> list[str]:
-    """Returns the files' names."""
-    mode = _unused("mode", layout)
-    results = _results(layout, pca, scores, mode)
-    arrays: dict[str, Any] = {name: result.values for name, result in results.items()}
-    with atomic_writer(folder / _ARCHIVE) as stream:
+    def unused(name: str) -> str:
+        return unused(f"pca_{name}") if name in (*labels.dataset.dims, *labels.dataset.coords) else name
+
+    mode = unused("mode")
+    features = labels.features
+    results = {"scores": xr.Variable((*labels.along, mode), scores.reshape(*labels.counts, -1))}
+    if pca is not None:
+        of_features = {"mean": pca.mean_, "scale": pca.scale_, "weights": weights}
+        results["modes"] = xr.Variable((mode, *features), pca.modes_.reshape(-1, *labels.shape))
+        results |= {
+            name: xr.Variable(features, np.reshape(each, labels.shape))
+            for name, each in of_features.items()
+            if each is not None
+        }
+        for name in ("singular_values", "explained_variance", "explained_variance_ratio"):
+            results[name] = xr.Variable(mode, getattr(pca, f"{name}_"))
+    with atomic_writer(folder / f"{stem}.npz") as stream:
+        arrays: dict[str, Any] = {name: result.values for name, result in results.items()} | {"scores": scores}
         np.savez(stream, **arrays)
-    if not layout.coordinates:
-        return [_ARCHIVE]
-    numbers = Variable((mode,), np.arange(pca.n_components_), {})
-    labelled = {_unused(name, layout): _labelled(result, layout) for name, result in results.items()}
-    with library_file(folder / _LABELLED) as partial:
-        write_variables(partial, {**layout.coordinates, mode: numbers, **labelled}, layout.file_attributes)
-    return [_ARCHIVE, _LABELLED]
+    written = [f"{stem}.npz"]
 
+    if labels.dataset.coords and not labels.is_colour:
+        said = labels.array.attrs
+        in_units = (
+            () if pca is None else ("mean", "scale") if pca.standardize else ("mean", "scores", "singular_values")
+        )
+        for name, result in results.items():
+            keys = ["units"] * (name in in_units) + ["grid_mapping"] * ({*features} <= {*result.dims})
+            result.attrs = {key: said[key] for key in keys if key in said}
+        coordinates = {**labels.dataset.coords.variables, mode: np.arange(scores.shape[1])}
+        dataset = xr.Dataset({unused(name): each for name, each in results.items()}, coordinates, labels.dataset.attrs)
+        with library_file(folder / f"{stem}.nc") as unfinished:
+            write_dataset(unfinished, with_sound_pointers(dataset))
+        written.append(f"{stem}.nc")
 
-def _results(layout: Layout, pca: PCA, scores: np.ndarray, mode: str) -> dict[str, Variable]:
-    features = layout.sample_dimensions
-    units = {key: value for key, value in layout.attributes.items() if key == "units"}
-    results = {
-        "modes": Variable((mode, *features), pca.modes_, {}),
-        "scores": Variable((layout.dimensions[layout.counting[0]], mode), scores, units),
-        "mean": Variable(features, pca.mean_.reshape(layout.sample_shape), units),
-        "singular_values": Variable((mode,), pca.singular_values_, units),
-        "explained_variance": Variable((mode,), pca.explained_variance_, {}),
-        "explained_variance_ratio": Variable((mode,), pca.explained_variance_ratio_, {}),
-    }
-    if pca.weights is not None:
-        results["weights"] = Variable(features, np.asarray(pca.weights, np.float64), {})
-    return results
-
-
-def _labelled(result: Variable, layout: Layout) -> Variable:
-    """With the CF attributes that tie it to the input's further coordinates and its map projection."""
-    attributes = {**result.attributes, **no_data_attribute(result.values.dtype)}
-    own = set(result.dimensions)
-    named = str(layout.attributes.get("coordinates", "")).split()
-    if fitting := [name for name in named if set(layout.coordinates[name].dimensions) <= own]:
-        attributes["coordinates"] = " ".join(fitting)
-    if "grid_mapping" in layout.attributes and set(layout.sample_dimensions) <= own:
-        attributes["grid_mapping"] = layout.attributes["grid_mapping"]
-    return result._replace(attributes=attributes)
-
-
-def _unused(name: str, layout: Layout) -> str:
-    return _unused(f"pca_{name}", layout) if name in (*layout.dimensions, *layout.coordinates) else name
+    tables = {"scores.csv" if pca is None else "pca-scores.csv": (labels.along, scores)}
+    if pca is not None and len(features) == 1:
+        tables["pca-loadings.csv"] = features, pca.modes_.T
+    for name, (dims, values) in tables.items() if labels.dataset.coords else ():
+        write_atomically(folder / name, as_labelled_csv(labels.dated, dims, values))
+        written.append(name)
+    return written

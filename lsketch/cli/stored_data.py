@@ -28,20 +28,18 @@ def stored_solver(config: dict[str, Any], args: Sequence[str]) -> Solver:
     return replace(solver, solver=None) if solver.passes == 1 and not peek(args, "solver")["solver"] else solver
 
 
-def data_settings(model: SketchModel | None, path: str | None, kind: str | None) -> dict[str, Any]:
-    """The "data." settings for `path`: the checkpoint's own, unless the input is plainly of another kind."""
-    stored = stored_data(model)
+def data_settings(stored: dict[str, Any], path: str | None, kind: str | None, model: Any = None) -> dict[str, Any]:
+    """The "data." settings for `path`: those `stored` with a model or PCA, unless the input is of another kind."""
     if not kind:
-        suitable = kinds_that_read(Path(path).expanduser(), model.shape if model else None) if path else []
+        suitable = kinds_that_read(Path(path).expanduser(), getattr(model, "shape", None)) if path else []
         kind = suitable[0] if suitable and stored.get("kind") not in suitable else stored.get("kind", "matrices")
-    options = stored["options"] if stored.get("kind") == kind else {}
-    options = {**options, "fill": model.fill if model else None}
+    options = {**(stored["options"] if stored.get("kind") == kind else {}), "fill": model and model.fill}
     return {"data.kind": kind, **{f"data.{key}": value for key, value in options.items() if key not in SPLIT_OPTIONS}}
 
 
-def whole_input_settings(model: SketchModel | None, path: str, kind: str | None) -> dict[str, Any]:
+def whole_input_settings(stored: dict[str, Any], path: str, kind: str | None, model: Any = None) -> dict[str, Any]:
     """`data_settings` for a command that takes every matrix of the input that it is given."""
-    settings = data_settings(model, path, kind)
+    settings = data_settings(stored, path, kind, model)
     settings.pop("data.path", None)
     if known := READERS.get(settings["data.kind"]):
         settings |= {f"data.{key}": value for key, value in known.selects_all.items()}

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from functools import partial
@@ -9,34 +10,30 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Literal
 
-from lsketch.cli.input_files import check_out_is_apart, fingerprint, input_files
 from lsketch.cli.messages import warn
-from lsketch.cli.options import Options, Parser, peek, separate, wants_help
-from lsketch.cli.reconstruction import Reconstruction, declare_outputs
+from lsketch.cli.options import Parser
 from lsketch.cli.result_folder import ResultFolder
+from lsketch.cli.runner import Runner
 from lsketch.cli.shortfalls import Shortfalls
 from lsketch.cli.solutions import INDEX, Approximations, solution_folder, summary
 from lsketch.cli.stored_data import whole_input_settings
-from lsketch.cli.stream_run import StreamRun
+from lsketch.cli.stream_run import StreamRun, fingerprint
+from lsketch.cli.write_back import OPTIONS
 from lsketch.errors import InputError, WriteError
 from lsketch.evaluation.scoring import kmeans_cost
-from lsketch.formats.kinds.base import Reader
-from lsketch.formats.kinds.choice import READERS
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.matrix import Matrix, unit_scale
 from lsketch.progress import progress_bar
 from lsketch.stream import DEFAULT_ACCURACY, DEFAULT_RANK, Stream
 
 _DECISIVE = ("rank", "accuracy", "tolerance", "task", "clusters", "seed")  # with the data's options, for the results
-_ABOUT = """INPUT --rank K --out DIR [options]
+_ABOUT = """INPUT --out DIR [options]
 
 Factorise or cluster every matrix of INPUT as it is read, learning from each. Each gets an .npz file in DIR with U, s
 and Vt, or labels and centers, and a line in index.csv with its error and passes."""
 
 
-def _declare(parser: Parser, kind: Any) -> None:
-    parser.add_argument("input", nargs="?", help="A file or folder of any kind that can be trained on.")
-    declare_outputs(parser)
+def _declare(parser: Parser) -> None:
     parser.add_argument("--resume", action="store_true", help="Go on with the interrupted run in that folder.")
     parser.add_argument("--rank", type=int, default=DEFAULT_RANK, help="k, the rank of the approximations.")
     parser.add_argument("--accuracy", type=float, default=DEFAULT_ACCURACY, help="The relative excess to aim for.")
@@ -44,36 +41,24 @@ def _declare(parser: Parser, kind: Any) -> None:
     parser.add_argument("--task", type=Literal["lra", "kmeans"], default="lra", help="Low rank, or k-means.")
     parser.add_argument("--clusters", type=int | None, help="Number of clusters for k-means. Null uses the rank.")
     parser.add_argument("--seed", type=int, default=0, help="Seeds every random choice.")
-    parser.add_data_arguments(READERS, kind, skip={"path"})
 
 
 def run(args: Sequence[str]) -> None:
-    positionals, flags = separate(args)
-    source = next(iter(positionals), "")
-    early = peek(args, "out", "data.kind")
-    if not (source and early["out"]) and not wants_help(args):
-        raise InputError("Give an input and a folder: lsketch stream INPUT --rank 20 --out DIR")
-    out = None if wants_help(args) else solution_folder(early["out"])
-    found = StreamRun.found_in(out) if out and "--resume" in flags else None
-    settings = _settings(source, early["data.kind"], found, "--overwrite" in flags)
-    options = Options("stream", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, positionals + flags)
+    runner = Runner("stream", _ABOUT, args)
+    out = solution_folder(runner.early["out"]) if runner.early["out"] else None
+    found = StreamRun.found_in(out) if out and "--resume" in runner.flags else None
+    settings = _settings(runner.source, runner.early["data.kind"], found, "--overwrite" in runner.flags)
+    config = runner.parse(_declare, settings)
     assert out is not None  # or the parser has shown the help and left
-    config = options.plain()
     _check_task(config)
     stream = Stream(rank=config["rank"], accuracy=config["accuracy"], seed=config["seed"])
-    reader = options.data(path=source)
-    inputs = input_files(reader)
-    check_out_is_apart(reader, out.path, is_read_again=config["reconstruct"] is not None)
-    work = _choose_run(out, found, config, inputs)
-    reconstruction = _reconstruction(work, config, reader, inputs)
-
-    print(f"Data: {source}, as data.kind {reader.kind}")
+    work = _choose_run(out, found, config, runner.inputs)
+    _begin(runner, work)
     try:
-        first = _solve_all(work, stream, reader, reconstruction, config)
-        if reconstruction:
-            if not work.is_finished:
-                reconstruction.when_whole = partial(work.note, may_replace=True)  # after a kill, it is the run's own
-            reconstruction.write_solutions(work.folder, first)
+        _solve_all(work, stream, runner)
+        if runner.write_back.paths:
+            labels = runner.join.labelled()
+            runner.write_back.write_solutions(work.folder, labels, lambda: (A for _, A in runner.reader.decode([])))
     except BaseException as stop:
         if work.is_open:
             stop.add_note(_what_is_kept(work, can_resume=not isinstance(stop, InputError)))
@@ -85,11 +70,11 @@ def run(args: Sequence[str]) -> None:
 def _settings(source: str, kind: str | None, found: StreamRun | None, overwrite: bool) -> dict[str, Any]:
     """The defaults: those of the run that is resumed, unless it may be replaced instead."""
     if found is None or (found.is_finished and overwrite):
-        return whole_input_settings(None, source, kind)
+        return whole_input_settings({}, source, kind)
     stored = found.record["options"]
     if kind not in (None, stored["data.kind"]):
         raise InputError(str(found.difference({"data.kind": kind}, found.record["data"])))
-    return {**stored, "reconstruct": (found.plan or {}).get("reconstruct")}
+    return stored | {option: (found.plan or {}).get(option) for option in OPTIONS}
 
 
 def _check_task(config: dict[str, Any]) -> None:
@@ -118,40 +103,35 @@ def _choose_run(out: ResultFolder, found: StreamRun | None, config: dict[str, An
     return StreamRun.new(out, decisive, data)
 
 
-def _reconstruction(
-    work: StreamRun, config: dict[str, Any], reader: Reader, inputs: list[Path]
-) -> Reconstruction | None:
-    """Also puts it into the run's plan."""
-    given = config["reconstruct"]
-    path = None if given is None else os.path.abspath(os.path.expanduser(given))
+def _begin(runner: Runner, work: StreamRun) -> None:
+    """The files to write back go into the run's plan. After a kill, those that it has written are its own."""
+    config = runner.config
+    paths = {option: config[option] and os.path.abspath(os.path.expanduser(config[option])) for option in OPTIONS}
     may_replace = config["overwrite"]
     if work.plan is not None:
-        may_replace |= work.plan.get("reconstruct") == path and work.plan.get("may_replace", False)
-        work.plan = {"reconstruct": path, "may_replace": may_replace}
-    if path is None:
-        return None
-    reconstruction = Reconstruction(given, reader, inputs, work.out, may_replace or work.is_finished)
-    if os.path.lexists(path) and not may_replace:
-        warn(f"The run is finished and {given} exists, so it is left as it is. --overwrite writes it again.")
-        return None
-    return reconstruction
+        may_replace |= all(work.plan.get(option) == paths[option] for option in paths) and work.plan.get(
+            "may_replace", False
+        )
+        work.plan = {**paths, "may_replace": may_replace}
+    runner.begin(work.out, may_replace=may_replace or work.is_finished)
+    if not work.is_finished:
+        runner.write_back.when_whole = partial(work.note, may_replace=True)
+    for option, path in list(runner.write_back.paths.items()):
+        if os.path.lexists(path) and not may_replace:
+            warn(f"The run is finished and {path} exists, so it is left as it is. --overwrite writes it again.")
+            del runner.write_back.paths[option]
 
 
-def _solve_all(
-    work: StreamRun, stream: Stream, reader: Reader, reconstruction: Reconstruction | None, config: dict[str, Any]
-) -> Any:
-    """Solve what the run has not solved yet, and return the input's first matrix."""
+def _solve_all(work: StreamRun, stream: Stream, runner: Runner) -> None:
+    """What the run has not solved yet. A finished run's input is read only for its labels."""
     notes: list[str] = []
     try:
-        with closing(reader.each(notes)) as matrices:
-            first = next(matrices, None)
-            if first is None:
-                raise InputError(f"There are no matrices in {reader.path}.")
-            if reconstruction:
-                reconstruction.check_first(first[1])
+        with closing(runner.reader.each(notes, runner.blocks(notes))) as matrices:
             if not work.is_finished:
-                _go_on(work, work.saved_stream() or stream, chain([first], matrices), config)
-            return first[1]
+                first = next(matrices)
+                _go_on(work, work.saved_stream() or stream, chain([first], matrices), runner.config)
+            elif runner.write_back.paths:
+                deque(matrices, maxlen=0)
     finally:
         for note in notes:
             warn(note)

@@ -1,5 +1,6 @@
 """What `lsketch stream` keeps beside its results, so that --resume can go on."""
 
+import hashlib
 import json
 import time
 from collections.abc import Sequence
@@ -22,6 +23,19 @@ _HEADER = ["index", "name", "file", "error", "passes"]
 _START_AGAIN = "start again with --overwrite in place of --resume"
 _LEAST_SECONDS_BETWEEN_SAVES = 2.0
 _MOST_SHARE_OF_SAVING = 0.02
+_MOST_HASHED_BYTES = 1 << 30
+
+
+def fingerprint(files: list[Path]) -> str:
+    """Of the names and contents. Where reading those would take long, of the names, sizes and times of change."""
+    digest = hashlib.sha256()
+    is_large = sum(file.stat().st_size for file in files) > _MOST_HASHED_BYTES
+    for file in files:
+        with reading(file, "a file"), open(file, "rb") as stream:
+            status = file.stat()
+            content = status.st_mtime_ns if is_large else hashlib.file_digest(stream, "sha256").hexdigest()
+        digest.update(ascii((file.name, status.st_size, content)).encode())
+    return digest.hexdigest()
 
 
 class StreamRun:

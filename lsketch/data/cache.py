@@ -21,21 +21,21 @@ from filelock import FileLock
 
 from lsketch.errors import WriteError
 from lsketch.files import atomic_writer
-from lsketch.formats import containers, tiff
 from lsketch.formats.collection import Collection
 from lsketch.formats.failures import reading
 from lsketch.formats.folders import suffix_of
-from lsketch.formats.kinds.base import Decoder, Decoding, Item, of_one_shape
+from lsketch.formats.kinds.base import Decoder, Decoding
+from lsketch.formats.signatures import READ_IN_PARTS
 
 # Part of every key. When the layout changes, raise it above all the readers' versions.
 _VERSION = 2
 # Takes its place for these formats. Raise one when its reader gives other matrices or notes for the same file.
-_READER_VERSIONS = dict.fromkeys(containers.SUFFIXES | tiff.SUFFIXES, 3)
+_READER_VERSIONS = dict.fromkeys(READ_IN_PARTS, 4)
 _TRAILER = struct.Struct("<QI")
 _ALIGNMENT = 64  # a cache line; also keeps matrices of different dtypes aligned
 
 
-_Decode = Callable[[list[str]], Iterable[Item]]
+_Decode = Callable[[list[str]], Iterable[tuple[str, Any]]]
 
 
 class _SparseFound(Exception):
@@ -52,26 +52,30 @@ def cache_folder() -> Path:
 def read_whole(decoder: Decoder) -> Collection:
     """All of a decoder's matrices, from the cache where they need it. One sparse matrix there makes all sparse."""
     decoding = decoder.decoding()
+
+    def decode(notes: list[str]) -> Iterator[tuple[str, Any]]:
+        return decoder.named(decoding.blocks(notes))
+
     if decoding.needs_cache:
         try:
             settings = {"kind": decoder.kind, **decoding.settings}
-            found = cached(decoding.files, settings, decoding.items, source=decoding.source, channels=decoding.channels)
+            found = cached(decoding.files, settings, decode, source=decoding.source, channels=decoding.channels)
             found.notes += decoding.notes
         except _SparseFound:
-            found = _in_memory(decoding, _as_csr)
+            found = _in_memory(decoding, decode, _as_csr)
     else:
-        found = _in_memory(decoding, lambda matrix: matrix)
+        found = _in_memory(decoding, decode, lambda matrix: matrix)
     decoder.record_shape(found.shape)
     return found
 
 
-def _in_memory(decoding: Decoding, convert: Callable[[Any], Any]) -> Collection:
+def _in_memory(decoding: Decoding, decode: _Decode, convert: Callable[[Any], Any]) -> Collection:
     notes = list(decoding.notes)
     names = []
     matrices = []
-    for item in decoding.items(notes):
-        names.append(item.name)
-        matrices.append(convert(item.matrix))
+    for name, matrix in decode(notes):
+        names.append(name)
+        matrices.append(convert(matrix))
     return Collection(matrices, names, decoding.source, decoding.channels, notes)
 
 
@@ -131,7 +135,7 @@ def _store(entry: Path, decode: _Decode) -> None:
     checksum = 0
     try:
         with atomic_writer(entry) as stream:
-            for name, matrix, _ in of_one_shape(decode(index["notes"])):
+            for name, matrix in decode(index["notes"]):
                 if scipy.sparse.issparse(matrix):
                     raise _SparseFound
                 array = np.ascontiguousarray(matrix, matrix.dtype.newbyteorder("="))

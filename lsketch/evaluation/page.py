@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import NamedTuple
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 _HEAD = """<!doctype html>
@@ -22,7 +23,7 @@ h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap; }
 th, td { padding: .3rem .9rem; text-align: right; border-bottom: 1px solid #d8dee4; }
 th:first-child, td:first-child { text-align: left; }
-tbody tr:first-child { font-weight: 600; background: #eef5ff; }
+.led tbody tr:first-child { font-weight: 600; background: #eef5ff; }
 img { max-width: 100%; }
 .caption { color: #57606a; font-size: .9rem; }
 .note { background: #fff8e1; border-left: 4px solid #e0a800; padding: .5rem .8rem; }
@@ -33,12 +34,20 @@ img { max-width: 100%; }
 class Picture(NamedTuple):
     title: str
     caption: str
-    png: bytes
+    png: bytes  # or an SVG
 
 
 def as_png(figure: Figure, dpi: int) -> bytes:
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=dpi)
+    return stream.getvalue()
+
+
+def as_svg(figure: Figure) -> bytes:
+    """Its words stay text, which the browser draws in any script."""
+    stream = io.BytesIO()
+    with rc_context({"svg.fonttype": "none"}):
+        figure.savefig(stream, format="svg", dpi=150, metadata={"Date": None})
     return stream.getvalue()
 
 
@@ -51,9 +60,10 @@ def element(tag: str, text: str, style: str | None = None) -> str:
     return f"<{tag}{attribute}>{escape(text)}</{tag}>"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], stresses_first: bool = True) -> str:
     body = "".join(_row("td", row) for row in rows)
-    return f'<div class="table"><table><thead>{_row("th", header)}</thead><tbody>{body}</tbody></table></div>'
+    style = "table led" if stresses_first else "table"
+    return f'<div class="{style}"><table><thead>{_row("th", header)}</thead><tbody>{body}</tbody></table></div>'
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
@@ -62,5 +72,6 @@ def _row(tag: str, cells: Sequence[str]) -> str:
 
 def illustration(picture: Picture) -> str:
     title, caption, png = picture
-    image = f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+    kind = "svg+xml" if png.startswith(b"<") else "png"
+    image = f'<img alt="{escape(title)}" src="data:image/{kind};base64,{base64.b64encode(png).decode()}">'
     return "\n".join([element("h2", title), image, element("p", caption, "caption")])

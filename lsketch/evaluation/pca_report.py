@@ -1,79 +1,105 @@
 """The report.html of `lsketch pca`."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps, rc_context
+import xarray as xr
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from lsketch.evaluation.page import Picture, as_png, element, illustration, page, table
-from lsketch.formats.writers.layout import Layout
+from lsketch.errors import ignoring_warnings
+from lsketch.evaluation.labelled_plots import Panel, limits, real
+from lsketch.evaluation.page import Picture, as_png, as_svg, element, illustration, page, table
+from lsketch.evaluation.pca_tables import as_words, is_text, is_time, largest_loadings, own_labels, place
+from lsketch.formats.labelled import Labelled
+from lsketch.pca.estimator import PCA
 
 _MOST_DRAWN = 12
 _MOST_LISTED = 20
-_MOST_PIXELS = 1000  # of a picture's side
+_MOST_NAMED = 30  # points of a plot
+_MOST_GROUPS = 10
 _WIDTH = 10  # inches
-_MASKED = "#9aa0a6"
 
 
-@dataclass(frozen=True, kw_only=True)
-class Findings:
+class Findings(NamedTuple):
     """`sample` is the one at the index `shown`."""
 
     source: str
+    description: list[str]
     notes: list[str]
-    layout: Layout
-    modes: np.ndarray
+    labels: Labelled
+    pca: PCA
     scores: np.ndarray
-    variances: np.ndarray
-    shares: np.ndarray
-    is_centred: bool
-    is_weighted: bool
     shown: int
     sample: np.ndarray
     reconstruction: np.ndarray
 
+    @property
+    def array(self) -> xr.DataArray:
+        return self.labels.dated
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.pca.explained_variance_ratio_
+
+    @property
+    def is_table(self) -> bool:
+        return len(self.labels.features) == 1
+
 
 def render(found: Findings) -> str:
-    with rc_context({"text.parse_math": False}):  # the names of axes and units come from the file
-        pictures = [_variances(found), _modes(found), _sample(found)]
-    totals = np.cumsum(found.shares)
-    rows = [
-        [str(mode), f"{variance:.5g}", f"{share:.2%}", f"{total:.2%}"]
-        for mode, (variance, share, total) in enumerate(zip(found.variances, found.shares, totals, strict=True))
-    ]
-    return page(
-        [
-            element("p", f"Data: {found.source}"),
-            element("p", _summary(found)),
-            *(element("p", note, "note") for note in found.notes),
-            *map(illustration, pictures),
-            element("h2", "Variances" if len(rows) <= _MOST_LISTED else f"The first {_MOST_LISTED} variances"),
-            table(["mode", "variance", "share", "with those before"], rows[:_MOST_LISTED]),
-        ]
-    )
+    # The names come from the file. Those in a script that matplotlib's font lacks are drawn by the browser.
+    with rc_context({"text.parse_math": False}), ignoring_warnings(UserWarning):
+        modes = np.array(found.pca.modes_[:_MOST_LISTED]).reshape(-1, *found.labels.shape)
+        parts = [illustration(_variances(found))]
+        if found.is_table:
+            parts += [illustration(_first_scores(found))] if found.scores.shape[1] > 1 else []
+            loadings = largest_loadings(found.array, found.labels.features, modes)
+            header = ["mode", "largest", *(["next"] * (len(loadings[0]) - 2))]
+            parts += [element("h2", "Largest loadings"), table(header, loadings, stresses_first=False)]
+        parts += [illustration(_modes(found, modes[:_MOST_DRAWN])), *_extremes(found), illustration(_sample(found))]
+    said = [f"Data: {found.source}, {found.description[0]}.", f"{found.description[1]}. {_summary(found)}"]
+    return page([*(element("p", text) for text in said), *(element("p", note, "note") for note in found.notes), *parts])
 
 
 def _summary(found: Findings) -> str:
-    shape = "×".join(map(str, found.layout.sample_shape))
-    variance = f"{'weighted ' * found.is_weighted}variance about {'the mean' if found.is_centred else 'zero'}"
-    held = f"{len(found.modes)} modes hold {found.shares.sum():.2%} of the {variance}"
-    return f"{len(found.scores):,} samples of {shape}. {held}."
+    pca = found.pca
+    kind = "standardized " * pca.standardize + "weighted " * (pca.weights is not None)
+    variance = f"{kind}variance about {'the mean' if pca.center else 'zero'}"
+    return f"{pca.n_components_} modes hold {found.shares.sum():.2%} of the {variance}."
+
+
+def _extremes(found: Findings) -> list[str]:
+    """Each mode's variance, and the samples in which it is strongest."""
+    rows = []
+    for mode, total in enumerate(np.cumsum(found.shares[:_MOST_LISTED])):
+        course = real(found.scores[:, mode])
+        ends = (place(found.array, found.labels.along, int(at)) for at in (course.argmax(), course.argmin()))
+        variance = found.pca.explained_variance_[mode]
+        rows.append([str(mode), f"{variance:.5g}", f"{found.shares[mode]:.2%}", f"{total:.2%}", *ends])
+    header = ["mode", "variance", "share", "cumulative", "highest score", "lowest score"]
+    title = "Variances and extreme scores" + f" of the first {_MOST_LISTED} modes" * (len(found.shares) > _MOST_LISTED)
+    return [element("h2", title), table(header, rows, stresses_first=False)]
+
+
+def _drawn(figure: Figure, found: Findings) -> bytes:
+    has_names = any(is_text(own_labels(found.array, dim)) for dim in found.array.dims)
+    return as_svg(figure) if has_names else as_png(figure, dpi=100)
 
 
 def _variances(found: Findings) -> Picture:
+    shares = found.shares
     figure = Figure(figsize=(_WIDTH, 2.8), layout="constrained")
     each, together = figure.subplots(1, 2)
-    each.plot(100 * found.shares, "o-", markersize=4)
-    each.set(ylabel="% of the variance", yscale="log" if found.shares.min() > 0 else "linear")
+    each.plot(100 * shares, "o-", markersize=4)
+    each.set(ylabel="% of the variance", yscale="log" if shares.min() > 0 else "linear")
     each.yaxis.set_major_formatter("{x:g}")
-    each.yaxis.set_minor_formatter("{x:g}" if found.shares.max() < 3 * found.shares.min() else "")
-    if found.shares.max() < 1000 * found.shares.min():
+    each.yaxis.set_minor_formatter("{x:g}" if shares.max() < 3 * shares.min() else "")
+    if shares.max() < 1000 * shares.min():
         each.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    together.plot(100 * np.cumsum(found.shares), "o-", markersize=4)
-    together.set(ylabel="% with those before", ylim=(0, 102))
+    together.plot(100 * np.cumsum(shares), "o-", markersize=4)
+    together.set(ylabel="cumulative %", ylim=(0, 102))
     for axes in (each, together):
         axes.set_xlabel("mode")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -82,126 +108,86 @@ def _variances(found: Findings) -> Picture:
     return Picture("Variance of each mode", caption, as_png(figure, dpi=100))
 
 
-def _modes(found: Findings) -> Picture:
-    count = min(len(found.modes), _MOST_DRAWN)
-    layout = found.layout
-    height = float(np.clip(0.45 * _WIDTH * _proportion(found), 1.1, 2.6)) + 0.35
-    figure = Figure(figsize=(_WIDTH, count * height + 0.4), layout="constrained")
-    grid: Any = figure.subplots(count, 2, squeeze=False)
-    for at, (pattern, course) in enumerate(grid):
-        mode = _visible(found.modes[at], layout)
-        _draw(pattern, mode, layout, *_limits(mode, is_signed=not np.iscomplexobj(found.modes)))
-        pattern.set_title(f"mode {at}: {found.shares[at]:.2%}", fontsize=11)
-        course.axhline(0, color="#888", linewidth=0.6)
-        course.plot(_real(found.scores[:, at]), linewidth=1.2)
-        course.xaxis.set_major_locator(MaxNLocator(integer=True))
-        course.grid(alpha=0.25)
+def _first_scores(found: Findings) -> Picture:
+    """Labels that repeat give colours, and those that do not are written beside a few points."""
+    figure = Figure(figsize=(_WIDTH, 5), layout="constrained")
+    axes = figure.subplots()
+    points = real(found.scores[:, :2])
+    along = found.labels.along
+    columns = {
+        each.attrs.get("long_name", name): np.array(as_words(each.values))
+        for name, each in found.array.coords.items()
+        if each.dims == along and len(along) == 1
+    }
+    kinds = {title: list(dict.fromkeys(words.tolist())) for title, words in columns.items()}
+    grouping = next((title for title in kinds if 1 < len(kinds[title]) <= min(_MOST_GROUPS, len(points) - 1)), None)
+    groups = {"": points} if grouping is None else {word: points[columns[grouping] == word] for word in kinds[grouping]}
+    size = float(np.clip(6000 / len(points), 2, 30))
+    marks = [axes.scatter(*own.T, s=size, linewidths=0, rasterized=len(points) > 1000) for own in groups.values()]
+    if grouping is not None:
+        figure.legend(marks, map(_short, groups), title=_short(str(grouping)), loc="outside right upper")
+    if naming := next((title for title in kinds if len(kinds[title]) == len(points)), None):
+        distances = np.linalg.norm((points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300), axis=1)
+        for at in np.argsort(-distances)[: _MOST_NAMED if len(points) <= _MOST_NAMED else _MOST_GROUPS]:
+            axes.annotate(_short(columns[naming][at]), points[at], (4, 3), textcoords="offset points", fontsize=8)
+    axes.set(xlabel=f"mode 0: {found.shares[0]:.2%}", ylabel=f"mode 1: {found.shares[1]:.2%}")
+    axes.margins(0.1)
+    axes.grid(alpha=0.25)
+    caption = "Each point is a sample." + " The outermost are named." * bool(naming and len(points) > _MOST_NAMED)
+    return Picture("The first two scores", caption, _drawn(figure, found))
+
+
+def _short(word: str) -> str:
+    return "".join(filter(str.isprintable, word if len(word) <= 30 else f"{word[:29]}…"))
+
+
+def _modes(found: Findings, modes: np.ndarray) -> Picture:
+    labels = found.labels
+    pattern = Panel(found.array, labels.features, labels.is_colour, is_ordered=False)
+    course = Panel(found.array, labels.along, is_ordered=any(is_time(found.array, dim) for dim in labels.along))
+    height = float(np.clip(0.45 * _WIDTH * max(pattern.proportion, course.proportion), 1.2, 2.6)) + 0.55
+    figure = Figure(figsize=(_WIDTH, len(modes) * height + 0.4), layout="constrained")
+    grid: Any = figure.subplots(len(modes), 2, squeeze=False)
+    is_signed = not np.iscomplexobj(modes)
+    for at, row in enumerate(grid):
+        for axes, panel, values in zip(row, (pattern, course), (modes[at], found.scores[:, at]), strict=True):
+            panel.draw(axes, values, limits(panel.visible(values), is_signed), has_title=at == len(modes) - 1)
+        row[0].set_title(f"mode {at}: {found.shares[at]:.2%}", fontsize=11)
     grid[0, 1].set_title("scores", fontsize=11)
-    grid[-1, 1].set_xlabel(f"index along {layout.dimensions[layout.counting[0]]}")
-    title = "Modes and their scores" if count == len(found.modes) else f"The first {count} modes and their scores"
-    return Picture(title, f"Each mode has a scale of its own. {_legend(found)}", as_png(figure, dpi=100))
+    remarks = {
+        "Each mode has a scale of its own.": True,
+        "Grey is zero; a colour is brighter where it is positive.": labels.is_colour,
+        "Complex values are shown by their magnitude.": not is_signed,
+        "A volume is shown by its middle slice.": pattern.is_sliced or course.is_sliced,
+        "Masked features are grey.": len(pattern.drawn) > 1 and found.pca.n_masked_features_,
+    }
+    title = "Modes" if len(modes) == len(found.shares) else f"The first {len(modes)} modes"
+    caption = " ".join(remark for remark, holds in remarks.items() if holds)
+    return Picture(f"{title} and their scores", caption, _drawn(figure, found))
 
 
 def _sample(found: Findings) -> Picture:
-    layout = found.layout
+    panel = Panel(found.array, found.labels.features, found.labels.is_colour, is_ordered=False)
     residual = found.sample - found.reconstruction
-    sample, reconstruction, left = (
-        _visible(values, layout) for values in (found.sample, found.reconstruction, residual)
+    is_flat = panel.proportion < 0.4
+    height = (
+        3 * (max(0.9 * _WIDTH * panel.proportion, 1.1) + 0.6)
+        if is_flat
+        else 0.3 * _WIDTH * min(panel.proportion, 1.5) + 0.9
     )
-    if _proportion(found) < 0.4:
-        figure = Figure(figsize=(_WIDTH, 3 * (max(0.9 * _WIDTH * _proportion(found), 1.1) + 0.4)), layout="constrained")
-        panels: Any = figure.subplots(3)
-    else:
-        figure = Figure(figsize=(_WIDTH, 0.3 * _WIDTH * min(_proportion(found), 1.5) + 0.6), layout="constrained")
-        panels = figure.subplots(1, 3)
-    limits = _limits(sample, is_signed=False)
-    _draw(panels[0], sample, layout, *limits)
-    _draw(panels[1], reconstruction, layout, *limits)
-    _draw(panels[2], left, layout, *_limits(left, is_signed=not np.iscomplexobj(residual)))
-    for axes, title in zip(panels, ("sample", f"from {len(found.modes)} modes", "residual"), strict=True):
-        axes.set_title(title, fontsize=11)
-    units = f" {layout.attributes['units']}" if "units" in layout.attributes else ""
-    spread = np.sqrt(np.mean(np.abs(_known(residual)).astype(np.float64) ** 2))
-    caption = (
-        f"Sample {found.shown}. The residual has a scale of its own, and a root mean square of {spread:.3g}{units}."
-    )
-    return Picture("A sample and its reconstruction", caption, as_png(figure, dpi=100))
-
-
-def _legend(found: Findings) -> str:
-    sides = [side for side in found.layout.sample_shape if side > 1]
-    remarks = {
-        "Grey is zero; a colour is brighter where it is positive.": found.layout.is_colour,
-        "Complex values are shown by their magnitude.": np.iscomplexobj(found.modes),
-        "A volume is shown by its middle slice.": len(sides) > 2 and not found.layout.is_colour,
-        "Masked features are grey.": len(sides) > 1 and np.isnan(found.modes[0]).any(),
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    shared = limits(panel.visible(found.sample), is_signed=False)
+    pictures = {
+        "sample": (found.sample, shared),
+        f"from {len(found.shares)} modes": (found.reconstruction, shared),
+        "residual": (residual, limits(panel.visible(residual), is_signed=not np.iscomplexobj(residual))),
     }
-    return " ".join(remark for remark, holds in remarks.items() if holds)
-
-
-def _real(values: np.ndarray) -> np.ndarray:
-    return np.abs(values) if np.iscomplexobj(values) else np.asarray(values, np.float64)
-
-
-def _known(values: np.ndarray) -> np.ndarray:
-    known = values[np.isfinite(values)]
-    return known if known.size else np.zeros(1)
-
-
-def _drawn_axes(layout: Layout) -> list[int]:
-    """The two longest, or the one of a curve."""
-    sides = layout.sample_shape
-    longest = sorted(range(len(sides)), key=lambda axis: (sides[axis], axis))[-2:]
-    return [0, 1] if layout.is_colour else sorted(axis for axis in longest if sides[axis] > 1) or [0]
-
-
-def _visible(values: np.ndarray, layout: Layout) -> np.ndarray:
-    """A curve, a plane, or a colour picture."""
-    if layout.is_colour:
-        return _real(values)
-    drawn = _drawn_axes(layout)
-    return _real(values[tuple(slice(None) if axis in drawn else side // 2 for axis, side in enumerate(values.shape))])
-
-
-def _proportion(found: Findings) -> float:
-    """Height over width."""
-    sides = [found.layout.sample_shape[axis] for axis in _drawn_axes(found.layout)]
-    return sides[0] / sides[1] if len(sides) == 2 else 0.2
-
-
-def _limits(values: np.ndarray, is_signed: bool) -> tuple[float, float, str]:
-    """The ends of a colour scale, which a few outliers do not stretch, and its colours."""
-    known = _known(values)
-    if is_signed:
-        end = float(np.quantile(np.abs(known), 0.998) or np.abs(known).max() or 1)
-        return -end, end, "RdBu_r"
-    low, high = np.quantile(known, [0.002, 0.998])
-    return (low, high, "viridis") if high > low else (known.min(), known.max() + 1, "viridis")
-
-
-def _draw(axes: Any, values: np.ndarray, layout: Layout, low: float, high: float, colours: str) -> None:
-    if values.ndim == 1:
-        axes.plot(values, linewidth=1.2)
-        axes.grid(alpha=0.25)
-        return
-    step = -(-max(values.shape[:2]) // _MOST_PIXELS)
-    values = values[::step, ::step]
-    axes.set(xticks=[], yticks=[])
-    if layout.is_colour:
-        axes.imshow(np.nan_to_num((values - low) / (high - low), nan=0.6).clip(0, 1))
-        return
-    image = axes.imshow(
-        values,
-        cmap=colormaps[colours].with_extremes(bad=_MASKED),
-        vmin=low,
-        vmax=high,
-        origin="lower" if _rises(layout) else "upper",
-        aspect="equal" if 0.25 < values.shape[0] / values.shape[1] < 4 else "auto",
-    )
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.025, 1)), format="%.3g").ax.tick_params(labelsize=8)
-
-
-def _rises(layout: Layout) -> bool:
-    """Whether the rows have a coordinate that grows, as a latitude from the south does."""
-    rows = layout.coordinates.get(layout.sample_dimensions[_drawn_axes(layout)[0]])
-    return rows is not None and rows.values.ndim == 1 and bool(rows.values[0] < rows.values[-1])
+    grid: Any = figure.subplots(3) if is_flat else figure.subplots(1, 3)
+    for axes, (title, (values, scale)) in zip(grid, pictures.items(), strict=True):
+        panel.draw(axes, values, scale, has_title=title == "residual" or not is_flat)
+        axes.set_title(title, fontsize=11)
+    known = np.abs(residual[np.isfinite(residual)]).astype(np.float64)
+    spread = f"{np.sqrt(np.square(known).sum() / max(known.size, 1)):.3g} {found.array.attrs.get('units', '')}".strip()
+    which = place(found.array, found.labels.along, found.shown)
+    caption = f"The sample at {which}. The residual has a scale of its own, and a root mean square of {spread}."
+    return Picture("A sample and its reconstruction", caption, _drawn(figure, found))

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,8 +48,16 @@ class Row(NamedTuple):
     def cells(self) -> list[str]:
         return self.joined.split(_JOINT)
 
-    def part(self, start: int, stop: int | None = None) -> "Row":
-        return Row(self.number, _JOINT.join(self.cells[start:stop]))
+    def without(self, columns: Collection[int]) -> "Row":
+        kept = (cell for at, cell in enumerate(self.cells) if at not in columns)
+        return Row(self.number, _JOINT.join(kept)) if columns else self
+
+    def padded(self, width: int) -> "Row":
+        return Row(self.number, self.joined + _JOINT * min(self.blanks, width - 1 - self.joined.count(_JOINT)))
+
+    def with_nan(self) -> "Row":
+        """With "nan" in its empty and NA cells."""
+        return Row(self.number, _JOINT.join("nan" if MISSING.fullmatch(cell) else cell for cell in self.cells))
 
 
 def is_number(cell: str) -> bool:
@@ -88,8 +97,8 @@ def read_rows(
     unused = margin + min(len(row.joined) - len(row.joined.rstrip(_JOINT)) for row in rows[len(rows) // 2 :])
     if (empty or unused) and not gaps:
         notes.append(
-            f"Skipped {len(empty):,} row(s) and {unused:,} outer column(s) of empty cells in {path.name}. If they are "
-            "missing values, set data.fill."
+            f"Skipped {len(empty):,} row(s) and {unused:,} outer column(s) of empty cells in {path.name}. In a matrix, "
+            "data.fill makes them missing values."
         )
     cut = ((row, row.joined.rstrip(_JOINT)) for row in rows)
     return [Row(row.number, kept[margin:], len(row.joined) - len(kept)) for row, kept in cut], chosen
@@ -122,12 +131,6 @@ def _rows_among(
             f"{doubtful[0]}. If they are rows, set data.comments to false."
         )
     return rows
-
-
-def with_nan(row: Row, width: int) -> Row:
-    """The row with "nan" in its empty and NA cells."""
-    cells = row.cells + [""] * min(row.blanks, width - len(row.cells))
-    return Row(row.number, _JOINT.join("nan" if MISSING.fullmatch(cell) else cell for cell in cells))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -183,7 +186,7 @@ def _parse(path: Path, rows: list[Row], decimal: str) -> np.ndarray:
                 count = sum(bool(MISSING.fullmatch(each)) for other in rows for each in other.cells)
                 cause += f" ({count:,} in all are missing; data.fill fills them)"
             raise InputError(
-                f"{path}, line {row.number}: {cause}. Correct it, or set data.delimiter, data.decimal, data.header "
-                "or data.index_column."
+                f"{path}, line {row.number}: {cause}. Correct it, or set data.delimiter, data.decimal, data.header, "
+                "data.index_column or data.label_columns."
             ) from None
     return matrix

@@ -1,12 +1,14 @@
 """Telling the labels in a CSV file's first row and column from its data, or asking where that cannot be told."""
 
 import re
+from collections.abc import Callable, Collection, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from lsketch.errors import InputError
-from lsketch.formats.cells import Row, is_number
+from lsketch.formats.cells import MISSING, Row, is_number
 from lsketch.formats.failures import quoted
 
 _INDEX_NAME = re.compile(r"|id|idx|index|row|row_?id|no\.?|nr\.?|unnamed: 0", re.IGNORECASE)
@@ -14,6 +16,11 @@ _INDEX_NAME = re.compile(r"|id|idx|index|row|row_?id|no\.?|nr\.?|unnamed: 0", re
 _NOT_A_LABEL = re.compile(r"|n/?a|null|none|#(n/a|.*[!?])|[-?]+|[-$€£(\s]*[\d.,\s]+[-$€£%)\s]*", re.IGNORECASE)
 _CORNER_NAME = re.compile(r"(sample|name|label|wave_?(length|number)|freq(uency)?|band|nm)s?([_ ].*)?", re.IGNORECASE)
 _AXIS_NAME = re.compile(r"(t|time(stamp)?|date|year|wave_?(length|number)|freq(uency)?)([_ (].*)?", re.IGNORECASE)
+_ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|idx|identifier)|id[\W_].*|(sample|subject|patient)id)|.*[a-z]I[Dd]")
+_CLASS_NAME = re.compile(
+    r"(.*[\W_])?(class|label|target|group|cluster|batch|category|species)|sample|subject|patient", re.I
+)
+_KEY_NAME = re.compile(r"(.*[\W_])?(no\.?|nr\.?|num(ber)?|#|code|key|index|year|date|time(stamp)?)", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
 _SAMPLED_ROWS = 8
 
@@ -29,8 +36,11 @@ def is_heading(cells: list[str], width: int) -> bool:
     return len(cells) != width and _is_label(cells[0]) and any(map(_is_label, cells[1:]))
 
 
-def has_numeric_header(path: Path, rows: list[Row], width: int) -> bool:
-    """Whether the first row, which has numbers in it, names the columns."""
+def has_numeric_header(path: Path, rows: list[Row], words: Collection[int], width: int, is_indexed: bool) -> bool:
+    """Whether the first row, which has numbers in it, names the columns. Those at `words` are no evidence."""
+    above_words = [cell for at, cell in enumerate(rows[0].cells) if at in words]
+    rows = [row.without(words) for row in rows]
+    width -= len(words)
     first = rows[0].cells
     second = rows[1].cells if rows[1:] else []
     # Under a corner that is left out, empty or called "id", rising whole numbers are column names.
@@ -42,6 +52,10 @@ def has_numeric_header(path: Path, rows: list[Row], width: int) -> bool:
         return bool(first[0]) or counts_from_zero(first[1:]) or _could_be_index(labels) or shuffled
     skip = 1 if _is_label(first[0]) else 0
     named = bool(skip and _CORNER_NAME.fullmatch(first[0]) and second and not _CORNER_NAME.fullmatch(second[0]))
+    over_numbers = [_is_label(cell) and is_number(below) for cell, below in zip(first, second, strict=False)]
+    if len(first) == width and any(over_numbers[1:]) and (named or _INDEX_NAME.fullmatch(first[0])):
+        return True
+    named |= any(over_numbers[is_indexed:]) or any(map(_CLASS_NAME.fullmatch, above_words))
     if len(first) == width and (named or _may_be_numbering(first[skip:], second[skip:]) or is_a_scale(rows)):
         raise InputError(
             f"{path}, line {rows[0].number}: {quoted(', '.join(first))} could be column names or data. "
@@ -56,7 +70,7 @@ def has_index(path: Path, names: list[str] | None, rows: list[Row]) -> bool:
     if width == 1:
         return False
     first, second = map(list, zip(*(row.cells[:2] for row in rows), strict=True))
-    if all(map(_is_label, first)):
+    if are_words(first):
         return True
     marked = names is not None and (len(names) < width or _INDEX_NAME.fullmatch(names[0]) is not None)
     measured = names is not None and bool(names[0]) and not all(_is_label(cell) or cell.isdecimal() for cell in first)
@@ -71,22 +85,45 @@ def has_index(path: Path, names: list[str] | None, rows: list[Row]) -> bool:
     return False
 
 
-def refuse_words(path: Path, names: list[str] | None, rows: list[Row], first: int) -> None:
-    """Raise the error that names the columns, from column `first` on, which hold words instead of numbers."""
+def are_words(cells: Sequence[str]) -> bool:
+    return any(map(_is_label, cells)) and all(_is_label(cell) or MISSING.fullmatch(cell) for cell in cells)
+
+
+def word_columns(rows: list[Row]) -> dict[int, str]:
+    """Those that hold more words than numbers, each with one of its words."""
     sample = [row.cells for row in rows[:: max(len(rows) // _SAMPLED_ROWS, 1)]]
-    titles = names or []
-    found = []
-    for at, cells in list(enumerate(zip(*sample, strict=True)))[first:]:
+    found = {}
+    for at, cells in enumerate(zip_longest(*sample, fillvalue="")):
         words = list(filter(_is_label, cells))
         if len(words) > sum(is_number(cell) and cell != "nan" for cell in cells):
-            from_end = at - len(sample[0])  # a header may lack its corner
-            title = f" {quoted(titles[from_end])}" if -from_end <= len(titles) else ""
-            found.append(f"column {at + 1}{title} (such as {quoted(words[0])})")
-    if found:
+            found[at] = words[0]
+    return found
+
+
+def is_an_id(path: Path, title: str, cells: Callable[[], list[str]]) -> bool:
+    """Whether a column of whole numbers names the rows. If its title only suggests that, the user is asked."""
+    if not any(name.fullmatch(title) for name in (_ID_NAME, _CLASS_NAME, _KEY_NAME)):
+        return False
+    known = [cell.removesuffix(".0") for cell in cells() if not MISSING.fullmatch(cell)]
+    if not known or not all(cell.lstrip("-").isdecimal() for cell in known):
+        return False
+    if _ID_NAME.fullmatch(title):
+        return True
+    if _CLASS_NAME.fullmatch(title) or len({*known}) == len(known):
         raise InputError(
-            f"{path} has words, not numbers, in {', '.join(found[:5])}{', ...' * (len(found) > 5)}. Remove such "
-            "columns. Only the first may name the rows (data.index_column)."
+            f"{path}: the column {quoted(title)} could be labels or data. To leave it out, set data.label_columns to "
+            f'"[{title}]"; to decompose it, to "[]".'
         )
+    return False
+
+
+def as_coordinate(cells: list[str], title: str = "") -> np.ndarray:
+    """Numbers if they are a scale, such as wavelengths. Ids and all else stay text."""
+    values = _values(cells)
+    is_id = _ID_NAME.fullmatch(title) or any(re.match(r"0\d", cell) for cell in cells)
+    if is_id or len(values) < 2 or not (_is_ordered(values) or len(values) == 2):
+        return np.array(cells, object)
+    return values.astype(int) if _whole_numbers(cells) else values
 
 
 def _whole_numbers(cells: list[str]) -> list[int]:

@@ -10,9 +10,11 @@ from spectral.io import envi
 
 from lsketch.errors import InputError, MissingFileError, ignoring_warnings
 from lsketch.formats.failures import reading
+from lsketch.formats.labelled import Labelled, lazy
 from lsketch.formats.limits import check_shape, check_stored
 from lsketch.formats.text import read_text
 from lsketch.formats.variables import check_numeric
+from lsketch.operators.packing import equal_to, without
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".hyspex", ".envi")
 # The order in which each interleave stores the axes (lines, samples, bands).
@@ -45,8 +47,8 @@ def envi_files(path: Path) -> tuple[Path, Path]:
     return path, found[0]
 
 
-def read_envi(path: Path, notes: list[str]) -> np.ndarray:
-    """The (lines, samples, bands) cube, memory-mapped, as stored: no scale factor is applied."""
+def read_envi(path: Path, notes: list[str]) -> Labelled:
+    """The cube over y, x and band, with NaN for its `data ignore value`. No scale factor is applied."""
     header_path, data_path = envi_files(path)
     with reading(header_path, "an ENVI header", "Check its samples, lines, bands, data type and interleave."):
         header = _parse(header_path)
@@ -58,6 +60,7 @@ def read_envi(path: Path, notes: list[str]) -> np.ndarray:
         if header.get("file compression", "0") != "0":
             raise InputError(f"{data_path} is compressed. Unpack it and remove 'file compression' from its header.")
         layout = envi.gen_params(header)
+        markers = [float(value) for value in np.ravel(header.get("data ignore value", []))]
 
     shape = (layout.nrows, layout.ncols, layout.nbands)
     dtype = np.dtype(layout.dtype)
@@ -71,23 +74,18 @@ def read_envi(path: Path, notes: list[str]) -> np.ndarray:
             notes.append(f"{data_path.name} is {size - needed:,} bytes longer than its header says; check the header.")
         axes = _STORED_AXES[header["interleave"].lower()]
         stored = np.memmap(data_path, dtype, "r", layout.offset, tuple(shape[axis] for axis in axes))
-    return stored.transpose(np.argsort(axes))
+    cube = stored.transpose(np.argsort(axes))
+    values = lazy(data_path, shape, dtype, lambda index: without(cube[index], equal_to(cube[index], markers)))
+    return Labelled.of(path, values, ("y", "x", "band"), _wavelengths(header, shape[2]), chunks={"band": 1})
 
 
-def no_data_values(path: Path) -> list[float]:
-    """What the header declares as its `data ignore value`."""
-    header_path = envi_files(path)[0]
-    with reading(header_path, "an ENVI header", "Check its data ignore value."):
-        return [float(value) for value in np.ravel(_parse(header_path).get("data ignore value", []))]
-
-
-def wavelengths(path: Path) -> tuple[np.ndarray, str | None]:
-    """Those that the header lists, or none unless all are numbers; and their unit."""
-    header = _parse(envi_files(path)[0])
+def _wavelengths(header: dict[str, Any], bands: int) -> dict[str, Any]:
+    """As a coordinate, if the header has a number for each band."""
+    units = {"units": str(header["wavelength units"])} if "wavelength units" in header else {}
     try:
-        return np.array(header.get("wavelength", []), float).ravel(), header.get("wavelength units")
-    except ValueError:
-        return np.empty(0), None
+        return {"wavelength": ("band", np.array(header["wavelength"], float).reshape(bands), units)}
+    except (KeyError, ValueError):
+        return {}
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -8,50 +8,76 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
+import xarray as xr
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import reading
+from lsketch.formats.labelled import Labelled
 from lsketch.formats.limits import check_written
-from lsketch.formats.signatures import HDF5_SUFFIXES
-from lsketch.formats.stacks import StoredArray, choose_large, time_axis
-from lsketch.formats.variables import check_numeric
-from lsketch.operators.declared import declarations, marked_time
-from lsketch.operators.packing import is_numeric, unpacked
+from lsketch.formats.tree import Axis, Tree
+from lsketch.operators.declared import as_text, declarations
 
-SUFFIXES = HDF5_SUFFIXES
+NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
+_SIGNAL_AXES = {"spectrum": 1, "image": 2}  # by NeXus's "interpretation"
 
 
 @contextlib.contextmanager
-def open_hdf5(path: Path, variable: str | None, notes: list[str]) -> Iterator[StoredArray]:
+def open_hdf5(path: Path, variable: str | None, notes: list[str], for_samples: bool) -> Iterator[Labelled]:
     with contextlib.suppress(ImportError):
         import hdf5plugin  # noqa: F401  (registers Blosc, LZ4 and other filters)
-
     with contextlib.ExitStack() as stack:
         with reading(path, "an HDF5 file"):
             file = stack.enter_context(h5py.File(path, "r", locking=False))
-            arrays: dict[str, Any] = {}
-            # This follows no link, so nothing outside the file is opened.
-            file.visititems(lambda name, item: arrays.update({name: item} if isinstance(item, h5py.Dataset) else {}))
+            items: dict[str, Any] = {"": file}
+            file.visititems(items.__setitem__)  # follows no link, so nothing outside the file is opened
+            arrays = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+            groups = {name: item.attrs for name, item in items.items() if isinstance(item, h5py.Group)}
             variable = _past_links(path, file, arrays, variable)
-            shapes = {name: item.shape if is_numeric(item.dtype) else None for name, item in arrays.items()}
-            name = choose_large(path, shapes, [item.attrs for item in arrays.values()], variable, notes)
-            dataset = arrays[name]
-            _check(path, name, dataset, notes)
-            attributes = declarations(dataset)
-            names = [_axis_name(axis) for axis in dataset.dims]
-            time = marked_time(dataset)
-
-        def read(index: tuple[Any, ...]) -> Any:
-            return unpacked(dataset[index], attributes)
-
-        yield StoredArray(
-            path, name, dataset.shape, read, dataset.chunks, time_axis(names), names if any(names) else (), time
-        )
+        yield _File(path, arrays, groups).labelled(variable, notes, for_samples)
 
 
-def _axis_name(axis: Any) -> str:
-    """Its label, or the name of its dimension scale."""
-    return axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "")
+class _File(Tree):
+    def names(self, item: Any) -> list[str]:
+        """Each axis's label, or the name of its dimension scale."""
+        return [axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in item.dims]
+
+    def axes(self, name: str) -> list[Axis]:
+        item = self.arrays[name]
+        group = posixpath.dirname(name)
+        in_nexus = [as_text(axis).strip(".") for axis in np.ravel(self.groups[group].get("axes", []))]
+        scanned = item.ndim - _SIGNAL_AXES.get(as_text(item.attrs.get("interpretation")), item.ndim)
+        axes = []
+        for number, axis in enumerate(item.dims):
+            if (in_hyperspy := posixpath.join(group, f"axis-{number}")) in self.groups:
+                axes.append(self._hyperspy_axis(in_hyperspy, item.shape[number]))
+            else:
+                called = in_nexus[number] if len(in_nexus) == item.ndim else next(iter(axis.keys()), "")
+                axes.append(Axis(called, axis[0] if len(axis) else None, number < scanned))
+        return axes
+
+    def _hyperspy_axis(self, group: str, length: int) -> Axis:
+        said = {key: value for key, value in self.groups[group].items() if as_text(value) != "_None_"}
+        name = as_text(said.get("name", "")).replace("/", "_")
+        labels = self.arrays.get(f"{group}/axis")
+        if name and {"offset", "scale"} <= said.keys():
+            attributes = {"units": as_text(said.get("units", "")), "positive": "down"}
+            labels = xr.Variable(name, said["offset"] + said["scale"] * np.arange(length), attributes)
+        return Axis(name, labels, bool(said.get("navigate")))
+
+    def check(self, item: Any, notes: list[str]) -> None:
+        path = self.path
+        is_placeholder = as_text(item.attrs.get("NAME", "")).startswith(NO_COORDINATE)
+        if item.external or item.is_virtual or is_placeholder:  # where those files are gone, HDF5 gives zeros
+            raise InputError(f"{path} keeps the values of {item.name!r} in other files. Set data.path to those.")
+        written, pieces = _written_chunks(item)
+        check_written(path, item.nbytes, path.stat().st_size, lambda: written / pieces)
+        layout = item.id.get_create_plist()
+        if not all(h5py.h5z.filter_avail(layout.get_filter(at)[0]) for at in range(layout.get_nfilters())):
+            raise InputError(f"{path} is compressed with a filter that h5py lacks. Run: pip install hdf5plugin")
+        if written < pieces and "_FillValue" not in declarations(item):
+            unwritten = f"{pieces - written:,} of the {pieces:,} chunk(s) of {path.name} were never written"
+            notes.append(f"{unwritten}, and read as {item.fillvalue}.")
 
 
 def _past_links(path: Path, file: Any, arrays: dict[str, Any], variable: str | None) -> str | None:
@@ -85,19 +111,3 @@ def _written_chunks(dataset: Any) -> tuple[int, int]:
         return min(dataset.id.get_storage_size(), 1), 1
     pieces = math.prod(-(-side // step) for side, step in zip(dataset.shape, dataset.chunks, strict=True))
     return dataset.id.get_num_chunks(), pieces
-
-
-def _check(path: Path, name: str, dataset: Any, notes: list[str]) -> None:
-    if dataset.external or dataset.is_virtual:  # where those files are gone, HDF5 gives zeros
-        raise InputError(f"{path} keeps the values of {name!r} in other files. Set data.path to those.")
-    check_numeric(path, dataset.dtype)
-    written, pieces = _written_chunks(dataset)
-    check_written(path, dataset.nbytes, path.stat().st_size, lambda: written / pieces)
-    layout = dataset.id.get_create_plist()
-    if not all(h5py.h5z.filter_avail(layout.get_filter(at)[0]) for at in range(layout.get_nfilters())):
-        raise InputError(f"{path} is compressed with a filter that h5py lacks. Run: pip install hdf5plugin")
-    blank = dataset.fillvalue
-    if written < pieces and "_FillValue" not in declarations(dataset):
-        notes.append(
-            f"{pieces - written:,} of the {pieces:,} chunk(s) of {path.name} were never written, and read as {blank}."
-        )

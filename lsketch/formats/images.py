@@ -13,7 +13,7 @@ from PIL.ImageFile import ImageFile
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.limits import check_picture
-from lsketch.formats.tiff import ORIENTATIONS, read_pages
+from lsketch.formats.tiff import ORIENTATIONS, open_pages
 from lsketch.formats.tiff_pictures import Measured, tiff_pictures
 from lsketch.formats.video import Picture
 
@@ -30,7 +30,8 @@ def read_image(path: Path, notes: list[str] | None = None) -> Generator[Picture 
         with open(path, "rb") as stream:
             is_tiff = stream.read(4) in _TIFF_MARKS
         if is_tiff:
-            yield from tiff_pictures(path, read_pages(path, notes), notes)
+            with open_pages(path, notes) as pages:
+                yield from tiff_pictures(path, pages, notes)
             return
         with ignoring_warnings():
             image = Image.open(path, formats=_FORMATS)

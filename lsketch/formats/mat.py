@@ -18,8 +18,8 @@ from lsketch.operators.packing import joined_parts
 _NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 
 
-def read_mat(path: Path, variable: str | None) -> Any:
-    """One array with its axes in MATLAB's order, or a CSR matrix."""
+def read_mat(path: Path, variable: str | None) -> tuple[Any, str]:
+    """One array with its axes in MATLAB's order, or a CSR matrix; and its name."""
     with reading(path, "a MATLAB file"), ignoring_warnings():
         if not h5py.is_hdf5(path):
             return _read_classic(path, variable)
@@ -32,15 +32,15 @@ def read_mat(path: Path, variable: str | None) -> Any:
             shape = shapes[chosen] or ()
             if isinstance(item, h5py.Dataset):
                 check_shape(path, shape)
-                return _hdf5_values(path, item).T
+                return _hdf5_values(path, item).T, chosen
             check_shape(path, shape, item["data"].size if "data" in item else 0)
             if "data" not in item:
-                return scipy.sparse.csr_array(shape)
+                return scipy.sparse.csr_array(shape), chosen
             parts = tuple(_hdf5_values(path, item[part]) for part in ("data", "ir", "jc"))
-            return checked_csr(path, scipy.sparse.csc_array(parts, shape=shape))
+            return checked_csr(path, scipy.sparse.csc_array(parts, shape=shape)), chosen
 
 
-def _read_classic(path: Path, variable: str | None) -> Any:
+def _read_classic(path: Path, variable: str | None) -> tuple[Any, str]:
     with open(path, "rb") as stream:
         listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
         shapes = {name: shape if kind in _NUMERIC else None for name, (shape, kind) in listed.items()}
@@ -52,9 +52,9 @@ def _read_classic(path: Path, variable: str | None) -> Any:
         check_stored(path, entries, path.stat().st_size * MAX_DEFLATE_RATIO)
         array = scipy.io.loadmat(stream, variable_names=[chosen], spmatrix=False)[chosen]
     if scipy.sparse.issparse(array):
-        return checked_csr(path, array)
+        return checked_csr(path, array), chosen
     check_numeric(path, array.dtype)
-    return array
+    return array, chosen
 
 
 def _hdf5_shape(item: Any) -> tuple[int, ...] | None:

@@ -1,6 +1,7 @@
 """A variable of a NetCDF 3 or 4 file, read by netCDF4, unpacked and with NaN for no data."""
 
 import contextlib
+import importlib
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -13,44 +14,43 @@ from scipy.io import netcdf_file
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.hdf5 import written_share
+from lsketch.formats.labelled import Labelled
 from lsketch.formats.limits import check_stored, check_written
-from lsketch.formats.signatures import NETCDF_SUFFIXES
-from lsketch.formats.stacks import StoredArray, choose_large, time_axis
-from lsketch.operators.declared import as_stored, declarations, marked_time
-from lsketch.operators.packing import is_numeric, unpacked
+from lsketch.formats.tree import Tree
 
-SUFFIXES = NETCDF_SUFFIXES
+
+def library() -> Any:
+    """netCDF4 is imported late, since it loads an HDF5 library of its own beside h5py's."""
+    with ignoring_warnings(RuntimeWarning):  # about the size of NumPy's array type, which NumPy's own filter hides
+        return importlib.import_module("netCDF4")
 
 
 @contextlib.contextmanager
-def open_netcdf(path: Path, variable: str | None, notes: list[str]) -> Iterator[StoredArray]:
-    # Imported late, since it loads an HDF5 library of its own beside h5py's.
-    with ignoring_warnings(RuntimeWarning):  # about the size of NumPy's array type, which NumPy's own filter hides
-        import netCDF4
-
+def open_netcdf(path: Path, variable: str | None, notes: list[str], for_samples: bool) -> Iterator[Labelled]:
     with contextlib.ExitStack() as stack:
         with reading(path, "a NetCDF file"):
-            file = stack.enter_context(netCDF4.Dataset(str(path.resolve()), auto_complex=True))  # never a URL
+            file = stack.enter_context(library().Dataset(str(path.resolve()), auto_complex=True))  # never a URL
+            file.set_auto_maskandscale(False)
+            file.set_auto_chartostring(False)
             arrays = dict(_variables(file, ""))
             if file.disk_format == "NETCDF3":
                 _check_length(path, file.data_model, arrays)
-            numeric = {name for name, item in arrays.items() if is_numeric(np.dtype(item.dtype))}
-            shapes = {name: item.shape if name in numeric else None for name, item in arrays.items()}
-            name = choose_large(path, shapes, [vars(item) for item in arrays.values()], variable, notes)
-            item = arrays[name]
-            if file.disk_format == "HDF5":
-                claimed = math.prod(item.shape) * item.dtype.itemsize
-                check_written(path, claimed, path.stat().st_size, partial(written_share, path, name))
-            chunks = item.chunking()
-            stack.enter_context(as_stored(item))
-            attributes = declarations(item)
-            time = marked_time(item)
+            unlimited = [name for name, dimension in file.dimensions.items() if dimension.isunlimited()]
+        yield _File(path, arrays, {"": vars(file)}, unlimited).labelled(variable, notes, for_samples)
 
-        def read(index: tuple[Any, ...]) -> np.ndarray:
-            return unpacked(item[index], attributes)
 
-        chunks = chunks if isinstance(chunks, list) else None
-        yield StoredArray(path, name, item.shape, read, chunks, time_axis(item.dimensions), item.dimensions, time)
+class _File(Tree):
+    def names(self, item: Any) -> list[str]:
+        return list(item.dimensions)
+
+    def chunks(self, item: Any) -> list[int]:
+        return chunks if isinstance(chunks := item.chunking(), list) else []
+
+    def check(self, item: Any, notes: list[str]) -> None:
+        if item.group().disk_format == "HDF5":
+            claimed = math.prod(item.shape) * np.dtype(item.dtype).itemsize
+            share = partial(written_share, self.path, f"{item.group().path}/{item.name}")
+            check_written(self.path, claimed, self.path.stat().st_size, share)
 
 
 def _variables(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:

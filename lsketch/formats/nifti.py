@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from lsketch.formats.failures import optional, reading
+from lsketch.formats.labelled import Labelled, axis_names, lazy
 from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_stored
-from lsketch.formats.stacks import StoredArray
 from lsketch.formats.variables import check_numeric
 
 _MOST_RATIOS = {".nii": 1, ".gz": MAX_DEFLATE_RATIO}  # bzip2 and zstd can shrink a mask almost without limit
 
 
 @contextlib.contextmanager
-def open_nifti(path: Path, variable: str | None, notes: list[str]) -> Iterator[StoredArray]:
+def open_nifti(path: Path, variable: str | None, notes: list[str], for_samples: bool) -> Iterator[Labelled]:
     """Its matrices are the slices along the third axis, of one volume after another, in the file's own orientation."""
     nibabel = optional("nibabel", path)
     with reading(path, "a NIfTI file"):
@@ -25,6 +25,6 @@ def open_nifti(path: Path, variable: str | None, notes: list[str]) -> Iterator[S
         if ratio := _MOST_RATIOS.get(path.suffix.lower()):
             needed = voxels.offset + math.prod(voxels.shape) * voxels.dtype.itemsize
             check_stored(path, needed, path.stat().st_size * ratio)
-    shape = tuple(voxels.shape)
-    counting = list(range(len(shape) - 1, 1, -1))
-    yield StoredArray(path, path.name, shape, lambda index: np.asarray(voxels[index]), [1] * len(shape), counting)
+    dims = axis_names([*"ijk", "time", None, None, None][: len(voxels.shape)])
+    values = lazy(path, voxels.shape, voxels.dtype, lambda index: np.asarray(voxels[index]))
+    yield Labelled.of(path, values, dims, along=dims[:1:-1], chunks=dict.fromkeys(dims, 1))

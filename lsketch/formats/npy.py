@@ -26,8 +26,8 @@ def read_npy(path: Path) -> np.ndarray:
         return joined_parts(np.load(path, mmap_mode="r", allow_pickle=False))
 
 
-def read_npz(path: Path, variable: str | None) -> Any:
-    """One array of the archive, or the CSR matrix that `scipy.sparse.save_npz` wrote."""
+def read_npz(path: Path, variable: str | None) -> tuple[Any, str | None]:
+    """One array of the archive and its name, or the CSR matrix that `scipy.sparse.save_npz` wrote."""
     with reading(path, "a .npz file"), zipfile.ZipFile(path) as archive:
         members = {info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith(".npy")}
         headers = {}
@@ -48,13 +48,13 @@ def read_npz(path: Path, variable: str | None) -> Any:
             for name, (shape, dtype) in headers.items():
                 check_stored(path, math.prod(shape) * dtype.itemsize, members[name].file_size)
             check_shape(path, load("shape").tolist(), math.prod(headers["data"][0]))
-            return checked_csr(path, scipy.sparse.load_npz(path))
+            return checked_csr(path, scipy.sparse.load_npz(path)), None
 
         shapes = {name: shape if is_numeric(dtype) else None for name, (shape, dtype) in headers.items()}
         chosen = choose_variable(path, shapes, variable)
         check_numeric(path, headers[chosen][1])
         check_shape(path, headers[chosen][0])
-        return joined_parts(load(chosen))
+        return joined_parts(load(chosen)), chosen
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

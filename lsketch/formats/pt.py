@@ -15,8 +15,9 @@ from lsketch.operators.indices import check_indices, coalesced
 from lsketch.operators.wrapped import refuse_unreadable
 
 
-def read_pt(path: Path, variable: str | None) -> Any:
-    """The file's tensor, or one from its dict of tensors, as a NumPy array or a CSR matrix."""
+def read_pt(path: Path, variable: str | None) -> tuple[Any, str | None]:
+    """The file's tensor, or one from its dict of tensors and its name, as a NumPy array or a CSR matrix."""
+    chosen = None
     fix = "Save one tensor (torch.stack joins a list), or a dict of tensors."
     with reading(path, "a torch file"), ignoring_warnings():
         try:
@@ -27,7 +28,7 @@ def read_pt(path: Path, variable: str | None) -> Any:
         if isinstance(saved, dict):
             saved = {str(name): value for name, value in saved.items()}
             shapes = {name: tuple(value.shape) if torch.is_tensor(value) else None for name, value in saved.items()}
-            saved = saved[choose_variable(path, shapes, variable)]
+            saved = saved[chosen := choose_variable(path, shapes, variable)]
         if not torch.is_tensor(saved):
             raise InputError(f"{path} holds a {type(saved).__name__}, not a tensor. {fix}")
 
@@ -37,12 +38,12 @@ def read_pt(path: Path, variable: str | None) -> Any:
             check_shape(path, tensor.shape)
             array = _to_numpy(tensor)
             check_numeric(path, array.dtype)
-            return array
+            return array, chosen
         check_shape(path, tensor.shape, 0)
         check_indices(tensor, str(path))
         tensor = coalesced(tensor)
         entries = (_to_numpy(tensor.values()), tuple(tensor.indices().numpy()))
-        return checked_csr(path, scipy.sparse.coo_array(entries, shape=tuple(tensor.shape)))
+        return checked_csr(path, scipy.sparse.coo_array(entries, shape=tuple(tensor.shape))), chosen
 
 
 def _to_numpy(tensor: torch.Tensor) -> Any:

@@ -7,6 +7,8 @@ from lsketch.errors import InputError
 
 HDF5_SUFFIXES = frozenset({".h5", ".hdf", ".hdf5", ".he5", ".nxs"})
 NETCDF_SUFFIXES = frozenset({".cdf", ".nc", ".nc3", ".nc4", ".netcdf"})
+TIFF_SUFFIXES = frozenset({".tif", ".tiff"})
+READ_IN_PARTS = HDF5_SUFFIXES | NETCDF_SUFFIXES | TIFF_SUFFIXES | {".nii", ".zarr"}
 # These stand for the suffix of such a file under any other name, such as .nwb, .hspy or .grd.
 OTHER_HDF5 = "HDF5"
 OTHER_NETCDF = "NetCDF"

@@ -3,7 +3,8 @@
 import contextlib
 import json
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,6 @@ from lsketch.formats.limits import check_shape, check_stored
 from lsketch.formats.variables import check_numeric
 from lsketch.operators.packing import equal_to, without
 
-SUFFIXES = frozenset({".tif", ".tiff"})
 # TIFF's and EXIF's orientation: (mirror left to right first, then this many anticlockwise quarter turns)
 ORIENTATIONS = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (False, 3), 7: (True, 3), 8: (False, 1)}
 WHITE_IS_ZERO, RGB, PALETTE, CMYK, YCBCR = 0, 2, 3, 5, 6
@@ -26,65 +26,83 @@ _MOST_OPEN = 32  # files of one set
 
 
 class Page(NamedTuple):
-    """`values` is (H, W), or (H, W, samples). `tags` is tifffile's page."""
+    """`tags` is tifffile's page, and `read` gives (H, W) or (H, W, samples) values."""
 
-    values: np.ndarray
     tags: Any
+    read: Callable[[], np.ndarray]
 
     @property
     def is_colour(self) -> bool:
         return self.tags.photometric in (RGB, CMYK, YCBCR)
 
-    def planes(self) -> Iterator[np.ndarray]:
-        return iter([self.values] if self.values.ndim == 2 else np.moveaxis(self.values, 2, 0))
+    @property
+    def sides(self) -> dict[str, int]:
+        """Upright, with the samples where they are stored."""
+        sides = {axis: side for axis, side in zip(self.tags.axes, self.tags.shape, strict=True) if axis != "Z"}
+        return sides | {"Y": sides["X"], "X": sides["Y"]} if pose(self.tags)[1] % 2 else sides
+
+    def as_stored(self) -> np.ndarray:
+        """In the shape of `sides`."""
+        return np.moveaxis(self.read(), 2, 0) if self.tags.axes[0] == "S" else self.read()
 
 
-def read_pages(path: Path, notes: list[str]) -> Iterator[Page]:
+def pose(tags: Any) -> tuple[bool, int]:
+    return ORIENTATIONS.get(tags.tags.valueof(_ORIENTATION_TAG, 1), (False, 0))
+
+
+@contextlib.contextmanager
+def open_pages(path: Path, notes: list[str]) -> Iterator[list[Page]]:
     """Each page but previews and masks."""
-    with reading(path, "a TIFF file"), logged_errors() as errors, open_tiff(path) as tiff:
-        every = [page.aspage() for page in tiff.pages]
-        pages = [page for page in every if not (page.is_reduced or page.is_mask)]
-        masks = [page for page in every if page.is_mask and not page.is_reduced]
-        # ImageJ describes only the first page of a large stack.
-        undescribed = len(pages) == 1 and tiff.series[0].is_truncated
-        promised = (tiff.imagej_metadata or {}).get("images", 0)
-        if errors or not pages or (len(pages) < promised and not undescribed and pages[0].ndim == 2):
-            raise _cut_off(path, len(pages))
-        for page in pages:
-            _check(path, page)
-        if previews := sum(page.is_reduced for page in every):
-            notes.append(f"Skipped {previews:,} preview page(s) of {path.name}.")
-        notes += interleaving(path, dict(zip(tiff.series[0].axes, tiff.series[0].shape, strict=True)))
-        markers = _markers(pages[0])
-        for at, page in enumerate(pages):
-            mask = masks[at if len(masks) == len(pages) else 0].asarray() if masks else None
-            stack = tiff.series[0].shape if undescribed else _undescribed_shape(page)
-            if stack is None:
-                yield from _upright(page.asarray(), page, markers, mask)
-                continue
+    with logged_errors() as errors, contextlib.ExitStack() as stack:
+        with reading(path, "a TIFF file"):
+            pages = list(_pages(path, stack.enter_context(open_tiff(path)), errors, notes))
+        yield pages
+
+
+def _pages(path: Path, tiff: Any, errors: list[str], notes: list[str]) -> Iterator[Page]:
+    every = [page.aspage() for page in tiff.pages]
+    pages = [page for page in every if not (page.is_reduced or page.is_mask)]
+    masks = [page for page in every if page.is_mask and not page.is_reduced]
+    # ImageJ describes only the first page of a large stack.
+    undescribed = len(pages) == 1 and tiff.series[0].is_truncated
+    promised = (tiff.imagej_metadata or {}).get("images", 0)
+    if errors or not pages or (len(pages) < promised and not undescribed and pages[0].ndim == 2):
+        raise _cut_off(path, len(pages))
+    if previews := sum(page.is_reduced for page in every):
+        notes.append(f"Skipped {previews:,} preview page(s) of {path.name}.")
+    notes += interleaving(path, dict(zip(tiff.series[0].axes, tiff.series[0].shape, strict=True)))
+    decoded = lru_cache(maxsize=1)(lambda at: pages[at].asarray())
+    for at, page in enumerate(pages):
+        _check(path, page)
+        mask = masks[at if len(masks) == len(pages) else 0] if masks else None
+        stored = [partial(decoded, at)]
+        if stack := tiff.series[0].shape if undescribed else _undescribed_shape(page):
             arrays = np.memmap(path, np.dtype(page.dtype).newbyteorder(tiff.byteorder), "r", page.dataoffsets[0], stack)
-            yield from (
-                part for array in arrays.reshape(-1, *page.shape) for part in _upright(array, page, markers, mask)
-            )
+            stored = [partial(np.asarray, array) for array in arrays.reshape(-1, *page.shape)]
+        yield from (plane for each in stored for plane in _upright(path, page, each, _markers(pages[0]), mask))
 
 
-def read_planes(planes: Iterable[tuple[Path, int]]) -> Iterator[Page]:
-    """The pages with these files and numbers, in this order."""
+@contextlib.contextmanager
+def open_planes(planes: Sequence[tuple[Path, int]]) -> Iterator[list[Page]]:
+    """The pages with these files and numbers, which are all like the first."""
     opened: dict[Path, Any] = {}
     with contextlib.ExitStack() as stack, logged_errors():
-        for path, number in planes:
-            with reading(path, "a TIFF file"):
-                if path not in opened:
-                    if len(opened) == _MOST_OPEN:
-                        stack.close()
-                        opened.clear()
-                    opened[path] = stack.enter_context(open_tiff(path))
-                pages = opened[path].pages
-                if number >= len(pages):
-                    raise _cut_off(path, len(pages))
-                page = pages[number].aspage()
-                _check(path, page)
-                yield from _upright(page.asarray(), page, _markers(pages.first), None)
+
+        def find(path: Path, number: int) -> Any:
+            if path not in opened:
+                if len(opened) == _MOST_OPEN:
+                    stack.close()
+                    opened.clear()
+                opened[path] = stack.enter_context(open_tiff(path))
+            if number >= len(opened[path].pages):
+                raise _cut_off(path, len(opened[path].pages))
+            return _check(path, opened[path].pages[number].aspage())
+
+        decoded = lru_cache(maxsize=1)(lambda plane: find(*plane).asarray())
+        with reading(planes[0][0], "a TIFF file"):
+            first = find(*planes[0])
+            markers = _markers(first.parent.pages.first)
+        yield [page for plane in planes for page in _upright(plane[0], first, partial(decoded, plane), markers, None)]
 
 
 def open_tiff(path: Path) -> Any:
@@ -96,11 +114,12 @@ def _cut_off(path: Path, pages: int) -> InputError:
     return InputError(f"{path} is cut off or damaged after {pages} page(s). Copy or save it again.")
 
 
-def _check(path: Path, page: Any) -> None:
+def _check(path: Path, page: Any) -> Any:
     check_numeric(path, np.dtype(page.dtype or object))
     check_shape(path, page.shape)
     stored = page.size * page.bitspersample // 8 if page.compression == 1 else sum(page.databytecounts)
     check_stored(path, stored, path.stat().st_size)
+    return page
 
 
 def _markers(page: Any) -> list[float]:
@@ -120,24 +139,18 @@ def interleaving(path: Path, sides: Mapping[str, int]) -> list[str]:
     return [f"{path.name} has {sizes} planes; read them as one sequence, the last fastest."] * (len(outer) > 1)
 
 
-def _upright(stored: np.ndarray, page: Any, markers: list[float], mask: np.ndarray | None) -> Iterator[Page]:
-    mirror, turns = ORIENTATIONS.get(page.tags.valueof(_ORIENTATION_TAG, 1), (False, 0))
-    stored = np.moveaxis(stored, page.axes.index("S"), -1) if "S" in page.axes else stored
-    for values in stored if "Z" in page.axes else [stored]:  # a page can be a whole volume
-        hidden = False if mask is None else np.broadcast_to(mask.T == 0, values.T.shape).T
+def _upright(path: Path, tags: Any, stored: Callable[[], Any], markers: list[float], mask: Any) -> Iterator[Page]:
+    """A page can be a whole volume."""
+
+    def read(depth: Any) -> np.ndarray:
+        with reading(path, "a TIFF file"):
+            values = (np.moveaxis(stored(), tags.axes.index("S"), -1) if "S" in tags.axes else stored())[depth]
+            hidden = False if mask is None else np.broadcast_to(mask.asarray().T == 0, values.T.shape).T
         values = without(values, equal_to(values, markers) | hidden)
-        yield Page(np.rot90(values[:, ::-1] if mirror else values, turns), page)
+        return np.rot90(values[:, ::-1] if mirror else values, turns)
 
-
-def read_tiff(path: Path) -> Iterator[tuple[np.ndarray, int | None]]:
-    """Each page's values with the axis of its samples, in their stored order; that is None for an (H, W) page."""
-    return (as_stored(page) for page in read_pages(path, []))
-
-
-def as_stored(page: Page) -> tuple[np.ndarray, int | None]:
-    if page.values.ndim == 2:
-        return page.values, None
-    return (np.moveaxis(page.values, 2, 0), 0) if page.tags.axes[0] == "S" else (page.values, 2)
+    mirror, turns = pose(tags)
+    return (Page(tags, partial(read, depth)) for depth in (range(tags.imagedepth) if "Z" in tags.axes else [...]))
 
 
 @contextlib.contextmanager

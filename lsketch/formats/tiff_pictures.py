@@ -39,7 +39,7 @@ def tiff_pictures(
     path: Path, pages: Iterable[tiff.Page], notes: list[str]
 ) -> Generator[Picture | Measured, None, None]:
     for page in pages:
-        check_picture(path, *page.values.shape[1::-1])
+        check_picture(path, page.sides["X"], page.sides["Y"])
         for pixels in _rgb(path, page, notes):
             pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
             layout = {"uint8": "rgb24", "uint16": "rgb48le"}.get(pixels.dtype.name)
@@ -48,7 +48,7 @@ def tiff_pictures(
 
 def _rgb(path: Path, page: tiff.Page, notes: list[str]) -> Iterator[np.ndarray]:
     """(H, W, 3) for a colour page, and for each plane of a grey one."""
-    values = page.values
+    values = page.read()
     tags = page.tags
     model = page.tags.photometric
     brightest = 2**tags.bitspersample - 1
@@ -70,4 +70,4 @@ def _rgb(path: Path, page: tiff.Page, notes: list[str]) -> Iterator[np.ndarray]:
             brightest = 255
         if model == tiff.WHITE_IS_ZERO and values.dtype.kind == "u":
             values = brightest - values
-        yield from (np.repeat(plane[:, :, None], 3, axis=2) for plane in page._replace(values=values).planes())
+        yield from (np.repeat(plane[:, :, None], 3, axis=2) for plane in np.moveaxis(np.atleast_3d(values), 2, 0))

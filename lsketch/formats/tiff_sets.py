@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
 
 from lsketch.errors import InputError
 from lsketch.formats import ome, tiff
 from lsketch.formats.folders import suffix_of
+from lsketch.formats.signatures import TIFF_SUFFIXES
 
 
 class TiffSets:
@@ -23,7 +25,7 @@ class TiffSets:
         self._images: dict[Path, list[ome.Image]] = {}
         self._notes: dict[Path, list[str]] = {}
         for file in files:
-            if suffix_of(file) in tiff.SUFFIXES and file not in self._images:
+            if suffix_of(file) in TIFF_SUFFIXES and file not in self._images:
                 self._add(file)
 
     def is_mapped(self, file: Path) -> bool:
@@ -32,19 +34,21 @@ class TiffSets:
     def images(self, file: Path) -> list[ome.Image]:
         return self._images.get(file, [])
 
-    def is_read_elsewhere(self, file: Path) -> bool:
-        return self._images.get(file) == []
-
-    def pages(self, file: Path, notes: list[str]) -> Iterator[tiff.Page]:
+    def stacks(self, file: Path, notes: list[str]) -> Iterator[tuple[list[tiff.Page], ome.Image | None]]:
+        """Each OME image, or else each run of like pages. A file that is read with another gives nothing."""
         notes += self._notes.get(file, [])
         if file not in self._images:
-            yield from tiff.read_pages(file, notes)
-            return
-        for image in self._images[file]:
+            with tiff.open_pages(file, notes) as pages:
+                yield from ((list(run), None) for _, run in groupby(pages, lambda page: list(page.sides.items())))
+        for image in self.images(file):
             notes += tiff.interleaving(file, image.sides)
             if absent := math.prod(image.sides.values()) - len(image.planes):
                 notes.append(f"Left out {absent:,} plane(s) of {file.name} that were not saved or whose file is gone.")
-        yield from tiff.read_planes(plane for image in self._images[file] for plane in image.planes)
+            with tiff.open_planes(image.planes) as pages:
+                yield pages, image
+
+    def pages(self, file: Path, notes: list[str]) -> Iterator[tiff.Page]:
+        return (page for pages, _ in self.stacks(file, notes) for page in pages)
 
     def _add(self, file: Path) -> None:
         try:

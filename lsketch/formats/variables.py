@@ -1,6 +1,7 @@
 """Choosing among the arrays of a file that holds several, and checking the one chosen."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,19 @@ from lsketch.errors import InputError
 from lsketch.operators.indices import check_indices
 from lsketch.operators.packing import is_numeric
 
+Shapes = Mapping[str, tuple[int, ...] | None]
+_DWARFED = 100  # an array this many times smaller than another is no rival to it
 
-def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], variable: str | None) -> str:
+
+def is_matrix(shape: tuple[int, ...] | None) -> bool:
+    return _long_sides(shape) >= 2
+
+
+def _long_sides(shape: tuple[int, ...] | None) -> int:
+    return sum(side > 1 for side in shape or ())
+
+
+def choose_variable(path: Path, shapes: Shapes, variable: str | None) -> str:
     """The name of the array to read. `shapes` has None for what is not a numeric array.
 
     Scalars and vectors, such as a list of wavelengths, are no candidates. Two candidates are never guessed between.
@@ -22,7 +34,7 @@ def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], va
         if shapes.get(variable) is None:
             raise InputError(f"data.variable is {variable!r}, which is no numeric array of {path}. It holds {held}.")
         return variable
-    candidates = [name for name, shape in shapes.items() if shape and sum(side > 1 for side in shape) >= 2]
+    candidates = [name for name, shape in shapes.items() if is_matrix(shape)]
     if not candidates:
         raise InputError(f"{path} has no numeric matrix that can be read: it holds {held}. Save a plain array.")
     if len(candidates) > 1:
@@ -30,7 +42,34 @@ def choose_variable(path: Path, shapes: Mapping[str, tuple[int, ...] | None], va
     return candidates[0]
 
 
-def listing(shapes: Mapping[str, tuple[int, ...] | None]) -> str:
+def choose_large(
+    path: Path, shapes: Shapes, coordinates: Collection[str], variable: str | None, notes: list[str]
+) -> str:
+    """`choose_variable`, among the arrays that are neither `coordinates` of another nor dwarfed by another."""
+    if variable is not None:
+        wanted = variable.strip("/")
+        matches = {name: shape for name, shape in shapes.items() if shape is not None and name.endswith(f"/{wanted}")}
+        if wanted in shapes or len(matches) <= 1:
+            return choose_variable(path, shapes, wanted if wanted in shapes else next(iter(matches), wanted))
+        raise InputError(
+            f"data.variable is {variable!r}, and {path} has {len(matches)} arrays of that name: "
+            f"{listing(matches)}. Give the whole name of one."
+        )
+    matrices = {name: shape for name, shape in shapes.items() if shape and is_matrix(shape)}
+    found = {name: shape for name, shape in matrices.items() if name.rpartition("/")[2] not in coordinates}
+    largest = max(found.values(), key=math.prod, default=())
+
+    def is_rival(shape: tuple[int, ...]) -> bool:
+        is_mask = _long_sides(largest) > 2 == _long_sides(shape) and 2 * math.prod(shape) <= math.prod(largest)
+        return _DWARFED * math.prod(shape) > math.prod(largest) and not is_mask
+
+    chosen = choose_variable(path, {name: shape for name, shape in found.items() if is_rival(shape)} or shapes, None)
+    if others := len(matrices) - 1:
+        notes.append(f"Read {chosen!r} of {path.name}, and not its {others} smaller array(s) (data.variable).")
+    return chosen
+
+
+def listing(shapes: Shapes) -> str:
     described = [f"{name!r} ({'×'.join(map(str, shape)) if shape else 'no matrix'})" for name, shape in shapes.items()]
     return ", ".join(described[:20]) + (", ..." if len(described) > 20 else "") or "nothing"
 

@@ -22,6 +22,7 @@ SUFFIXES = frozenset(f".{extension}" for extension in _EXTENSIONS.split())
 _DEMUXERS = (
     "asf,av1,avi,dv,flv,gif,h264,hevc,ivf,m4v,matroska,mov,mpeg,mpegts,mpegvideo,mxf,nut,obu,ogg,rm,yuv4mpegpipe"
 )
+USUAL_RATE = Fraction(25)
 _DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS)}
 # Before version 19, PyAV refuses a file whose title is not UTF-8 unless it is told otherwise.
 _ANY_METADATA: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
@@ -34,6 +35,8 @@ class Picture(NamedTuple):
     frame: VideoFrame
     turns: int = 0
     mirror: bool = False
+    rate: Fraction = USUAL_RATE
+    pixel_aspect: Fraction | None = None
 
     @property
     def size(self) -> tuple[int, int]:
@@ -47,16 +50,20 @@ class Picture(NamedTuple):
         scaled = self.frame.reformat(width, height, "rgb48le" if deep else "rgb24").to_ndarray()
         return np.rot90(scaled[:, ::-1] if self.mirror else scaled, self.turns)
 
+    def tags(self, size: tuple[int, int], stride: int) -> dict[str, Any]:
+        """What an encoder needs to show every stride-th such picture, upright at `size`, as the source did."""
+        tags = {name: int(getattr(self.frame, name)) for name in ("color_primaries", "color_trc", "colorspace")}
+        aspect = Fraction(1)
+        if self.pixel_aspect not in (None, 0, 1):
+            aspect = Fraction(self.pixel_aspect or 1) ** (-1 if self.turns % 2 else 1)
+            aspect *= Fraction(*self.size) / Fraction(*size)
+        return {**tags, "rate": self.rate / stride, "sample_aspect_ratio": aspect.limit_denominator(1000)}
+
 
 def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
     """Every frame that decodes, in order. If the file is damaged or ends early, `notes` gets what was read."""
     with _opened(path) as container:
         yield from _decode(path, container, notes)
-
-
-def frame_rate(path: Path) -> Fraction | None:
-    with _opened(path) as container:
-        return next(filter(None, (video.average_rate or video.guessed_rate for video in container.streams.video)), None)
 
 
 @contextmanager
@@ -83,6 +90,7 @@ def _decode(path: Path, container: InputContainer, notes: list[str]) -> Iterator
     check_picture(path, stream.codec_context.width, stream.codec_context.height)
     stream.codec_context.options = dict(_DECODER_OPTIONS)
 
+    rate = Fraction(stream.average_rate or stream.guessed_rate or USUAL_RATE)
     count = 0
     damaged = False
     reached = 0.0
@@ -114,13 +122,12 @@ def _decode(path: Path, container: InputContainer, notes: list[str]) -> Iterator
             count += 1
             if frame.rotation not in poses:
                 poses[frame.rotation] = _pose(path, frame, notes)
-            yield Picture(frame, *poses[frame.rotation])
+            yield Picture(frame, *poses[frame.rotation], rate, stream.sample_aspect_ratio)
 
     if count == 0:
         raise InputError(
             f"No frame of {path} can be decoded: it is damaged, or its frames exceed the size limit. {_FIX}"
         )
-    rate = float(stream.average_rate or stream.guessed_rate or 25)
     # FFmpeg shortens the duration of a cut-off AVI file to fit, but leaves its frame count.
     promised = stream.frames / rate if container.format.name == "avi" else (container.duration or 0) / av.time_base
     if container.format.name == "mpegts":  # records no length, but consists of packets of one of three sizes

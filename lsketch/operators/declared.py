@@ -20,7 +20,7 @@ class Axis(NamedTuple):
 
 def declarations(A: Any) -> dict[str, Any]:
     """What A declares about packing and no data, and has not applied itself."""
-    found = _attributes(A)
+    found = attributes_of(A)
     if hasattr(type(A), "set_auto_scale"):  # netCDF4
         if getattr(A, "scale", True) and _PACKING_KEYS & found.keys():
             return {}
@@ -52,7 +52,7 @@ def as_stored(A: Any) -> Iterator[None]:
         yield
 
 
-def _attributes(A: Any) -> dict[str, Any]:
+def attributes_of(A: Any) -> dict[str, Any]:
     if hasattr(type(A), "ncattrs"):
         return {key: A.getncattr(key) if hasattr(type(A), "getncattr") else getattr(A, key) for key in A.ncattrs()}
     found = getattr(A, "_attributes" if hasattr(A, "maskandscale") else "attrs", None)
@@ -81,25 +81,28 @@ def _missed_by_xarray(encoding: Any) -> dict[str, Any]:
     return {"missing_value": missed} if len(missed) else {}
 
 
-def marked_time(A: Any, neighbours: Mapping[str, Any] | None = None) -> Axis | None:
-    """The first axis longer than 1 whose name or coordinate says that it is time.
-
-    `neighbours` are the arrays beside a Zarr array, which cannot find its coordinates itself.
-    """
-    for number, (side, (names, coordinates)) in enumerate(zip(A.shape, _axes(A, neighbours or {}), strict=False)):
+def time_axes(A: Any) -> list[Axis]:
+    """Those whose name or coordinate says that they are time."""
+    found = []
+    for number, (names, coordinates) in enumerate(_axes(A)):
         named = [name for name in names if _TIME_NAME.fullmatch(name)]
-        if side > 1 and (named or any(map(_is_time, coordinates))):
-            return Axis(number, next(filter(None, [*named, *names]), "time"))
-    return None
+        if named or any(map(_is_time, coordinates)):
+            found.append(Axis(number, next(filter(None, [*named, *names]), "time")))
+    return found
+
+
+def marked_time(A: Any) -> Axis | None:
+    """The first of the `time_axes` that is longer than 1."""
+    return next((axis for axis in time_axes(A) if axis.number < len(A.shape) and A.shape[axis.number] > 1), None)
 
 
 def axis_names(A: Any) -> Sequence[Any]:
     """Those of a Zarr array."""
     metadata = getattr(A, "metadata", None)
-    return _attributes(A).get("_ARRAY_DIMENSIONS") or getattr(metadata, "dimension_names", None) or ()
+    return attributes_of(A).get("_ARRAY_DIMENSIONS") or getattr(metadata, "dimension_names", None) or ()
 
 
-def _axes(A: Any, neighbours: Mapping[str, Any]) -> Iterator[tuple[list[str], list[Any]]]:
+def _axes(A: Any) -> Iterator[tuple[list[str], list[Any]]]:
     """Each axis's names, and the arrays that are its coordinates."""
     if hasattr(type(A), "get_dims"):  # netCDF4
         for axis in A.get_dims():
@@ -114,11 +117,11 @@ def _axes(A: Any, neighbours: Mapping[str, Any]) -> Iterator[tuple[list[str], li
             yield [str(name)], [item for item in getattr(A, "coords", {}).values() if item.dims == (name,)]
     else:
         for name in getattr(A, "dimensions", None) or axis_names(A):
-            yield [str(name or "")], [neighbours[name]] if name in neighbours else []
+            yield [str(name or "")], []
 
 
 def _labels(item: Any, axis: str, A: Any) -> bool:
-    listed = str(_attributes(A).get("coordinates", "")).split()
+    listed = str(attributes_of(A).get("coordinates", "")).split()
     return item.dimensions == (axis,) and item.name in (axis, *listed)
 
 
@@ -131,19 +134,21 @@ def _names_in_group(dataset: Any, number: int) -> list[str]:
     names = [listed[number]] if len(listed) == dataset.ndim else []
     if type(group.get(f"axis-{number}", getlink=True)).__name__ == "HardLink":
         names.append(group[f"axis-{number}"].attrs.get("name", ""))
-    return list(map(_text, names))
+    return list(map(as_text, names))
 
 
 def _is_time(coordinate: Any) -> bool:
-    attributes = {key: _text(value).lower() for key, value in _attributes(coordinate).items()}
+    attributes = {key: as_text(value).lower() for key, value in attributes_of(coordinate).items()}
     units = attributes.get("units") or str(getattr(coordinate, "encoding", {}).get("units", ""))
+    kind = getattr(coordinate.dtype, "kind", None)
     return (
-        getattr(coordinate.dtype, "kind", None) in ("m", "M")
+        kind in ("m", "M")
+        or (kind == "O" and any(hasattr(value, "timetuple") for value in np.ravel(coordinate[:1])))  # as cftime's
         or attributes.get("axis") == "t"
         or "time" in (attributes.get(key) for key in ("standard_name", "long_name", "_CoordinateAxisType"))
         or _TIME_UNITS.match(units) is not None
     )
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

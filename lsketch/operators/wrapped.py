@@ -31,6 +31,8 @@ def unwrapped(A: Any) -> Any:
         return unwrapped(A.data) if A.mask is None else np.ma.array(unwrapped(A.data), mask=A.mask)
     if hasattr(kind, "magnitude") and hasattr(kind, "units"):  # pint
         return unwrapped(A.magnitude)
+    if hasattr(kind, "obs_names") or kind.__name__ == "AnnData":
+        return A.X.to_memory() if hasattr(type(A.X), "to_memory") else A.X
     if hasattr(kind, "core_data"):  # Iris
         return A.data
     if hasattr(kind, "maybe_densify") and A.ndim == 2:  # pydata's sparse

@@ -1,4 +1,4 @@
-"""From raw samples to those that are decomposed: gaps filled, the mean removed, and each feature weighted."""
+"""From raw samples to those that are decomposed: gaps filled, the mean removed, and each feature scaled."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from lsketch.pca.moments import Moments
 from lsketch.precision import double_of, squares
 
 _MOST_OFFSET = 100  # of the mean's energy over the rest, if rounded products are to remove it
+_CONSTANT = 16 * torch.finfo(torch.float64).eps
 
 
 class Options(NamedTuple):
@@ -26,6 +27,7 @@ class Options(NamedTuple):
     center: bool
     scales: Tensor | None
     fill: Fill
+    standardize: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,15 @@ class Centring:
     def scales(self) -> Tensor:
         """A masked feature has none, or a number in its gaps would give it a value."""
         scales = torch.ones_like(self.moments.known) if self.options.scales is None else self.options.scales
-        return scales if self.is_partial else scales.masked_fill(self.moments.is_masked, 0)
+        return scales if self.is_partial else (scales / self.divisors).masked_fill(self.moments.is_masked, 0)
+
+    @property
+    def divisors(self) -> Tensor | float:
+        """The standard deviations, as in scikit-learn's StandardScaler: 1 where a feature varies only by rounding."""
+        if not self.options.standardize:
+            return 1.0
+        deviations = (self.filled.scatter / self.moments.count).sqrt()
+        return deviations.masked_fill(deviations <= _CONSTANT * self.filled.mean.abs(), 1)
 
     @cached_property
     def gap_values(self) -> Tensor:
@@ -96,7 +106,8 @@ class Centring:
     def is_plain(self) -> bool:
         """Whether products may take the raw samples, and remove the mean afterwards."""
         has_gaps = bool((self.moments.known < self.moments.count).any())
-        return self.options.scales is None and not has_gaps and not self.has_large_offset
+        is_scaled = self.options.scales is not None or self.options.standardize
+        return not (is_scaled or has_gaps or self.has_large_offset)
 
     def rows(self, block: Matrix, dtype: torch.dtype) -> Tensor:
         """A dense copy, with everything applied."""

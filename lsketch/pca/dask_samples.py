@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
@@ -15,22 +15,21 @@ from lsketch.errors import InputError
 from lsketch.operators.foreign import is_scipy_sparse
 from lsketch.operators.matrix import Matrix
 from lsketch.operators.wrapped import unwrapped
-from lsketch.pca.samples import ArraySamples, Samples, SparseSamples, State, Step, as_block, require_samples
+from lsketch.pca.samples import ArraySamples, Samples, SparseSamples, State, Step, as_block, samples_first, split_shape
 
 
 class DaskSamples(Samples):
     may_be_gathered = False
 
-    def __init__(self, source: Any, axis: int = 0) -> None:
+    def __init__(self, source: Any, axes: Sequence[int]) -> None:
         if any(map(math.isnan, source.shape)):
             raise InputError("X's shape is not known yet. Call its compute_chunk_sizes() first.")
         self.is_sparse = is_scipy_sparse(source._meta) or hasattr(source._meta, "maybe_densify")
-        source = source.transpose(axis, *(other for other in range(source.ndim) if other != axis))
-        self.count, *sides = source.shape
-        self.shape = tuple(sides)
-        require_samples(self.count, self.shape)
+        self.counts, self.shape = split_shape(source.shape, axes)
+        source = source.transpose(samples_first(source.ndim, axes))
         if math.prod(source.numblocks[1:]) > 1:
-            source = source.rechunk(("auto", *[-1] * len(sides)))
+            source = source.rechunk(("auto", *[-1] * (source.ndim - 1)))
+        source = source.reshape(self.count, *self.shape) if len(axes) > 1 else source
         self._source = source
         self.dtype = as_block(np.zeros((1, 1), source.dtype)).dtype
 

@@ -1,24 +1,28 @@
 """The scikit-learn transformer."""
 
-from collections.abc import Hashable
+import os
+from collections.abc import Hashable, Sequence
 from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
 import torch
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from lsketch import checkpoint
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, InputError, require_integer, warn_caller
 from lsketch.operators.convert import as_matrix, finite_peak
 from lsketch.operators.missing import Fill, check_fill
+from lsketch.pca import saving
 from lsketch.pca.centring import Options
 from lsketch.pca.fitted import Fitted, on_the_cpu
 from lsketch.pca.fitting import find_modes, read_centring
-from lsketch.pca.labels import in_mode_order, is_labelled, labelled_scores
+from lsketch.pca.labels import is_labelled, labelled_scores, with_modes_last
 from lsketch.pca.layout import Layout
 from lsketch.pca.samples import Progress, Samples
 from lsketch.pca.summary import MOST_GRAM_FEATURES, Summary, summarise
@@ -39,38 +43,46 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Args:
         n_components: their number, or the share of the variance that they must exceed, or None for all.
         center: False gives a truncated SVD, whose variances are taken around zero.
+        standardize: divide each feature by its standard deviation, for features in different units.
         whiten: scale the scores to unit variance.
         accuracy: the excess that `fit` allows. Each singular value is within three times that share.
         weights: how much each feature's variance counts, such as its cell's area. They broadcast to a sample's shape.
             The components are orthonormal, and those of the samples times the square roots of the weights.
+            "area" is the cosine of a DataArray's latitudes.
         fill: what replaces other missing entries: a number, or each feature's "mean". By default they are an error.
-        sample_axis: another axis than the first, or the name of a DataArray's dimension other than time.
+        sample_axis: the axis or axes along which the samples lie, by number or name. None is the first, or a
+            DataArray's time.
         random_state: seeds `fit`.
 
     Attributes:
         components_: (k, features), flat, and zero where a feature is masked.
         modes_: the same in a sample's shape, with NaN there.
         mean_: (features,), with NaN there.
+        scale_: the same for what `standardize` divides by, or None.
         n_masked_features_: how many are masked.
         info_: the bounds that `fit` proved, as from `lsketch.svd`; None after `partial_fit`.
         explained_variance_, explained_variance_ratio_, singular_values_, noise_variance_, n_components_, n_samples_,
         n_samples_seen_, n_features_in_, feature_names_in_: as in scikit-learn.
     """
 
+    standardize = False  # for pickles that predate it
+
     def __init__(
         self,
         n_components: int | float | None = None,
         *,
         center: bool = True,
+        standardize: bool = False,
         whiten: bool = False,
         accuracy: float = DEFAULT_ACCURACY,
         weights: Any = None,
         fill: Fill = None,
-        sample_axis: Hashable | None = None,
+        sample_axis: Hashable | Sequence[Hashable] | None = None,
         random_state: Any = 0,
     ) -> None:
         self.n_components = n_components
         self.center = center
+        self.standardize = standardize
         self.whiten = whiten
         self.accuracy = accuracy
         self.weights = weights
@@ -110,7 +122,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add a block of samples of any length, which is read once. Nothing checks what that loses."""
         if self.__sklearn_is_fitted__():
-            if getattr(X, "shape", (1,))[self._layout.axis or 0] == 0:
+            if 0 in getattr(X, "shape", ()):
                 return self
             before = self._found.summary()
             self._found = self._summarised(self._open(X), before.options, before)
@@ -129,20 +141,40 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         samples.progress = progress
         scores = on_the_cpu(lambda: fitted.scores(samples))
         values = (scores * fitted.real(1 / fitted.spreads()).nan_to_num(posinf=0) if self.whiten else scores).numpy()
-        return labelled_scores(values, X, self._layout.sample_dimension(X)) if is_labelled(X) else values
+        if is_labelled(X):
+            return labelled_scores(values, X, self._layout.sample_dimensions(X))
+        output = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
+        table = self._layout.table(X)
+        # scikit-learn would give the scores X's own index, which names the features if the samples are columns.
+        return type(X)(values, table.index) if output == "pandas" and hasattr(table, "index") else values
 
     @uncompiled
     def inverse_transform(self, X: Any) -> Any:
-        """The samples that these scores stand for, in their own shape and units, with NaN in masked features."""
+        """The samples that these scores stand for, in their own shape and units, with NaN in masked features.
+
+        Fewer columns use only the first modes, and a DataArray uses those that it has.
+        """
         fitted = self._fitted()
-        X = in_mode_order(X)
-        matrix = as_matrix(X, "The array of scores").to(torch.device("cpu"))
+        X, numbers = with_modes_last(X)
+        flat = np.reshape(np.asarray(X), (-1, X.shape[-1])) if is_labelled(X) or np.ndim(X) > 2 else X
+        matrix = as_matrix(flat, "The array of scores").to(torch.device("cpu"))
         finite_peak(matrix, "The array of scores")
-        if matrix.shape[1] != self.n_components_:
-            raise InputError(f"The scores have {matrix.shape[1]} columns, for {self.n_components_} components.")
+        if not {*(numbers or range(matrix.shape[1]))} <= {*range(self.n_components_)}:
+            raise InputError(f"The scores have modes other than the {self.n_components_} fitted ones, counted from 0.")
+        modes = numbers or slice(matrix.shape[1])
         scores = matrix.rows(slice(None), matrix.dtype)
-        scores = scores * fitted.real(fitted.spreads()) if self.whiten else scores
-        return self._layout.arranged(on_the_cpu(lambda: fitted.samples(scores)).numpy(), X)
+        scores = scores * fitted.real(fitted.spreads())[modes] if self.whiten else scores
+        return self._layout.arranged(on_the_cpu(lambda: fitted.samples(scores, modes)).numpy(), X)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint, which holds no code. `lsketch apply` takes it too."""
+        check_is_fitted(self)
+        saving.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a file from `save`, or the results of `lsketch pca`."""
+        return saving.restore(cls, checkpoint.read(checkpoint.of_results(path)), path)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
@@ -150,21 +182,22 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _open(self, X: Any) -> Samples:
-        if _has_names(X, self._layout):  # scikit-learn's message says which differ
-            validate_data(self, X, reset=False, skip_check_array=True)
+        if (table := self._layout.table(X)) is not None:  # scikit-learn's message says which names differ
+            validate_data(self, table, reset=False, skip_check_array=True)
         return self._layout.open(X)
 
     def _remember_features(self, X: Any, layout: Layout, samples: Samples) -> None:
-        table = X if _has_names(X, layout) else np.broadcast_to(0.0, (samples.count, samples.features))
+        table = layout.table(X)
+        table = np.broadcast_to(0.0, (samples.count, samples.features)) if table is None else table
         validate_data(self, table, reset=True, skip_check_array=True)
         self._layout = layout
 
     def _options(self, X: Any, layout: Layout) -> Options:
-        for name in ("center", "whiten"):
+        for name in ("center", "standardize", "whiten"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} is {getattr(self, name)!r}; it must be True or False.")
         scales = None if self.weights is None else layout.scales(self.weights, X)
-        return Options(bool(self.center), scales, check_fill(self.fill))
+        return Options(bool(self.center), scales, check_fill(self.fill), bool(self.standardize))
 
     def _check_components(self, count: int, features: int) -> int:
         """The most that there can be."""
@@ -176,6 +209,11 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return min(count, features)
 
     def _summarised(self, samples: Samples, options: Options, before: Summary | None) -> Fitted:
+        if options.standardize and samples.features > MOST_GRAM_FEATURES:
+            raise InputError(
+                f"partial_fit can standardize up to {MOST_GRAM_FEATURES} features, and X has {samples.features:,}. "
+                "Use fit, which reads in blocks too, or give 1 / variance as the weights."
+            )
         if self.n_components is None and samples.features <= MOST_GRAM_FEATURES:
             rank = before.rank if before else samples.features
         else:
@@ -213,6 +251,12 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def mean_(self) -> np.ndarray:
         fitted = self._fitted()
         return self._with_mask(fitted.centring.shift.to(fitted.components.dtype))
+
+    @property
+    def scale_(self) -> np.ndarray | None:
+        fitted = self._fitted()
+        divisors = fitted.centring.divisors
+        return self._with_mask(fitted.real(divisors)) if isinstance(divisors, Tensor) else None
 
     def _with_mask(self, values: Tensor) -> np.ndarray:
         return values.masked_fill(self._fitted().centring.moments.is_masked, torch.nan).numpy()
@@ -259,10 +303,6 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     @property
     def n_masked_features_(self) -> int:
         return int(self._fitted().centring.moments.is_masked.sum())
-
-
-def _has_names(X: Any, layout: Layout) -> bool:
-    return hasattr(X, "columns") and not layout.axis
 
 
 def _read_only(values: Tensor) -> np.ndarray:

@@ -51,7 +51,8 @@ class Fitted:
         if isinstance(self.source, Summary):
             return self.source
         rows = self.components * self.real(self.modes.singular_values)[:, None]
-        return Summary(self.centring.moments, self.centring.options, len(rows), rows.dtype).with_rows(rows)
+        empty = Summary(self.centring.moments, self.centring.options, len(rows), rows.dtype)
+        return empty.with_rows(rows * self.centring.divisors)
 
     @cached_property
     def components(self) -> Tensor:
@@ -94,12 +95,12 @@ class Fitted:
 
         return native.contiguous(samples.map(checked, is_copied=not centring.is_plain or dtype != torch.float32))
 
-    def samples(self, scores: Tensor) -> Tensor:
+    def samples(self, scores: Tensor, modes: slice | list[int]) -> Tensor:
         centring = self.centring
         dtype = torch.promote_types(scores.dtype, self.components.dtype)
         inverse_scales = torch.where(centring.scales > 0, 1 / centring.scales, 0).to(dtype.to_real())
         mean = centring.shift.masked_fill(centring.moments.is_masked, torch.nan)
-        deviations = scores.to(dtype) @ self.components.to(dtype)
+        deviations = scores.to(dtype) @ self.components[modes].to(dtype)
         return deviations.mul_(inverse_scales).add_(mean.to(in_precision(mean.dtype, dtype.to_real())))
 
 

@@ -3,48 +3,115 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from sklearn.utils import check_array
 from torch import Tensor
 
-from lsketch.errors import InputError
-from lsketch.pca.inputs import open_samples
-from lsketch.pca.labels import Labels, is_labelled, sample_dimension
-from lsketch.pca.samples import Samples
+from lsketch.errors import InputError, warn_caller
+from lsketch.operators.declared import declarations, marked_time
+from lsketch.operators.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
+from lsketch.operators.wrapped import refuse_unreadable, unwrapped
+from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, sample_dimensions
+from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
 
 _COSINE_ROUNDING = 1e-6  # of the largest weight, by which one may be negative
 
 
+def open_samples(X: Any, sample_axis: Any) -> Samples:
+    if isinstance(X, Iterator | torch.utils.data.DataLoader):
+        raise InputError("X yields blocks in turn. Give each of them to partial_fit, or a DataLoader's dataset to fit.")
+    refuse_unreadable(X, "X")
+    X = in_memory(X, "X") if hasattr(X, "columns") else unwrapped(X)
+    if is_scipy_sparse(X) or (isinstance(X, Tensor) and X.layout != torch.strided):
+        return SparseSamples(checked(X, "X"), _axes(sample_axis, X.ndim))
+    refuse_non_arrays(X, "X")
+    if is_dataset(X) or (isinstance(X, list | tuple) and X and len(getattr(X[0], "shape", ())) >= 1):
+        if sample_axis is not None and as_tuple(sample_axis) not in ((0,), (-1,)):
+            raise InputError(f"sample_axis is {sample_axis!r}, but X's samples are its items. Give numpy.stack(X).")
+        return ItemSamples(X)
+    X = _sliceable(X)
+    axes = _axes(sample_axis, len(X.shape))
+    if hasattr(X, "to_delayed") and hasattr(X, "numblocks"):
+        from lsketch.pca.dask_samples import DaskSamples  # Dask is optional
+
+        return DaskSamples(X, axes)
+    return ArraySamples(X, axes)
+
+
+def _sliceable(X: Any) -> Any:
+    if is_labelled(X):
+        is_decoded = not {"_FillValue", "missing_value", "scale_factor", "add_offset"} & declarations(X).keys()
+        return X.data if X.chunks and is_decoded else X
+    if not (hasattr(X, "shape") and hasattr(X, "__getitem__")):
+        X = np.asarray(in_memory(X, "X"))
+    if isinstance(X, np.ndarray) and X.dtype == object:
+        X = check_array(X, ensure_all_finite=False, allow_nd=True)
+    return X
+
+
+def _axes(sample_axis: Any, dimensions: int) -> tuple[int, ...]:
+    if dimensions == 0:
+        raise InputError("X is a single number. Give an array with a sample in each row.")
+    return (0,) if sample_axis is None else axis_numbers(sample_axis, range(dimensions))
+
+
+def _frame_axis(X: Any, sample_axis: Any) -> Any:
+    """pandas' names for a data frame's axes, as numbers."""
+    is_name = hasattr(X, "columns") and isinstance(sample_axis, str)
+    return axis_numbers(sample_axis, ("index", "columns")) if is_name else sample_axis
+
+
 @dataclass(frozen=True)
 class Layout:
-    """A sample's `shape`, the `axis` of X along which the samples lie, and a DataArray's `labels`."""
+    """A sample's `shape`, the `axis` of X along which the samples lie, and a DataArray's `labels`.
+
+    With several sample axes, `counts` has their lengths.
+    """
 
     shape: tuple[int, ...]
     axis: Any
     labels: Labels | None
+    counts: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, X: Any, sample_axis: Hashable | None) -> tuple[Layout, Samples]:
-        labels = Labels.of(X, sample_dimension(X, sample_axis)) if is_labelled(X) else None
-        axis = X.dims.index(labels.samples) if labels else sample_axis
+    def of(cls, X: Any, sample_axis: Any) -> tuple[Layout, Samples]:
+        labels = Labels.of(X, sample_dimensions(X, sample_axis)) if is_labelled(X) else None
+        if labels and MODE in X.dims:
+            raise InputError(f"X has a dimension named {MODE!r}, as the results have. Rename it.")
+        axis = X.get_axis_num(labels.samples) if labels else _frame_axis(X, sample_axis)
         samples = open_samples(X, axis)
-        return cls(samples.shape, axis, labels), samples
+        if axis is None and hasattr(X, "shape") and (time := marked_time(X)) and time.number:
+            warn_caller(f"The samples lie along X's first axis. Its time, {time.name!r}, is sample_axis={time.number}.")
+        return cls(samples.shape, axis, labels, samples.counts if samples.counts[1:] else ()), samples
 
-    def sample_dimension(self, X: Any) -> Hashable:
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return as_tuple(0 if self.axis is None else self.axis)
+
+    def sample_dimensions(self, X: Any) -> tuple[Hashable, ...]:
         """Of a later DataArray."""
-        return self.labels.other_dimension(X) if self.labels else sample_dimension(X, self.axis)
+        return self.labels.other_dimensions(X) if self.labels else sample_dimensions(X, self.axis)
+
+    def table(self, X: Any) -> Any:
+        """A data frame with a row for each sample, so that its columns name the features; None for any other X."""
+        if not hasattr(X, "columns"):
+            return None
+        return X if self.axes[0] % 2 == 0 else getattr(X, "T", None)
 
     def open(self, X: Any) -> Samples:
-        """Later samples, which may also be flat."""
+        """Later samples, which may also be flat, or lie along the first axis in place of several."""
         axis = self.axis
         if is_labelled(X):
-            along = self.sample_dimension(X)
-            X = self.labels.ordered(X, along) if self.labels else X
-            axis = X.dims.index(along)
+            along = self.sample_dimensions(X)
+            X = self.labels.ordered(X) if self.labels else X
+            axis = X.get_axis_num(along)
+        elif self.counts and len(getattr(X, "shape", ())) != len(self.counts + self.shape):
+            axis = 0
         samples = open_samples(X, axis)
         if samples.shape not in (self.shape, (math.prod(self.shape),)):
             raise InputError(self._mismatch(samples.shape))
@@ -56,9 +123,14 @@ class Layout:
         return f"X has samples of shape {shape}, and the fitted ones had {self.shape}. For one sample, pass X[None]."
 
     def arranged(self, flat: np.ndarray, scores: Any) -> Any:
-        """Flat samples as X held them."""
-        samples = flat.reshape(-1, *self.shape)
-        return self.labels.fields(samples, scores) if self.labels else np.moveaxis(samples, 0, self.axis or 0)
+        """Flat samples as X held them. Flat scores of as many samples as were fitted get their several axes back."""
+        counts = tuple(np.shape(scores)[:-1])
+        if self.counts and counts == (math.prod(self.counts),) and not is_labelled(scores):
+            counts = self.counts
+        samples = flat.reshape(*counts, *self.shape)
+        if self.labels:
+            return self.labels.fields(samples, scores)
+        return np.moveaxis(samples, range(len(counts)), self.axes) if len(counts) == len(self.axes) else samples
 
     def scales(self, weights: Any, X: Any) -> Tensor:
         """The square roots of the weights, flat. A missing weight, as over land, is 0."""
@@ -68,13 +140,17 @@ class Layout:
         return torch.from_numpy(np.sqrt(values.clip(0)).ravel())
 
     def _aligned(self, weights: Any, X: Any) -> Any:
+        if isinstance(weights, str):
+            if weights != "area" or not self.labels or (areas := self.labels.areas()) is None:
+                raise InputError(f"weights is {weights!r}. Give numbers, or 'area' for a DataArray with latitudes.")
+            return areas
         if isinstance(weights, Tensor):
             return weights.detach().cpu().numpy()
         if self.labels and is_labelled(weights):
             return self.labels.broadcast(weights)
         if not (hasattr(weights, "reindex") and hasattr(weights, "index") and hasattr(X, "columns")):
             return weights
-        names = X.index if self.axis else X.columns
+        names = self.table(X).columns
         if not names.isin(weights.index).all():
             raise InputError("The Series of weights lacks some of X's features. Give one for each, or its .to_numpy().")
         return weights.reindex(names)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -42,15 +42,19 @@ def block_length(features: int) -> int:
 
 
 class Samples(ABC):
-    """`count` samples of one `shape`, whose products have the type `dtype`."""
+    """Samples of one `shape`, along axes of the lengths `counts`. Their products have the type `dtype`."""
 
-    count: int
+    counts: tuple[int, ...]
     shape: tuple[int, ...]
     dtype: torch.dtype
     is_sparse = False
     is_one_view = False  # whether a read that copies nothing takes them all as one block
     progress: Progress | None = None
     reads = 0
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.counts)
 
     @property
     def features(self) -> int:
@@ -98,32 +102,50 @@ class Samples(ABC):
 
 
 class ArraySamples(Samples):
-    """An array that can be sliced, in memory or not."""
+    """An array that can be sliced, in memory or not. The last of its sample `axes` changes fastest."""
 
-    def __init__(self, source: Any, axis: int = 0) -> None:
+    def __init__(self, source: Any, axes: Sequence[int] = (0,)) -> None:
+        self.counts, self.shape = split_shape(source.shape, axes)
+        if type(source) in (np.ndarray, np.memmap) and np.moveaxis(source, axes, range(len(axes))).flags.c_contiguous:
+            source = np.moveaxis(source, axes, range(len(axes))).reshape(self.count, *self.shape)
+            axes = (0,)
         self._source = source
-        self._axis = axis
-        sides = [int(side) for side in source.shape]
-        self.count = sides.pop(axis)
-        self.shape = tuple(sides)
-        require_samples(self.count, self.shape)
+        self._axes = tuple(axes)
         first = self.block(0, 1)
         self.dtype = first.dtype
-        self._gives_views = axis == 0 and _is_shared(source, first)
+        self._gives_views = self._axes == (0,) and _is_shared(source, first)
         self.is_one_view = self._gives_views and self.block_length(is_copied=False) >= self.count
 
     def block(self, start: int, stop: int) -> Matrix:
-        index = (*[slice(None)] * self._axis, slice(start, stop))
+        parts = [self._read(index) for index in boxes(self._source.shape, self._axes, start, stop)]
+        return parts[0] if len(parts) == 1 else as_block(torch.cat([part.tensor() for part in parts]))
+
+    def _read(self, index: tuple[slice, ...]) -> Matrix:
         samples = read_part(self._source, index, "X")
-        if self._axis:
-            samples = (
-                samples.movedim(self._axis, 0) if isinstance(samples, Tensor) else np.moveaxis(samples, self._axis, 0)
-            )
+        if self._axes != (0,):
+            move: Any = torch.movedim if isinstance(samples, Tensor) else np.moveaxis
+            samples = move(samples, self._axes, tuple(range(len(self._axes)))).reshape(-1, self.features)
         return as_block(samples)
 
     def block_length(self, is_copied: bool) -> int:
         length = super().block_length(is_copied)
         return max(_VIEW_ENTRIES // self.features, length) if self._gives_views and not is_copied else length
+
+
+def boxes(shape: Sequence[int], axes: Sequence[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
+    """The indices that together give these samples of an array, in their order."""
+    sides = [shape[axis] for axis in axes]
+    while start < stop:
+        index = [slice(None)] * (max(axes) + 1)
+        for level, axis in enumerate(axes):
+            inner = math.prod(sides[level + 1 :])
+            place = start // inner % sides[level]
+            length = 0 if start % inner else min((stop - start) // inner, sides[level] - place)
+            index[axis] = slice(place, place + max(length, 1))
+            if length:
+                break
+        start += length * inner
+        yield tuple(index)
 
 
 def _is_shared(source: Any, first: Matrix) -> bool:
@@ -140,10 +162,7 @@ class ItemSamples(Samples):
 
     def __init__(self, source: Any) -> None:
         self._items = LazyStack(_Unlabelled(source))
-        self.count = len(self._items)
-        require_samples(self.count, (1,))
-        self.shape = tuple(self._items[0].shape)
-        require_samples(self.count, self.shape)
+        self.counts, self.shape = split_shape((len(source), *(self._items[0].shape if len(source) else (1,))), (0,))
         self.dtype = self.block(0, 1).dtype
 
     def block(self, start: int, stop: int) -> Matrix:
@@ -178,10 +197,15 @@ class SparseSamples(Samples):
 
     is_sparse = True
 
-    def __init__(self, source: Any) -> None:
-        self.count, *sides = map(int, source.shape)
-        self.shape = tuple(sides)
-        require_samples(self.count, self.shape)
+    def __init__(self, source: Any, axes: Sequence[int] = (0,)) -> None:
+        self.counts, self.shape = split_shape(source.shape, axes)
+        if tuple(axes) != (0,):
+            order = samples_first(source.ndim, axes)
+            is_tensor = isinstance(source, Tensor)
+            source = source.to_sparse().permute(order) if is_tensor else source.transpose(order)
+            source = (
+                source if source.ndim == 2 else (source.to_dense() if is_tensor else source).reshape(self.count, -1)
+            )
         self._whole = as_block(source)
         self.dtype = self._whole.dtype
 
@@ -193,9 +217,17 @@ class SparseSamples(Samples):
         return self.count
 
 
-def require_samples(count: int, shape: tuple[int, ...]) -> None:
+def samples_first(dimensions: int, axes: Sequence[int]) -> tuple[int, ...]:
+    return (*axes, *(axis for axis in range(dimensions) if axis not in axes))
+
+
+def split_shape(whole: Sequence[int], axes: Sequence[int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The lengths of the sample axes, and a sample's shape."""
+    sides = tuple(int(whole[axis]) for axis in samples_first(len(whole), axes))
+    counts, shape = sides[: len(axes)], sides[len(axes) :]
     if not shape:
         raise InputError("X has one dimension. Reshape your data: X[:, None] for one feature, X[None] for one sample.")
-    for size, what in ((count, "sample"), (math.prod(shape), "feature")):
+    for size, what in ((math.prod(counts), "sample"), (math.prod(shape), "feature")):
         if size == 0:
-            raise InputError(f"X has 0 {what}(s) (shape={(count, *shape)}) while a minimum of 1 is required.")
+            raise InputError(f"X has 0 {what}(s) (shape={sides}) while a minimum of 1 is required.")
+    return counts, shape

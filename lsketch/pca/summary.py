@@ -34,7 +34,7 @@ class Summary:
     Attributes:
         rank: the most components that will be asked for.
         dtype: of the rows, and of the components.
-        rows: (·, features) each, centred and weighted; or else
+        rows: (·, features) each, centred and weighted, but not standardized; or else
         gram: (features, features).
     """
 
@@ -93,7 +93,8 @@ class Summary:
         rank = min(self.rank, self.moments.count) if self.rank == len(self.moments.mean) else self.rank
         used = ~self.moments.is_masked
         if self.gram is not None:
-            return modes_of_gram(self.gram * (used[:, None] & used), rank, self.dtype)
+            factors = used.double() / Centring(self.moments, self.options).divisors
+            return modes_of_gram(self.gram * torch.outer(factors, factors), rank, self.dtype)
         Y = self._principal_rows()
         Y = Y if used.all() else Y * used
         peak = Dense(Y).peak()

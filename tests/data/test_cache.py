@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lsketch.data import cache
-from lsketch.data.cache import Item, cache_folder, cached
+from lsketch.data.cache import cache_folder, cached
 from lsketch.errors import InputError, WriteError
 
 MATRICES = [np.arange(15, dtype=">u2").reshape(3, 5).T, np.linspace(0, 1, 15).reshape(5, 3)]
@@ -18,7 +18,7 @@ class Source:
 
     def decode(self, notes):
         self.decoded += 1
-        yield from (Item(str(index), matrix, self.file) for index, matrix in enumerate(MATRICES))
+        yield from ((str(index), matrix) for index, matrix in enumerate(MATRICES))
         notes.append("cut off")
 
     def read(self, **settings):

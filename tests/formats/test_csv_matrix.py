@@ -9,10 +9,14 @@ from hypothesis.extra.numpy import arrays
 
 from lsketch.errors import InputError
 from lsketch.formats import packed
-from lsketch.formats.csv_matrix import read_csv_matrix
+from lsketch.formats.csv_matrix import CsvReader
 
 MATRIX = [[1.5, -2, 1234.5], [0.25, 7, 3], [9, 8.5, -1]]
 BODY = "1.5,-2,1234.5\n0.25,7,3\n9,8.5,-1\n"
+
+
+def read_csv_matrix(path, **options):
+    return CsvReader(**options).read(path, []).array.values
 
 
 def indexed(*labels):

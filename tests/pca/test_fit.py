@@ -185,7 +185,7 @@ def test_an_accuracy_out_of_reach_gets_a_warning(monkeypatch):
         ({"weights": -np.ones(15)}, movie(), "not negative"),
         ({"sample_axis": "time"}, movie(), "sample_axis"),
         ({"weights": np.ones(6)}, movie(shape=(6, 6)), "which axis"),
-        ({"weights": "area"}, movie(), "must be numbers"),
+        ({"weights": "area"}, movie(), "Give numbers, or .area. for a DataArray"),
         ({}, 1e-170 * movie(), "too small"),
         ({"center": "no"}, movie(), "True or False"),
         ({}, np.full((5, 4), np.nan), "Every entry"),

@@ -12,6 +12,7 @@ from lsketch.formats.kinds.matrices import MatrixReader
 from lsketch.formats.kinds.reviews import ReviewReader
 from lsketch.formats.kinds.synthetic import SpikedReader, ZipfReader
 from lsketch.formats.kinds.video import VideoReader
+from lsketch.formats.signatures import TIFF_SUFFIXES
 
 READERS: dict[str, type[Reader]] = {
     reader.kind: reader
@@ -33,9 +34,9 @@ def kinds_that_read(path: Path, shape: tuple[int, int] | None = None) -> list[st
     names = sorted(
         (name for name in READERS if any(counts[name])), key=lambda name: (-counts[name][0], name == "graphs")
     )
-    if set(suffixes) & tiff.SUFFIXES and counts["video"][0] >= counts["matrices"][0] and path.exists():
-        page = next(tiff.read_pages(list_files(path, tiff.SUFFIXES)[0], []))
-        height, width = page.values.shape[:2]
+    if set(suffixes) & TIFF_SUFFIXES and counts["video"][0] >= counts["matrices"][0] and path.exists():
+        with tiff.open_pages(list_files(path, TIFF_SUFFIXES)[0], []) as (page, *_):
+            height, width = page.sides["Y"], page.sides["X"]
         if shape == (3 * width, height) or (page.is_colour and shape != (height, width)):
             names.insert(0, names.pop(names.index("video")))
     elif (

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, ClassVar, TypeVar
 
 from lsketch.errors import InputError, require_integer
 from lsketch.formats.failures import require_positive
 from lsketch.formats.kinds.base import Decoder
 
-Frame = TypeVar("Frame")
+Run = TypeVar("Run")
 
 
 @dataclass(eq=False, kw_only=True)
@@ -37,13 +36,17 @@ class RangedDecoder(Decoder):
         everything = {**self.selects_all, "series": None}
         return {name: getattr(self, name) for name, value in everything.items() if getattr(self, name) != value}
 
-    def _in_range(self, frames: Iterable[Frame], notes: list[str]) -> Iterator[Frame]:
-        kept = 0
-        for frame in islice(frames, self.start, None, self.stride):
-            if kept == self.max_frames:
+    def _in_range(self, runs: Iterable[tuple[int, Run]], notes: list[str]) -> Iterator[tuple[int, range, Run]]:
+        """Of runs of matrices and their lengths, the wanted ones: how many precede each, and which of it is kept."""
+        seen = kept = 0
+        for length, run in runs:
+            wanted = range(self.start + kept * self.stride - seen, length, self.stride)
+            if chosen := wanted[: self.max_frames and self.max_frames - kept]:
+                yield seen, chosen, run
+            seen += length
+            kept += len(chosen)
+            if len(chosen) < len(wanted):
                 notes.append(f"Stopped after {kept:,} frames, and left out the rest (data.max_frames).")
                 return
-            kept += 1
-            yield frame
         if self.start and not kept:
             raise InputError(f"data.start is {self.start}, which is past the last matrix. It counts from 0.")

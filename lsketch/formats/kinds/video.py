@@ -9,10 +9,12 @@ from typing import Any, ClassVar, Literal
 from lsketch.errors import InputError
 from lsketch.formats import images, video
 from lsketch.formats.failures import reading, require_positive
-from lsketch.formats.folders import list_files, short_names
-from lsketch.formats.kinds.base import Decoding, Item, of_one_shape
+from lsketch.formats.folders import list_files, short_names, suffix_of
+from lsketch.formats.kinds.base import Block, Decoding, called
 from lsketch.formats.kinds.ranged import RangedDecoder
+from lsketch.formats.labelled import Labelled
 from lsketch.formats.limits import check_picture
+from lsketch.formats.signatures import TIFF_SUFFIXES
 from lsketch.formats.tiff_pictures import tiff_pictures
 from lsketch.formats.tiff_sets import TiffSets
 
@@ -55,7 +57,7 @@ class VideoReader(RangedDecoder):
         size = self._frame_size()
         tiffs = TiffSets(files, self.series)
         return Decoding(
-            items=lambda notes: of_one_shape(self._frames(files, tiffs, size, notes), _ONE_SIZE),
+            blocks=lambda notes: self._of_one_shape(self._frames(files, tiffs, size, notes), _ONE_SIZE),
             files=[*files, *tiffs.further_files],
             settings={"size": size, "max_frames": self.max_frames, "stride": self.stride, **selection},
             source=source,
@@ -71,21 +73,40 @@ class VideoReader(RangedDecoder):
         """The width and height to scale to, where they are set."""
         return tuple(self.fitted.get("frame_size", (self.width, self.height)))
 
-    def _frames(self, files: list[Path], tiffs: TiffSets, size: Size, notes: list[str]) -> Iterator[Item]:
-        for name, picture, file in self._in_range(_pictures(files, tiffs, notes), notes):
+    def as_matrices(self, values: Any) -> Any:
+        count, height, width, _ = values.shape
+        if self.layout == "authors":
+            return values.transpose(0, 2, 1, 3).reshape(count, 3 * width, height)
+        return values.reshape(count, height, 3 * width).transpose(0, 2, 1)
+
+    def upright(self, matrix: Any) -> Any:
+        height = matrix.shape[1]
+        return (
+            matrix.reshape(-1, height, 3).swapaxes(0, 1)
+            if self.layout == "authors"
+            else matrix.T.reshape(height, -1, 3)
+        )
+
+    def _frames(self, files: list[Path], tiffs: TiffSets, size: Size, notes: list[str]) -> Iterator[Block]:
+        is_plain = all(suffix_of(file) not in TIFF_SUFFIXES for file in files)
+        self.note_idle(["series"] * is_plain + ["layout"] * bool(self.sample_choice), notes)
+        origin = None
+        for _, _, (name, time, picture, file) in self._in_range(_pictures(files, tiffs, notes), notes):
             width, height = _completed_size(size, picture.size)
             if any(size):
                 check_picture("data.width or data.height", width, height)
                 size = width, height
             with reading(file, f"frames of {width}×{height}", "Choose another data.width or data.height."):
                 pixels = picture.pixels((width, height))
-            if self.layout == "authors":
-                yield Item(name, pixels.transpose(1, 0, 2).reshape(3 * width, height), file)
-            else:
-                yield Item(name, pixels.reshape(height, 3 * width).T, file)
+            if origin is None:
+                tags = {} if time is None else {"video": picture.tags((width, height), self.stride)}
+                origin = Labelled.of(file, pixels, ("y", "x", "colour"), new_axis="frame", tags=tags)
+            yield Block(pixels[None], file, called(name), origin, time=time)
 
 
-def _pictures(files: list[Path], tiffs: TiffSets, notes: list[str]) -> Iterator[tuple[str, Any, Path]]:
+def _pictures(files: list[Path], tiffs: TiffSets, notes: list[str]) -> Iterator[tuple[int, Any]]:
+    """Runs of one: each picture with its name, its time in all the videos together, and its file."""
+    zero = end = 0.0
     for file, name in zip(files, short_names(files), strict=True):
         still = file.suffix.lower() in images.SUFFIXES
         pictures: Generator[Any, None, None]
@@ -95,7 +116,13 @@ def _pictures(files: list[Path], tiffs: TiffSets, notes: list[str]) -> Iterator[
             pictures = images.read_image(file, notes) if still else video.read_video(file, notes)
         with closing(pictures):
             for number, picture in enumerate(pictures):
-                yield name if still and number == 0 else f"{name}-frame{number:05d}", picture, file
+                time = None
+                if not still:
+                    stamp = picture.frame.time
+                    zero = (stamp or 0) - end if number == 0 else zero
+                    time = end if stamp is None else stamp - zero
+                    end = time + 1 / float(picture.rate)
+                yield 1, (name if still and number == 0 else f"{name}-frame{number:05d}", time, picture, file)
 
 
 def _completed_size(wanted: Size, native: tuple[int, int]) -> tuple[int, int]:

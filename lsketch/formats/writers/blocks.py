@@ -8,40 +8,40 @@ from typing import Any
 
 import numpy as np
 
-from lsketch.formats.writers.layout import Layout
+from lsketch.formats.labelled import Labelled
+from lsketch.pca.samples import boxes
 
 Samples = Callable[[], Iterator[np.ndarray]]  # each call starts again from the first
-
-_BLOCK_BYTES = 1 << 27
+_BLOCK_BYTES = 1 << 22
+_INTERLEAVED_BYTES = 1 << 27
 _ZEROS = bytes(1 << 20)
 
 
-def store(array: Any, layout: Layout, dtype: np.dtype, samples: Samples) -> None:
-    """Samples that are interleaved in the file go in blocks, since each write then touches all of it."""
+def store(array: Any, labels: Labelled, dtype: np.dtype, samples: Samples) -> None:
+    """Samples that are interleaved in the file go in large blocks, since each write then touches all of it."""
     remaining = samples()
-    if not layout.counting:
+    if not labels.along:
         array[...] = next(remaining)
         return
-    *outer, last = layout.counting
-    position = last - sum(axis < last for axis in outer)
-    length = layout.shape[last]
-    step = max(_BLOCK_BYTES // (math.prod(layout.sample_shape) * dtype.itemsize), 1) if position else 1
-    block = np.empty((min(step, length), *layout.sample_shape), dtype)
-    index: list[Any] = [slice(None)] * len(layout.shape)
-    for place in np.ndindex(*(layout.shape[axis] for axis in outer)):
-        for axis, at in zip(outer, place, strict=True):
-            index[axis] = at
-        for start in range(0, length, step):
-            part = block[: length - start]
-            for at in range(len(part)):
-                part[at] = next(remaining)
-            index[last] = slice(start, start + len(part))
-            array[tuple(index)] = np.moveaxis(part, 0, position)
+    order = labels.array.get_axis_num(labels.along + labels.features)
+    room = _BLOCK_BYTES if order == tuple(sorted(order)) else _INTERLEAVED_BYTES
+    step = max(room // (math.prod(labels.shape) * dtype.itemsize), 1)
+    for start in range(0, labels.count, step):
+        for index in boxes(labels.array.shape, order[: len(labels.along)], start, min(start + step, labels.count)):
+            sides = labels.array.values[index].transpose(order).shape
+            block = np.empty(sides, dtype)
+            for place in block.reshape(-1, *labels.shape):
+                place[...] = next(remaining)
+            array[index] = block.transpose(np.argsort(order))
 
 
-def store_mapped(path: Path, mapped: np.memmap, layout: Layout, samples: Samples) -> None:
+def write_npy(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples) -> None:
+    store_mapped(path, np.lib.format.open_memmap(path, "w+", dtype, labels.array.shape), labels, samples)
+
+
+def store_mapped(path: Path, mapped: np.memmap, labels: Labelled, samples: Samples) -> None:
     reserve(path, mapped.offset, mapped.nbytes)
-    store(mapped.reshape(layout.shape), layout, mapped.dtype, samples)
+    store(mapped.reshape(labels.array.shape), labels, mapped.dtype, samples)
     mapped.flush()
 
 

@@ -2,9 +2,10 @@
 
 import contextlib
 import errno
-import math
 import shutil
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import av
@@ -12,21 +13,20 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.files import atomic_path, remove_partials
-from lsketch.formats import tiff
-from lsketch.formats.signatures import NETCDF_SUFFIXES
-from lsketch.formats.writers.blocks import Samples, reserve
+from lsketch.formats.cf import with_sound_pointers
+from lsketch.formats.labelled import Labelled, axis_names, is_named
+from lsketch.formats.signatures import NETCDF_SUFFIXES, TIFF_SUFFIXES
+from lsketch.formats.writers.blocks import Samples, reserve, write_npy
 from lsketch.formats.writers.hdf5 import write_hdf5
-from lsketch.formats.writers.layout import Layout
 from lsketch.formats.writers.mp4 import check_frames, write_mp4
 from lsketch.formats.writers.netcdf import write_netcdf
-from lsketch.formats.writers.npy import write_npy
-from lsketch.formats.writers.tiff import write_tiff
+from lsketch.formats.writers.tiff import check_ome, write_tiff
 
 _HEADER_BYTES = 1 << 16
-_WRITERS = {
+_WRITERS: dict[str, Callable[..., None]] = {
     ".npy": write_npy,
     ".mp4": write_mp4,
-    **dict.fromkeys(tiff.SUFFIXES, write_tiff),
+    **dict.fromkeys(TIFF_SUFFIXES, write_tiff),
     **dict.fromkeys(NETCDF_SUFFIXES - {".nc3"}, write_netcdf),
     **dict.fromkeys((".h5", ".hdf", ".hdf5"), write_hdf5),
 }
@@ -37,21 +37,44 @@ def check_suffix(path: Path) -> None:
         raise InputError(f"{path} names no format that lsketch writes. End it in .npy, .tif, .nc, .h5 or .mp4.")
 
 
-def check_layout(path: Path, layout: Layout) -> None:
+def _is_ome(path: Path) -> bool:
+    return path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+
+
+def check_samples(path: Path, labels: Labelled) -> None:
     if _WRITERS[path.suffix.lower()] is write_mp4:
-        check_frames(layout)
+        check_frames(labels)
+    if _is_ome(path):
+        check_ome(labels)
 
 
 def write_array(
-    path: Path, layout: Layout, dtype: np.dtype, samples: Samples, before_it_appears: Callable[[], None] = lambda: None
+    path: Path,
+    labels: Labelled,
+    dtype: np.dtype,
+    samples: Samples,
+    before_it_appears: Callable[[], None] = lambda: None,
 ) -> None:
-    write = _WRITERS[path.suffix.lower()]
+    """The `samples`, as an array with these labels."""
+    write = partial(write_tiff, is_ome=True) if _is_ome(path) else _WRITERS[path.suffix.lower()]
     remove_partials(path)
-    with library_file(path) as partial:
+    with library_file(path) as unfinished:
         if write is not write_mp4:
-            _require_room(partial, math.prod(layout.shape) * dtype.itemsize + _HEADER_BYTES)
-        write(partial, layout, dtype, samples)
+            _require_room(unfinished, labels.array.size * dtype.itemsize + _HEADER_BYTES)
+        write(unfinished, _with_usual_names(labels), dtype, samples)
         before_it_appears()
+
+
+def _with_usual_names(labels: Labelled) -> Labelled:
+    """Axes that have no name become sample, y and x."""
+    dims = labels.array.dims
+    usual = dict.fromkeys(labels.along, "sample")
+    if len(labels.features) == 2:
+        usual |= dict(zip(labels.features, "yx", strict=True))
+    wanted = [dim if is_named(dim) or usual.get(dim) in (*dims, *labels.dataset) else usual.get(dim) for dim in dims]
+    names = dict(zip(dims, axis_names(wanted), strict=True))
+    dataset = with_sound_pointers(labels.dataset.rename({dim: name for dim, name in names.items() if dim != name}))
+    return replace(labels, dataset=dataset, along=tuple(names[dim] for dim in labels.along), order=())
 
 
 def _require_room(path: Path, size: int) -> None:
@@ -67,8 +90,8 @@ def _require_room(path: Path, size: int) -> None:
 @contextlib.contextmanager
 def library_file(path: Path) -> Iterator[Path]:
     """`atomic_path` for the libraries that report a failed write as something other than an OSError."""
-    with atomic_path(path) as partial:
+    with atomic_path(path) as unfinished:
         try:
-            yield partial
+            yield unfinished
         except (RuntimeError, av.FFmpegError) as error:
             raise OSError(str(error)) from error

@@ -1,51 +1,49 @@
 """An HDF5 file, written by h5py, with coordinates as dimension scales."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import xarray as xr
 
+from lsketch.formats.hdf5 import NO_COORDINATE
+from lsketch.formats.labelled import Labelled
 from lsketch.formats.writers.blocks import Samples, store_mapped
-from lsketch.formats.writers.labels import NO_COORDINATE
-from lsketch.formats.writers.layout import Layout
 
 
-def write_hdf5(path: Path, layout: Layout, dtype: np.dtype, samples: Samples) -> None:
+def write_hdf5(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples) -> None:
     """The values go in through a mapping, because h5py can crash the process after a write that failed."""
+    shape = labels.array.shape
     with h5py.File(path, "w", locking=False) as file:
-        _describe(file, (), layout.file_attributes)
-        for name, (dimensions, values, attributes) in layout.coordinates.items():
-            _describe(file.create_dataset(name, data=_storable(values)), dimensions, attributes)
-        dataset = file.create_dataset(layout.name, layout.shape, dtype)
-        _describe(dataset, layout.dimensions, layout.attributes)
-        if layout.coordinates:
-            _attach_scales(file, layout)
-        dataset[(0,) * dataset.ndim] = 0  # gives it its place in the file
-        offset = dataset.id.get_offset()
-    store_mapped(path, np.memmap(path, dtype, "r+", offset, layout.shape), layout, samples)
+        _describe(file, labels.dataset)
+        for name, coordinate in labels.dataset.coords.items():
+            _describe(file.create_dataset(name, data=_storable(coordinate.values)), coordinate)
+        array = file.create_dataset(labels.name, shape, dtype)
+        _describe(array, labels.array)
+        if labels.dataset.coords:
+            _attach_scales(file, labels.dataset)
+        array[(0,) * array.ndim] = 0  # gives it its place in the file
+        offset = array.id.get_offset()
+    store_mapped(path, np.memmap(path, dtype, "r+", offset, shape), labels, samples)
 
 
-def _attach_scales(file: h5py.File, layout: Layout) -> None:
+def _attach_scales(file: h5py.File, dataset: xr.Dataset) -> None:
     """An axis with no coordinate gets an empty scale, or netCDF would give it the name of any axis of its length."""
-    scales = {name for name, found in layout.coordinates.items() if found.dimensions == (name,)}
-    for name in scales:
-        file[name].make_scale(name)
-    others = {name: found.dimensions for name, found in layout.coordinates.items() if name not in scales}
-    for owner, dimensions in {layout.name: layout.dimensions, **others}.items():
-        for axis, name, side in zip(file[owner].dims, dimensions, file[owner].shape, strict=True):
-            if name not in file:
-                file.create_dataset(name, (side,), np.float32).make_scale(f"{NO_COORDINATE.decode()}.{side:10}")
-                scales.add(name)
-            if name in scales:
-                axis.attach_scale(file[name])
+    for name, side in dataset.sizes.items():
+        if name in dataset.coords:
+            file[name].make_scale(name)
+        else:
+            file.create_dataset(name, (side,), np.float32).make_scale(f"{NO_COORDINATE}.{side:10}")
+    for name in dataset.variables.keys() - dataset.sizes.keys():
+        for axis, dim in zip(file[name].dims, dataset[name].dims, strict=True):
+            axis.attach_scale(file[dim])
 
 
-def _describe(item: Any, dimensions: tuple[str, ...], attributes: Mapping[str, Any]) -> None:
-    for axis, name in enumerate(dimensions):
+def _describe(item: Any, labelled: xr.Dataset | xr.DataArray) -> None:
+    for axis, name in enumerate(labelled.dims if isinstance(labelled, xr.DataArray) else ()):
         item.dims[axis].label = name
-    for key, value in attributes.items():
+    for key, value in labelled.attrs.items():
         item.attrs[key] = _storable(np.asarray(value))
 
 

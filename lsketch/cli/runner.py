@@ -1,0 +1,113 @@
+"""What `apply`, `stream` and `pca` share: their options, their input, and the checks of where the results go."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+from lsketch.cli.messages import warn
+from lsketch.cli.options import Options, Parser, peek, separate, wants_help
+from lsketch.cli.result_folder import ResultFolder
+from lsketch.cli.write_back import WriteBack
+from lsketch.errors import InputError
+from lsketch.formats.folders import existing_path
+from lsketch.formats.joining import Join
+from lsketch.formats.kinds.base import Block, Decoder, Reader
+from lsketch.formats.kinds.choice import READERS
+
+_OPERANDS = {
+    "CHECKPOINT": "A run's best.ckpt, the folder of lsketch pca, or a file from model.save or PCA.save.",
+    "INPUT": "A file or folder of any kind that can be trained on.",
+}
+
+
+class Runner:
+    """A command calls `parse`, then `begin`, and then goes through `blocks`. `about` starts with its usage line.
+
+    Attributes:
+        operands, early: what decides which further options exist; empty or None where only help is asked for.
+        join: has the labels of what `blocks` has given.
+    """
+
+    config: dict[str, Any]
+    reader: Reader
+    inputs: list[Path]
+    write_back: WriteBack
+
+    def __init__(self, command: str, about: str, args: Sequence[str]) -> None:
+        self._command = command
+        self._about = about
+        usage = about.partition(" [options]")[0]
+        positionals, self.flags = separate(_with_values(args))
+        self._args = positionals + self.flags
+        self._names = [word for word in usage.split() if word in _OPERANDS]
+        self.operands = dict(zip(self._names, [*positionals, "", ""], strict=False))
+        self.early = peek(args, "out", "data.kind", "accuracy")
+        self.source = self.operands["INPUT"]
+        self.join = Join()
+        if not (self.source and self.early["out"]) and not wants_help(args):
+            raise InputError(f"Give an input and a folder: lsketch {command} {usage}")
+
+    def parse(self, declare: Callable[[Parser], None], settings: dict[str, Any]) -> dict[str, Any]:
+        """The options, of which `declare` adds the command's own, and `settings` are the defaults."""
+
+        def declare_all(parser: Parser) -> None:
+            for name in self._names:
+                parser.add_argument(name.lower(), nargs="?", help=_OPERANDS[name])
+            parser.add_argument("--out", help="Folder for the results.")
+            WriteBack.declare(parser)
+            parser.add_argument(
+                "--overwrite",
+                action="store_true",
+                help="Replace earlier results and files, once the new ones are whole.",
+            )
+            declare(parser)
+            parser.add_data_arguments(READERS, settings["data.kind"], skip={"path"})
+
+        options = Options(self._command, self._about, declare_all, settings, self._args)
+        self.config = options.plain()
+        self.reader = options.data(path=self.source)
+        self.inputs = _files_of(self.reader)
+        return self.config
+
+    def begin(self, out: ResultFolder, *further_inputs: Path, may_replace: bool | None = None) -> None:
+        """Refuse results that would replace anything. A command that has seen to `out` itself says `may_replace`."""
+        inputs = [*self.inputs, *further_inputs]
+        if may_replace is None:
+            may_replace = self.config["overwrite"]
+            out.check_replacing(may_replace, inputs)
+        self.write_back = WriteBack(self.config, self.reader, inputs, out, bool(may_replace))
+        if ".npz" in self.reader.suffixes and Path(self.source).expanduser().resolve() == out.path.resolve():
+            cause = f"--out {out.path} is the folder of the input"
+            if self.write_back.paths and self._command == "stream":
+                raise InputError(f"{cause}, so the results would be read as part of it. Choose another --out.")
+            warn(f"{cause}, so a later run will read the results as part of it. Move them, or choose another --out.")
+        print(f"Data: {self.source}, as data.kind {self.reader.kind}")
+
+    def blocks(self, notes: list[str]) -> Iterator[Block]:
+        """One read of the input. Its first block settles whether matrices can be written back."""
+        blocks = self.reader.blocks(notes)
+        is_watched = self.write_back.paths or self.reader.sample_choice
+        count = 0
+        for count, block in enumerate(self.join.watch(blocks) if is_watched else blocks, 1):
+            if count == 1 and is_watched and not self.reader.sample_choice:
+                self.write_back.check(self.join.parts[0], is_sparse=hasattr(block.values[0], "nnz"))
+            yield block
+        if not count:
+            raise InputError(f"There are no matrices in {self.source}.")
+
+
+def _with_values(args: Sequence[str]) -> list[str]:
+    """--standardize alone means true."""
+    following = zip_longest(args, args[1:], fillvalue="")
+    return [f"{a}=true" if a == "--standardize" and b.lower() not in ("true", "false") else a for a, b in following]
+
+
+def _files_of(reader: Reader) -> list[Path]:
+    if isinstance(reader, Decoder):
+        found, pattern = reader.decoding().files, "**/*"
+    else:
+        found, pattern = [existing_path(str(reader.path))] if reader.suffixes else [], "[!.]*"
+    return [
+        part for path in found for part in (sorted(path.glob(pattern)) if path.is_dir() else [path]) if part.is_file()
+    ]

@@ -1,0 +1,110 @@
+"""A TIFF file's pages as one labelled array: a hyperstack's axes, its scales, and its place on the map."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lsketch.formats.failures import reading
+from lsketch.formats.labelled import Labelled, axis_names, lazy
+from lsketch.formats.ome import Image
+from lsketch.formats.tiff import Page, pose
+
+AXES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "band"}
+OME_STEPS = {"time": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x": "PhysicalSizeX"}
+SCALE, OFFSET = "gdal_scale", "gdal_offset"
+_PIXEL_SIZE, _TIE_POINT, _GDAL_METADATA = 33550, 33922, 42112
+_GEOTIFF_TAGS = (_PIXEL_SIZE, _TIE_POINT, 34264, 34735, 34736, 34737)
+
+
+def labelled_pages(file: Path, pages: list[Page], image: Image | None, notes: list[str], unpack: bool) -> Labelled:
+    """GDAL's scale and offset are applied if `unpack`, and otherwise become coordinates."""
+    first = pages[0]
+    with reading(file, "a TIFF file"):
+        outer = _outer_axes(pages, image)
+        dims = axis_names([AXES.get(axis) for axis, _ in (*outer, *first.sides.items())])
+        shape = tuple(side for _, side in (*outer, *first.sides.items()))
+        sizes = dict(zip(dims, shape, strict=True))
+        coordinates = _coordinates(first.tags, image, sizes)
+        packing = _packing(first.tags, sizes)
+        tags = _tags(first.tags, image)
+    numbers = np.arange(len(pages)).reshape(shape[: len(outer)])
+
+    def read(index: tuple[Any, ...]) -> np.ndarray:
+        wanted = numbers[index[: len(outer)]]
+        planes = [pages[number].as_stored()[index[len(outer) :]] for number in wanted.flat]
+        values = (np.stack(planes) if planes[1:] else planes[0]).reshape(*wanted.shape, *planes[0].shape)
+        if not (packing and unpack):
+            return values
+        scale, offset = (each.set_dims(sizes).values[index] for each in packing.values())
+        return (values * scale + offset).astype(np.result_type(values, np.float32))
+
+    if packing and not unpack:
+        notes.append(f"Read {file.name} as stored. Its GDAL scale and offset are applied only to a reconstruction.")
+        coordinates |= packing
+    along = tuple(dim for dim in dims if dim not in ("y", "x"))
+    chunks = {dim: sizes[dim] for dim in dims[len(outer) :]}
+    values = lazy(file, shape, np.result_type(first.tags.dtype, *[np.float32] * bool(packing)), read)
+    return Labelled.of(file, values, dims, coordinates, along=along, chunks=chunks, tags={"tiff": tags})
+
+
+def _outer_axes(pages: list[Page], image: Image | None) -> list[tuple[str, int]]:
+    """Those that count the pages: as the file describes them, or else one."""
+    first = pages[0]
+    if image:
+        outer = [(axis, side) for axis, side in image.sides.items() if side > 1]
+    else:
+        series = first.tags.parent.series[0]
+        outer = list(zip(series.axes, series.shape, strict=True))[: -len(first.sides)]
+    is_whole = math.prod(side for _, side in outer) == len(pages) and not {"X", "Y", "S"} & dict(outer).keys()
+    return outer if is_whole else [("Q", len(pages))]
+
+
+def _coordinates(tags: Any, image: Image | None, sizes: dict[str, int]) -> dict[str, xr.Variable]:
+    """Evenly spaced ones. Each keeps its step, which a single index would not show."""
+    if not any(pose(tags)) and {_PIXEL_SIZE, _TIE_POINT} <= {*tags.tags.keys()}:
+        across, down = tags.tags[_PIXEL_SIZE].value[:2]
+        column, row, _, east, north = tags.tags[_TIE_POINT].value[:5]
+        x = east + across * (np.arange(sizes["x"]) + 0.5 - column)
+        return {"x": xr.Variable("x", x), "y": xr.Variable("y", north - down * (np.arange(sizes["y"]) + 0.5 - row))}
+    said = image.scales if image else tags.parent.imagej_metadata or {}
+    if image:
+        units = {dim: said.get(f"{key}Unit", "s" if dim == "time" else "µm") for dim, key in OME_STEPS.items()}
+        steps = {dim: said.get(key) for dim, key in OME_STEPS.items()}
+    else:
+        units = dict.fromkeys("zyx", said.get("unit", "")) | {"time": said.get("tunit", "s")}
+        steps = {"time": said.get("finterval") or 1 / (said.get("fps") or math.inf), "z": said.get("spacing")}
+        steps |= {dim: 1 / side for dim, side in zip("xy", tags.resolution, strict=True) if side and "unit" in said}
+    return {
+        dim: xr.Variable(dim, step * np.arange(sizes[dim]), {"units": units[dim], "positive": "down"}, {"step": step})
+        for dim, given in steps.items()
+        if dim in sizes and re.fullmatch(r"[\d.]+(e[-+]?\d+)?", str(given), re.IGNORECASE) and (step := float(given))
+    }
+
+
+def _packing(tags: Any, sizes: dict[str, int]) -> dict[str, xr.Variable]:
+    found = {"scale": np.ones(sizes.get("band", 1)), "offset": np.zeros(sizes.get("band", 1))}
+    for about, value in re.findall(r"<Item ([^>]*)>([^<]*)<", str(tags.tags.valueof(_GDAL_METADATA))):
+        said = dict(re.findall(r"""(\w+)=["']([^"']*)""", about))
+        if (role := said.get("role", said.get("name", "").lower())) in found and "sample" in said:
+            found[role][int(said["sample"])] = float(value)
+    if (found["scale"] == 1).all() and not found["offset"].any():
+        return {}
+    scale, offset = (
+        xr.Variable("band", each) if "band" in sizes else xr.Variable((), each[0]) for each in found.values()
+    )
+    return {SCALE: scale, OFFSET: offset}
+
+
+def _tags(page: Any, image: Image | None) -> dict[str, Any]:
+    """tifffile's options for writing the like."""
+    options: dict[str, Any] = {"ome": bool(image and image.scales), "imagej": page.parent.imagej_metadata}
+    if not any(pose(page)):  # or the reader has turned the pixels
+        tags = [page.tags[code] for code in _GEOTIFF_TAGS if code in page.tags]
+        options["extratags"] = [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in tags]
+        if min(page.resolution) > 0:
+            options |= {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
+    return options
