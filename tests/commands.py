@@ -6,6 +6,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import lsketch
@@ -55,3 +56,17 @@ def same_sketches(first, second):
 
 def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def pca(source, *more, rank=2):
+    assert run("pca", source, "--rank", rank, "--out", "out", "--overwrite", *more) == 0
+    return dict(np.load("out/pca.npz"))
+
+
+def assert_decomposes(results, samples):
+    """That `pca`'s results are those of exactly these samples, in this order and shape."""
+    rank = len(results["modes"])
+    np.testing.assert_allclose(results["mean"], samples.mean(axis=0), rtol=1e-6, atol=1e-5)
+    assert results["mean"].shape == samples.shape[1:]
+    U, s, _ = np.linalg.svd((samples - samples.mean(axis=0)).reshape(len(samples), -1), full_matrices=False)
+    np.testing.assert_allclose(abs(results["scores"]), abs(U * s)[:, :rank], atol=2e-3 * s[0])

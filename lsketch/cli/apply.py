@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from lsketch import checkpoint
-from lsketch.cli.messages import warn
 from lsketch.cli.options import Parser
 from lsketch.cli.runner import Runner
-from lsketch.cli.shortfalls import Shortfalls
-from lsketch.cli.solutions import INDEX, solution_folder, summary, write_solution
+from lsketch.cli.solutions import INDEX, Shortfalls, solution_folder, summary, write_solution
 from lsketch.cli.stored_data import check_model_shape, stored_data, stored_solver, whole_input_settings
 from lsketch.data.examples import Examples
 from lsketch.data.split import default_training_part
@@ -22,11 +20,10 @@ from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import Solver
 from lsketch.files import write_atomically
-from lsketch.formats.collection import Collection
-from lsketch.formats.filling import Filler
+from lsketch.formats.collection import Collection, Filler
 from lsketch.model import SketchModel, load
 from lsketch.operators.convert import as_matrix
-from lsketch.progress import progress_bar
+from lsketch.progress import progress_bar, warn
 from lsketch.solvers.checked import check_accuracy
 from lsketch.solvers.choice import refuse_with_accuracy
 
@@ -112,12 +109,11 @@ def run(args: Sequence[str]) -> None:
     examples = Examples(collection := filler.presented(unfilled))
     check_model_shape(model, examples, runner.reader.kind)
     print(f"      {len(collection)} matrices of {'×'.join(map(str, model.shape))}")
-    for note in collection.notes + filler.notes():
-        warn(note)
+    warn(*collection.notes + filler.notes())
     with out.replacing() as folder:
         _solve_all(collection, solve, solver.task, folder)
         if runner.write_back.paths:
-            runner.write_back.write_solutions(folder, runner.join.labelled(), lambda: unfilled.matrices)
+            runner.write_back.write_solutions(folder, runner.join.labelled(), unfilled.matrices)
     print(summary(out.path, solver.task, len(collection)))
     if config["accuracy"] is not None:
         return

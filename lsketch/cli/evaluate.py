@@ -10,9 +10,8 @@ from typing import Any
 from lsketch.cli import run_dir
 from lsketch.cli.config_file import find_config, read_configs
 from lsketch.cli.datamodules import declare_data, is_training_data, open_data, training_data
-from lsketch.cli.messages import announce, warn
 from lsketch.cli.options import Options, Parser, peek, peek_all, wants_help
-from lsketch.cli.output import conclude, describe_test, tracking
+from lsketch.cli.output import announce, conclude, describe_test, tracking
 from lsketch.cli.run_config import Baselines, RunConfig, checked_baseline, names_and_definitions, require_known
 from lsketch.cli.stored_data import SPLIT_OPTIONS, check_model_shape, data_settings, stored_data, stored_solver
 from lsketch.cli.trainer_options import declare_trainer, drop_unusable, job_of
@@ -25,6 +24,7 @@ from lsketch.experiment.comparison import Comparison
 from lsketch.experiment.methods import other_objective
 from lsketch.experiment.tracking import WandbOptions
 from lsketch.model import SketchModel, load
+from lsketch.progress import warn
 from lsketch.training.classes import needs_config
 from lsketch.training.pipeline import TRAINING_ARGUMENTS, Recipe
 

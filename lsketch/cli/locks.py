@@ -18,12 +18,12 @@ def lock_folder(folder: Path, option: str) -> None:
 
 
 @contextlib.contextmanager
-def locked_file(path: Path) -> Iterator[None]:
+def locked_file(path: Path, option: str) -> Iterator[None]:
     """The lock is on a hidden file beside it, because `path` appears only when it is whole."""
     marker = path.parent.resolve() / f".{path.name[:100]}.lock"
     with contextlib.suppress(OSError):  # writing the file itself reports the cause
         marker.parent.mkdir(parents=True, exist_ok=True)
-    _acquire(marker, f"Another lsketch command is writing {path}. Choose another file.")
+    _acquire(marker, f"Another lsketch command is writing {path}. Choose another --{option}.")
     try:
         yield
     finally:

@@ -12,7 +12,7 @@ from typing import Any
 
 import lsketch
 from lsketch.cli.locks import released_at_end
-from lsketch.cli.python_flags import from_python
+from lsketch.cli.options import from_python
 from lsketch.errors import InputError, LsketchError, LsketchWarning
 
 _MODULES = {"train": "train", "eval": "evaluate", "apply": "apply", "stream": "stream", "pca": "pca", "table": "table"}

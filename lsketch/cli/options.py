@@ -1,9 +1,11 @@
 """Parsing a command's options from signatures and docstrings, with short errors."""
 
 import argparse
+import ast
 import difflib
+import json
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, Literal, NoReturn
 
@@ -14,8 +16,10 @@ from lsketch.cli.config_file import nested
 from lsketch.errors import InputError
 from lsketch.formats.kinds.base import Reader
 
-_SWITCHES = ("-h", "--help", "--overwrite", "--resume")
 _OTHER_TYPES = ("Does not validate", "Subtypes:", "Errors:", "Expected a", "Given value")  # which hide a class's fault
+_SWITCHES = ("--resume", "--overwrite", "--print_config")
+_WITHOUT_NULL = ("--config", "--run_dir", "--data.kind")  # left out instead
+_SECTIONS = ("--data", "--model", "--search", "--refinement", "--trainer", "--wandb")
 
 
 class Parser(ArgumentParser):
@@ -115,10 +119,37 @@ def separate(args: Sequence[str]) -> tuple[list[str], list[str]]:
     positionals: list[str] = []
     flags: list[str] = []
     for before, arg in pairwise(["", *args]):
-        is_value = before.startswith("--") and "=" not in before and before not in _SWITCHES
+        is_value = before.startswith("--") and "=" not in before and before not in ("--help", *_SWITCHES)
         (flags if is_value or arg.startswith("-") else positionals).append(arg)
     return positionals, flags
 
 
 def wants_help(args: Sequence[str]) -> bool:
     return "-h" in args or "--help" in args
+
+
+def from_python(args: Sequence[str]) -> list[str]:
+    """Flags as a W&B sweep sends them: `--key=None` as null, `--switch=True` as the switch, and `--section={...}`."""
+    return [flag for arg in args for flag in _translate(arg)]
+
+
+def _translate(arg: str) -> Iterator[str]:
+    key, _, value = arg.partition("=")
+    if key in _SWITCHES and value.lower() in ("true", "false", "none"):
+        yield from [key] * (value.lower() == "true")
+    elif key.startswith("--") and value == "None":
+        yield from [f"{key}=null"] * (key not in _WITHOUT_NULL)
+    elif key in _SECTIONS and isinstance(section := _literal(value), dict):
+        for name, entry in section.items():
+            yield from _translate(f"{key}.{name}={json.dumps(entry) if isinstance(entry, list | dict) else entry}")
+    else:
+        yield arg
+
+
+def _literal(text: str) -> Any:
+    for parse in (ast.literal_eval, json.loads):
+        try:
+            return parse(text)
+        except (ValueError, SyntaxError, RecursionError):
+            continue
+    return None

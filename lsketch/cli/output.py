@@ -18,6 +18,7 @@ from lsketch.evaluation.scoring import Scorer
 from lsketch.experiment.comparison import Comparison
 from lsketch.experiment.tracking import Tracker, WandbOptions
 from lsketch.files import write_atomically
+from lsketch.progress import warn
 from lsketch.training.job import Job
 
 
@@ -86,3 +87,9 @@ def conclude(
         if logger is not tracker:
             logger.log_metrics(errors, step=0)
     tracker.conclude(record, validation_curves(models), pictures)
+
+
+def announce(data: MatrixData) -> None:
+    n, d = data.shape
+    print(f"Data: {data.collection.source}\n      {len(data.collection)} matrices of {n}×{d}")
+    warn(*data.collection.notes)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from lsketch.checkpoint import PCA_FILE
-from lsketch.cli.messages import warn
 from lsketch.cli.options import Parser
 from lsketch.cli.pca_files import write_results
 from lsketch.cli.pca_input import Input, read_input, read_weights
@@ -27,7 +26,7 @@ from lsketch.formats.samples import SampleChoice
 from lsketch.pca import saving
 from lsketch.pca.estimator import DEFAULT_ACCURACY, PCA
 from lsketch.pca.layout import Layout
-from lsketch.progress import progress_bar
+from lsketch.progress import progress_bar, warn
 from lsketch.solvers.checked import check_accuracy
 from lsketch.stream import DEFAULT_RANK
 
@@ -174,8 +173,7 @@ def _fit(pca: PCA, data: Input) -> list[str]:
     notes = [str(warning.message) for warning in caught]
     if pca.n_masked_features_:
         notes.append(f"Left out {pca.n_masked_features_:,} features that are missing in every sample.")
-    for note in notes:
-        warn(note)
+    warn(*notes)
     return notes
 
 

@@ -10,8 +10,8 @@ from lsketch.evaluation.pca_tables import as_labelled_csv
 from lsketch.files import atomic_writer, write_atomically
 from lsketch.formats.cf import with_sound_pointers
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.writers.choice import library_file
-from lsketch.formats.writers.netcdf import write_dataset
+from lsketch.formats.netcdf import write_dataset
+from lsketch.formats.writing import library_file
 from lsketch.pca.estimator import PCA
 
 
@@ -27,13 +27,10 @@ def write_results(
     features = labels.features
     results = {"scores": xr.Variable((*labels.along, mode), scores.reshape(*labels.counts, -1))}
     if pca is not None:
-        of_features = {"mean": pca.mean_, "scale": pca.scale_, "weights": weights}
         results["modes"] = xr.Variable((mode, *features), pca.modes_.reshape(-1, *labels.shape))
-        results |= {
-            name: xr.Variable(features, np.reshape(each, labels.shape))
-            for name, each in of_features.items()
-            if each is not None
-        }
+        for name, values in {"mean": pca.mean_, "scale": pca.scale_, "weights": weights}.items():
+            if values is not None:
+                results[name] = xr.Variable(features, np.reshape(values, labels.shape))
         for name in ("singular_values", "explained_variance", "explained_variance_ratio"):
             results[name] = xr.Variable(mode, getattr(pca, f"{name}_"))
     with atomic_writer(folder / f"{stem}.npz") as stream:
@@ -43,9 +40,7 @@ def write_results(
 
     if labels.dataset.coords and not labels.is_colour:
         said = labels.array.attrs
-        in_units = (
-            () if pca is None else ("mean", "scale") if pca.standardize else ("mean", "scores", "singular_values")
-        )
+        in_units = ["mean", "scale", *["scores", "singular_values"] * (pca is not None and not pca.standardize)]
         for name, result in results.items():
             keys = ["units"] * (name in in_units) + ["grid_mapping"] * ({*features} <= {*result.dims})
             result.attrs = {key: said[key] for key in keys if key in said}

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from lsketch.cli.messages import warn
 from lsketch.cli.runner import Runner
 from lsketch.data.spool import spooled
 from lsketch.errors import InputError
+from lsketch.formats.collection import condensed
 from lsketch.formats.labelled import Labelled, is_named
-from lsketch.formats.notes import condensed
 from lsketch.formats.npy import read_npy
 from lsketch.formats.samples import SampleChoice
 from lsketch.pca.labels import Labels
+from lsketch.progress import warn
 
 _MOST_SPARSE_FEATURES = 1 << 27  # each mode is dense
 
@@ -52,8 +52,7 @@ def read_input(runner: Runner, choice: SampleChoice) -> Input:
     choice.check(labels)
     data = Input(labels, values, _description(labels, scipy.sparse.issparse(values)), condensed(notes))
     print(*(f"      {line}" for line in data.description), sep="\n")
-    for note in data.notes:
-        warn(note)
+    warn(*data.notes)
     runner.write_back.check(labels)
     return data
 
@@ -70,9 +69,8 @@ def _along_other_axes(whole: Labelled, values: Any, labels: Labelled) -> tuple[L
     read_as = whole.along + whole.features
     order = [read_as.index(dim) for dim in labels.along + labels.features]
     if scipy.sparse.issparse(values):
-        return labels, values.tocoo().reshape(whole.counts + whole.shape).transpose(order).reshape(
-            labels.count, -1
-        ).tocsr()
+        entries = values.tocoo().reshape(whole.counts + whole.shape).transpose(order)
+        return labels, entries.reshape(labels.count, -1).tocsr()
     ordered = values.reshape(whole.counts + whole.shape).transpose(order)
     in_order = labels.holding(ordered, labels.along + labels.features)
     return labels, spooled(read() for _, read in in_order.blocks(least_entries=1 << 20))
@@ -80,7 +78,7 @@ def _along_other_axes(whole: Labelled, values: Any, labels: Labelled) -> tuple[L
 
 def _description(labels: Labelled, is_sparse: bool) -> list[str]:
     sizes = labels.array.sizes
-    array = f"the {'sparse ' * is_sparse}array{f' {labels.variable!r}' if labels.variable else ''}"
+    array = f"the {'sparse ' * is_sparse}array" + (f" {labels.variable!r}" if labels.variable else "")
     sides = " × ".join(f"{side:,} ({dim})" if is_named(dim) else f"{side:,}" for dim, side in sizes.items())
     long = [dim for dim in sizes if sizes[dim] > 1]
     along = [str(dim) if is_named(dim) else f"axis {labels.array.get_axis_num(dim)}" for dim in labels.along]
@@ -88,7 +86,7 @@ def _description(labels: Labelled, is_sparse: bool) -> list[str]:
     if len(long) == 2 and labels.along == (long[0],) and (long[0] == "row" or not is_named(long[0])):
         each = "the rows of the only matrix"
     return [
-        f"{array}, of {sides}",
+        f"{array} of {sides}",
         f"{labels.count:,} samples of {'×'.join(map(str, labels.shape))}: {each} (--sample_axis)",
     ]
 
@@ -103,10 +101,9 @@ def read_weights(given: str | None, data: Input) -> np.ndarray | None:
         raise InputError("--weights area needs a latitude among the features' coordinates. Give a .npy file instead.")
     if values.dtype.kind == "c":
         raise InputError(f"{given} holds complex values. Save weights that are real and not negative.")
+    is_of_pixels = data.labels.is_colour and values.shape == shape[:2]
     try:
-        return np.broadcast_to(
-            values[..., None] if data.labels.is_colour and values.shape == shape[:2] else values, shape
-        )
+        return np.broadcast_to(values[..., None] if is_of_pixels else values, shape)
     except ValueError as error:
         raise InputError(
             f"The weights in {given} have shape {values.shape}, which does not broadcast to a sample's {shape}. Save "

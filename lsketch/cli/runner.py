@@ -5,15 +5,14 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from lsketch.cli.messages import warn
 from lsketch.cli.options import Options, Parser, peek, separate, wants_help
 from lsketch.cli.result_folder import ResultFolder
 from lsketch.cli.write_back import WriteBack
 from lsketch.errors import InputError
-from lsketch.formats.folders import existing_path
 from lsketch.formats.joining import Join
-from lsketch.formats.kinds.base import Block, Decoder, Reader
+from lsketch.formats.kinds.base import Block, Reader
 from lsketch.formats.kinds.choice import READERS
+from lsketch.progress import warn
 
 _OPERANDS = {
     "CHECKPOINT": "A run's best.ckpt, the folder of lsketch pca, or a file from model.save or PCA.save.",
@@ -56,18 +55,15 @@ class Runner:
                 parser.add_argument(name.lower(), nargs="?", help=_OPERANDS[name])
             parser.add_argument("--out", help="Folder for the results.")
             WriteBack.declare(parser)
-            parser.add_argument(
-                "--overwrite",
-                action="store_true",
-                help="Replace earlier results and files, once the new ones are whole.",
-            )
+            parser.add_argument("--overwrite", action="store_true", help="Replace old results once the new are whole.")
             declare(parser)
             parser.add_data_arguments(READERS, settings["data.kind"], skip={"path"})
 
         options = Options(self._command, self._about, declare_all, settings, self._args)
         self.config = options.plain()
         self.reader = options.data(path=self.source)
-        self.inputs = _files_of(self.reader)
+        paths = self.reader.files()
+        self.inputs = [part for path in paths for part in (path, *sorted(path.glob("**/*"))) if part.is_file()]
         return self.config
 
     def begin(self, out: ResultFolder, *further_inputs: Path, may_replace: bool | None = None) -> None:
@@ -101,13 +97,3 @@ def _with_values(args: Sequence[str]) -> list[str]:
     """--standardize alone means true."""
     following = zip_longest(args, args[1:], fillvalue="")
     return [f"{a}=true" if a == "--standardize" and b.lower() not in ("true", "false") else a for a, b in following]
-
-
-def _files_of(reader: Reader) -> list[Path]:
-    if isinstance(reader, Decoder):
-        found, pattern = reader.decoding().files, "**/*"
-    else:
-        found, pattern = [existing_path(str(reader.path))] if reader.suffixes else [], "[!.]*"
-    return [
-        part for path in found for part in (sorted(path.glob(pattern)) if path.is_dir() else [path]) if part.is_file()
-    ]

@@ -1,20 +1,25 @@
-"""The files of `apply` and `stream`: an .npz file for each matrix, and index.csv."""
+"""Solving many matrices, for `apply` and `stream`: an .npz file for each, index.csv, and warnings that name them."""
 
+import contextlib
 import csv
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from lsketch.cli.result_folder import ResultFolder
+from lsketch.errors import InputError, LsketchWarning
 from lsketch.files import atomic_writer
 from lsketch.formats.failures import reading
 
 KEYS = {"lra": ("U", "s", "Vt"), "kmeans": ("labels", "centers")}
 INDEX = "index.csv"
 _RESULTS = re.compile(r"\d{5,}-.*\.npz|index\.csv|\.stream\.json|\.resume\.(json|ckpt)")
+_MOST_NAMED = 5
+_NUMBER = re.compile(r"\d[\d.,e+-]*")
 
 
 def solution_folder(given: str) -> ResultFolder:
@@ -59,3 +64,38 @@ class Approximations:
 def _load(file: Path, *keys: str) -> dict[str, np.ndarray]:
     with reading(file, "a result", "Solve again, with --overwrite."), np.load(file) as archive:
         return {key: archive[key] for key in archive if key in keys or not keys}
+
+
+class Shortfalls:
+    """Shows the first warning of each kind at once, and on leaving says which other matrices had one like it."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, list[str]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for first, *others in self._names.values():
+            if others:
+                named = ", ".join(others[:_MOST_NAMED]) + (", …" if len(others) > _MOST_NAMED else "")
+                message = f"The warning about {first} holds for {len(others):,} more matrices: {named}"
+                warnings.warn(message, LsketchWarning, stacklevel=1)
+
+    @contextlib.contextmanager
+    def of(self, name: str) -> Iterator[None]:
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", LsketchWarning)
+                yield
+        except InputError as failure:
+            raise InputError(_naming(str(failure), name)) from failure
+        for warning in caught:
+            names = self._names.setdefault(_NUMBER.sub("", str(warning.message)), [])
+            names.append(name)
+            if len(names) == 1:
+                warnings.warn(_naming(str(warning.message), name), warning.category, stacklevel=1)
+
+
+def _naming(message: str, name: str) -> str:
+    return message.replace("The matrix", f"Matrix {name}", 1)

@@ -7,19 +7,17 @@ from typing import Any
 
 from lsketch.cli.options import peek
 from lsketch.data.examples import Examples
+from lsketch.data.split import SPLIT_OPTIONS
 from lsketch.errors import InputError
 from lsketch.evaluation.scoring import Solver
 from lsketch.formats.kinds.choice import READERS, kinds_that_read
 from lsketch.model import SketchModel
 
-# These decided which matrices the sketch was trained on, so they cannot change afterwards.
-SPLIT_OPTIONS = ("split", "test_fraction", "val_fraction", "max_train", "split_seed")
-
 
 def stored_data(model: SketchModel | None) -> dict[str, Any]:
     """What the checkpoint says of its data files; nothing for a model from `lsketch.fit`."""
     stored = model.info.get("data", {}) if model else {}
-    return stored if stored.get("kind") in READERS else {}
+    return stored if stored.get("kind") in (*READERS, "spiked", "zipf") else {}
 
 
 def stored_solver(config: dict[str, Any], args: Sequence[str]) -> Solver:

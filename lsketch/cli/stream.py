@@ -10,12 +10,10 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Literal
 
-from lsketch.cli.messages import warn
 from lsketch.cli.options import Parser
 from lsketch.cli.result_folder import ResultFolder
 from lsketch.cli.runner import Runner
-from lsketch.cli.shortfalls import Shortfalls
-from lsketch.cli.solutions import INDEX, Approximations, solution_folder, summary
+from lsketch.cli.solutions import INDEX, Approximations, Shortfalls, solution_folder, summary
 from lsketch.cli.stored_data import whole_input_settings
 from lsketch.cli.stream_run import StreamRun, fingerprint
 from lsketch.cli.write_back import OPTIONS
@@ -23,7 +21,7 @@ from lsketch.errors import InputError, WriteError
 from lsketch.evaluation.scoring import kmeans_cost
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.matrix import Matrix, unit_scale
-from lsketch.progress import progress_bar
+from lsketch.progress import progress_bar, warn
 from lsketch.stream import DEFAULT_ACCURACY, DEFAULT_RANK, Stream
 
 _DECISIVE = ("rank", "accuracy", "tolerance", "task", "clusters", "seed")  # with the data's options, for the results
@@ -57,8 +55,7 @@ def run(args: Sequence[str]) -> None:
     try:
         _solve_all(work, stream, runner)
         if runner.write_back.paths:
-            labels = runner.join.labelled()
-            runner.write_back.write_solutions(work.folder, labels, lambda: (A for _, A in runner.reader.decode([])))
+            runner.write_back.write_solutions(work.folder, runner.join.labelled())
     except BaseException as stop:
         if work.is_open:
             stop.add_note(_what_is_kept(work, can_resume=not isinstance(stop, InputError)))
@@ -109,9 +106,8 @@ def _begin(runner: Runner, work: StreamRun) -> None:
     paths = {option: config[option] and os.path.abspath(os.path.expanduser(config[option])) for option in OPTIONS}
     may_replace = config["overwrite"]
     if work.plan is not None:
-        may_replace |= all(work.plan.get(option) == paths[option] for option in paths) and work.plan.get(
-            "may_replace", False
-        )
+        is_as_planned = all(work.plan.get(option) == path for option, path in paths.items())
+        may_replace |= is_as_planned and work.plan.get("may_replace", False)
         work.plan = {**paths, "may_replace": may_replace}
     runner.begin(work.out, may_replace=may_replace or work.is_finished)
     if not work.is_finished:
@@ -133,8 +129,7 @@ def _solve_all(work: StreamRun, stream: Stream, runner: Runner) -> None:
             elif runner.write_back.paths:
                 deque(matrices, maxlen=0)
     finally:
-        for note in notes:
-            warn(note)
+        warn(*notes)
 
 
 def _go_on(work: StreamRun, stream: Stream, matrices: Iterator[tuple[str, Any]], config: dict[str, Any]) -> None:

@@ -15,9 +15,8 @@ import yaml
 
 from lsketch.cli import run_dir
 from lsketch.cli.config_file import find_config, flatten, packaged_names, read_config, read_configs
-from lsketch.cli.messages import announce
 from lsketch.cli.options import peek, peek_all, wants_help
-from lsketch.cli.output import conclude, describe_test, tracking
+from lsketch.cli.output import announce, conclude, describe_test, tracking
 from lsketch.cli.run_config import RunConfig, require_known
 from lsketch.cli.run_dir import BEST, CONFIG, LAST
 from lsketch.cli.trainer_options import job_of

@@ -19,9 +19,9 @@ from lsketch.errors import InputError
 from lsketch.formats.folders import is_zarr
 from lsketch.formats.kinds.base import Reader
 from lsketch.formats.labelled import Labelled
+from lsketch.formats.storing import Samples
 from lsketch.formats.tiff_stack import OFFSET, SCALE
-from lsketch.formats.writers.blocks import Samples
-from lsketch.formats.writers.choice import check_samples, check_suffix, write_array
+from lsketch.formats.writing import check_samples, check_suffix, write_array
 from lsketch.operators.packing import without
 from lsketch.progress import progress_bar
 
@@ -87,11 +87,16 @@ class WriteBack:
                 raise InputError(f"A sparse {size} matrix would be dense, and too large. Drop --{option}.")
             check_samples(path, labels)
 
-    def write_solutions(self, folder: Path, labels: Labelled, matrices: Callable[[], Iterable[Any]]) -> None:
-        """`matrices` gives the input's, unfilled."""
+    def write_solutions(self, folder: Path, labels: Labelled, matrices: Sequence[Any] | None = None) -> None:
+        """The input's `matrices`, unfilled, are decoded again if they are needed and not given."""
         solved = Approximations(folder)
-        upright = self._reader.upright
-        self.write(labels, solved.dtype(), lambda: map(upright, solved), lambda: map(upright, matrices()))
+        reader = self._reader
+
+        def originals() -> Iterator[Any]:
+            decoded = matrices if matrices is not None else (A for _, A in reader.named(reader.blocks([])))
+            return map(reader.upright, decoded)
+
+        self.write(labels, solved.dtype(), lambda: map(reader.upright, solved), originals)
 
     def write(self, labels: Labelled, dtype: np.dtype, approximations: Samples, originals: Samples) -> None:
         """Each file is written from a read of its own."""
@@ -101,7 +106,8 @@ class WriteBack:
         def samples(option: str, bar: Any) -> Iterator[np.ndarray]:
             bar.reset()
             is_compared = option == "residual" or self._reader.fill is not None  # or a gap has been refused
-            parts = zip(approximations(), originals() if is_compared else repeat(None), scales, offsets, strict=False)
+            compared: Iterator[Any] = originals() if is_compared else repeat(None)
+            parts = zip(approximations(), compared, scales, offsets, strict=False)
             for approximation, original, scale, offset in parts:
                 bar.update()
                 original = original.toarray().reshape(labels.shape) if hasattr(original, "toarray") else original
@@ -117,7 +123,7 @@ class WriteBack:
                 attributes = unpacked.dataset[labels.name].attrs
                 name = attributes.pop("standard_name", labels.name)
                 attributes["long_name"] = f"residual of {attributes.get('long_name', name)}"
-            with locked_file(path), progress_bar("Writing", labels.count, "sample", show=True) as bar:
+            with locked_file(path, option), progress_bar("Writing", labels.count, "sample", show=True) as bar:
                 write_array(path, unpacked, dtype, partial(samples, option, bar), partial(self._appearing, option))
             title = "Residual" if option == "residual" else "Reconstruction"
             print(f"{title}: {path}, {'×'.join(map(str, labels.array.shape))}")

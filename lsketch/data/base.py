@@ -14,8 +14,7 @@ from lsketch.data.cache import read_whole
 from lsketch.data.examples import Example, Examples
 from lsketch.data.loading import Sampling, sharded_loader, training_loader
 from lsketch.data.split import MAX_VALIDATION, TEST_FRACTION, VAL_FRACTION, Parts, split_indices
-from lsketch.formats.collection import Collection
-from lsketch.formats.filling import Filler
+from lsketch.formats.collection import Collection, Filler
 from lsketch.formats.kinds.base import Decoder, Reader
 
 

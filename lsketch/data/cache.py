@@ -12,6 +12,7 @@ import os
 import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,13 @@ import numpy as np
 import scipy.sparse
 from filelock import FileLock
 
+from lsketch.data.split import SPLIT_OPTIONS
 from lsketch.errors import WriteError
 from lsketch.files import atomic_writer
 from lsketch.formats.collection import Collection
 from lsketch.formats.failures import reading
-from lsketch.formats.folders import suffix_of
-from lsketch.formats.kinds.base import Decoder, Decoding
-from lsketch.formats.signatures import READ_IN_PARTS
+from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, suffix_of
+from lsketch.formats.kinds.base import Decoder
 
 # Part of every key. When the layout changes, raise it above all the readers' versions.
 _VERSION = 2
@@ -51,32 +52,36 @@ def cache_folder() -> Path:
 
 def read_whole(decoder: Decoder) -> Collection:
     """All of a decoder's matrices, from the cache where they need it. One sparse matrix there makes all sparse."""
-    decoding = decoder.decoding()
+    path, source = decoder.location()
+    skipped: list[str] = []
+    decoder.listed(skipped)
 
     def decode(notes: list[str]) -> Iterator[tuple[str, Any]]:
-        return decoder.named(decoding.blocks(notes))
+        return decoder.named(decoder.blocks(notes))
 
-    if decoding.needs_cache:
-        try:
-            settings = {"kind": decoder.kind, **decoding.settings}
-            found = cached(decoding.files, settings, decode, source=decoding.source, channels=decoding.channels)
-            found.notes += decoding.notes
-        except _SparseFound:
-            found = _in_memory(decoding, decode, _as_csr)
+    if decoder.kind == "matrices" and path.is_file() and suffix_of(path) not in READ_IN_PARTS | OTHER_NAMES:
+        found = _in_memory(decode, source, lambda matrix: matrix)  # it is loaded or mapped whole
     else:
-        found = _in_memory(decoding, decode, lambda matrix: matrix)
+        try:
+            settings = {**_settings(decoder), "skipped": skipped}
+            found = cached(decoder.files(), settings, decode, source=source, channels=decoder.channels)
+        except _SparseFound:
+            found = _in_memory(decode, source, _as_csr)
+    found.notes.sort(key=skipped.__contains__)  # what was read comes first
     decoder.record_shape(found.shape)
     return found
 
 
-def _in_memory(decoding: Decoding, decode: _Decode, convert: Callable[[Any], Any]) -> Collection:
-    notes = list(decoding.notes)
-    names = []
-    matrices = []
-    for name, matrix in decode(notes):
-        names.append(name)
-        matrices.append(convert(matrix))
-    return Collection(matrices, names, decoding.source, decoding.channels, notes)
+def _settings(decoder: Decoder) -> dict[str, Any]:
+    names = [field.name for field in fields(decoder) if field.name not in ("path", "fill", *SPLIT_OPTIONS)]
+    others = {"kind": decoder.kind, "gaps": decoder.fill is not None}
+    return {name: getattr(decoder, name) for name in names} | others | decoder.settings()
+
+
+def _in_memory(decode: _Decode, source: str, convert: Callable[[Any], Any]) -> Collection:
+    notes: list[str] = []
+    named = [(name, convert(matrix)) for name, matrix in decode(notes)]
+    return Collection([matrix for _, matrix in named], [name for name, _ in named], source, notes=notes)
 
 
 def _as_csr(matrix: Any) -> scipy.sparse.csr_array:
@@ -115,7 +120,9 @@ def _key(files: Sequence[Path], settings: Mapping[str, Any]) -> str:
                 name = part.relative_to(file.parent).as_posix()
                 contents.append((name, hashlib.file_digest(stream, "sha256").hexdigest()))
     version = max((_READER_VERSIONS.get(suffix_of(file), _VERSION) for file in files), default=_VERSION)
-    return hashlib.sha256(json.dumps([version, settings, contents], sort_keys=True).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps([version, settings, contents], sort_keys=True, default=str).encode()).hexdigest()[
+        :32
+    ]
 
 
 @contextlib.contextmanager

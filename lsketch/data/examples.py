@@ -9,8 +9,7 @@ import torch
 from lsketch.data.complex_parts import as_complex, parts_side_by_side
 from lsketch.data.damping import DOMINANCE, Damping, find_damping
 from lsketch.errors import InputError
-from lsketch.formats.collection import Collection
-from lsketch.formats.filling import refuse_missing
+from lsketch.formats.collection import Collection, refuse_missing
 from lsketch.linalg.residual import rounding_share
 from lsketch.linalg.spectrum import least_residuals
 from lsketch.operators.convert import as_matrix, finite_peak

@@ -8,6 +8,8 @@ import numpy as np
 from lsketch.errors import InputError, require_integer
 
 # More validation matrices than this cost an exact decomposition each and do not change which sketch is kept.
+# These decide which matrices a sketch is trained on, so they cannot change afterwards.
+SPLIT_OPTIONS = ("split", "test_fraction", "val_fraction", "max_train", "split_seed")
 MAX_VALIDATION = 32
 TEST_FRACTION = 0.2
 VAL_FRACTION = 0.15

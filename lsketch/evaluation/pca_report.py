@@ -123,7 +123,9 @@ def _first_scores(found: Findings) -> Picture:
     grouping = next((title for title in kinds if 1 < len(kinds[title]) <= min(_MOST_GROUPS, len(points) - 1)), None)
     groups = {"": points} if grouping is None else {word: points[columns[grouping] == word] for word in kinds[grouping]}
     size = float(np.clip(6000 / len(points), 2, 30))
-    marks = [axes.scatter(*own.T, s=size, linewidths=0, rasterized=len(points) > 1000) for own in groups.values()]
+    marks = [
+        axes.scatter(own[:, 0], own[:, 1], size, linewidths=0, rasterized=len(points) > 1000) for own in groups.values()
+    ]
     if grouping is not None:
         figure.legend(marks, map(_short, groups), title=_short(str(grouping)), loc="outside right upper")
     if naming := next((title for title in kinds if len(kinds[title]) == len(points)), None):

@@ -74,7 +74,7 @@ def largest_loadings(array: xr.DataArray, features: Dims, modes: np.ndarray) -> 
     rows = []
     for number, mode in enumerate(np.nan_to_num(modes)):
         largest = np.argsort(-np.abs(mode), kind="stable")[:_MOST_LOADINGS]
-        rows.append([str(number), *(f"{place(array, features, at)}: {mode[at]:+.2f}" for at in largest)])
+        rows.append([str(number), *(f"{place(array, features, at)} ({mode[at]:+.2f})" for at in largest)])
     return rows
 
 
@@ -83,6 +83,7 @@ def as_labelled_csv(array: xr.DataArray, dims: Dims, values: np.ndarray) -> str:
     sizes = {dim: array.sizes[dim] for dim in dims}
     columns = {dim: xr.Variable(dim, np.arange(sizes[dim])) for dim in dims if own_labels(array, dim) is None}
     columns |= {name: each.variable for name, each in array.coords.items() if each.dims and {*each.dims} <= {*dims}}
+    columns = dict(sorted(columns.items(), key=lambda column: column[0] not in dims))
     titles = [str(each.attrs.get("long_name", name)) for name, each in columns.items()]
     labels = [_cells(each.set_dims(sizes).values) for each in columns.values()]
     rows = ([*own, *row] for *own, row in zip(*labels, values, strict=True))

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsketch.errors import InputError
-from lsketch.formats.failures import quoted, reading
-from lsketch.formats.limits import MAX_SIDE, check_shape
+from lsketch.formats.failures import MAX_SIDE, check_shape, quoted, reading
 from lsketch.formats.text import after_comment_sign, is_blank, is_filler, read_lines_once
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any run of white space

@@ -9,9 +9,8 @@ import numpy as np
 from spectral.io import envi
 
 from lsketch.errors import InputError, MissingFileError, ignoring_warnings
-from lsketch.formats.failures import reading
+from lsketch.formats.failures import check_shape, check_stored, reading
 from lsketch.formats.labelled import Labelled, lazy
-from lsketch.formats.limits import check_shape, check_stored
 from lsketch.formats.text import read_text
 from lsketch.formats.variables import check_numeric
 from lsketch.operators.packing import equal_to, without

@@ -59,26 +59,20 @@ class Join:
         if not others and not head.new_axis:
             return head
         is_regular = all((part.along, part.counts[1:]) == (head.along, head.counts[1:]) for part in others)
-        along = head.along if head.along and is_regular else (_unused(head.new_axis or "sample", head),)
+        along = head.along if head.along and is_regular else (head.unused(head.new_axis or "sample"),)
         dims = head.array.dims if along == head.along else along + head.features
         sizes = {**head.array.sizes, along[0]: self._count // math.prod(head.array.sizes[dim] for dim in along[1:])}
         joined = {name: _joined(name, self.parts, along[0], is_regular) for name in head.dataset.coords}
         coordinates = {name: found for name, found in joined.items() if found is not None}
-        if lost := joined.keys() - coordinates.keys():
-            warn_caller(
-                f"The files do not agree on {', '.join(sorted(map(str, lost)))}, which the results therefore lack."
-            )
+        if lost := [str(name) for name in joined if name not in coordinates]:
+            warn_caller(f"The files do not agree on {', '.join(lost)}, which the results therefore lack.")
         if len(self._stamps) == self._count and not any(along[0] in each.dims for each in coordinates.values()):
             if any(isinstance(stamp, str) for stamp in self._stamps):
-                coordinates[_unused("name", head)] = xr.Variable(along, np.array([*map(str, self._stamps)], object))
+                coordinates[head.unused("name")] = xr.Variable(along, np.array([*map(str, self._stamps)], object))
             else:
                 coordinates["time"] = xr.Variable(along, self._stamps, {"units": "s"})
         values = blank([sizes[dim] for dim in dims], head.array.dtype)
-        return head.holding(values, dims, coordinates, along=along, samples=head.samples and along)
-
-
-def _unused(name: str, labels: Labelled) -> str:
-    return _unused(f"{name}_", labels) if name in (*labels.dataset.dims, *labels.dataset.variables) else name
+        return replace(head.holding(values, dims, coordinates), along=along, samples=head.samples and along)
 
 
 def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.Variable | None:
@@ -91,12 +85,10 @@ def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.
         return head
     if not is_regular or (dim not in head.dims and {*head.dims} & {*parts[0].array.dims}):
         return None
-    lengths = (part.array.sizes.get(dim, 1) for part in parts)
-    lifted = [
-        one.set_dims({dim: n, **one.sizes}) if dim not in one.dims else one
-        for one, n in zip(each, lengths, strict=True)
-    ]
-    return xr.Variable.concat([one.to_base_variable().transpose(*lifted[0].dims) for one in lifted], dim)
+    dims = head.dims if dim in head.dims else (dim, *head.dims)
+    sizes = ({dim: part.array.sizes.get(dim, 1), **one.sizes} for part, one in zip(parts, each, strict=True))
+    lifted = [one.to_base_variable().set_dims(own).transpose(*dims) for one, own in zip(each, sizes, strict=True)]
+    return xr.Variable.concat(lifted, dim)
 
 
 def _in_units_of(head: Labelled, part: Labelled, name: Any) -> xr.Variable | None:
@@ -128,10 +120,8 @@ def _selected(whole: Labelled, kept: np.ndarray) -> Labelled:
     sizes = {**whole.array.sizes, **{dim: len(taken) for dim, taken in index.items()}}
     dims = whole.array.dims
     if math.prod(map(len, index.values())) != len(kept):
-        new = _unused("sample", whole)
-        warn_caller(
-            f"The range is no whole block of {' × '.join(places)}, so its matrices lie along one axis, {new!r}."
-        )
+        new = whole.unused("sample")
+        warn_caller(f"The range is no whole block of {' × '.join(places)}, so it lies along one axis, {new!r}.")
         index = {dim: xr.Variable(new, place) for dim, place in places.items()}
         sizes[new] = len(kept)
         dims = (new, *whole.features)

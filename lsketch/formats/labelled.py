@@ -14,20 +14,19 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from lsketch.errors import ignoring_warnings
-from lsketch.formats.failures import reading
-from lsketch.formats.limits import check_shape
+from lsketch.formats.failures import check_shape, reading
 from lsketch.operators.foreign import is_scipy_sparse, sparse_matrices
 
 Dims = tuple[Any, ...]
 _BLOCK_ENTRIES = 1 << 25  # read at once, so that a chunk which spans many matrices is not unpacked for each
 
 
+@dataclass(eq=False)
 class _Stored(BackendArray):
-    def __init__(self, path: Path, shape: Sequence[int], dtype: Any, read: Callable[[Any], np.ndarray]) -> None:
-        self.path = path
-        self.shape = tuple(shape)
-        self.dtype = np.dtype(dtype)
-        self.read = read
+    path: Path
+    shape: Any = ()
+    dtype: Any = None
+    read: Any = None
 
     def __getitem__(self, key: Any) -> np.ndarray:
         with reading(self.path, "an array"):
@@ -36,7 +35,7 @@ class _Stored(BackendArray):
 
 def lazy(path: Path, shape: Sequence[int], dtype: Any, read: Callable[[Any], np.ndarray]) -> Any:
     """Values that `read` gives for a tuple of slices. Unpacking may give them a wider type than `dtype`."""
-    return indexing.LazilyIndexedArray(_Stored(path, shape, dtype, read))
+    return indexing.LazilyIndexedArray(_Stored(path, tuple(shape), np.dtype(dtype), read))
 
 
 def axis_names(names: Sequence[Any]) -> Dims:
@@ -52,16 +51,6 @@ def is_named(dim: Any) -> bool:
 def blank(shape: Sequence[int], dtype: Any) -> np.ndarray:
     """Zeros that take no memory, in the place of values that are elsewhere."""
     return np.broadcast_to(np.zeros((), dtype), shape)
-
-
-def with_dates(dataset: xr.Dataset) -> xr.Dataset:
-    """Times as dates, unless their units or calendar are none that CF knows."""
-    try:
-        with ignoring_warnings():
-            dated = xr.decode_cf(dataset.coords.to_dataset(), mask_and_scale=False, decode_timedelta=False)
-        return dataset.assign_coords(dated.compute().coords.variables)
-    except (ValueError, OverflowError):
-        return dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +98,13 @@ class Labelled:
 
     @cached_property
     def dated(self) -> xr.DataArray:
-        return with_dates(self.dataset)[self.name]
+        """The array with its times as dates, unless their units or calendar are none that CF knows."""
+        try:
+            with ignoring_warnings():
+                dated = xr.decode_cf(self.dataset.coords.to_dataset(), mask_and_scale=False, decode_timedelta=False)
+            return self.dataset.assign_coords(dated.compute().coords.variables)[self.name]
+        except (ValueError, OverflowError):
+            return self.array
 
     @property
     def features(self) -> Dims:
@@ -132,12 +127,22 @@ class Labelled:
     def is_colour(self) -> bool:
         return self.features == ("y", "x", "colour") and self.shape[2] == 3
 
-    def holding(self, values: Any, dims: Dims, coordinates: Any = None, **fields: Any) -> Self:
+    @property
+    def held(self) -> str:
+        """The start of a message."""
+        names = f" over {', '.join(map(str, self.array.dims))}" if any(map(is_named, self.array.dims)) else ""
+        return f"{self.file} holds an array of shape {self.array.shape}{names}"
+
+    def unused(self, name: str) -> str:
+        """The name for something new beside the array and its labels."""
+        return self.unused(f"{name}_") if name in (*self.dataset.dims, *self.dataset.variables) else name
+
+    def holding(self, values: Any, dims: Dims, coordinates: Any = None) -> Self:
         """With other values in memory, and perhaps other coordinates."""
         coordinates = self.dataset.coords if coordinates is None else coordinates
         dataset = xr.Dataset({self.name: (dims, values, self.array.attrs)}, coordinates, self.dataset.attrs)
         dataset.encoding = self.dataset.encoding
-        return replace(self, dataset=dataset, **{"chunks": None, "sparse": None, **fields})
+        return replace(self, dataset=dataset, chunks=None, sparse=None)
 
     def blocks(self, least_entries: int = 0) -> Iterator[tuple[int, Callable[[], Any]]]:
         """Runs of samples: the length of each, and the call that reads it as (length, *shape).

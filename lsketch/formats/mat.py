@@ -10,8 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from lsketch.errors import InputError, ignoring_warnings
-from lsketch.formats.failures import reading
-from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_shape, check_stored
+from lsketch.formats.failures import MAX_DEFLATE_RATIO, check_shape, check_stored, reading
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
 from lsketch.operators.packing import joined_parts
 

@@ -8,8 +8,7 @@ from typing import Any
 import scipy.io
 
 from lsketch.errors import InputError
-from lsketch.formats.failures import quoted, reading
-from lsketch.formats.limits import check_shape, check_stored
+from lsketch.formats.failures import check_shape, check_stored, quoted, reading
 from lsketch.formats.text import read_lines
 from lsketch.formats.variables import checked_csr
 

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lsketch.formats.failures import optional, reading
+from lsketch.formats.failures import MAX_DEFLATE_RATIO, check_stored, optional, reading
 from lsketch.formats.labelled import Labelled, axis_names, lazy
-from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_stored
 from lsketch.formats.variables import check_numeric
 
 _MOST_RATIOS = {".nii": 1, ".gz": MAX_DEFLATE_RATIO}  # bzip2 and zstd can shrink a mask almost without limit

@@ -8,8 +8,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from lsketch.formats.failures import reading
-from lsketch.formats.limits import MAX_DEFLATE_RATIO, check_shape, check_stored
+from lsketch.formats.failures import MAX_DEFLATE_RATIO, check_shape, check_stored, reading
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
 from lsketch.operators.packing import is_numeric, joined_parts
 

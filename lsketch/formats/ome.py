@@ -1,7 +1,9 @@
-"""OME-TIFF's metadata: the images of a file or a set of files, and the page that holds each of their planes."""
+"""OME-TIFF: the images of a file or a set of files, and their pages in the order that the metadata gives."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import groupby
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -9,8 +11,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from lsketch.formats.limits import check_shape
-from lsketch.formats.tiff import logged_errors, open_tiff
+from lsketch.errors import InputError
+from lsketch.formats import tiff
+from lsketch.formats.failures import check_shape
+from lsketch.formats.folders import TIFF_SUFFIXES, suffix_of
 
 
 class Plane(NamedTuple):
@@ -55,8 +59,8 @@ def read_metadata(path: Path) -> Metadata | None:
 
 
 def _xml_in(path: Path) -> Element | None:
-    with logged_errors(), open_tiff(path) as tiff:
-        description = tiff.pages.first.description.strip()
+    with tiff.logged_errors(), tiff.open_tiff(path) as file:
+        description = file.pages.first.description.strip()
     return ElementTree.fromstring(description) if "OME>" in description[-200:] else None
 
 
@@ -90,8 +94,8 @@ class _Pages:
 
 
 def _count_pages(path: Path) -> int:
-    with logged_errors(), open_tiff(path) as tiff:
-        return len(tiff.pages)
+    with tiff.logged_errors(), tiff.open_tiff(path) as file:
+        return len(file.pages)
 
 
 def _image(number: int, image: Element, pages: _Pages) -> Image:
@@ -109,3 +113,82 @@ def _image(number: int, image: Element, pages: _Pages) -> Image:
         planes.update(enumerate(pages.of(entry, total - first), first))
     scales = {key: value for key, value in pixels.attrib.items() if key.startswith(("PhysicalSize", "TimeIncrement"))}
     return Image(number, image.get("Name", ""), sides, [planes[at] for at in sorted(planes)], scales)
+
+
+class TiffSets:
+    """Each OME image is read once and whole, in the place of the first of `files` that holds a part of it.
+
+    Attributes:
+        further_files: those that are read beside `files`.
+    """
+
+    def __init__(self, files: Sequence[Path], series: int | str | None) -> None:
+        self.further_files: list[Path] = []
+        self._series = series
+        self._given = set(files)
+        self._images: dict[Path, list[Image]] = {}
+        self._notes: dict[Path, list[str]] = {}
+        for file in files:
+            if suffix_of(file) in TIFF_SUFFIXES and file not in self._images:
+                self._add(file)
+
+    def is_mapped(self, file: Path) -> bool:
+        return file in self._images or file in self._notes
+
+    def images(self, file: Path) -> list[Image]:
+        return self._images.get(file, [])
+
+    def stacks(self, file: Path, notes: list[str]) -> Iterator[tuple[list[tiff.Page], Image | None]]:
+        """Each OME image, or else each run of like pages. A file that is read with another gives nothing."""
+        notes += self._notes.get(file, [])
+        if file not in self._images:
+            with tiff.open_pages(file, notes) as pages:
+                yield from ((list(run), None) for _, run in groupby(pages, lambda page: list(page.sides.items())))
+        for image in self.images(file):
+            notes += tiff.interleaving(file, image.sides)
+            if absent := math.prod(image.sides.values()) - len(image.planes):
+                notes.append(f"Left out {absent:,} plane(s) of {file.name} that were not saved or whose file is gone.")
+            with tiff.open_planes(image.planes) as pages:
+                yield pages, image
+
+    def pages(self, file: Path, notes: list[str]) -> Iterator[tiff.Page]:
+        return (page for pages, _ in self.stacks(file, notes) for page in pages)
+
+    def _add(self, file: Path) -> None:
+        try:
+            metadata = read_metadata(file)
+        except Exception:  # if it is the file that is damaged, reading its pages will say so
+            self._notes[file] = [f"Cannot follow the OME metadata of {file.name}; read its pages as they are stored."]
+            return
+        images = [image for image in metadata.images if image.planes] if metadata else []
+        holders = {plane.file for image in images for plane in image.planes}
+        if metadata is None or file not in holders:
+            if self._series not in (None, 0):
+                raise InputError(f"data.series is {self._series!r}, but {file} has no OME images. Leave it null.")
+            return
+        chosen = self._choose(file, images)
+        self._images |= {holder: [] for holder in holders} | {file: chosen}
+        further = {plane.file for image in chosen for plane in image.planes} - self._given
+        self.further_files += sorted(further | {metadata.source} - self._given)
+        if further:
+            self._note(file, f"Read {len(further):,} more file(s) of the set that {file.name} belongs to.")
+
+    def _choose(self, file: Path, images: list[Image]) -> list[Image]:
+        listed = ", ".join(f"{image.number} ({image.name!r})" for image in images[:20]) + ", ..." * (len(images) > 20)
+        if self._series is not None:
+            named = [image for image in images if image.name == self._series]
+            chosen = named or [image for image in images if str(image.number) == str(self._series)]
+            if len(chosen) != 1:
+                raise InputError(f"data.series is {self._series!r}, but {file} has the images {listed}. Give a number.")
+            return chosen
+        chosen = [image for image in images if any(plane.file in self._given for plane in image.planes)]
+        if len(chosen) > 1:
+            self._note(
+                file,
+                f"{file.name} has {len(chosen):,} images, such as stage positions: {listed}. Read them as one "
+                "sequence; to choose one, set data.series to its number or name.",
+            )
+        return chosen
+
+    def _note(self, file: Path, note: str) -> None:
+        self._notes.setdefault(file, []).append(note)

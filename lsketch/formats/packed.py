@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from lsketch.errors import InputError
-from lsketch.formats.limits import FREE_TEXT_BYTES, MAX_TEXT_RATIO
+from lsketch.formats.failures import FREE_TEXT_BYTES, MAX_TEXT_RATIO
 
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open, rb"\xfd7zXZ": lzma.open}
 

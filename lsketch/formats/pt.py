@@ -8,8 +8,7 @@ import scipy.sparse
 import torch
 
 from lsketch.errors import InputError, ignoring_warnings
-from lsketch.formats.failures import reading
-from lsketch.formats.limits import check_shape
+from lsketch.formats.failures import check_shape, reading
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
 from lsketch.operators.indices import check_indices, coalesced
 from lsketch.operators.wrapped import refuse_unreadable

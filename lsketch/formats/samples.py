@@ -24,12 +24,7 @@ def dims_of(part: Labelled, given: Any, option: str) -> Dims:
     try:
         return tuple(dims[axis] for axis in axis_numbers(given, dims, option))
     except InputError as error:
-        raise InputError(f"{held(part)}. {error}") from None
-
-
-def held(part: Labelled) -> str:
-    names = f" over {', '.join(map(str, part.array.dims))}" if any(map(is_named, part.array.dims)) else ""
-    return f"{part.file} holds an array of shape {part.array.shape}{names}"
+        raise InputError(f"{part.held}. {error}") from None
 
 
 @dataclass
@@ -83,7 +78,7 @@ class SampleChoice:
         if self.is_fitted and labels.shape != self.shape:
             raise InputError(f"{self._other_shape(labels)}. Put both on one grid, or set --sample_axis.")
         if labels.count < 2 and not self.is_fitted:
-            raise InputError(f"{held(labels)}: a single sample. PCA needs several; check --sample_axis and the range.")
+            raise InputError(f"{labels.held}: a single sample. PCA needs several; check --sample_axis and the range.")
 
     def _other_shape(self, part: Labelled) -> str:
         this, that = ("×".join(map(str, shape or ())) for shape in (part.shape, self.shape))
@@ -114,11 +109,11 @@ class SampleChoice:
         is_matlab_stack = len(long) > 2 and part.file.suffix.lower() == ".mat"
         is_place = bool(part.declared) and (_PLACE_NAME.fullmatch(str(first)) or is_latitude(first, part.array[first]))
         if len(sizes) < 2:
-            raise InputError(f"{held(part)}. Give a table with a sample in each row, or a folder of such files.")
+            raise InputError(f"{part.held}. Give a table with a sample in each row, or a folder of such files.")
         if times or len(long) > 3 or is_matlab_stack or is_place:
             example = list(sizes)[-1] if is_named(first) else '0 or "[0,1]"'
             raise InputError(
-                f"{held(part)}, and does not say along which axis the samples lie. Name it, or several, with "
+                f"{part.held}, and does not say along which axis the samples lie. Name it, or several, with "
                 f"--sample_axis, as in --sample_axis {example}."
             )
         return (first,)
@@ -160,6 +155,6 @@ def _order(array: Any, dim: Any, grid: Labels) -> Any:
         return None
     name = dim if dim in shared else shared[0]
     wanted, own = grid.coordinates[name], array[name].variable
-    return (
-        None if own.dims != (dim,) or is_same(wanted, own) else own.values.argsort()[wanted.values.argsort().argsort()]
-    )
+    if own.dims != (dim,) or is_same(wanted, own):
+        return None
+    return own.values.argsort()[wanted.values.argsort().argsort()]

@@ -13,8 +13,7 @@ from typing import IO, NamedTuple
 from charset_normalizer import from_bytes
 
 from lsketch.errors import InputError, MissingFileError
-from lsketch.formats.failures import reading
-from lsketch.formats.limits import FREE_TEXT_BYTES, MAX_LINE
+from lsketch.formats.failures import FREE_TEXT_BYTES, MAX_LINE, reading
 from lsketch.formats.packed import chunks, open_bytes, opener_of
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's

@@ -1,23 +1,29 @@
-"""A TIFF file's pages as one labelled array: a hyperstack's axes, its scales, and its place on the map."""
+"""A labelled array from a TIFF file's pages, and back: a hyperstack's axes, its scales, and its place on the map."""
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 import xarray as xr
 
+from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.labelled import Labelled, axis_names, lazy
 from lsketch.formats.ome import Image
+from lsketch.formats.storing import Samples, store_mapped
 from lsketch.formats.tiff import Page, pose
 
-AXES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "band"}
-OME_STEPS = {"time": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x": "PhysicalSizeX"}
+_AXES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "band"}
+_OME_STEPS = {"time": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x": "PhysicalSizeX"}
 SCALE, OFFSET = "gdal_scale", "gdal_offset"
 _PIXEL_SIZE, _TIE_POINT, _GDAL_METADATA = 33550, 33922, 42112
 _GEOTIFF_TAGS = (_PIXEL_SIZE, _TIE_POINT, 34264, 34735, 34736, 34737)
+_NAN_IS_NO_DATA = (42113, "s", 0, "nan", True)  # GDAL's tag
+_LETTERS = {name: letter for letter, name in _AXES.items()} | {"colour": "S", "frame": "T"}
 
 
 def labelled_pages(file: Path, pages: list[Page], image: Image | None, notes: list[str], unpack: bool) -> Labelled:
@@ -25,7 +31,7 @@ def labelled_pages(file: Path, pages: list[Page], image: Image | None, notes: li
     first = pages[0]
     with reading(file, "a TIFF file"):
         outer = _outer_axes(pages, image)
-        dims = axis_names([AXES.get(axis) for axis, _ in (*outer, *first.sides.items())])
+        dims = axis_names([_AXES.get(axis) for axis, _ in (*outer, *first.sides.items())])
         shape = tuple(side for _, side in (*outer, *first.sides.items()))
         sizes = dict(zip(dims, shape, strict=True))
         coordinates = _coordinates(first.tags, image, sizes)
@@ -70,10 +76,10 @@ def _coordinates(tags: Any, image: Image | None, sizes: dict[str, int]) -> dict[
         column, row, _, east, north = tags.tags[_TIE_POINT].value[:5]
         x = east + across * (np.arange(sizes["x"]) + 0.5 - column)
         return {"x": xr.Variable("x", x), "y": xr.Variable("y", north - down * (np.arange(sizes["y"]) + 0.5 - row))}
-    said = image.scales if image else tags.parent.imagej_metadata or {}
+    said: Any = image.scales if image else tags.parent.imagej_metadata or {}
     if image:
-        units = {dim: said.get(f"{key}Unit", "s" if dim == "time" else "µm") for dim, key in OME_STEPS.items()}
-        steps = {dim: said.get(key) for dim, key in OME_STEPS.items()}
+        units = {dim: said.get(f"{key}Unit", "s" if dim == "time" else "µm") for dim, key in _OME_STEPS.items()}
+        steps: dict[str, Any] = {dim: said.get(key) for dim, key in _OME_STEPS.items()}
     else:
         units = dict.fromkeys("zyx", said.get("unit", "")) | {"time": said.get("tunit", "s")}
         steps = {"time": said.get("finterval") or 1 / (said.get("fps") or math.inf), "z": said.get("spacing")}
@@ -93,10 +99,8 @@ def _packing(tags: Any, sizes: dict[str, int]) -> dict[str, xr.Variable]:
             found[role][int(said["sample"])] = float(value)
     if (found["scale"] == 1).all() and not found["offset"].any():
         return {}
-    scale, offset = (
-        xr.Variable("band", each) if "band" in sizes else xr.Variable((), each[0]) for each in found.values()
-    )
-    return {SCALE: scale, OFFSET: offset}
+    packing = {SCALE: xr.Variable("band", found["scale"]), OFFSET: xr.Variable("band", found["offset"])}
+    return packing if "band" in sizes else {name: each[0] for name, each in packing.items()}
 
 
 def _tags(page: Any, image: Image | None) -> dict[str, Any]:
@@ -108,3 +112,69 @@ def _tags(page: Any, image: Image | None) -> dict[str, Any]:
         if min(page.resolution) > 0:
             options |= {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
     return options
+
+
+def check_ome(labels: Labelled) -> None:
+    if labels.array.ndim - labels.is_colour > 5:
+        raise InputError(f"OME-TIFF has five axes, and the array has {labels.array.ndim}. Write to .tif, .nc or .h5.")
+
+
+def write_tiff(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples, is_ome: bool = False) -> None:
+    options = dict(labels.tags.get("tiff", {}))
+    imagej = options.pop("imagej", None)
+    axes = "".join(_LETTERS.get(str(dim), "Q") for dim in labels.array.dims) if "tiff" in labels.tags else ""
+    if (options.pop("ome", False) and re.fullmatch("[TZC]*YX", axes)) or is_ome:
+        if labels.array.dims[-1] in labels.along and len(labels.features) > 1:  # its pictures come last
+            labels = replace(labels, dataset=labels.dataset.transpose(*labels.along, ...))
+        options |= {"ome": True, "metadata": {"axes": _ome_axes(labels), **_ome_scales(labels)}}
+    elif imagej is not None and re.fullmatch("T?Z?C?YX", axes):
+        options |= {"imagej": dtype == np.float32, "metadata": {"axes": axes, **_imagej_scales(labels, imagej)}}
+    elif "S" in axes and labels.array.shape[axes.index("S")] > 1:
+        options |= {"metadata": {"axes": axes}, "planarconfig": "contig" if axes.endswith("S") else "separate"}
+    elif axes and "S" not in axes:
+        options["metadata"] = {"axes": axes}
+    elif labels.array.ndim == 3 and labels.along == labels.array.dims[2:] and labels.count > 1:
+        options["planarconfig"] = "contig"  # one picture, with a sample of each band in every pixel
+    if dtype.kind == "f":  # tifffile rejects the tag on complex values
+        options["extratags"] = [*options.get("extratags", []), _NAN_IS_NO_DATA]
+    photometric: Any = "rgb" if labels.array.dims[-1] == "colour" else "minisblack"
+    with ignoring_warnings(UserWarning):  # above 4 GB, ImageJ's own form describes only the first page
+        mapped = tifffile.memmap(path, shape=labels.array.shape, dtype=dtype, photometric=photometric, **options)
+    store_mapped(path, mapped, labels, samples)
+
+
+def _ome_axes(labels: Labelled) -> str:
+    """An axis that is not known to be time, depth or channel takes one of those that are left."""
+    picture = "YXS" if labels.array.dims[-1] == "colour" else "YX"
+    known = [_LETTERS.get(str(dim), "Q").replace("S", "C") for dim in labels.array.dims[: -len(picture)]]
+    left = (letter for letter in "TZC" if letter not in known)
+    outer = (letter if letter in "TZC" and letter not in known[:at] else next(left) for at, letter in enumerate(known))
+    return "".join(outer) + picture
+
+
+def _steps(labels: Labelled) -> dict[Any, tuple[float, float]]:
+    """Along each evenly spaced axis: now, and in the input, from which a range may have taken every third."""
+    return {
+        dim: (float(f"{np.diff(each.values[:2]).sum() or step:.12g}"), step)
+        for dim, each in labels.dataset.coords.items()
+        if dim in labels.array.dims and (step := each.encoding.get("step"))
+    }
+
+
+def _ome_scales(labels: Labelled) -> dict[str, Any]:
+    scales: dict[str, Any] = {}
+    for dim, (step, _) in _steps(labels).items():
+        units = labels.dataset[dim].attrs["units"]
+        scales[_OME_STEPS[dim]] = step
+        scales[f"{_OME_STEPS[dim]}Unit"] = {"um": "µm", "micron": "µm", "sec": "s", "": "pixel"}.get(units, units)
+    return scales
+
+
+def _imagej_scales(labels: Labelled, said: dict[str, Any]) -> dict[str, Any]:
+    steps = _steps(labels)
+    scales: dict[str, Any] = {key: said[key] for key in ("unit", "tunit") if key in said}
+    for key, dim, power in (("finterval", "time", 1), ("fps", "time", -1), ("spacing", "z", 1)):
+        now, before = steps.get(dim, (1, 1))
+        if key in said:
+            scales[key] = float(f"{float(said[key]) * (now / before) ** power:.12g}")
+    return scales

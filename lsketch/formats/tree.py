@@ -13,9 +13,8 @@ import xarray as xr
 
 from lsketch.errors import InputError
 from lsketch.formats import cf
-from lsketch.formats.failures import reading
+from lsketch.formats.failures import check_shape, reading
 from lsketch.formats.labelled import Dims, Labelled, axis_names, blank, lazy
-from lsketch.formats.limits import check_shape
 from lsketch.formats.variables import checked_csr, choose_large, is_matrix
 from lsketch.operators.declared import as_text, attributes_of, declarations
 from lsketch.operators.packing import is_numeric, unpacked
@@ -96,6 +95,8 @@ class Tree:
         """As matrices, a dense array goes before a sparse one, since checkpoints rely on that."""
         pointers = [attributes_of(item) for item in self.arrays.values()]
         coordinates = {name for each in pointers for name in cf.pointed_at(each, ("coordinates", "bounds"))}
+        if for_samples and not variable:
+            dense = {name: shape for name, shape in dense.items() if posixpath.basename(name) not in coordinates}
         if variable or for_samples or not sparse or not any(map(is_matrix, dense.values())):
             return choose_large(self.path, dense | sparse, coordinates, variable, notes)
         name = choose_large(self.path, dense, coordinates, None, notes)
@@ -133,9 +134,8 @@ class Tree:
         said = " ".join(map(as_text, self.groups[group].values()))
         by_rows = "csr" in said or ("csc" not in said and starts.shape[0] != shape[1] + 1)
         kind = scipy.sparse.csr_array if by_rows else scipy.sparse.csc_array
-        return checked_csr(
-            self.path, kind((cf.storable(self._whole(data)), *map(self._whole, (indices, starts))), shape)
-        )
+        parts = cf.storable(self._whole(data)), self._whole(indices), self._whole(starts)
+        return checked_csr(self.path, kind(parts, shape))
 
     def _whole(self, item: Any) -> np.ndarray:
         self.check(item, [])

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from lsketch.errors import InputError, ignoring_warnings
-from lsketch.formats.failures import optional, reading
+from lsketch.formats.failures import check_written, optional, reading
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.limits import check_written
 from lsketch.formats.tree import Tree
 from lsketch.operators.declared import axis_names, declarations
 

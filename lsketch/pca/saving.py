@@ -60,14 +60,14 @@ def for_bare_samples(pca: Any, fill: Fill) -> Layout:
     pca._layout = Layout(layout.shape, None, None)
     if (names := vars(pca).pop("feature_names_in_", None)) is None:
         return layout
-    columns = {"column": importlib.import_module("xarray").Variable("column", names)}
+    columns: dict[Any, Any] = {"column": importlib.import_module("xarray").Variable("column", names)}
     return dataclasses.replace(layout, labels=Labels("row", ("column",), columns, None, {}))
 
 
 def _encoded(value: Any) -> Any:
     """Whatever has parts becomes a list: the name of its type, and then those."""
     name = type(value).__name__
-    if _PARTS.get(name) is type(value):
+    if type(value) in _PARTS.values():
         fields = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
         return [name, {field: _encoded(getattr(value, field)) for field in fields}]
     if isinstance(value, dict):

@@ -81,3 +81,9 @@ def full_disk():
             resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
     return limited
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Laying out its figures takes longer than all else that `pca` does with a tiny input."""
+    monkeypatch.setattr("lsketch.cli.pca.render", lambda found: "")

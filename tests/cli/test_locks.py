@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from lsketch.cli import pca, stream, train
-from lsketch.formats.writers import choice
+from lsketch.formats import writing
 from tests.commands import contents, python, run, same_sketches, train_args
 from tests.tiny_files import drifting_matrices
 
@@ -62,7 +62,7 @@ def test_a_second_command_is_refused_and_the_first_ends_as_if_alone(name, step, 
     assert contents(Path("out")) == contents(Path("alone"))
 
 
-@pytest.mark.parametrize(("name", "step"), [("stream", (stream, "_solve", 1)), ("pca", (pca, "read_samples", 1))])
+@pytest.mark.parametrize(("name", "step"), [("stream", (stream, "_solve", 1)), ("pca", (pca, "read_input", 1))])
 def test_results_that_appear_in_a_new_folder_meanwhile_are_not_replaced(name, step, capsys):
     others = {}
 
@@ -85,13 +85,13 @@ def test_a_file_that_is_being_reconstructed_is_left_to_its_command(name):
         refusals.append(beside(command(name, "other", "--reconstruct", file, rank=2), status=2))
 
     assert run(*command(name, "alone", "--reconstruct", "expected/stack.npy")) == 0
-    with before_call(choice, "atomic_path", 1, compete):
+    with before_call(writing, "atomic_path", 1, compete):
         assert run(*command(name, "out", "--reconstruct", file)) == 0
     assert "Choose another --reconstruct" in refusals[0]
     assert contents(file.parent) == contents(Path("expected"))
 
 
-@pytest.mark.parametrize(("name", "step"), [("stream", (stream, "_solve", 1)), ("pca", (pca, "read_samples", 1))])
+@pytest.mark.parametrize(("name", "step"), [("stream", (stream, "_solve", 1)), ("pca", (pca, "read_input", 1))])
 def test_a_file_that_appears_meanwhile_is_not_replaced_by_the_reconstruction(name, step, capsys):
     file = Path("back/stack.npy")
     file.parent.mkdir()
@@ -104,7 +104,7 @@ def test_a_file_that_appears_meanwhile_is_not_replaced_by_the_reconstruction(nam
 def test_resuming_does_not_replace_a_file_that_the_run_never_wrote(capsys):
     file = Path("back/stack.npy")
     file.parent.mkdir()
-    with before_call(choice, "atomic_path", 1, mock.Mock(side_effect=KeyboardInterrupt)):
+    with before_call(writing, "atomic_path", 1, mock.Mock(side_effect=KeyboardInterrupt)):
         assert run(*command("stream", "out", "--reconstruct", file)) == 130
     file.write_text("someone's")
     assert run(*command("stream", "out", "--resume")) == 2

@@ -41,7 +41,12 @@ def test_a_clip_has_modes_in_colour_and_comes_back():
     results, back = pca(tiny_files.write_video("clip.mkv", frames=3, width=10, height=8), 2)
     assert results["modes"].shape == (2, 8, 10, 3)
     np.testing.assert_allclose(back, tiny_files.drifting_frames(3, 10, 8), atol=0.01)
-    assert sorted(path.name for path in Path("out").iterdir()) == ["pca.npz", "report.html"]
+    assert sorted(path.name for path in Path("out").iterdir()) == [
+        "pca-scores.csv",
+        "pca.ckpt",
+        "pca.npz",
+        "report.html",
+    ]
 
 
 def test_a_complex_table_has_its_rows_for_samples():
@@ -107,12 +112,10 @@ def test_other_gaps_need_a_fill_and_a_failure_keeps_the_earlier_results(field, r
         (["stack.npy", "--weights", "table.npy", "--reconstruct", "table.npy", "--overwrite"], "the input"),
         (["stack.npy", "--reconstruct", "out/pca.nc"], "one of the results"),
         (["table.npy", "--reconstruct", "back.mp4"], "pictures"),
-        (["graphs"], "sparse"),
     ],
 )
 def test_bad_input_is_refused_and_leaves_nothing(args, cause, refused):
     np.save("stack.npy", STACK)
     np.save("table.npy", STACK[0])
-    tiny_files.write_edges("graphs", graphs=3)
     assert cause in refused("pca", "--rank", 2, "--out", "out", *args)
     assert not Path("out").exists()

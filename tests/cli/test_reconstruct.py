@@ -1,4 +1,5 @@
 import os
+from fractions import Fraction
 from pathlib import Path
 from unittest import mock
 
@@ -10,6 +11,7 @@ import pytest
 import tifffile
 import xarray
 
+from lsketch.formats import video
 from tests import tiny_files
 from tests.commands import contents, run
 
@@ -52,7 +54,7 @@ def test_a_colour_clip_comes_back_as_frames(suffix):
 @pytest.mark.parametrize("suffix", LOSSLESS)
 def test_a_cube_keeps_its_bands_where_they_were(suffix):
     cube = tiny_files.write_envi("cube", bands=5, height=8, width=6)
-    with mock.patch("lsketch.formats.writers.blocks._INTERLEAVED_BYTES", 2 * 8 * 6 * 4):
+    with mock.patch("lsketch.formats.storing._INTERLEAVED_BYTES", 2 * 8 * 6 * 4):
         assert_same(back(cube, 6, f"back{suffix}"), tiny_files.drifting_cube(5, 8, 6))
 
 
@@ -280,3 +282,125 @@ def test_results_in_the_folder_of_the_input_are_not_read_as_input(capsys):
     assert "is the folder of the input" in capsys.readouterr().err
     assert run("stream", "stacks", "--rank", 2, "--out", "stacks") == 0
     assert "a later run will read the results" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["stream", "pca"])
+def test_the_residual_is_the_input_minus_the_reconstruction(command, field, no_report):
+    files = ["--reconstruct", "back.nc", "--residual", "left.nc", "--data.fill", "mean"]
+    assert run(command, "field.nc", "--rank", 2, "--out", "out", *files) == 0
+    assert_same(read("back.nc", "sst") + read("left.nc", "sst"), field)
+    assert 0 < np.nanstd(read("left.nc", "sst")) < np.nanstd(field)
+    assert xarray.load_dataset("left.nc").sst.attrs == {"units": "K", "long_name": "residual of sst"}
+
+
+def test_a_foreground_in_an_mp4_is_bright_whatever_its_sign(trained, clip, refused):
+    assert run("apply", trained.best, clip, "--out", "a", "--residual", "left.npy") == 0
+    assert run("apply", trained.best, clip, "--out", "b", "--residual", "left.mp4") == 0
+    assert abs(read("left.mp4").mean() - np.abs(read("left.npy")).mean()) < 2
+    assert "same file" in refused("stream", clip, "--out", "c", "--residual", "x.npy", "--reconstruct", "./x.npy")
+
+
+@pytest.mark.parametrize("command", ["stream", "pca"])
+@pytest.mark.parametrize(
+    ("axes", "key", "ome_key"), [("TYX", "finterval", "TimeIncrement"), ("ZYX", "spacing", "PhysicalSizeZ")]
+)
+def test_a_stride_multiplies_a_tiffs_steps(command, axes, key, ome_key, no_report):
+    movie = np.float32(tiny_files.drifting_matrices(9, 6, 8))
+    tifffile.imwrite("a.tif", movie, imagej=True, metadata={"axes": axes, key: 0.1, "unit": "um", "fps": 10})
+    tifffile.imwrite("a.ome.tif", movie, metadata={"axes": axes, ome_key: 0.1})
+    for source, file in [("a.tif", "b.tif"), ("a.tif", "c.ome.tif"), ("a.ome.tif", "d.tif")]:
+        assert run(command, source, "--rank", 2, "--out", f"{file}-out", "--data.stride", 3, "--reconstruct", file) == 0
+        with tifffile.TiffFile(file) as tiff:
+            assert tiff.series[0].axes == axes
+            if file == "b.tif":
+                assert tiff.imagej_metadata[key] == 0.3
+                assert tiff.imagej_metadata["fps"] == pytest.approx(10 / 3 if "T" in axes else 10)
+            else:
+                assert tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"][ome_key] == 0.3
+
+
+def test_a_stride_through_short_movies_keeps_their_pace():
+    Path("takes").mkdir()
+    for take in range(5):
+        tifffile.imwrite(f"takes/{take}.tif", STACK[:2], imagej=True, metadata={"axes": "TYX", "finterval": 0.5})
+    back("takes", 6, "back.nc", "--data.stride", 4)
+    assert list(xarray.load_dataset("back.nc").time) == [0, 2, 4]
+
+
+@pytest.mark.parametrize(("source", "axes"), [("a.npy", "TYX"), ("a.mkv", "TYXS"), ("cube", "CYX"), ("a.nc", "TZYX")])
+def test_any_input_can_become_an_ome_tiff(source, axes):
+    np.save("a.npy", STACK)
+    tiny_files.write_video("a.mkv", frames=5, width=6, height=8)
+    tiny_files.write_envi("cube", bands=5, height=8, width=6)
+    volumes().to_netcdf("a.nc")
+    expected = {"a.mkv": tiny_files.drifting_frames(5, 6, 8), "a.nc": volumes().values, "a.npy": STACK}
+    expected["cube"] = np.moveaxis(tiny_files.drifting_cube(5, 8, 6), 2, 0)
+    options = ["--data.stack_axis", "[0,1]"] * (source == "a.nc")
+    assert_same(
+        back(source, min(expected[source].shape[1:3]) + 2 * (source in ("a.mkv", "a.nc")), "b.ome.tif", *options),
+        expected[source],
+    )
+    with tifffile.TiffFile("b.ome.tif") as file:
+        assert (file.is_ome, file.series[0].axes) == (True, axes)
+
+
+@pytest.mark.parametrize("command", [["stream", "--rank", 6], ["pca", "--rank", 2]], ids=lambda command: command[0])
+@pytest.mark.parametrize("file", ["back.tif", "back.nc"])
+def test_gdals_scale_and_offset_are_applied(command, file, no_report):
+    stored = np.int16(1000 * STACK)
+    item = '<Item name="{0}" sample="{1}" role="{2}">{3}</Item>'
+    items = [
+        item.format(role.upper(), band, role, size * (band + 1))
+        for band in range(5)
+        for role, size in (("scale", 0.01), ("offset", 100))
+    ]
+    tag = (42112, "s", 0, f"<GDALMetadata>{''.join(items)}</GDALMetadata>", True)
+    tifffile.imwrite("a.tif", stored, photometric="minisblack", planarconfig="separate", extratags=[tag])
+    assert run(*command, "a.tif", "--out", "out", "--data.stride", 2, "--reconstruct", file) == 0
+    assert_same(read(file), ((0.01 * stored + 100) * np.arange(1, 6)[:, None, None])[::2])
+
+
+@pytest.mark.parametrize("model", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_no_attribute_names_what_was_not_copied_and_strings_and_unlimited_time_stay(model, no_report):
+    sea = volumes().to_dataset().assign_coords(station=("lon", list("abcdeé")), lat=["one", "two", "3", "4", "5"])
+    sea["area"], sea["sigma"], sea["flags"] = sea.heat[0, 0].reset_coords(drop=True), sea.depth / 4, sea.heat > 0
+    sea["surface"] = sea.heat[:, 0].reset_coords(drop=True)
+    sea.heat.attrs |= {"cell_measures": "area: area", "ancillary_variables": "flags", "grid_mapping": "absent"}
+    sea.depth.attrs["formula_terms"] = "sigma: sigma eta: surface"
+    sea.attrs = {"tracking_id": "hdl:1", "title": "Sea"}
+    sea.to_netcdf("sea.nc", format=model, unlimited_dims=["time"])
+    assert run("pca", "sea.nc", "--data.variable", "heat", "--rank", 2, "--out", "out", "--reconstruct", "back.nc") == 0
+    with netCDF4.Dataset("back.nc") as file:
+        assert (vars(file), file.dimensions["time"].isunlimited()) == ({"title": "Sea"}, True)
+        assert vars(file["heat"]).keys() == {"_FillValue", "units", "cell_measures", "coordinates"}
+        assert "formula_terms" not in vars(file["depth"])
+        np.testing.assert_array_equal(file["area"][:], sea.area)
+    for name in ("back.nc", "out/pca.nc"):
+        found = xarray.load_dataset(name)
+        assert (list(found.station.values), found.lat.values[0]) == (list("abcdeé"), "one")
+
+
+@pytest.mark.parametrize(("width", "aspect"), [(32, Fraction(4, 3)), (16, Fraction(8, 3))])
+def test_an_anamorphic_hlg_clip_keeps_its_shape_and_its_colours(width, aspect):
+    tags = {"sample_aspect_ratio": Fraction(4, 3), "color_trc": 18, "color_primaries": 9, "colorspace": 9}
+    with av.open("a.mp4", "w") as container:
+        stream = container.add_stream("h264", 25, width=32, height=24, pix_fmt="yuv420p")
+        for name, value in tags.items():
+            setattr(stream.codec_context, name, value)
+        pixels = np.full((24, 32, 3), [200, 60, 30], np.uint8)
+        container.mux([*stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")), *stream.encode()])
+    frames = back("a.mp4", 2, "b.mp4", "--data.width", width, "--data.height", 24)
+    np.testing.assert_allclose(frames.mean(axis=(0, 1, 2)), read("a.mp4").mean(axis=(0, 1, 2)), atol=3)
+    with av.open("b.mp4") as container:
+        found = container.streams.video[0].codec_context
+        assert {name: getattr(found, name) for name in tags} == tags | {"sample_aspect_ratio": aspect}
+
+
+@pytest.mark.parametrize("rate", [Fraction(2147483629, 71582788), Fraction(30000, 1001), Fraction(1, 1000)])
+def test_any_frame_rate_and_stride_give_a_bounded_rate(rate):
+    clip = tiny_files.write_video("clip.mkv", frames=98, width=4, height=4)
+    decode = video.read_video
+    with mock.patch.object(video, "read_video", lambda *given: (each._replace(rate=rate) for each in decode(*given))):
+        assert len(back(clip, 2, "back.mp4", "--data.stride", 97)) == 2
+    with av.open("back.mp4") as container:
+        assert container.streams.video[0].average_rate == pytest.approx(max(rate / 97, 1 / 60), rel=1e-4)

@@ -3,18 +3,19 @@
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 
-from lsketch.errors import InputError
-from lsketch.formats.collection import Collection
-from lsketch.formats.filling import Filler
+from lsketch.errors import InputError, require_integer
+from lsketch.formats.collection import Collection, Filler, condensed
+from lsketch.formats.failures import require_positive
 from lsketch.formats.folders import existing_path
-from lsketch.formats.notes import condensed
+from lsketch.formats.ome import TiffSets
 from lsketch.operators.missing import check_fill
 
 if TYPE_CHECKING:  # these import xarray
     from lsketch.formats.labelled import Labelled
     from lsketch.formats.samples import SampleChoice
+Run = TypeVar("Run")
 
 
 class Block(NamedTuple):
@@ -74,6 +75,11 @@ class Reader:
         """Load every matrix, using the entries of `self.fitted` that are there and filling in those that are not."""
         raise NotImplementedError
 
+    def files(self) -> list[Path]:
+        """All that are read."""
+        path = existing_path(str(self.path))
+        return sorted(path.glob("[!.]*")) if path.is_dir() else [path]
+
     def blocks(self, notes: list[str]) -> Iterator[Block]:
         """The input from its start to its end. A kind that can gives it as it is decoded, without the cache."""
         found = self.read()
@@ -92,12 +98,8 @@ class Reader:
         for block in blocks:
             yield from zip(map(block.name, block.indices), self.as_matrices(block.values), strict=True)
 
-    def decode(self, notes: list[str]) -> Iterator[tuple[str, Any]]:
-        """Each name and matrix in turn."""
-        return self.named(self.blocks(notes))
-
     def each(self, notes: list[str], blocks: Iterable[Block] | None = None) -> Generator[tuple[str, Any], None, None]:
-        """`decode` with the missing entries filled. `notes` is complete once this ends or is closed."""
+        """Each name and matrix, with its gaps filled. `notes` is complete once this ends or is closed."""
         filler = Filler(self.fill)
         try:
             for at, (name, matrix) in enumerate(self.named(blocks or self.blocks(notes))):
@@ -117,28 +119,6 @@ class Reader:
                 raise InputError(message)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Decoding:
-    """An input that has been found, and how to decode it.
-
-    Attributes:
-        blocks: decodes it, and adds what it notices to the list that it is given.
-        files: all that `blocks` reads.
-        settings: all else that the matrices depend on, as plain values.
-        source, channels: as in `Collection`.
-        notes: about the choice of files.
-        needs_cache: False if the matrices are in memory or memory-mapped once they are decoded.
-    """
-
-    blocks: Callable[[list[str]], Iterator[Block]]
-    files: Sequence[Path]
-    settings: dict[str, Any]
-    source: str
-    notes: list[str]
-    channels: int = 0
-    needs_cache: bool = True
-
-
 class Sample(NamedTuple):
     """The file that is read if no path is given, and its credit."""
 
@@ -146,41 +126,76 @@ class Sample(NamedTuple):
     source: str
 
 
+@dataclass(eq=False, kw_only=True)
 class Decoder(Reader):
-    """A reader that gives one matrix at a time. To hold them all, see `lsketch.data.cache.read_whole`."""
+    """A reader of frames, bands or slices, one at a time. The range counts through all of a folder's files.
+
+    Args:
+        max_frames: Stop after keeping this many frames or matrices. Null reads to the end.
+        stride: Keep every stride-th one.
+        start: The first one to keep, counted from 0.
+        series: Which image of an OME-TIFF file to read, such as a stage position, by number or name. Null reads all.
+    """
 
     sample: ClassVar[Sample | None] = None
+    selects_all: ClassVar[dict[str, Any]] = {"max_frames": None, "stride": 1, "start": 0}
 
-    def decoding(self) -> Decoding:
-        """Check the options and find the files."""
+    max_frames: int | None = None
+    stride: int = 1
+    start: int = 0
+    series: int | str | None = None
+
+    @property
+    def channels(self) -> int:
+        """As in `Collection`."""
+        return 0
+
+    def listed(self, notes: list[str]) -> list[Path]:
+        """Check the kind's options, and find the files that hold its matrices."""
         raise NotImplementedError
+
+    def files(self) -> list[Path]:
+        listed = self.listed([])
+        return [*listed, *TiffSets(listed, self.series).further_files]
+
+    def settings(self) -> dict[str, Any]:
+        """What the matrices depend on beside the files and the options."""
+        return {}
 
     def record_shape(self, shape: tuple[int, int]) -> None:
         """Put into `self.fitted` what follows from the shape that the matrices turned out to have."""
 
-    def blocks(self, notes: list[str]) -> Iterator[Block]:
-        decoding = self.decoding()
-        notes += decoding.notes
-        return decoding.blocks(notes)
+    def location(self) -> Sample:
+        if self.path is not None:
+            return Sample(path := existing_path(self.path), str(path))
+        if self.sample is None:
+            suffixes = ", ".join(sorted(self.suffixes))
+            raise InputError(f"No matrices were given. Give --data.path a folder, or a file that ends in {suffixes}.")
+        return self.sample
 
     def _of_one_shape(self, blocks: Iterable[Block], fix: str = "All matrices must have one shape.") -> Iterator[Block]:
         first = None
         for block in blocks:
             shape = "×".join(map(str, self.as_matrices(block.values[:1])[0].shape))
-            name = block.name(block.indices[0])
-            first = first or (shape, name, block.file)
+            which = f"{block.name(block.indices[0])} in {block.file}"
+            first = first or (shape, which)
             if shape != first[0]:
-                later, earlier = (
-                    (f"In {block.file}, {name}", first[1]) if block.file == first[2] else (block.file, first[2])
-                )
-                raise InputError(f"{later} gives a matrix of shape {shape}, but {earlier} gives {first[0]}. {fix}")
+                raise InputError(f"{which} is a matrix of shape {shape}, but {first[1]} is {first[0]}. {fix}")
             yield block
 
-    def _locate(self, wanted: str = "a file or folder") -> tuple[Path, str]:
-        """The input's path, and its description."""
-        if self.path is not None:
-            path = existing_path(self.path)
-            return path, str(path)
-        if self.sample is None:
-            raise InputError(f"No matrices were given. Give --data.path the path of {wanted}.")
-        return self.sample
+    def _in_range(self, runs: Iterable[tuple[int, Run]], notes: list[str]) -> Iterator[tuple[int, range, Run]]:
+        """Of runs of matrices and their lengths, the wanted ones: how many precede each, and which of it is kept."""
+        require_positive(max_frames=self.max_frames, stride=self.stride)
+        require_integer("data.start", self.start, 0)
+        seen = kept = 0
+        for length, run in runs:
+            wanted = range(self.start + kept * self.stride - seen, length, self.stride)
+            if chosen := wanted[: self.max_frames and self.max_frames - kept]:
+                yield seen, chosen, run
+            seen += length
+            kept += len(chosen)
+            if len(chosen) < len(wanted):
+                notes.append(f"Stopped after {kept:,} frames, and left out the rest (data.max_frames).")
+                return
+        if self.start and not kept:
+            raise InputError(f"data.start is {self.start}, which is past the last matrix. It counts from 0.")

@@ -1,22 +1,18 @@
-"""Every kind's reader by its name, and which of them suit an input."""
+"""Every kind that reads files, by its name, and which of them suit an input."""
 
 from pathlib import Path
 
 from lsketch.formats import tiff
-from lsketch.formats.edges import is_edge_list
-from lsketch.formats.folders import is_zarr, list_files, suffix_of
+from lsketch.formats.folders import TIFF_SUFFIXES, is_zarr, list_files, suffix_of
 from lsketch.formats.kinds.base import Reader
-from lsketch.formats.kinds.graphs import GraphReader
+from lsketch.formats.kinds.graphs import GraphReader, is_edge_list
 from lsketch.formats.kinds.hyper import HyperReader
 from lsketch.formats.kinds.matrices import MatrixReader
 from lsketch.formats.kinds.reviews import ReviewReader
-from lsketch.formats.kinds.synthetic import SpikedReader, ZipfReader
 from lsketch.formats.kinds.video import VideoReader
-from lsketch.formats.signatures import TIFF_SUFFIXES
 
 READERS: dict[str, type[Reader]] = {
-    reader.kind: reader
-    for reader in (MatrixReader, VideoReader, HyperReader, ReviewReader, GraphReader, SpikedReader, ZipfReader)
+    reader.kind: reader for reader in (MatrixReader, VideoReader, HyperReader, ReviewReader, GraphReader)
 }
 
 

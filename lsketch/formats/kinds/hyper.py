@@ -10,20 +10,22 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.formats.envi import envi_files, read_envi
-from lsketch.formats.folders import list_files, suffix_of
+from lsketch.formats.failures import check_shape
+from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, TIFF_SUFFIXES, list_files, suffix_of
 from lsketch.formats.kinds.arrays import ArrayReader, passed_over_time
-from lsketch.formats.kinds.base import Decoding
 from lsketch.formats.labelled import Labelled, is_named
-from lsketch.formats.limits import check_shape
-from lsketch.formats.signatures import OTHER_NAMES, READ_IN_PARTS, TIFF_SUFFIXES
-from lsketch.formats.tiff_sets import TiffSets
+from lsketch.formats.ome import TiffSets
 
 _SELF_CONTAINED = READ_IN_PARTS | OTHER_NAMES | {".mat", ".npy", ".npz"}
 _BAND_NAME = re.compile(r"band|wave|channel", re.IGNORECASE)
 
 
 def _is_envi(file: Path) -> bool:
-    return suffix_of(file) not in _SELF_CONTAINED
+    return suffix_of(file) not in _SELF_CONTAINED | {".ome", ".xml"}
+
+
+def _with_envi_data(files: list[Path]) -> list[Path]:
+    return [part for file in files for part in (envi_files(file) if _is_envi(file) else [file])]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -48,26 +50,22 @@ class HyperReader(ArrayReader):
     image_shape: list[int] | None = None
     pixel_order: Literal["row", "column"] | None = None
 
-    def decoding(self) -> Decoding:
+    @property
+    def channels(self) -> int:
+        return 1
+
+    def listed(self, notes: list[str]) -> list[Path]:
         if self.image_shape is not None and (len(self.image_shape) != 2 or min(self.image_shape) < 1):
             raise InputError(f"data.image_shape is {self.image_shape}; give [height, width], such as [145, 145].")
         if self.pixel_order not in (None, "row", "column"):
             raise InputError(f"data.pixel_order is {self.pixel_order!r}; use 'row' or 'column'.")
-        path, source = self._locate()
+        path = self.location().path
         files = list_files(path, self.suffixes, self.also_reads)
-        tiffs = TiffSets(files, self.series)
-        parts = [part for file in files for part in (envi_files(file) if _is_envi(file) else [file])]
-        notes: list[str] = []
-        list_files(path, self.suffixes | set(map(suffix_of, parts)), notes=notes)
-        options = [path.suffix, self.variable, self.band_axis, self.image_shape, self.pixel_order]
-        return Decoding(
-            blocks=lambda notes: self._blocks(files, tiffs, notes),
-            files=[*parts, *tiffs.further_files],
-            settings={"options": options, **self._selection()},
-            source=source,
-            notes=notes,
-            channels=1,
-        )
+        list_files(path, self.suffixes | set(map(suffix_of, _with_envi_data(files))), notes=notes)
+        return files
+
+    def files(self) -> list[Path]:
+        return _with_envi_data(super().files())
 
     def _idle_options(self, suffixes: set[str], first: Labelled) -> list[str]:
         is_flat = first.array.ndim == 2 and "tiff" not in first.tags
@@ -131,5 +129,5 @@ class HyperReader(ArrayReader):
         by_column = self.pixel_order == "column" if self.pixel_order else file.suffix.lower() == ".mat"
         return bands.reshape(-1, width, height).swapaxes(1, 2) if by_column else bands.reshape(-1, height, width)
 
-    def _name(self, stem: str, index: int, part: Labelled) -> str:
-        return f"{stem}-band{index:03d}"
+    def _name(self, stem: str, part: Labelled, before: int, index: int) -> str:
+        return f"{stem}-band{before + index:03d}"

@@ -10,15 +10,13 @@ import numpy as np
 from lsketch.errors import InputError
 from lsketch.formats import tiff
 from lsketch.formats.csv_matrix import CsvReader
-from lsketch.formats.folders import list_files, suffix_of
+from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, TIFF_SUFFIXES, list_files, suffix_of
 from lsketch.formats.kinds.arrays import ArrayReader, passed_over_time
-from lsketch.formats.kinds.base import Decoding
 from lsketch.formats.labelled import Labelled
 from lsketch.formats.mtx import read_mtx
+from lsketch.formats.ome import TiffSets
 from lsketch.formats.pt import read_pt
-from lsketch.formats.samples import held, named_time
-from lsketch.formats.signatures import OTHER_NAMES, READ_IN_PARTS, TIFF_SUFFIXES
-from lsketch.formats.tiff_sets import TiffSets
+from lsketch.formats.samples import named_time
 
 _SUFFIXES = READ_IN_PARTS | {".csv", ".mat", ".mtx", ".npy", ".npz", ".pt", ".tsv"}
 _TEXT = {".csv", ".tsv", ".txt"}
@@ -56,37 +54,23 @@ class MatrixReader(ArrayReader):
     encoding: str | None = None
     comments: bool | None = None
 
-    def decoding(self) -> Decoding:
-        path, source = self._locate(_FORMATS)
-        notes: list[str] = []
-        files = list_files(path, _family_in(path), self.also_reads, notes)
-        tiffs = TiffSets(files, self.series)
-        options = {name: getattr(self, name) for name in ("variable", "stack_axis", *_CSV_OPTIONS)}
-        return Decoding(
-            blocks=lambda notes: self._blocks(files, tiffs, notes),
-            files=[*files, *tiffs.further_files],
-            settings={"gaps": self.fill is not None, **options, **self._selection()},
-            source=source,
-            notes=notes,
-            needs_cache=path.is_dir() or suffix_of(path) in READ_IN_PARTS | OTHER_NAMES,
-        )
+    def listed(self, notes: list[str]) -> list[Path]:
+        path = self.location().path
+        return list_files(path, _family_in(path), self.also_reads, notes)
 
     def _idle_options(self, suffixes: set[str], first: Labelled) -> list[str]:
-        of_text = [
-            name for name in _CSV_OPTIONS if not (suffixes & _TEXT or (name == "encoding" and ".mtx" in suffixes))
-        ]
+        used = _CSV_OPTIONS if suffixes & _TEXT else ("encoding",) * (".mtx" in suffixes)
+        of_text = [name for name in _CSV_OPTIONS if name not in used]
         is_overruled = self.sample_choice.axis is not None if self.sample_choice else first.array.ndim == 2
         return [*super()._idle_options(suffixes, first), *of_text, *["stack_axis"] * is_overruled]
 
     def _open(self, file: Path, tiffs: TiffSets, notes: list[str], is_alone: bool) -> Iterator[Labelled]:
         suffix = suffix_of(file)
         if suffix in _TEXT:
-            is_table = is_alone and self.sample_choice is not None
+            for_samples = self.sample_choice is not None
+            gaps = self.fill is not None and not (for_samples and is_alone)  # a table's empty rows are no samples
             options = {name: getattr(self, name) for name in _CSV_OPTIONS}
-            reader = CsvReader(
-                **options, gaps=self.fill is not None and not is_table, for_samples=bool(self.sample_choice)
-            )
-            yield reader.read(file, notes)
+            yield CsvReader(**options, gaps=gaps, for_samples=for_samples).read(file, notes)
         elif suffix == ".mtx":
             yield Labelled.of(file, read_mtx(file, self.encoding, notes))
         elif suffix not in _SUFFIXES | OTHER_NAMES:
@@ -128,17 +112,17 @@ class MatrixReader(ArrayReader):
         shape = part.array.shape
         extra = len(shape) - 2
         if extra < 0:
-            raise InputError(f"{held(part)}. Save a matrix, or a 3-D stack of them.")
+            raise InputError(f"{part.held}. Save a matrix, or a 3-D stack of them.")
         if self.stack_axis is None and suffix_of(part.file) == ".mat":
             raise InputError(
-                f"{held(part)}. Set data.stack_axis to the axis that counts the matrices: 2 for MATLAB's A(:, :, i), 0 "
+                f"{part.held}. Set data.stack_axis to the axis that counts the matrices: 2 for MATLAB's A(:, :, i), 0 "
                 "for NumPy's A[i]."
             )
         own = part.array.get_axis_num(part.along or named_time(part))
         given = np.ravel(own if self.stack_axis is None else self.stack_axis).astype(int).tolist()
         if not all(-len(shape) <= axis < len(shape) for axis in given):
             raise InputError(
-                f"data.stack_axis is {self.stack_axis}, but {held(part)}. Use an axis from 0 to {extra + 1}."
+                f"data.stack_axis is {self.stack_axis}, but {part.held}. Use an axis from 0 to {extra + 1}."
             )
         if self.stack_axis is None and extra == 2 and len(given) == 1 and shape[given[0]] == 1:
             given = []  # a single time, whose levels are the matrices
@@ -149,11 +133,11 @@ class MatrixReader(ArrayReader):
             axes.append(min(set(range(len(shape))) - set(axes)))
         if len(axes) != extra:
             fix = f"Set data.stack_axis to the {extra} axes that count matrices, such as {[*range(extra)]}."
-            raise InputError(f"{held(part)}. {fix}")
+            raise InputError(f"{part.held}. {fix}")
         return axes
 
-    def _name(self, stem: str, index: int, part: Labelled) -> str:
-        return f"{stem}-{index:05d}" if part.along or "tiff" in part.tags else stem
+    def _name(self, stem: str, part: Labelled, before: int, index: int) -> str:
+        return f"{stem}-{before + index:05d}" if part.along or "tiff" in part.tags else stem
 
 
 def _family_in(path: Path) -> frozenset[str]:

@@ -8,10 +8,9 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.formats.failures import require_positive
+from lsketch.formats.failures import check_shape, require_positive
 from lsketch.formats.folders import existing_path
 from lsketch.formats.kinds.base import Reader
-from lsketch.formats.limits import check_shape
 from lsketch.formats.reviews import read_reviews
 from lsketch.formats.text import detect_encoding
 

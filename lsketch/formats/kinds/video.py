@@ -8,15 +8,12 @@ from typing import Any, ClassVar, Literal
 
 from lsketch.errors import InputError
 from lsketch.formats import images, video
-from lsketch.formats.failures import reading, require_positive
-from lsketch.formats.folders import list_files, short_names, suffix_of
-from lsketch.formats.kinds.base import Block, Decoding, called
-from lsketch.formats.kinds.ranged import RangedDecoder
+from lsketch.formats.failures import check_picture, reading, require_positive
+from lsketch.formats.folders import TIFF_SUFFIXES, list_files, short_names, suffix_of
+from lsketch.formats.images import tiff_pictures
+from lsketch.formats.kinds.base import Block, Decoder, called
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.limits import check_picture
-from lsketch.formats.signatures import TIFF_SUFFIXES
-from lsketch.formats.tiff_pictures import tiff_pictures
-from lsketch.formats.tiff_sets import TiffSets
+from lsketch.formats.ome import TiffSets
 
 _ONE_SIZE = "Set data.width and data.height to scale all frames to one size."
 
@@ -24,7 +21,7 @@ Size = tuple[int | None, int | None]
 
 
 @dataclass(eq=False, kw_only=True)
-class VideoReader(RangedDecoder):
+class VideoReader(Decoder):
     """A video, an image, or a folder of either.
 
     A W×H frame becomes a (3W, H) matrix whose row 3x + c is colour c of pixel column x.
@@ -43,27 +40,26 @@ class VideoReader(RangedDecoder):
     height: int | None = None
     layout: Literal["colours", "authors"] = "colours"
 
-    def decoding(self) -> Decoding:
+    @property
+    def channels(self) -> int:
+        return 3 if self.layout == "colours" else 0
+
+    def listed(self, notes: list[str]) -> list[Path]:
         require_positive(width=self.width, height=self.height)
         if self.layout not in ("colours", "authors"):
             raise InputError(f"data.layout is {self.layout!r}; use 'colours' or 'authors'.")
-        selection = self._selection() | ({"layout": self.layout} if self.layout == "authors" else {})
-        path, source = self._locate()
-        notes: list[str] = []
+        path = self.location().path
         found = list_files(path, self.suffixes, notes=notes)
         files = [file for file in found if file.suffix.lower() not in images.SUFFIXES] or found
         if skipped := len(found) - len(files):
             notes.insert(0, f"Read the videos in {path} and skipped its {skipped} image(s).")
-        size = self._frame_size()
-        tiffs = TiffSets(files, self.series)
-        return Decoding(
-            blocks=lambda notes: self._of_one_shape(self._frames(files, tiffs, size, notes), _ONE_SIZE),
-            files=[*files, *tiffs.further_files],
-            settings={"size": size, "max_frames": self.max_frames, "stride": self.stride, **selection},
-            source=source,
-            notes=notes,
-            channels=3 if self.layout == "colours" else 0,
-        )
+        return files
+
+    def settings(self) -> dict[str, Any]:
+        return {"size": self._frame_size()}
+
+    def blocks(self, notes: list[str]) -> Iterator[Block]:
+        return self._of_one_shape(self._frames(notes), _ONE_SIZE)
 
     def record_shape(self, shape: tuple[int, int]) -> None:
         if any(self._frame_size()):
@@ -87,7 +83,10 @@ class VideoReader(RangedDecoder):
             else matrix.T.reshape(height, -1, 3)
         )
 
-    def _frames(self, files: list[Path], tiffs: TiffSets, size: Size, notes: list[str]) -> Iterator[Block]:
+    def _frames(self, notes: list[str]) -> Iterator[Block]:
+        files = self.listed(notes)
+        tiffs = TiffSets(files, self.series)
+        size = self._frame_size()
         is_plain = all(suffix_of(file) not in TIFF_SUFFIXES for file in files)
         self.note_idle(["series"] * is_plain + ["layout"] * bool(self.sample_choice), notes)
         origin = None
@@ -117,7 +116,7 @@ def _pictures(files: list[Path], tiffs: TiffSets, notes: list[str]) -> Iterator[
         with closing(pictures):
             for number, picture in enumerate(pictures):
                 time = None
-                if not still:
+                if isinstance(picture, video.Picture) and not still:
                     stamp = picture.frame.time
                     zero = (stamp or 0) - end if number == 0 else zero
                     time = end if stamp is None else stamp - zero

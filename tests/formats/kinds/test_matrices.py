@@ -69,7 +69,10 @@ def test_a_cut_off_file_is_named(tmp_path, name):
 def test_a_3d_npy_is_memory_mapped_in_place(tmp_path):
     np.save(tmp_path / "stack.npy", STACK)
     found = read(tmp_path / "stack.npy")
-    assert Path(found[3].filename) == tmp_path / "stack.npy"
+    mapped = found[3]
+    while not isinstance(mapped, np.memmap):
+        mapped = mapped.base
+    assert Path(mapped.filename) == tmp_path / "stack.npy"
     np.testing.assert_array_equal(found.matrices, STACK)
 
 

@@ -14,13 +14,13 @@ import numpy as np
 from lsketch.errors import InputError
 from lsketch.files import atomic_path, remove_partials
 from lsketch.formats.cf import with_sound_pointers
+from lsketch.formats.folders import NETCDF_SUFFIXES, TIFF_SUFFIXES
+from lsketch.formats.hdf5 import write_hdf5
 from lsketch.formats.labelled import Labelled, axis_names, is_named
-from lsketch.formats.signatures import NETCDF_SUFFIXES, TIFF_SUFFIXES
-from lsketch.formats.writers.blocks import Samples, reserve, write_npy
-from lsketch.formats.writers.hdf5 import write_hdf5
-from lsketch.formats.writers.mp4 import check_frames, write_mp4
-from lsketch.formats.writers.netcdf import write_netcdf
-from lsketch.formats.writers.tiff import check_ome, write_tiff
+from lsketch.formats.netcdf import write_netcdf
+from lsketch.formats.storing import Samples, reserve, write_npy
+from lsketch.formats.tiff_stack import check_ome, write_tiff
+from lsketch.formats.video import check_frames, write_mp4
 
 _HEADER_BYTES = 1 << 16
 _WRITERS: dict[str, Callable[..., None]] = {
@@ -48,21 +48,15 @@ def check_samples(path: Path, labels: Labelled) -> None:
         check_ome(labels)
 
 
-def write_array(
-    path: Path,
-    labels: Labelled,
-    dtype: np.dtype,
-    samples: Samples,
-    before_it_appears: Callable[[], None] = lambda: None,
-) -> None:
-    """The `samples`, as an array with these labels."""
+def write_array(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples, when_whole: Callable) -> None:
+    """The `samples`, as an array with these labels. `when_whole` is called just before it takes its name."""
     write = partial(write_tiff, is_ome=True) if _is_ome(path) else _WRITERS[path.suffix.lower()]
     remove_partials(path)
     with library_file(path) as unfinished:
         if write is not write_mp4:
             _require_room(unfinished, labels.array.size * dtype.itemsize + _HEADER_BYTES)
         write(unfinished, _with_usual_names(labels), dtype, samples)
-        before_it_appears()
+        when_whole()
 
 
 def _with_usual_names(labels: Labelled) -> Labelled:

@@ -1,1 +1,0 @@
-"""Writing matrices back as one array in the axes of the input that they came from."""

@@ -1,0 +1,293 @@
+"""`pca` decomposes the array and the samples that were meant, or asks."""
+
+from pathlib import Path
+from unittest import mock
+
+import h5py
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import tifffile
+import xarray as xr
+import zarr
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from lsketch import PCA
+from tests import tiny_files
+from tests.commands import assert_decomposes, pca, run
+
+pytestmark = pytest.mark.usefixtures("no_report")
+RNG = np.random.default_rng(0)
+COUNTS = np.int16(RNG.poisson(0.4, (14, 9)))
+SCAN = RNG.random((4, 3, 5, 6))
+DAYS = {"units": "days since 2000-01-01"}
+
+
+def store_sparse(group, matrix, **attributes):
+    for part in ("data", "indices", "indptr"):
+        group[part] = getattr(matrix, part)
+    group.attrs.update(attributes)
+
+
+def write_anndata(file, form="csr", counts=COUNTS, genes="abcdefghi"):
+    if form == "dense":
+        file["X"], file["layers/raw"] = counts, 2 * counts
+    else:
+        matrix = getattr(scipy.sparse, f"{form}_array")(counts)
+        store_sparse(file.create_group("X"), matrix, **{"encoding-type": f"{form}_matrix", "shape": counts.shape})
+    file["obsm/X_pca"] = RNG.random((len(counts), 5))
+    file["obs/barcode"] = np.array([f"cell{at}" for at in range(len(counts))], "S")
+    file["var/_index"] = np.array(list(genes), "S")
+    file["obs"].attrs["_index"] = "barcode"
+
+
+def write_10x(file):
+    store_sparse(file.create_group("matrix"), scipy.sparse.csc_array(COUNTS.T))
+    file["matrix/shape"], file["matrix/barcodes"] = COUNTS.T.shape, np.arange(14).astype("S")
+
+
+def write_loom(file):
+    file["matrix"], file["col_attrs/CellID"] = COUNTS.T, np.arange(14).astype("S")
+
+
+def in_hdf5(write, *args):
+    def save(path):
+        with h5py.File(path, "w") as file:
+            write(file, *args)
+
+    return save
+
+
+CELLS = {
+    "csr.h5ad": in_hdf5(write_anndata),
+    "csc.h5ad": in_hdf5(write_anndata, "csc"),
+    "dense.h5ad": in_hdf5(write_anndata, "dense"),
+    "10x.h5": in_hdf5(write_10x),
+    "dense.loom": in_hdf5(write_loom),
+    "counts.npz": lambda path: scipy.sparse.save_npz(path, scipy.sparse.csc_array(COUNTS)),
+    "counts.mtx": lambda path: scipy.io.mmwrite(path, scipy.sparse.coo_array(COUNTS)),
+}
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_the_counts_are_decomposed_and_stay_sparse(name, capsys):
+    CELLS[name](name)
+    with mock.patch.object(PCA, "fit", autospec=True, side_effect=PCA.fit) as fit:
+        assert_decomposes(pca(name), COUNTS)
+    assert scipy.sparse.issparse(fit.call_args.args[1]) == ("dense" not in name)
+    printed = capsys.readouterr().out
+    assert "14 samples of 9" in printed
+    assert ("the sparse array" in printed, "'X'" in printed) == ("dense" not in name, name.endswith("h5ad"))
+
+
+def test_as_matrices_a_dense_array_still_goes_first_and_the_sparse_one_is_named(capsys):
+    CELLS["csr.h5ad"]("cells.h5ad")
+    assert run("stream", "cells.h5ad", "--rank", 2, "--out", "a") == 0
+    assert "Read 'obsm/X_pca' of cells.h5ad. For its sparse array, set data.variable to X." in capsys.readouterr().err
+    assert run("stream", "cells.h5ad", "--rank", 2, "--out", "b", "--data.variable", "X") == 0
+    assert [np.load(f"{out}/00000-cells.npz")["Vt"].shape for out in "ab"] == [(2, 5), (2, 9)]
+
+
+def test_sparse_files_are_joined_by_their_genes_and_may_have_columns_for_samples():
+    Path("batches").mkdir()
+    in_hdf5(write_anndata, "csr", COUNTS[:6])("batches/1.h5ad")
+    in_hdf5(write_anndata, "csc", COUNTS[6:, ::-1], "ihgfedcba")("batches/2.h5ad")
+    assert_decomposes(pca("batches", "--residual", "left.npy", rank=9), COUNTS)
+    np.testing.assert_allclose(np.load("left.npy"), 0 * COUNTS, atol=1e-4)
+    assert_decomposes(pca("batches/1.h5ad", "--sample_axis", "var", "--data.stride", 2), COUNTS[:6, ::2].T)
+
+
+def test_sparse_indices_in_hdf5_are_checked(refused):
+    CELLS["csr.h5ad"]("cells.h5ad")
+    with h5py.File("cells.h5ad", "r+") as file:
+        file["X/indices"][0] = 10**6
+    assert "cells.h5ad" in refused("pca", "cells.h5ad", "--out", "out")
+
+
+@pytest.mark.parametrize("graphs", [1, 4])
+def test_graphs_are_sparse_samples_and_one_has_its_rows(graphs):
+    results = pca(tiny_files.write_edges("graphs", graphs=graphs, nodes=8))
+    assert results["scores"].shape == (8 if graphs == 1 else 4, 2)
+
+
+@pytest.mark.parametrize("marked", [(True, True, False), (True, False, False), (False, False, True)])
+def test_hyperspys_navigation_axes_count_the_samples(marked):
+    with h5py.File("map.hspy", "w") as file:
+        file["Experiments/map/data"] = SCAN[..., 0]
+        for axis, (name, navigate) in enumerate(zip(("y", "x", "Energy loss"), marked, strict=True)):
+            said = {"name": name, "navigate": navigate, "offset": 100.0, "scale": 0.5, "units": "eV"}
+            file.create_group(f"Experiments/map/axis-{axis}").attrs.update(said)
+    axes = np.flatnonzero(marked)
+    ordered = np.moveaxis(SCAN[..., 0], axes, range(len(axes)))
+    assert_decomposes(pca("map.hspy"), ordered.reshape(-1, *ordered.shape[len(axes) :]))
+    assert list(xr.load_dataset("out/pca.nc")["Energy loss"][:2]) == [100, 100.5]
+
+
+@pytest.mark.parametrize(
+    ("dims", "marks"),
+    [
+        (("station", "time"), {}),
+        (("station", "when"), DAYS),
+        (("lat", "lon", "time_counter"), {**DAYS, "calendar": "360_day"}),
+        (("level", "time", "lat", "lon"), {}),
+        (("time", "level", "lat", "lon"), DAYS),
+    ],
+)
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+def test_time_counts_the_samples_wherever_it_is_and_so_does_the_range(dims, marks, suffix, capsys):
+    values = RNG.random((6, 5, 6, 3)[: len(dims)])
+    time = next(dim for dim in dims if dim.startswith(("time", "when")))
+    array = xr.DataArray(values, {time: (time, np.arange(values.shape[dims.index(time)]), marks)}, dims, "rain")
+    array.to_netcdf("a.nc") if suffix == ".nc" else array.to_zarr("a.zarr", consolidated=False)
+    assert_decomposes(pca(f"a{suffix}", "--data.stride", 2), array.transpose(time, ...).values[::2])
+    printed = capsys.readouterr().out
+    assert "the array 'rain'" in printed
+    assert f"one at each index of {time}" in printed
+
+
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("y", "x", "wavelength"), ("day", "month", "station")])
+def test_axes_that_say_nothing_clear_get_a_question(dims, refused):
+    array = xr.DataArray(SCAN[0, :, :, 0] if len(dims) == 2 else SCAN[0], dims=dims, name="v")
+    array.to_netcdf("a.nc")
+    assert "--sample_axis" in refused("pca", "a.nc", "--out", "out")
+    assert_decomposes(pca("a.nc", "--sample_axis", dims[-1]), array.transpose(dims[-1], ...).values)
+
+
+@settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.permutations(range(4)), st.integers(1, 3), st.sampled_from([".npy", ".h5"]), st.integers(1, 2))
+def test_any_axes_may_be_the_samples_and_the_input_comes_back(order, count, suffix, stride):
+    np.save("scan.npy", SCAN)
+    with h5py.File("scan.h5", "w") as file:
+        file.create_dataset("scan", data=SCAN, chunks=(2, 2, 2, 3))
+    ordered = SCAN.transpose(*order[:count], *sorted(order[count:]))
+    samples = ordered.reshape(-1, *ordered.shape[count:])[::stride]
+    rank = min(len(samples) - 1, samples[0].size)
+    options = ["--sample_axis", order[:count], "--data.stride", stride, "--reconstruct", "back.npy"]
+    assert_decomposes(pca(f"scan{suffix}", *options, rank=rank), samples)
+    if stride == 1:
+        np.testing.assert_allclose(np.load("back.npy"), SCAN, atol=1e-6)
+
+
+def test_stack_axis_and_the_range_count_a_matrixs_columns():
+    np.save("snapshots.npy", snapshots := RNG.random((20, 8)))
+    assert_decomposes(pca("snapshots.npy", "--data.stack_axis", 1, "--data.stride", 2), snapshots.T[::2])
+    assert_decomposes(pca("snapshots.npy", "--data.start", 3, "--data.max_frames", 5), snapshots[3:8])
+
+
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [
+        ("a.npy", ["--data.variable", "x"]),
+        ("a.npy", ["--data.header", "true"]),
+        ("a.npy", ["--data.encoding", "cp1252"]),
+        ("a.npy", ["--data.series", 1]),
+        ("a.npy", ["--sample_axis", 0, "--data.stack_axis", 1]),
+        ("a.npy", ["--data.kind", "hyper", "--data.image_shape", "[5,6]"]),
+        ("a.npy", ["--data.kind", "hyper", "--sample_axis", 0, "--data.band_axis", 1]),
+        ("a.npy", ["--modes", 1]),
+        ("a.npz", ["--data.variable", "x"]),
+        ("a.mkv", ["--data.layout", "authors"]),
+        ("a.mkv", ["--data.series", 1]),
+    ],
+)
+def test_an_option_without_effect_is_an_error(source, options, refused):
+    np.save("a.npy", SCAN[0])
+    CELLS["counts.npz"]("a.npz")
+    tiny_files.write_video("a.mkv", frames=3)
+    message = refused("pca", source, "--rank", 2, "--out", "out", *options)
+    assert options[-2].lstrip("-") in message
+    assert "effect" in message
+
+
+def test_the_other_commands_warn_of_such_an_option(capsys):
+    np.save("a.npy", SCAN[0, 0])
+    assert run("stream", "a.npy", "--rank", 2, "--out", "out", "--data.stack_axis", 1) == 0
+    assert "data.stack_axis has no effect" in capsys.readouterr().err
+
+
+def years(change):
+    grid = {"time": ("time", np.arange(4), DAYS), "lat": [60.0, 50.1, 40], "lon": np.arange(5)}
+    field = xr.DataArray(SCAN[..., 0], grid, ("time", "lat", "lon"), "t", {"units": "K"})
+    Path("years").mkdir()
+    field[:1].to_netcdf("years/1.nc")
+    change(field[1:]).to_netcdf("years/2.nc")
+    return field
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda later: later[:, ::-1],
+        lambda later: later.roll(lon=2, roll_coords=True),
+        lambda later: later.transpose("lon", "time", "lat"),
+        lambda later: later.assign_coords(lat=np.float32(later.lat)),
+        lambda later: later.assign_coords(time=("time", 24 * np.arange(3), {"units": "hours since 2000-01-02"})),
+    ],
+    ids=["reversed", "rolled", "transposed", "single", "other units"],
+)
+def test_files_are_put_on_the_first_ones_grid(change):
+    field = years(change)
+    assert_decomposes(pca("years", "--reconstruct", "back.nc", rank=3), field.values)
+    xr.testing.assert_allclose(xr.load_dataarray("back.nc", decode_times=False), field)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda later: later.assign_coords(lat=later.lat + 1), "'lat'"),
+        (lambda later: later.assign_attrs(units="degC"), "K and degC"),
+        (lambda later: later[:, 1:], "2×5"),
+    ],
+)
+def test_files_on_other_grids_are_refused(change, cause, refused):
+    years(change)
+    assert cause in refused("pca", "years", "--out", "out")
+
+
+def test_flipped_latitudes_of_two_dimensions_are_refused(refused):
+    Path("days").mkdir()
+    for day, step in enumerate([1, -1]):
+        xr.DataArray(SCAN[day, 0], {"nav_lat": (("y", "x"), SCAN[3, 0][::step])}, ("y", "x"), "t").to_netcdf(
+            f"days/{day}.nc"
+        )
+    assert "'nav_lat'" in refused("pca", "days", "--out", "out")
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_spectra_in_a_file_each_are_aligned_by_their_wavelengths(is_wide):
+    Path("spectra").mkdir()
+    for at, spectrum in enumerate(SCAN[0, 0]):
+        pairs = np.array([400.5 + 10 * np.arange(6), spectrum])[:, :: (-1) ** at]
+        np.savetxt(f"spectra/{at}.csv", pairs if is_wide else pairs.T, delimiter=",")
+    results = pca("spectra", "--data.header" if is_wide else "--data.index_column", "true")
+    assert_decomposes(results, SCAN[0, 0][:, None] if is_wide else SCAN[0, 0][..., None])
+    assert Path("out/pca-scores.csv").read_text().startswith("name,mode 0,mode 1\n0,")
+
+
+def test_a_hyperstack_and_a_series_of_volumes_have_their_times():
+    tifffile.imwrite("a.ome.tif", SCAN, photometric="minisblack", metadata={"axes": "CTYX"})
+    assert_decomposes(pca("a.ome.tif"), SCAN.swapaxes(0, 1))
+    assert_decomposes(pca("a.ome.tif", "--data.start", 3, "--data.max_frames", 3), SCAN[1][:, None])
+    assert_decomposes(pca("a.ome.tif", "--sample_axis", "[y,x]"), SCAN.reshape(4, 3, 30).transpose(2, 0, 1))
+    nibabel.save(nibabel.Nifti1Image(SCAN, np.eye(4)), "a.nii")
+    assert_decomposes(pca("a.nii"), np.moveaxis(SCAN, 3, 0))
+
+
+def test_a_cubes_pixels_and_a_clips_colours_can_be_the_samples():
+    cube = tiny_files.write_envi("cube", bands=5, height=4, width=3)
+    assert_decomposes(pca(cube, "--sample_axis", "[y,x]"), tiny_files.drifting_cube(5, 4, 3).reshape(12, 5) / 1.0)
+    clip = tiny_files.write_video("clip.mkv", frames=2, width=4, height=2)
+    assert_decomposes(pca(clip, "--sample_axis", "colour"), np.moveaxis(tiny_files.drifting_frames(2, 4, 2), 3, 0))
+
+
+def test_integers_with_a_late_gap_are_widened_and_leave_no_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("LSKETCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr("lsketch.formats.kinds.arrays._LEAST_SAMPLE_ENTRIES", 1)
+    stored = COUNTS.copy()
+    stored[9, 0] = -999
+    zarr.create_array("a.zarr", data=stored, chunks=(2, 9), fill_value=-999)
+    assert_decomposes(pca("a.zarr", "--data.fill", 7), np.where(stored < 0, 7, stored))
+    assert list((tmp_path / "cache").iterdir()) == []

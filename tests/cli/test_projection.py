@@ -1,0 +1,91 @@
+"""`apply` with a PCA."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import lsketch
+from tests import tiny_files
+from tests.commands import pca, run
+
+pytestmark = pytest.mark.usefixtures("no_report")
+STACK = tiny_files.drifting_matrices(9, 4, 5)
+TABLE = pd.DataFrame(STACK[:, 0, :3], columns=list("abc"))
+
+
+def project(checkpoint, source, *more):
+    assert run("apply", checkpoint, source, "--out", "new", "--overwrite", *more) == 0
+    return np.load("new/scores.npz")["scores"]
+
+
+def by_hand(results, samples):
+    deviations = (samples - results["mean"]) * np.sqrt(results.get("weights", 1)) / results.get("scale", 1)
+    return np.tensordot(np.nan_to_num(deviations), np.nan_to_num(results["modes"]), [range(1, samples.ndim)] * 2)
+
+
+@pytest.mark.parametrize("checkpoint", ["out", "out/pca.ckpt", "out/pca.npz"])
+def test_held_out_months_are_projected_under_their_dates(checkpoint, field):
+    results = pca("field.nc", "--data.max_frames", 8, "--weights", "area", "--standardize")
+    scores = project(checkpoint, "field.nc", "--data.start", 8)
+    np.testing.assert_allclose(scores, by_hand(results, field[8:]), atol=1e-6)
+    later = xr.load_dataset("field.nc").sst[8:]
+    assert xr.load_dataset("new/scores.nc").time.equals(later.time)
+    assert Path("new/scores.csv").read_text().splitlines()[1].startswith("2000-08-28,")
+    np.testing.assert_allclose(lsketch.PCA.load(checkpoint).transform(later), scores, atol=1e-6)
+
+
+def test_a_single_month_on_a_flipped_grid_is_aligned_and_another_grid_is_refused(field, refused):
+    results = pca("field.nc")
+    month = xr.load_dataset("field.nc").sst[3].drop_encoding()
+    month[::-1].T.to_netcdf("month.nc")
+    np.testing.assert_allclose(project("out", "month.nc"), by_hand(results, field[3:4]), atol=1e-6)
+    month.assign_coords(lon=month.lon + 5).to_netcdf("moved.nc")
+    assert "'lon'" in refused("apply", "out", "moved.nc", "--out", "other")
+    np.save("other.npy", STACK)
+    assert "4×5" in refused("apply", "out", "other.npy", "--out", "other")
+
+
+def test_a_table_goes_by_its_columns_names_and_new_gaps_can_be_filled(refused):
+    TABLE.to_csv("a.csv", index=False)
+    results = pca("a.csv")
+    TABLE[list("cab")][:1].to_csv("b.csv", index=False)
+    np.testing.assert_allclose(project("out", "b.csv"), results["scores"][:1])
+    lsketch.PCA(2).fit(TABLE).save("frame.ckpt")
+    np.testing.assert_allclose(project("frame.ckpt", "b.csv"), results["scores"][:1])
+    TABLE.mask(TABLE.a[2] == TABLE).to_csv("holed.csv", index=False)
+    assert "--data.fill" in refused("apply", "out", "holed.csv", "--out", "other")
+    filled = TABLE.mask(TABLE.a[2] == TABLE, TABLE.a.mean())
+    np.testing.assert_allclose(project("out", "holed.csv", "--data.fill", "mean"), by_hand(results, filled.values))
+
+
+@pytest.mark.parametrize("axis", [None, 2, (2, 0)])
+def test_a_pca_from_python_or_the_command_keeps_its_sample_axis(axis):
+    np.save("a.npy", STACK)
+    fitted = lsketch.PCA(2, sample_axis=axis).fit(STACK)
+    fitted.save("own.ckpt")
+    pca("a.npy", "--sample_axis", str(axis).replace("(", "[").replace(")", "]").replace("None", "null"))
+    for checkpoint in ("own.ckpt", "out"):
+        np.testing.assert_allclose(project(checkpoint, "a.npy"), fitted.transform(STACK), atol=1e-9)
+
+
+def test_a_new_clip_is_scaled_as_the_first_and_its_foreground_is_what_the_first_modes_leave():
+    results = pca(tiny_files.write_video("a.mkv", frames=6, width=16, height=12), "--data.width", 8, rank=3)
+    clip = tiny_files.write_video("b.mkv", frames=2, width=8, height=6, seed=1)
+    scores = project("out", clip, "--modes", 1, "--reconstruct", "background.npy", "--residual", "foreground.npy")
+    background = results["mean"] + np.tensordot(scores[:, :1], results["modes"][:1], 1)
+    np.testing.assert_allclose(np.load("background.npy"), background, atol=1e-3)
+    np.testing.assert_allclose(
+        np.load("foreground.npy"), tiny_files.drifting_frames(2, 8, 6, 1) - background, atol=1e-3
+    )
+    assert project("out", "a.mkv").shape == (6, 3)
+
+
+def test_the_options_of_the_other_kind_of_checkpoint_are_refused(refused):
+    np.save("a.npy", STACK)
+    pca("a.npy")
+    assert "--passes" in refused("apply", "out", "a.npy", "--out", "new", "--passes", 1)
+    assert "from 1 to 2" in refused("apply", "out", "a.npy", "--out", "new", "--modes", 3, "--residual", "r.npy")
+    assert "PCA.load" in refused("eval", "--checkpoint", "out/pca.ckpt")

@@ -1,0 +1,200 @@
+"""Sample axes, standardizing, areas, the first few modes, and saving."""
+
+from pathlib import Path
+
+import dask.array
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import sklearn.decomposition
+import torch
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import lsketch
+from lsketch import PCA, LsketchError, LsketchWarning
+from lsketch.pca.samples import boxes
+
+RNG = np.random.default_rng(0)
+SCAN = RNG.random((4, 3, 5, 2))
+TABLE = RNG.random((30, 6)) * (RNG.random((30, 6)) < 0.6) * [1, 10, 1e3, 1e-3, 1, 0] + [0, 0, 0, 0, 50, 0.1]
+FRAME = pd.DataFrame(TABLE[:, :3], [f"r{at}" for at in range(30)], list("abc"))
+
+
+def field(times=None):
+    times = xr.date_range("2000", periods=4) if times is None else times
+    coordinates = {"time": times, "lat": [70.0, 40, 0], "lon": np.arange(5)}
+    return xr.DataArray(SCAN[..., 0], coordinates, name="sst", attrs={"units": "K"})
+
+
+@given(st.permutations(range(4)), st.integers(1, 4), st.integers(0, 119), st.integers(1, 120))
+def test_boxes_hold_exactly_the_samples(order, count, start, length):
+    axes = order[:count]
+    flat = np.moveaxis(SCAN, axes, range(count)).reshape(np.prod([SCAN.shape[axis] for axis in axes]), -1)
+    start %= len(flat)
+    stop = min(start + length, len(flat))
+    parts = [np.moveaxis(SCAN[index], axes, range(count)).ravel() for index in boxes(SCAN.shape, axes, start, stop)]
+    np.testing.assert_array_equal(np.concatenate(parts), flat[start:stop].ravel())
+
+
+FORMS = {
+    "numpy": np.asarray,
+    "torch": torch.from_numpy,
+    "sparse": scipy.sparse.coo_array,
+    "dask": lambda X: dask.array.from_array(X, 2),
+    "xarray": lambda X: xr.DataArray(X, dims=list("abcd")),
+}
+
+
+@pytest.mark.parametrize("axes", [(0, 1), [2, 0], (-1, 1, 0)])
+@pytest.mark.parametrize("form", FORMS)
+def test_several_axes_count_the_samples(form, axes, monkeypatch):
+    monkeypatch.setattr("lsketch.pca.samples.block_length", lambda features: 7)
+    ordered = np.moveaxis(SCAN, axes, range(len(axes)))
+    flat = ordered.reshape(-1, np.prod(ordered.shape[len(axes) :]))
+    X = FORMS[form](SCAN)
+    pca = PCA(min(flat.shape), sample_axis=["abcd"[axis] for axis in axes] if form == "xarray" else axes).fit(X)
+    scores = pca.transform(X)
+    expected = sklearn.decomposition.PCA(3).fit_transform(flat)
+    np.testing.assert_allclose(np.reshape(np.asarray(scores), (len(flat), -1))[:, :3], expected, atol=1e-7)
+    assert pca.modes_.shape[1:] == ordered.shape[len(axes) :]
+    back = pca.inverse_transform(scores)
+    np.testing.assert_allclose(back.transpose(*"abcd") if form == "xarray" else back, SCAN, atol=1e-7)
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, 1, 2, 3), 4, "time", ()])
+def test_axes_that_cannot_be_meant_are_named(axes):
+    with pytest.raises(LsketchError, match="sample_axis is .*0, 1, 2, 3"):
+        PCA(1, sample_axis=axes).fit(SCAN)
+
+
+@pytest.mark.parametrize(
+    "form", [scipy.sparse.csr_array, scipy.sparse.coo_matrix, lambda X: torch.tensor(X).to_sparse()]
+)
+def test_sparse_columns_can_be_the_samples(form):
+    np.testing.assert_allclose(
+        PCA(2, sample_axis=1).fit_transform(form(TABLE.T)), PCA(2).fit_transform(TABLE), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("axis", [1, -1, "columns"])
+def test_a_frames_columns_as_samples_name_the_scores(axis):
+    pca = PCA(2, sample_axis=axis).set_output(transform="pandas")
+    scores = pca.fit_transform(FRAME.T)
+    pd.testing.assert_frame_equal(scores, PCA(2).set_output(transform="pandas").fit_transform(FRAME))
+    with pytest.raises(ValueError, match="feature names"):
+        pca.transform(FRAME.T[::-1])
+
+
+def test_swapped_features_are_refused_however_they_are_labelled():
+    with pytest.raises(ValueError, match="feature names"):
+        PCA(2, sample_axis=-2).fit(FRAME).transform(FRAME[list("cba")])
+    curved = field().drop_vars(["lat", "lon"]).assign_coords(nav_lat=(("lat", "lon"), SCAN[0, ..., 1]))
+    with pytest.raises(LsketchError, match="'nav_lat' of X differs"):
+        PCA(2).fit(curved).transform(curved[:, ::-1])
+    with pytest.raises(LsketchError, match="'nav_lat' of weights differs"):
+        PCA(2, weights=curved.nav_lat[::-1]).fit(curved)
+
+
+@pytest.mark.parametrize("name", ["time_counter", "when"])
+def test_dates_of_any_calendar_mark_the_samples(name):
+    X = field(xr.date_range("2000", periods=4, calendar="360_day", use_cftime=True)).rename(time=name).T
+    assert PCA(2).fit_transform(X).dims == (name, "mode")
+
+
+def test_a_stored_array_whose_time_is_not_first_gets_a_warning(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["A"] = TABLE
+        file["A"].dims[1].label = "time"
+        with pytest.warns(LsketchWarning, match="sample_axis=1"):
+            PCA(2).fit(file["A"])
+
+
+def test_an_anndata_gives_its_matrix():
+    cells = type("AnnData", (), {"X": scipy.sparse.csr_array(TABLE), "shape": TABLE.shape})()
+    np.testing.assert_allclose(PCA(2).fit_transform(cells), PCA(2).fit_transform(TABLE), atol=1e-6)
+
+
+@pytest.mark.parametrize("way", ["dense", "sparse", "blocks", "goes on"])
+def test_standardizing_is_scikit_learns_scaler(way):
+    pca = PCA(5, standardize=True)
+    if way == "blocks":
+        pca.partial_fit(TABLE[:7]).partial_fit(TABLE[7:])
+    elif way == "goes on":
+        pca.fit(TABLE[:12]).partial_fit(TABLE[12:])
+    else:
+        pca.fit(TABLE if way == "dense" else scipy.sparse.csr_array(TABLE))
+    theirs = make_pipeline(StandardScaler(), sklearn.decomposition.PCA(5)).fit(TABLE)
+    np.testing.assert_allclose(pca.transform(TABLE), theirs.transform(TABLE), atol=1e-7)
+    np.testing.assert_allclose(pca.explained_variance_ratio_, theirs[1].explained_variance_ratio_)
+    np.testing.assert_allclose(pca.scale_, theirs[0].scale_)
+    np.testing.assert_allclose(pca.inverse_transform(pca.transform(TABLE)), TABLE, atol=1e-6)
+
+
+def test_wide_samples_are_standardized_by_fit_alone():
+    X = np.float32(RNG.random((12, 2000)) * RNG.random(2000) + 5)
+    expected = np.linalg.svd(StandardScaler().fit_transform(np.float64(X)), compute_uv=False)
+    np.testing.assert_allclose(PCA(2, standardize=True).fit(X).singular_values_, expected[:2], rtol=1e-4)
+    with pytest.raises(LsketchError, match="up to 512 features"):
+        PCA(2, standardize=True).partial_fit(X)
+
+
+def test_area_is_the_cosine_of_the_latitude():
+    by_hand = PCA(2, weights=np.cos(np.deg2rad(field().lat))).fit(field())
+    xr.testing.assert_allclose(
+        PCA(2, weights="area").fit(field().T).modes_.transpose("mode", "lat", ...), by_hand.modes_
+    )
+    with pytest.raises(LsketchError, match="latitudes"):
+        PCA(2, weights="area").fit(field().rename(lat="row"))
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+def test_the_first_few_modes_reconstruct_as_a_smaller_pca(whiten):
+    pca, smaller = (PCA(count, whiten=whiten).fit(field()) for count in (3, 2))
+    scores = pca.transform(field())
+    expected = smaller.inverse_transform(smaller.transform(field()))
+    np.testing.assert_allclose(pca.inverse_transform(scores.values[:, :2]), expected)
+    second = pca.inverse_transform(scores.sel(mode=1))
+    xr.testing.assert_allclose(second, pca.inverse_transform(scores.where(scores.mode == 1, 0)))
+    with pytest.raises(LsketchError, match="other than the 2"):
+        smaller.inverse_transform(scores)
+
+
+SAVED = {
+    "field": (field(), {"weights": "area", "standardize": True, "whiten": True}),
+    "weights": (field().where(field().lon > 0), {"weights": field().lat + 1, "fill": 0}),
+    "frame": (FRAME, {"center": False, "random_state": np.random.RandomState(0)}),
+    "scan": (np.complex64(SCAN + 1j), {"sample_axis": (1, 0)}),
+}
+
+
+@pytest.mark.parametrize("fit", ["fit", "partial_fit"])
+@pytest.mark.parametrize("name", SAVED)
+def test_a_saved_pca_transforms_and_goes_on_alike(name, fit, tmp_path):
+    X, options = SAVED[name]
+    pca = getattr(PCA(2, **options), fit)(X)
+    pca.save(tmp_path / "a.ckpt")
+    torch.load(tmp_path / "a.ckpt", weights_only=True)
+    loaded = PCA.load(tmp_path / "a.ckpt")
+    same = xr.testing.assert_identical if isinstance(X, xr.DataArray) else np.testing.assert_array_equal
+    same(loaded.inverse_transform(loaded.transform(X)), pca.inverse_transform(pca.transform(X)))
+    same(loaded.partial_fit(X).modes_, pca.partial_fit(X).modes_)
+    same(loaded.fit(X).modes_, pca.fit(X).modes_)
+
+
+def test_the_saved_pca_of_format_3_opens_and_other_files_are_named(tmp_path):
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    expected = PCA(2, **SAVED["field"][1]).fit_transform(field())
+    xr.testing.assert_allclose(PCA.load(fixtures / "v3/pca.ckpt").transform(field()), expected)
+    with pytest.raises(LsketchError, match="holds no PCA"):
+        PCA.load(fixtures / "v2/saved.ckpt")
+    with pytest.raises(LsketchError, match="PCA.load"):
+        lsketch.load(fixtures / "v3/pca.ckpt")
+    (tmp_path / "cut.ckpt").write_bytes((fixtures / "v3/pca.ckpt").read_bytes()[:-99])
+    with pytest.raises(LsketchError, match="truncated"):
+        PCA.load(tmp_path / "cut.ckpt")
