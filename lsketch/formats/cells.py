@@ -15,6 +15,8 @@ from lsketch.formats.text import after_comment_sign, is_blank, is_filler, read_l
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any run of white space
 _SPACES = " \xa0\u202f\u2009'\u2019"  # what separates thousands besides the point and the comma
 _JOINT = "\x1f"
+_OPENING_QUOTE = re.compile(r'(^|[,;|\t] *)"')
+_MOST_CELL_LINES = 100
 MISSING = re.compile(r"|#?n/?a|null|none|<na>", re.IGNORECASE)
 
 
@@ -77,7 +79,10 @@ def read_rows(
     lines: list[tuple[int, str]] = []
     skipped: list[tuple[int, str]] = []
     for number, line in enumerate(read_lines_once(path, encoding, notes, most=MAX_SIDE + MAX_SIDE // 100), 1):
-        if line.strip(" \n"):
+        start, before = lines[-1] if lines else (0, "")
+        if before.count('"') % 2 and _OPENING_QUOTE.search(before) and number - start < _MOST_CELL_LINES:
+            lines[-1] = start, f"{before.rstrip()} {line}"
+        elif line.strip(" \n"):
             (skipped if is_blank(line) or (comments is not False and is_filler(line)) else lines).append((number, line))
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0][1], re.IGNORECASE)):  # Excel's own
         delimiter = delimiter or hint[1]

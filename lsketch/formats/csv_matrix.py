@@ -117,7 +117,8 @@ class CsvReader:
         found = {_number_of(path, column, titles) for column in given}
         words = word_columns(rows)
         guessed = range(self.index_column is not None, len(titles) if self.for_samples else 0)
-        found |= {at for at in words if at in guessed and are_words(_column(rows, at))}
+        naming = {at for at in words if _ID_NAME.fullmatch(titles[at]) or _CORNER_NAME.fullmatch(titles[at])}
+        found |= {at for at in words if at in guessed and (at in naming or are_words(_column(rows, at)))}
         if self.label_columns is None:
             found |= {at for at in guessed if is_an_id(path, titles[at], partial(_column, rows, at))}
         if left := [at for at in words if at not in found and (at or self.index_column is False)]:

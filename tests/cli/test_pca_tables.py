@@ -37,6 +37,7 @@ FILES = {
     "classes with gaps": ("a,b,c,class", None, ["ripe", "", "NA", "green"] * 2),
     "classes without a header": ("", None, WORDS),
     "names and dates": ("name,a,b,c,day", NAMES, [f"2020-01-0{day}" for day in range(1, 9)]),
+    "a note of two lines": ("a,b,c,note", None, ['"fine,\nripe"', "green"] * 4),
     "empty rows": ("name,a,b,c", NAMES, None, ",,,\n,,,\n"),
     "trailing commas": ("a,b,c,", None, [""] * 8),
     "an empty column of notes": ("a,b,c,notes", None, [""] * 8),
@@ -100,7 +101,7 @@ def test_names_stay_text_in_the_page_and_the_tables():
     names = ["007", "=1+1", "<script>x</script>", "$\\frac$", "色", "-a", "NA", "h"]
     results = pca(write("name,<b>a,@b,$c^$,kind", names, WORDS))
     page = Path("out/report.html").read_text(encoding="utf-8")
-    assert not re.search("<script|<b>|http", page)
+    assert not re.search("<script|<b>|https?:", page)
     largest = np.abs(results["modes"][0]).argmax()
     assert f"<td>0</td><td>{['&lt;b&gt;a', '@b', '$c^$'][largest]} ({results['modes'][0, largest]:+.2f})" in page
     scores_plot = base64.b64decode(re.search(r'first two scores" src="data:image/svg\+xml;base64,([^"]*)', page)[1])

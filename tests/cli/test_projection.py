@@ -13,7 +13,7 @@ from tests.commands import pca, run
 
 pytestmark = pytest.mark.usefixtures("no_report")
 STACK = tiny_files.drifting_matrices(9, 4, 5)
-TABLE = pd.DataFrame(STACK[:, 0, :3], columns=list("abc"))
+TABLE = pd.DataFrame(np.random.default_rng(0).random((9, 3)), columns=list("abc"))
 
 
 def project(checkpoint, source, *more):
