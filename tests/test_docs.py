@@ -1,4 +1,5 @@
 import re
+import shlex
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from tests.commands import ROOT, TINY, errors, results, run, train
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RESEARCH = ROOT / "docs/research.md"
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def text_of(page):
@@ -21,7 +23,7 @@ def examples(page):
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page) and page != RESEARCH], ids=lambda page: page.name
+    "page", [page for page in PAGES if examples(page) and page not in (RESEARCH, TUTORIAL)], ids=lambda page: page.name
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -32,6 +34,18 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
         assert names["pca"].modes_.shape == (3, *names["X"].shape[1:])
     else:
         assert names["U"].shape == (len(names["A"]), len(names["s"]))
+
+
+def test_the_tutorial_leads_from_a_clip_to_its_factors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = text_of(TUTORIAL).replace("width 320", "width 16").replace("width=320", "width=16")
+    copy, training, applying = map(shlex.split, re.findall(r"^```sh\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
+    exec(copy[-1], {})
+    assert run(*training[1:], *TINY, "--trainer.max_epochs", 1, "--baselines", "[]") == run(*applying[1:]) == 0
+    assert len(list(tmp_path.glob("later/*.npz"))) == 32
+    names = {}
+    exec(re.search(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[1], names)
+    np.testing.assert_allclose(np.load(min(tmp_path.glob("later/*.npz")))["s"], names["s"], rtol=0.03)
 
 
 def test_the_researchers_page_leads_from_its_classes_to_their_rows(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from lsketch.errors import InputError
 from lsketch.formats.folders import is_zarr
 from lsketch.formats.kinds.base import Reader
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.storing import Samples
+from lsketch.formats.storing import SampleSource
 from lsketch.formats.tiff_stack import OFFSET, SCALE
 from lsketch.formats.writing import check_samples, check_suffix, write_array
 from lsketch.operators.packing import without
@@ -98,7 +98,7 @@ class WriteBack:
 
         self.write(labels, solved.dtype(), lambda: map(reader.upright, solved), originals)
 
-    def write(self, labels: Labelled, dtype: np.dtype, approximations: Samples, originals: Samples) -> None:
+    def write(self, labels: Labelled, dtype: np.dtype, approximations: SampleSource, originals: SampleSource) -> None:
         """Each file is written from a read of its own."""
         scales, offsets = (_of_each_sample(labels, name, usual) for name, usual in ((SCALE, 1), (OFFSET, 0)))
         unpacked = replace(labels, dataset=labels.dataset.drop_vars([SCALE, OFFSET], errors="ignore").copy())

@@ -14,8 +14,8 @@ import xarray as xr
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_written, reading
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.storing import Samples, store_mapped
-from lsketch.formats.tree import Axis, Tree
+from lsketch.formats.storing import SampleSource, store_mapped
+from lsketch.formats.tree import StoredAxis, Tree
 from lsketch.operators.declared import as_text, declarations
 
 NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
@@ -42,7 +42,7 @@ class _File(Tree):
         """Each axis's label, or the name of its dimension scale."""
         return [axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in item.dims]
 
-    def axes(self, name: str) -> list[Axis]:
+    def axes(self, name: str) -> list[StoredAxis]:
         item = self.arrays[name]
         group = posixpath.dirname(name)
         in_nexus = [as_text(axis).strip(".") for axis in np.ravel(self.groups[group].get("axes", []))]
@@ -53,17 +53,17 @@ class _File(Tree):
                 axes.append(self._hyperspy_axis(in_hyperspy, item.shape[number]))
             else:
                 called = in_nexus[number] if len(in_nexus) == item.ndim else next(iter(axis.keys()), "")
-                axes.append(Axis(called, axis[0] if len(axis) else None, number < scanned))
+                axes.append(StoredAxis(called, axis[0] if len(axis) else None, number < scanned))
         return axes
 
-    def _hyperspy_axis(self, group: str, length: int) -> Axis:
+    def _hyperspy_axis(self, group: str, length: int) -> StoredAxis:
         said = {key: value for key, value in self.groups[group].items() if as_text(value) != "_None_"}
         name = as_text(said.get("name", "")).replace("/", "_")
         labels = self.arrays.get(f"{group}/axis")
         if name and {"offset", "scale"} <= said.keys():
             attributes = {"units": as_text(said.get("units", "")), "positive": "down"}
             labels = xr.Variable(name, said["offset"] + said["scale"] * np.arange(length), attributes)
-        return Axis(name, labels, bool(said.get("navigate")))
+        return StoredAxis(name, labels, bool(said.get("navigate")))
 
     def check(self, item: Any, notes: list[str]) -> None:
         path = self.path
@@ -113,7 +113,7 @@ def _written_chunks(dataset: Any) -> tuple[int, int]:
     return dataset.id.get_num_chunks(), pieces
 
 
-def write_hdf5(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples) -> None:
+def write_hdf5(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource) -> None:
     """The values go in through a mapping, because h5py can crash the process after a write that failed."""
     shape = labels.array.shape
     with h5py.File(path, "w", locking=False) as file:

@@ -17,7 +17,7 @@ from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import check_stored, check_written, reading
 from lsketch.formats.hdf5 import written_share
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.storing import Samples, store
+from lsketch.formats.storing import SampleSource, store
 from lsketch.formats.tree import Tree
 
 _ILLEGAL_IN_NAMES = re.compile(r"^[^\w\x80-\U0010ffff]|[\x00-\x1f\x7f/]| $")
@@ -76,7 +76,7 @@ def _check_length(path: Path, model: str, arrays: dict[str, Any]) -> None:
             raise InputError(f"{path} is cut off: it is shorter than its header says. Copy it again.") from error
 
 
-def write_netcdf(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples) -> None:
+def write_netcdf(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource) -> None:
     write_dataset(path, labels.dataset.drop_vars(labels.name))
     dims = tuple(map(_legal, labels.array.dims))
     with library().Dataset(str(path.resolve()), "a", auto_complex=True) as file:

@@ -11,13 +11,13 @@ import numpy as np
 from lsketch.formats.labelled import Labelled
 from lsketch.pca.samples import boxes
 
-Samples = Callable[[], Iterator[np.ndarray]]  # each call starts again from the first
+SampleSource = Callable[[], Iterator[np.ndarray]]  # each call starts again from the first
 _BLOCK_BYTES = 1 << 22
 _INTERLEAVED_BYTES = 1 << 27
 _ZEROS = bytes(1 << 20)
 
 
-def store(array: Any, labels: Labelled, dtype: np.dtype, samples: Samples) -> None:
+def store(array: Any, labels: Labelled, dtype: np.dtype, samples: SampleSource) -> None:
     """Samples that are interleaved in the file go in large blocks, since each write then touches all of it."""
     remaining = samples()
     if not labels.along:
@@ -35,11 +35,11 @@ def store(array: Any, labels: Labelled, dtype: np.dtype, samples: Samples) -> No
             array[index] = block.transpose(np.argsort(order))
 
 
-def write_npy(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples) -> None:
+def write_npy(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource) -> None:
     store_mapped(path, np.lib.format.open_memmap(path, "w+", dtype, labels.array.shape), labels, samples)
 
 
-def store_mapped(path: Path, mapped: np.memmap, labels: Labelled, samples: Samples) -> None:
+def store_mapped(path: Path, mapped: np.memmap, labels: Labelled, samples: SampleSource) -> None:
     reserve(path, mapped.offset, mapped.nbytes)
     store(mapped.reshape(labels.array.shape), labels, mapped.dtype, samples)
     mapped.flush()

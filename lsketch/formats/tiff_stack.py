@@ -14,7 +14,7 @@ from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.labelled import Labelled, axis_names, lazy
 from lsketch.formats.ome import Image
-from lsketch.formats.storing import Samples, store_mapped
+from lsketch.formats.storing import SampleSource, store_mapped
 from lsketch.formats.tiff import Page, pose
 
 _AXES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "band"}
@@ -119,7 +119,7 @@ def check_ome(labels: Labelled) -> None:
         raise InputError(f"OME-TIFF has five axes, and the array has {labels.array.ndim}. Write to .tif, .nc or .h5.")
 
 
-def write_tiff(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples, is_ome: bool = False) -> None:
+def write_tiff(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource, is_ome: bool = False) -> None:
     options = dict(labels.tags.get("tiff", {}))
     imagej = options.pop("imagej", None)
     axes = "".join(_LETTERS.get(str(dim), "Q") for dim in labels.array.dims) if "tiff" in labels.tags else ""

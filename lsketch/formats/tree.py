@@ -24,7 +24,7 @@ _SPARSE_PARTS = ("data", "indices", "indptr")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
 
-class Axis(NamedTuple):
+class StoredAxis(NamedTuple):
     """What a file says of an axis beside the array itself. `labels` are a stored array, or a coordinate."""
 
     name: str = ""
@@ -51,8 +51,8 @@ class Tree:
     def chunks(self, item: Any) -> Sequence[int]:
         return item.chunks or ()
 
-    def axes(self, name: str) -> list[Axis]:
-        return [Axis()] * self.arrays[name].ndim
+    def axes(self, name: str) -> list[StoredAxis]:
+        return [StoredAxis()] * self.arrays[name].ndim
 
     def labelled(self, variable: str | None, notes: list[str], for_samples: bool) -> Labelled:
         with reading(self.path, "a file of arrays"):
@@ -65,7 +65,7 @@ class Tree:
             shape = tuple(shapes[name] or ())
             item = None if name in sparse else self.arrays[name]
             is_like_table = table and name.partition("/")[0] in (table, "layers") and shape == shapes.get(table)
-            axes = table_axes if is_like_table else [Axis()] * 2 if item is None else self.axes(name)
+            axes = table_axes if is_like_table else [StoredAxis()] * 2 if item is None else self.axes(name)
             declared = ["", ""] if item is None else self.names(item)
             dims = axis_names([own or axis.name for own, axis in zip(declared, axes, strict=True)])
             if item is None:
@@ -104,12 +104,12 @@ class Tree:
         notes.append(f"Read {name!r} of {self.path.name}. For its sparse array, set data.variable to {largest}.")
         return name
 
-    def _table(self) -> tuple[str | None, list[Axis]]:
+    def _table(self) -> tuple[str | None, list[StoredAxis]]:
         """The matrix of an AnnData, 10x Genomics or Loom file, and its axes."""
         present = {*self.arrays, *self.groups}
 
-        def axis(name: str, labels: str, counts_samples: bool = False) -> Axis:
-            return Axis(name, self.arrays.get(labels, self.arrays.get(f"{labels}/values")), counts_samples)
+        def axis(name: str, labels: str, counts_samples: bool = False) -> StoredAxis:
+            return StoredAxis(name, self.arrays.get(labels, self.arrays.get(f"{labels}/values")), counts_samples)
 
         if "X" in present and present & {"obs", "var", "obsm"}:
             index = {name: as_text(self.groups.get(name, {}).get("_index", "_index")) for name in ("obs", "var")}
@@ -148,7 +148,7 @@ class Tree:
         dtype = unpacked(np.zeros(0, item.dtype), packing).dtype
         return xr.Variable(dims, lazy(self.path, item.shape, dtype, read), cf.lasting(attributes_of(item)))
 
-    def _coordinates(self, name: str, array: xr.Variable, axes: dict[Any, Axis]) -> dict[str, xr.Variable]:
+    def _coordinates(self, name: str, array: xr.Variable, axes: dict[Any, StoredAxis]) -> dict[str, xr.Variable]:
         """Those of the axes, and whatever the attributes point at. Terms that are as large as fields are left."""
         found: dict[str, xr.Variable] = {}
         wanted = [*axes, *cf.pointed_at(array.attrs, cf.POINTERS + cf.TERMS)]

@@ -15,7 +15,7 @@ from av.container import InputContainer
 from lsketch.errors import InputError, warn_caller
 from lsketch.formats.failures import MAX_PIXELS, check_picture, reading
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.storing import Samples
+from lsketch.formats.storing import SampleSource
 
 _EXTENSIONS = "3gp avi dv flv gif h264 hevc ivf m2ts m4v mkv mov mp4 mpeg mpg mts mxf nut ogv ts webm wmv y4m"
 SUFFIXES = frozenset(f".{extension}" for extension in _EXTENSIONS.split())
@@ -172,7 +172,7 @@ def _frame_shape(labels: Labelled) -> tuple[int, ...]:
     return shape if labels.is_colour or len(shape) <= 2 else tuple(side for side in shape if side > 1)
 
 
-def write_mp4(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples) -> None:
+def write_mp4(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource) -> None:
     shape = _frame_shape(labels)
     black, white = _black_and_white(labels, samples)
     tags = dict(labels.tags.get("video", {}))
@@ -197,7 +197,7 @@ def _bounded(rate: Fraction) -> Fraction:
     return rate.limit_denominator(_MOST_TICKS) if rate < 1 else 1 / (1 / rate).limit_denominator(_MOST_TICKS)
 
 
-def _black_and_white(labels: Labelled, samples: Samples) -> tuple[float, float]:
+def _black_and_white(labels: Labelled, samples: SampleSource) -> tuple[float, float]:
     stored = labels.array.dtype.newbyteorder("=")
     if stored == np.uint8 or (labels.is_colour and stored == np.uint16):
         return 0, np.iinfo(stored).max

@@ -18,7 +18,7 @@ from lsketch.formats.folders import NETCDF_SUFFIXES, TIFF_SUFFIXES
 from lsketch.formats.hdf5 import write_hdf5
 from lsketch.formats.labelled import Labelled, axis_names, is_named
 from lsketch.formats.netcdf import write_netcdf
-from lsketch.formats.storing import Samples, reserve, write_npy
+from lsketch.formats.storing import SampleSource, reserve, write_npy
 from lsketch.formats.tiff_stack import check_ome, write_tiff
 from lsketch.formats.video import check_frames, write_mp4
 
@@ -48,7 +48,7 @@ def check_samples(path: Path, labels: Labelled) -> None:
         check_ome(labels)
 
 
-def write_array(path: Path, labels: Labelled, dtype: np.dtype, samples: Samples, when_whole: Callable) -> None:
+def write_array(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource, when_whole: Callable) -> None:
     """The `samples`, as an array with these labels. `when_whole` is called just before it takes its name."""
     write = partial(write_tiff, is_ome=True) if _is_ome(path) else _WRITERS[path.suffix.lower()]
     remove_partials(path)

@@ -9,7 +9,7 @@ from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import check_written, optional, reading
 from lsketch.formats.labelled import Labelled
 from lsketch.formats.tree import Tree
-from lsketch.operators.declared import axis_names, declarations
+from lsketch.operators.declared import declarations, zarr_axis_names
 
 
 @contextlib.contextmanager
@@ -26,7 +26,7 @@ def open_zarr(path: Path, variable: str | None, notes: list[str], for_samples: b
 
 class _Store(Tree):
     def names(self, item: Any) -> list[str]:
-        return [name or "" for name in axis_names(item) or [""] * item.ndim]
+        return [name or "" for name in zarr_axis_names(item) or [""] * item.ndim]
 
     def check(self, item: Any, notes: list[str]) -> None:
         if "pickle" in repr((item.filters, item.compressors, item.serializer)).lower():

@@ -96,7 +96,7 @@ def marked_time(A: Any) -> Axis | None:
     return next((axis for axis in time_axes(A) if axis.number < len(A.shape) and A.shape[axis.number] > 1), None)
 
 
-def axis_names(A: Any) -> Sequence[Any]:
+def zarr_axis_names(A: Any) -> Sequence[Any]:
     """Those of a Zarr array."""
     metadata = getattr(A, "metadata", None)
     return attributes_of(A).get("_ARRAY_DIMENSIONS") or getattr(metadata, "dimension_names", None) or ()
@@ -116,7 +116,7 @@ def _axes(A: Any) -> Iterator[tuple[list[str], list[Any]]]:
         for name in A.dims:
             yield [str(name)], [item for item in getattr(A, "coords", {}).values() if item.dims == (name,)]
     else:
-        for name in getattr(A, "dimensions", None) or axis_names(A):
+        for name in getattr(A, "dimensions", None) or zarr_axis_names(A):
             yield [str(name or "")], []
 
 

@@ -49,20 +49,20 @@ def choose_bins(A: Centred, rank: int, seed: int) -> CountSketch | None:
     trial = _trial_samples(A)
     gram = native.gram(trial.mH)
     candidates = pooled(A.samples.shape, size), classical(features, size, seed)
-    return max(candidates, key=lambda C: _found_energy(C, trial, gram))
+    return max(candidates, key=lambda C: _captured(C, trial, gram))
 
 
 def _trial_samples(A: Centred) -> Tensor:
-    """Runs of neighbours, which cost a file or a Dask array few seeks, at the two ends. They have unit energy."""
+    """Runs of neighbours, which cost a file or a Dask array few seeks, at the two ends. They have unit norm."""
     count = A.shape[0]
     half = min(_TRIAL_SAMPLES, count) // 2
     centring = A.reader.centring
     blocks = A.samples.block(0, half), A.samples.block(count - half, count)
     trial = torch.cat([centring.rows(block, single_of(A.dtype)) for block in blocks])
-    return trial.div_(math.sqrt(centring.energy) or 1).nan_to_num_(0, 0, 0)
+    return trial.div_(math.sqrt(centring.squared_norm) or 1).nan_to_num_(0, 0, 0)
 
 
-def _found_energy(C: CountSketch, trial: Tensor, gram: Tensor) -> float:
+def _captured(C: CountSketch, trial: Tensor, gram: Tensor) -> float:
     P = native.eigenpairs(native.gram(C.apply(Dense(trial).T)), len(trial) // 2)[1]
     return float((P.mH @ gram @ P).trace().real)
 

@@ -144,7 +144,7 @@ class Centred:
         return self._with(dtype=single_of(self.dtype))
 
     def squared_norm(self) -> float:
-        return self.reader.centring.energy * self.reader.factor * self.reader.factor
+        return self.reader.centring.squared_norm * self.reader.factor * self.reader.factor
 
     def peak(self) -> float:
         return math.sqrt(self.squared_norm())

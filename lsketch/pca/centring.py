@@ -17,7 +17,7 @@ from lsketch.operators.missing import Fill
 from lsketch.pca.moments import Moments
 from lsketch.precision import double_of, squares
 
-_MOST_OFFSET = 100  # of the mean's energy over the rest, if rounded products are to remove it
+_MOST_OFFSET = 100  # of the mean's squared norm over the rest, if rounded products are to remove it
 _CONSTANT = 16 * torch.finfo(torch.float64).eps
 
 
@@ -66,19 +66,19 @@ class Centring:
         return torch.full_like(self.shift, fill) if isinstance(fill, float) else self.moments.mean
 
     @cached_property
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         """Of all the samples, centred and weighted, without the masked features."""
-        return float(self._energies.sum())
+        return float(self._squared_norms.sum())
 
     @property
-    def _energies(self) -> Tensor:
-        energies = self.filled.scatter if self.options.center else self.filled.scatter + self._offsets
-        return energies * self.scales**2
+    def _squared_norms(self) -> Tensor:
+        squared_norms = self.filled.scatter if self.options.center else self.filled.scatter + self._offsets
+        return squared_norms * self.scales**2
 
     def require_range(self, dtype: torch.dtype) -> None:
         """No singular value may overflow this type, nor its square double precision."""
-        if not math.sqrt(self.energy) < torch.finfo(dtype).max:
-            worst = int(self._energies.nan_to_num(math.inf).argmax())
+        if not math.sqrt(self.squared_norm) < torch.finfo(dtype).max:
+            worst = int(self._squared_norms.nan_to_num(math.inf).argmax())
             raise InputError(
                 f"X contains infinity, or values too large to square, as in feature {worst:,} of the flattened "
                 "samples. Replace them, or scale X down."
@@ -96,11 +96,11 @@ class Centring:
     def offset_ratio(self, applied: Tensor | float = 0.0) -> float:
         """The samples' norm before centring, over that after, if this much of the weighted shift is off already."""
         offset = self.moments.count * float(squares(self.shift * self.scales - applied).sum())
-        return math.sqrt(1 + offset / (self.energy or math.inf))
+        return math.sqrt(1 + offset / (self.squared_norm or math.inf))
 
     @cached_property
     def has_large_offset(self) -> bool:
-        return self.options.center and float((self._offsets * self.scales**2).sum()) > _MOST_OFFSET * self.energy
+        return self.options.center and float((self._offsets * self.scales**2).sum()) > _MOST_OFFSET * self.squared_norm
 
     @cached_property
     def is_plain(self) -> bool:

@@ -274,13 +274,13 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     @property
     def explained_variance_ratio_(self) -> np.ndarray:
         fitted = self._fitted()
-        return fitted.real(fitted.modes.singular_values.square() / (fitted.centring.energy or 1)).numpy()
+        return fitted.real(fitted.modes.singular_values.square() / (fitted.centring.squared_norm or 1)).numpy()
 
     @property
     def noise_variance_(self) -> float:
         fitted = self._fitted()
         left_out = min(self.n_samples_, self.n_features_in_ - self.n_masked_features_) - self.n_components_
-        rest = fitted.centring.energy / fitted.degrees - float(fitted.variances.sum())
+        rest = fitted.centring.squared_norm / fitted.degrees - float(fitted.variances.sum())
         return max(rest, 0.0) / left_out if left_out > 0 else 0.0
 
     @property

@@ -37,9 +37,9 @@ class Moments:
             return cls._of_sparse(block)
         first = block.rows(slice(1), torch.float64)[0]
         shift = first.masked_fill(first.isnan(), 0)  # near the mean, so that the sums below do not cancel
-        known, total, energy = native.column_sums(block.source, shift)
+        known, total, squared = native.column_sums(block.source, shift)
         offset = total / known.clamp_min(1)
-        return cls(block.shape[0], known, shift + offset, (energy - known * squares(offset)).clamp_min(0))
+        return cls(block.shape[0], known, shift + offset, (squared - known * squares(offset)).clamp_min(0))
 
     @classmethod
     def _of_sparse(cls, block: Sparse) -> Moments:
