@@ -25,7 +25,6 @@ from lsketch.files import write_atomically
 from lsketch.formats.samples import SampleChoice
 from lsketch.pca import saving
 from lsketch.pca.estimator import DEFAULT_ACCURACY, PCA
-from lsketch.pca.layout import Layout
 from lsketch.progress import progress_bar, warn
 from lsketch.solvers.checked import check_accuracy
 from lsketch.stream import DEFAULT_RANK
@@ -103,8 +102,7 @@ def run(args: Sequence[str]) -> None:
         scores = _scores(pca, data, config["modes"])
         written = write_results(folder, "pca", data.labels, scores, pca, weights)
         described = {"kind": runner.reader.kind, "fitted": runner.reader.fitted, "sample_axis": config["sample_axis"]}
-        layout = Layout(data.labels.shape, None, data.grid)
-        saving.save(pca, folder / PCA_FILE, layout, data={**described, "options": config["data"]})
+        saving.save(pca, folder / PCA_FILE, data.layout, data={**described, "options": config["data"]})
         middle = len(scores) // 2
         pair = data.dense(slice(middle, middle + 1))[0], next(_approximations(pca, scores[middle : middle + 1], data))
         found = Findings(runner.source, data.description, data.notes + notes, data.labels, pca, scores, middle, *pair)
@@ -127,7 +125,7 @@ def project(runner: Runner, content: dict[str, Any], path: Path) -> None:
         runner.reader.fitted = dict(stored["fitted"])
     layout = saving.for_bare_samples(pca, runner.reader.fill)
     flags = [name for name, value in config["data"].items() if value != settings.get(f"data.{name}")]
-    axis = stored.get("sample_axis") if layout.labels else layout.axis
+    axis = stored["sample_axis"] if stored else layout.axis
     data = read_input(runner, SampleChoice(config["sample_axis"], flags, layout.shape, layout.labels, axis))
     with out.replacing() as folder:
         scores = _scores(pca, data, config["modes"])

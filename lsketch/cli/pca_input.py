@@ -1,7 +1,6 @@
 """An input as the samples and weights of a PCA."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from lsketch.formats.labelled import Labelled, is_named
 from lsketch.formats.npy import read_npy
 from lsketch.formats.samples import SampleChoice
 from lsketch.pca.labels import Labels
+from lsketch.pca.layout import Layout
 from lsketch.progress import warn
 
 _MOST_SPARSE_FEATURES = 1 << 27  # each mode is dense
@@ -30,8 +30,14 @@ class Input(NamedTuple):
     notes: list[str]
 
     @property
-    def grid(self) -> Labels:
-        return Labels.of(self.labels.dated, self.labels.along)
+    def layout(self) -> Layout:
+        """As if the labelled array itself were fitted."""
+        labels = self.labels
+        grid = Labels.of(labels.dated, labels.along)
+        names = grid.coordinates.get(labels.features[0]) if len(labels.features) == 1 else None
+        counts = labels.counts if labels.along[1:] else ()
+        axes = labels.array.get_axis_num(labels.along)
+        return Layout(labels.shape, axes, grid, counts, None if names is None else names.values)
 
     def dense(self, part: slice) -> np.ndarray:
         block = self.values[part]
@@ -46,10 +52,9 @@ def read_input(runner: Runner, choice: SampleChoice) -> Input:
     whole = runner.join.labelled()
     if isinstance(values, list):
         values = _sparse_rows(values, whole)
-    labels = replace(whole, along=choice.of_whole(whole))
+    labels = choice.of_whole(whole)
     if labels.along != whole.along:
-        labels, values = _along_other_axes(whole, values, replace(labels, order=()))
-    choice.check(labels)
+        values = _along_other_axes(whole, values, labels)
     data = Input(labels, values, _description(labels, scipy.sparse.issparse(values)), condensed(notes))
     print(*(f"      {line}" for line in data.description), sep="\n")
     warn(*data.notes)
@@ -65,15 +70,15 @@ def _sparse_rows(blocks: list[Any], whole: Labelled) -> Any:
     return scipy.sparse.vstack(rows, format="csr") if rows[1:] else rows[0]
 
 
-def _along_other_axes(whole: Labelled, values: Any, labels: Labelled) -> tuple[Labelled, Any]:
+def _along_other_axes(whole: Labelled, values: Any, labels: Labelled) -> Any:
     read_as = whole.along + whole.features
     order = [read_as.index(dim) for dim in labels.along + labels.features]
     if scipy.sparse.issparse(values):
         entries = values.tocoo().reshape(whole.counts + whole.shape).transpose(order)
-        return labels, entries.reshape(labels.count, -1).tocsr()
+        return entries.reshape(labels.count, -1).tocsr()
     ordered = values.reshape(whole.counts + whole.shape).transpose(order)
     in_order = labels.holding(ordered, labels.along + labels.features)
-    return labels, spooled(read() for _, read in in_order.blocks(least_entries=1 << 20))
+    return spooled(read() for _, read in in_order.blocks(least_entries=1 << 20))
 
 
 def _description(labels: Labelled, is_sparse: bool) -> list[str]:
@@ -83,12 +88,12 @@ def _description(labels: Labelled, is_sparse: bool) -> list[str]:
     long = [dim for dim in sizes if sizes[dim] > 1]
     along = [str(dim) if is_named(dim) else f"axis {labels.array.get_axis_num(dim)}" for dim in labels.along]
     each = f"one at each index of {' and '.join(along)}"
-    if len(long) == 2 and labels.along == (long[0],) and (long[0] == "row" or not is_named(long[0])):
+    if labels.new_axis and along == ["sample"]:
+        each = "one for each file or matrix"
+    elif len(long) == 2 and labels.along == (long[0],) and (long[0] == "row" or not is_named(long[0])):
         each = "the rows of the only matrix"
-    return [
-        f"{array} of {sides}",
-        f"{labels.count:,} samples of {'×'.join(map(str, labels.shape))}: {each} (--sample_axis)",
-    ]
+    counted = f"{labels.count:,} sample{'s' * (labels.count > 1)} of {'×'.join(map(str, labels.shape))}"
+    return [f"{array} of {sides}", f"{counted}: {each} (--sample_axis)"]
 
 
 def read_weights(given: str | None, data: Input) -> np.ndarray | None:
@@ -96,7 +101,11 @@ def read_weights(given: str | None, data: Input) -> np.ndarray | None:
     if given is None:
         return None
     shape = data.labels.shape
-    values = data.grid.areas() if given == "area" else np.asarray(read_npy(Path(given).expanduser()))
+    values = (
+        Labels.of(data.labels.array, data.labels.along).areas()
+        if given == "area"
+        else np.asarray(read_npy(Path(given).expanduser()))
+    )
     if values is None:
         raise InputError("--weights area needs a latitude among the features' coordinates. Give a .npy file instead.")
     if values.dtype.kind == "c":

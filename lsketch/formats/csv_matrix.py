@@ -1,7 +1,7 @@
 """A matrix in a CSV file: telling its numbers from the header and the columns that label them, or asking."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
@@ -23,13 +23,16 @@ _INDEX_NAME = re.compile(r"|id|idx|index|row|row_?id|no\.?|nr\.?|unnamed: 0", re
 _NOT_A_LABEL = re.compile(r"|n/?a|null|none|#(n/a|.*[!?])|[-?]+|[-$€£(\s]*[\d.,\s]+[-$€£%)\s]*", re.IGNORECASE)
 _CORNER_NAME = re.compile(r"(sample|name|label|wave_?(length|number)|freq(uency)?|band|nm)s?([_ ].*)?", re.IGNORECASE)
 _AXIS_NAME = re.compile(r"(t|time(stamp)?|date|year|wave_?(length|number)|freq(uency)?)([_ (].*)?", re.IGNORECASE)
-_ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|idx|identifier)|id[\W_].*|(sample|subject|patient)id)|.*[a-z]I[Dd]")
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|idx|identifier)|id[\W_].*|(sample|subject|patient)id|unnamed: 0)|.*[a-z]I[Dd]"
+)
 _CLASS_NAME = re.compile(
     r"(.*[\W_])?(class|label|target|group|cluster|batch|category|species)|sample|subject|patient", re.I
 )
 _KEY_NAME = re.compile(r"(.*[\W_])?(no\.?|nr\.?|num(ber)?|#|code|key|index|year|date|time(stamp)?)", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
 _SAMPLED_ROWS = 8
+_TELLING_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class CsvReader:
     Attributes:
         gaps: whether wholly empty rows and outer columns are missing values. Empty and NA cells then are too.
         for_samples: whether the rows are samples, which may have gaps, and which any column of words or ids labels.
+        needs_labels: whether `label_columns` must all be there. New data often lacks the classes that were fitted.
     """
 
     delimiter: str | None = None
@@ -50,6 +54,7 @@ class CsvReader:
     comments: bool | None = None
     gaps: bool = False
     for_samples: bool = False
+    needs_labels: bool = True
 
     def read(self, path: Path, notes: list[str]) -> Labelled:
         """In float64. `notes` gets what was left out."""
@@ -114,13 +119,15 @@ class CsvReader:
     def _labelling(self, path: Path, names: list[str] | None, titles: list[str], rows: list[Row]) -> list[int]:
         """The columns that are no data. Checkpoints rely on a matrix's, so only those of samples are guessed."""
         given = () if self.label_columns is None else as_tuple(self.label_columns)
-        found = {_number_of(path, column, titles) for column in given}
+        present = [column for column in given if self.needs_labels or isinstance(column, int) or column in titles]
+        found = {_number_of(path, column, titles) for column in present}
         words = word_columns(rows)
         guessed = range(self.index_column is not None, len(titles) if self.for_samples else 0)
         naming = {at for at in words if _ID_NAME.fullmatch(titles[at]) or _CORNER_NAME.fullmatch(titles[at])}
         found |= {at for at in words if at in guessed and (at in naming or are_words(_column(rows, at)))}
-        if self.label_columns is None:
-            found |= {at for at in guessed if is_an_id(path, titles[at], partial(_column, rows, at))}
+        if self.label_columns is None and self.for_samples:
+            heads = list(zip(*(row.cells for row in rows[:_TELLING_ROWS]), strict=True))
+            found |= {at for at in guessed if at not in found and is_an_id(path, titles[at], heads[at], at == 0)}
         if left := [at for at in words if at not in found and (at or self.index_column is False)]:
             listed = ", ".join(f"{_called(at, titles)} (such as {quoted(words[at])})" for at in left[:5])
             raise InputError(
@@ -239,19 +246,19 @@ def word_columns(rows: list[Row]) -> dict[int, str]:
     return found
 
 
-def is_an_id(path: Path, title: str, cells: Callable[[], list[str]]) -> bool:
-    """Whether a column of whole numbers names the rows. If its title only suggests that, the user is asked."""
-    if not any(name.fullmatch(title) for name in (_ID_NAME, _CLASS_NAME, _KEY_NAME)):
-        return False
-    known = [cell.removesuffix(".0") for cell in cells() if not MISSING.fullmatch(cell)]
-    if not known or not all(cell.lstrip("-").isdecimal() for cell in known):
-        return False
-    if _ID_NAME.fullmatch(title):
+def is_an_id(path: Path, title: str, cells: Sequence[str], is_first: bool) -> bool:
+    """Whether a column of numbers names the rows. If it only seems to, the user is asked; of the first, elsewhere."""
+    known = [cell.removesuffix(".0") for cell in cells if not MISSING.fullmatch(cell)]
+    are_whole = bool(known) and all(cell.lstrip("-").isdecimal() for cell in known)
+    if are_whole and _ID_NAME.fullmatch(title):
         return True
-    if _CLASS_NAME.fullmatch(title) or len({*known}) == len(known):
+    is_key = _CLASS_NAME.fullmatch(title) or (_KEY_NAME.fullmatch(title) and len({*known}) == len(known))
+    counts = are_whole and len(known) >= 6 and {*np.diff(_values(known))} in ({1}, {-1})
+    is_axis = not is_first and (counts or (_AXIS_NAME.fullmatch(title) and _is_ordered(_values(known))))
+    if (are_whole and is_key) or is_axis:
         raise InputError(
-            f"{path}: the column {quoted(title)} could be labels or data. To leave it out, set data.label_columns to "
-            f'"[{title}]"; to decompose it, to "[]".'
+            f"{path}: the column {quoted(title or ', '.join(known))} could be labels or data. To leave it out, give "
+            'its name or its number from 0 to data.label_columns; to decompose it, give "[]".'
         )
     return False
 

@@ -72,7 +72,7 @@ class Join:
             else:
                 coordinates["time"] = xr.Variable(along, self._stamps, {"units": "s"})
         values = blank([sizes[dim] for dim in dims], head.array.dtype)
-        return replace(head.holding(values, dims, coordinates), along=along, samples=head.samples and along)
+        return replace(head.holding(values, dims, coordinates), along=along)
 
 
 def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.Variable | None:
@@ -81,7 +81,9 @@ def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.
     each = [found for part in parts if (found := _in_units_of(parts[0], part, name)) is not None]
     if len(each) < len(parts) or not (is_regular or {*head.dims}.isdisjoint(parts[0].along)):
         return None
-    if dim not in head.dims and all(found is head or is_same(head, found) for found in each):
+    if dim not in head.dims and all(
+        found is head or is_same(head.values, found.transpose(*head.dims).values) for found in each
+    ):
         return head
     if not is_regular or (dim not in head.dims and {*head.dims} & {*parts[0].array.dims}):
         return None
@@ -128,4 +130,4 @@ def _selected(whole: Labelled, kept: np.ndarray) -> Labelled:
     labels = whole.dataset.coords.to_dataset().isel(index, missing_dims="ignore")
     along = whole.along if dims == whole.array.dims else dims[:1]
     selected = whole.holding(blank([sizes[dim] for dim in dims], whole.array.dtype), dims, labels.coords)
-    return replace(selected, along=along, samples=whole.samples and along)
+    return replace(selected, along=along)

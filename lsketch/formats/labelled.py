@@ -59,7 +59,7 @@ class Labelled:
 
     Attributes:
         dataset: has it as its only data variable, and all that describes it as coordinates. Times are as stored.
-        samples: the axes that the file, or the user, says are those of the samples.
+        samples: the axes that the file says are those of the samples.
         order: of the other axes, if they are not wanted as stored.
         new_axis: the axis along which it is stacked with others, if it is a single sample of many.
         variable: its whole name, in a file that could hold several.

@@ -5,12 +5,15 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lsketch.errors import InputError
+from lsketch.errors import InputError, warn_caller
+from lsketch.formats.failures import quoted
 from lsketch.formats.labelled import Dims, Labelled, is_named
 from lsketch.pca.labels import Labels, axis_numbers, is_latitude, is_same, time_dimensions
 
 _TIME_NAMES = ("time", "t", "valid_time", "frame")  # checkpoints rely on these very names
 _PLACE_NAME = re.compile(r"[nr]?(x|y|lat|lon)c?|latitude|longitude|[ij]|south_north|west_east|height|width", re.I)
+_DEPTH_NAME = re.compile(r"[zk]|p?lev(el)?|depth\w?|altitude|pressure(_level)?|bottom_top", re.IGNORECASE)
+_SPELLINGS = {"kelvins?": "k", "celsius": "c", "met(er|re)s?": "m", "/s$": "s-1", r"deg(rees?)?|[°\s_*^.]": ""}
 
 
 def named_time(part: Labelled) -> Dims:
@@ -19,17 +22,12 @@ def named_time(part: Labelled) -> Dims:
     return tuple(found) if len(found) == 1 else ()
 
 
-def dims_of(part: Labelled, given: Any, option: str) -> Dims:
-    dims = part.array.dims
-    try:
-        return tuple(dims[axis] for axis in axis_numbers(given, dims, option))
-    except InputError as error:
-        raise InputError(f"{part.held}. {error}") from None
-
-
 @dataclass
 class SampleChoice:
     """A reader that has one gives samples in place of matrices.
+
+    Each file is read along the axes that `of_file` chooses. A stack of pictures is read along the axes that count
+    those, since its range counts them, and `of_whole` then picks the samples' axes.
 
     Attributes:
         axis: what --sample_axis says.
@@ -45,78 +43,56 @@ class SampleChoice:
     fitted_axis: Any = None
 
     def __post_init__(self) -> None:
-        self.is_fitted = self.shape is not None
+        self._is_fitted = self.shape is not None
         self._like = "the fitted PCA"
+        self._has_chosen = False
 
     def of_file(self, part: Labelled, stack_axis: Any, is_alone: bool) -> Labelled:
-        """With the axes to read it along. Where those count matrices, `of_whole` picks the samples' among them."""
         along = self._said(part)
         if along is None and stack_axis is not None and not (part.along and stack_axis == 0):
-            along = dims_of(part, stack_axis, "data.stack_axis")
-            if part.array.ndim - len(along) == 2:
-                part = replace(part, along=along)
-                along = None
-        if along is None and not part.along:
-            along = part.samples or self._usual(part, is_alone)
-        part = replace(part, samples=()) if along is None else replace(part, along=along, samples=along)
-        return self._aligned(part)
+            part = replace(part, along=_dims_of(part, stack_axis, "data.stack_axis"))
+            along = None if len(part.shape) == 2 else part.along
+        elif along is None:
+            along = None if part.along else part.samples or _usual(part, is_alone, self._is_fitted)
+            counted = part.along if along is None else along
+            if not is_alone and len(counted) == 1 and _DEPTH_NAME.fullmatch(counted[0]):
+                raise _question(part, f"--sample_axis file for a volume in each, or --sample_axis {counted[0]}")
+        self._has_chosen = along is not None
+        if along is None:
+            return part if self._is_fitted else self._aligned(part)
+        return self._aligned(replace(part, along=along))
 
-    def of_whole(self, whole: Labelled) -> Dims:
-        """The samples' axes, once the files are joined and the range is selected."""
-        if whole.samples and (whole.count > 1 or self.is_fitted or self.axis is not None):
-            return whole.samples
-        if not whole.samples and whole.new_axis and self.axis is not None:
-            return dims_of(whole, self.axis, "--sample_axis")
-        long = tuple(dim for dim in whole.along if whole.array.sizes[dim] > 1)
-        if long or self.is_fitted:
-            return tuple(dim for dim in time_dimensions(whole.dated) if dim in long)[:1] or long[:1] or whole.along[:1]
-        if whole.is_colour:
-            raise InputError(f"{whole.file} is one picture, and PCA needs several. Give a video or a folder.")
-        return self._usual(whole, is_alone=True)
-
-    def check(self, labels: Labelled) -> None:
-        if self.is_fitted and labels.shape != self.shape:
-            raise InputError(f"{self._other_shape(labels)}. Put both on one grid, or set --sample_axis.")
-        if labels.count < 2 and not self.is_fitted:
-            raise InputError(f"{labels.held}: a single sample. PCA needs several; check --sample_axis and the range.")
-
-    def _other_shape(self, part: Labelled) -> str:
-        this, that = ("×".join(map(str, shape or ())) for shape in (part.shape, self.shape))
-        return f"{part.file} has samples of {this}, but {self._like} has {that}"
+    def of_whole(self, whole: Labelled) -> Labelled:
+        """Along the samples' axes, once the files are joined and the range is selected."""
+        axis = self.fitted_axis if self.axis is None else self.axis
+        long = [dim for dim in whole.along if whole.array.sizes[dim] > 1]
+        if self._has_chosen and (long or self._is_fitted or axis is not None):
+            along = whole.along
+        elif whole.new_axis and axis not in (None, "file"):
+            along = _dims_of(whole, axis, "--sample_axis")
+        elif long or self._is_fitted or whole.is_colour:
+            along = tuple([dim for dim in time_dimensions(whole.dated) if dim in long] or long or whole.along)[:1]
+        else:  # the rows of the only matrix
+            along = _usual(whole, is_alone=True, is_fitted=False)
+        whole = whole if along == whole.along else replace(whole, along=along, order=())
+        if self._is_fitted and whole.shape != self.shape:
+            raise self._mismatch(whole)
+        if whole.count < 2 and not self._is_fitted:
+            raise InputError(f"{whole.held}: a single sample. PCA needs several; check the range and --sample_axis.")
+        return whole
 
     def _said(self, part: Labelled) -> Dims | None:
+        """By the user, or by the fitted PCA."""
         dims = part.array.dims
         if self.axis is not None:
-            return dims_of(part, self.axis, "--sample_axis")
-        if not self.is_fitted:
+            return _dims_of(part, self.axis, "--sample_axis")
+        if not self._is_fitted:
             return None
         if self.grid and all(map(is_named, self.grid.dimensions)) and {*self.grid.dimensions} <= {*dims}:
             return tuple(dim for dim in dims if dim not in self.grid.dimensions)
         if part.array.shape == self.shape:
             return ()
-        return None if self.fitted_axis is None else dims_of(part, self.fitted_axis, "The PCA's sample_axis")
-
-    def _usual(self, part: Labelled, is_alone: bool) -> Dims:
-        """Time; or nothing for a matrix among others; or else the first axis, unless that may well be wrong."""
-        sizes = part.array.sizes
-        long = [dim for dim in sizes if sizes[dim] > 1 or (self.is_fitted and len(sizes) == 2)]
-        times = [dim for dim in named_time(part) or time_dimensions(part.dated) if dim in long or not is_alone]
-        if len(times) == 1 and len(sizes) > 1:
-            return tuple(times)
-        if not is_alone and len(sizes) <= 2:
-            return ()
-        first = next((dim for dim in sizes if dim in long or not is_alone and len(sizes) == 3), part.array.dims[0])
-        is_matlab_stack = len(long) > 2 and part.file.suffix.lower() == ".mat"
-        is_place = bool(part.declared) and (_PLACE_NAME.fullmatch(str(first)) or is_latitude(first, part.array[first]))
-        if len(sizes) < 2:
-            raise InputError(f"{part.held}. Give a table with a sample in each row, or a folder of such files.")
-        if times or len(long) > 3 or is_matlab_stack or is_place:
-            example = list(sizes)[-1] if is_named(first) else '0 or "[0,1]"'
-            raise InputError(
-                f"{part.held}, and does not say along which axis the samples lie. Name it, or several, with "
-                f"--sample_axis, as in --sample_axis {example}."
-            )
-        return (first,)
+        return None if self.fitted_axis is None else _dims_of(part, self.fitted_axis, "The PCA's sample_axis")
 
     def _aligned(self, part: Labelled) -> Labelled:
         """With its axes and their labels in the order of the grid's."""
@@ -124,37 +100,96 @@ class SampleChoice:
             self.shape = part.shape
             self.grid = Labels.of(part.dated, part.along)
             self._like = str(part.file)
-        if self.is_fitted and part.along and not part.samples:  # its samples may be volumes of these matrices
-            return part
         if self.grid and {*part.features} == {*self.grid.dimensions}:
             part = replace(part, order=self.grid.dimensions)
-        fix = "Put both on one grid" + ", or join the rows with --sample_axis 0" * (len(part.array.dims) == 2)
+        if self.grid and len(part.features) == len(self.shape):
+            self._require_same_quantity(part, self.grid)
+            for dim, name in zip(part.features, self.grid.dimensions, strict=True):
+                part = self._in_order(part, dim, self.grid.coordinates, name)
         if part.shape != self.shape:
-            raise InputError(f"{self._other_shape(part)}. {fix}.")
-        if not self.grid:
+            raise self._mismatch(part)
+        if self.grid and (name := self.grid.difference(part.dated)) is not None:
+            raise self._mismatch(part, f"other labels {name!r} than {self._like}")
+        return part
+
+    def _in_order(self, part: Labelled, dim: Any, coordinates: dict[Any, Any], name: Any) -> Labelled:
+        """Along `dim`, which the grid calls `name`. A fitted PCA takes its own features from among more."""
+        pairs = [(dim, name), *((other, other) for other, each in coordinates.items() if each.dims == (name,))]
+        pair = next((pair for pair in pairs if pair[0] in part.dated.coords and pair[1] in coordinates), None)
+        if pair is None or part.dated[pair[0]].dims != (dim,):
             return part
-        units = {str(said["units"]) for said in (part.array.attrs, self.grid.attributes) if "units" in said}
-        if len(units) > 1:
-            raise InputError(f"{part.file} and {self._like} are in {' and '.join(sorted(units))}. Convert one of them.")
-        names = dict(zip(part.features, self.grid.dimensions, strict=True))
-        seen = part.dated.rename({own: name for own, name in names.items() if name not in part.dated.dims})
-        order = {own: found for own, name in names.items() if (found := _order(seen, name, self.grid)) is not None}
-        name = self.grid.difference(seen.isel({names[own]: found for own, found in order.items()}))
-        if name is not None:
-            raise InputError(f"The labels {name!r} of {part.file} differ from those of {self._like}. {fix}.")
-        sparse = part.sparse
-        for dim, found in order.items() if sparse is not None else ():
-            sparse = sparse[found] if dim == part.array.dims[0] else sparse[:, found]
-        return replace(part, dataset=part.dataset.isel(order), sparse=sparse) if order else part
+        own, wanted = part.dated[pair[0]].values, coordinates[pair[1]].values
+        if is_same(own, wanted):
+            return part
+        places = {str(label): at for at, label in enumerate(own)}
+        order: Any = [places.get(str(label)) for label in wanted]
+        if len(own) == len(wanted) and is_same(own[by_rank := own.argsort()[wanted.argsort().argsort()]], wanted):
+            order = by_rank
+        elif None in order:
+            raise self._mismatch(part, f"no {pair[0]!r} {quoted(str(wanted[order.index(None)]))}, as {self._like} has")
+        elif self._is_fitted:
+            warn_caller(f"Left out the {len(own) - len(wanted):,} {dim}(s) of {part.file} that were not fitted.")
+        else:
+            return part
+        sparse = None if part.sparse is None else part.sparse[(slice(None),) * part.array.get_axis_num(dim) + (order,)]
+        return replace(part, dataset=part.dataset.isel({dim: order}), sparse=sparse)
+
+    def _require_same_quantity(self, part: Labelled, grid: Labels) -> None:
+        units = [str(said["units"]) for said in (grid.attributes, part.array.attrs) if "units" in said]
+        if len({*map(_spelled_alike, units)}) > 1:
+            raise InputError(f"{self._like} and {part.file} are in {' and '.join(units)}. Convert one of them.")
+        names = {re.sub(r"\d", "", str(name)) for name in (grid.name or "data", part.name)} - {"data"}
+        if len(names) > 1 and any(part.declared):
+            other = f"{part.file} holds {part.name!r}, and {self._like} {grid.name!r}."
+            if not self._is_fitted:
+                raise InputError(f"{other} Give a file or a folder with one of them, or set data.variable.")
+            warn_caller(other)
+
+    def _mismatch(self, part: Labelled, what: str = "") -> InputError:
+        this, that = ("×".join(map(str, shape or ())) for shape in (part.shape, self.shape))
+        fix = "Give it the same features, or set --sample_axis to an axis along which the files follow each other."
+        return InputError(f"{part.file} has {what or f'samples of {this}, and {self._like} of {that}'}. {fix}")
 
 
-def _order(array: Any, dim: Any, grid: Labels) -> Any:
-    """The indices that put an axis into the grid's order, if its labels are in another."""
-    shared = [name for name, each in grid.coordinates.items() if each.dims == (dim,) and name in array.coords]
-    if not shared:
-        return None
-    name = dim if dim in shared else shared[0]
-    wanted, own = grid.coordinates[name], array[name].variable
-    if own.dims != (dim,) or is_same(wanted, own):
-        return None
-    return own.values.argsort()[wanted.values.argsort().argsort()]
+def _dims_of(part: Labelled, given: Any, option: str) -> Dims:
+    """No axis for "file" or a coordinate of one value, since the whole file is then a sample."""
+    dims = part.array.dims
+    scalars = [name for name, each in part.array.coords.items() if not each.dims]
+    if given not in dims and given in ("file", *scalars):
+        return ()
+    try:
+        return tuple(dims[axis] for axis in axis_numbers(given, dims, option))
+    except InputError as error:
+        raise InputError(f"{part.held}. {error}") from None
+
+
+def _usual(part: Labelled, is_alone: bool, is_fitted: bool) -> Dims:
+    """Time; or nothing for one of many matrices or times; or else the first axis, unless that may well be wrong."""
+    sizes = part.array.sizes
+    long = [dim for dim in sizes if sizes[dim] > 1 or (is_fitted and len(sizes) == 2)]
+    all_times = list(named_time(part) or time_dimensions(part.dated))
+    times = [dim for dim in all_times if dim in long or not is_alone]
+    if len(times) == 1 and len(sizes) > 1:
+        return tuple(times)
+    scalars = (each.expand_dims(name) for name, each in part.dated.coords.items() if not each.dims)
+    if not is_alone and (len(sizes) <= 2 or any(map(time_dimensions, scalars))):
+        return ()
+    if len(sizes) < 2:
+        raise InputError(f"{part.held}. Give a table with a sample in each row, or a folder of such files.")
+    first = long[0] if long and (is_alone or len(sizes) > 3) else part.array.dims[0]
+    is_place = any(part.declared) and (_PLACE_NAME.fullmatch(str(first)) or is_latitude(first, part.array[first]))
+    if is_place and len(all_times) == 1 and len(long) <= 2:
+        return tuple(all_times)
+    if times or is_place or len(long) > 3 or (len(long) > 2 and part.file.suffix.lower() == ".mat"):
+        raise _question(part, f"--sample_axis {list(sizes)[-1]}" if is_named(first) else '--sample_axis 0 or "[0,1]"')
+    return (first,)
+
+
+def _question(part: Labelled, example: str) -> InputError:
+    return InputError(f"{part.held}, and does not say along which axis the samples lie. Name it, as in {example}.")
+
+
+def _spelled_alike(units: str) -> str:
+    for spelling, usual in _SPELLINGS.items():
+        units = re.sub(spelling, usual, units.lower())
+    return units

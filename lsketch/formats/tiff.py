@@ -135,7 +135,7 @@ def interleaving(path: Path, sides: Mapping[str, int]) -> list[str]:
     """A hyperstack's channels, depths and times follow each other in one sequence of pages."""
     outer = {axis: side for axis, side in sides.items() if axis not in "YXS" and side > 1}
     sizes = " × ".join(f"{side} ({axis})" for axis, side in outer.items())
-    return [f"{path.name} has {sizes} planes; read them as one sequence, the last fastest."] * (len(outer) > 1)
+    return [f"{path.name} has {sizes} planes, which count as one sequence, the last fastest."] * (len(outer) > 1)
 
 
 def _upright(path: Path, tags: Any, stored: Callable[[], Any], markers: list[float], mask: Any) -> Iterator[Page]:

@@ -182,7 +182,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _open(self, X: Any) -> Samples:
-        if (table := self._layout.table(X)) is not None:  # scikit-learn's message says which names differ
+        table = self._layout.table(X)
+        if table is not None and (hasattr(self, "feature_names_in_") or self._layout.names is None):
+            # scikit-learn's message says which names differ.
             validate_data(self, table, reset=False, skip_check_array=True)
         return self._layout.open(X)
 

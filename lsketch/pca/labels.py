@@ -67,16 +67,15 @@ def is_latitude(name: Hashable, coordinate: Any) -> bool:
     )
 
 
-def is_same(first: Any, second: Any) -> bool:
+def is_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
     """Whether two coordinates agree, although one may have been stored in single precision."""
-    if dict(first.sizes) != dict(second.sizes):
+    if ours.shape != theirs.shape:
         return False
-    ours, theirs = first.values, second.transpose(*first.dims).values
     kinds = {ours.dtype.kind, theirs.dtype.kind}
     if "f" in kinds and kinds <= {*"iuf"}:
         rounding = max(np.finfo(values.dtype).eps for values in (ours, theirs) if values.dtype.kind == "f")
         return np.allclose(ours, theirs, 0, 2 * rounding * np.nan_to_num(np.abs(ours)).max(), equal_nan=True)
-    return np.array_equal(ours, theirs) or np.array_equal(ours.astype(str), theirs.astype(str))
+    return np.array_equal(ours, theirs) or [*map(str, ours.flat)] == [*map(str, theirs.flat)]
 
 
 def _coordinates(X: Any, dimensions: Sequence[Hashable]) -> dict[Hashable, Any]:
@@ -131,7 +130,11 @@ class Labels:
     def difference(self, X: Any) -> Hashable | None:
         """The name of a coordinate in which X's features differ."""
         theirs = _coordinates(X, self.dimensions)
-        return next((name for name, own in self.coordinates.items() if not is_same(own, theirs.get(name, own))), None)
+        for name, own in self.coordinates.items():
+            other = theirs.get(name, own)
+            if {*other.dims} != {*own.dims} or not is_same(own.values, other.transpose(*own.dims).values):
+                return name
+        return None
 
     def _require_same_grid(self, X: Any, what: str) -> None:
         if (name := self.difference(X)) is not None:

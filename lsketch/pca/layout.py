@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from lsketch.errors import InputError, warn_caller
 from lsketch.operators.declared import declarations, marked_time
 from lsketch.operators.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
 from lsketch.operators.wrapped import refuse_unreadable, unwrapped
-from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, sample_dimensions
+from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, is_same, sample_dimensions
 from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
 
 _COSINE_ROUNDING = 1e-6  # of the largest weight, by which one may be negative
@@ -70,13 +70,14 @@ def _frame_axis(X: Any, sample_axis: Any) -> Any:
 class Layout:
     """A sample's `shape`, the `axis` of X along which the samples lie, and a DataArray's `labels`.
 
-    With several sample axes, `counts` has their lengths.
+    With several sample axes, `counts` has their lengths. `names` are those of a table's features.
     """
 
     shape: tuple[int, ...]
     axis: Any
     labels: Labels | None
     counts: tuple[int, ...] = ()
+    names: np.ndarray | None = None
 
     @classmethod
     def of(cls, X: Any, sample_axis: Any) -> tuple[Layout, Samples]:
@@ -87,7 +88,8 @@ class Layout:
         samples = open_samples(X, axis)
         if axis is None and hasattr(X, "shape") and (time := marked_time(X)) and time.number:
             warn_caller(f"The samples lie along X's first axis. Its time, {time.name!r}, is sample_axis={time.number}.")
-        return cls(samples.shape, axis, labels, samples.counts if samples.counts[1:] else ()), samples
+        layout = cls(samples.shape, axis, labels, samples.counts if samples.counts[1:] else ())
+        return replace(layout, names=layout._names(X)), samples
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -103,9 +105,15 @@ class Layout:
             return None
         return X if self.axes[0] % 2 == 0 else getattr(X, "T", None)
 
+    def _names(self, X: Any) -> np.ndarray | None:
+        columns = getattr(self.table(X), "columns", None)
+        return None if columns is None or type(columns).__name__ == "RangeIndex" else np.asarray(columns)
+
     def open(self, X: Any) -> Samples:
         """Later samples, which may also be flat, or lie along the first axis in place of several."""
         axis = self.axis
+        if self.names is not None and (names := self._names(X)) is not None and not is_same(self.names, names):
+            raise InputError(f"X's feature names differ from the fitted ones, {self.names}. Give those, in that order.")
         if is_labelled(X):
             along = self.sample_dimensions(X)
             X = self.labels.ordered(X) if self.labels else X

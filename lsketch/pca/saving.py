@@ -29,7 +29,7 @@ def save(pca: Any, path: FilePath, layout: Layout | None = None, **more: Any) ->
     """`layout` describes values that were fitted bare. `more` are further plain entries."""
     state = {name: getattr(pca, name) for name in _STATE if hasattr(pca, name)}
     state["_layout"] = layout = layout or pca._layout
-    parameters = pca.get_params()
+    parameters = pca.get_params() | ({} if layout is pca._layout else {"sample_axis": layout.axis})
     if not isinstance(pca.weights, str | None):
         parameters["weights"] = pca._found.centring.options.scales.square().reshape(layout.shape).numpy()
     if isinstance(pca.random_state, np.random.RandomState):
@@ -58,10 +58,12 @@ def for_bare_samples(pca: Any, fill: Fill) -> Layout:
         raise InputError(f"The PCA fills gaps with {pca.fill}, which cannot change. Leave data.fill out.")
     pca._found.centring = dataclasses.replace(centring, options=centring.options._replace(fill=fill))
     pca._layout = Layout(layout.shape, None, None)
-    if (names := vars(pca).pop("feature_names_in_", None)) is None:
+    names = vars(pca).pop("feature_names_in_", layout.names)
+    if names is None or layout.labels:
         return layout
-    columns: dict[Any, Any] = {"column": importlib.import_module("xarray").Variable("column", names)}
-    return dataclasses.replace(layout, labels=Labels("row", ("column",), columns, None, {}))
+    samples, features = ("column", "row") if layout.axes[0] % 2 else ("row", "column")
+    named: dict[Any, Any] = {features: importlib.import_module("xarray").Variable(features, names)}
+    return dataclasses.replace(layout, labels=Labels(samples, (features,), named, None, {}))
 
 
 def _encoded(value: Any) -> Any:
@@ -77,7 +79,9 @@ def _encoded(value: Any) -> Any:
     if hasattr(value, "set_dims"):
         return ["coordinate", *map(_encoded, (value.dims, value.values, value.attrs))]
     if isinstance(value, np.ndarray):
-        np.save(stream := io.BytesIO(), value.astype(str) if value.dtype.hasobject else value, allow_pickle=False)
+        np.save(
+            stream := io.BytesIO(), np.vectorize(str)(value) if value.dtype.hasobject else value, allow_pickle=False
+        )
         return [
             "objects" if value.dtype.hasobject else "array",
             torch.frombuffer(stream.getbuffer(), dtype=torch.uint8),

@@ -223,15 +223,17 @@ def years(change):
         lambda later: later[:, ::-1],
         lambda later: later.roll(lon=2, roll_coords=True),
         lambda later: later.transpose("lon", "time", "lat"),
-        lambda later: later.assign_coords(lat=np.float32(later.lat)),
+        lambda later: later.assign_coords(lat=np.float32(later.lat)).assign_attrs(units="kelvin"),
+        lambda later: later[:, ::-1].rename(lat="latitude"),
         lambda later: later.assign_coords(time=("time", 24 * np.arange(3), {"units": "hours since 2000-01-02"})),
     ],
-    ids=["reversed", "rolled", "transposed", "single", "other units"],
+    ids=["reversed", "rolled", "transposed", "single", "renamed", "other units"],
 )
 def test_files_are_put_on_the_first_ones_grid(change):
     field = years(change)
     assert_decomposes(pca("years", "--reconstruct", "back.nc", rank=3), field.values)
-    xr.testing.assert_allclose(xr.load_dataarray("back.nc", decode_times=False), field)
+    np.testing.assert_allclose((back := xr.load_dataarray("back.nc", decode_times=False)), field)
+    assert back.time.equals(field.time)
 
 
 @pytest.mark.parametrize(
@@ -239,7 +241,9 @@ def test_files_are_put_on_the_first_ones_grid(change):
     [
         (lambda later: later.assign_coords(lat=later.lat + 1), "'lat'"),
         (lambda later: later.assign_attrs(units="degC"), "K and degC"),
-        (lambda later: later[:, 1:], "2×5"),
+        (lambda later: later[:, 1:], "'60.0'"),
+        (lambda later: later.drop_vars("lat")[:, 1:], "2×5"),
+        (lambda later: later.rename("salt"), "'salt'"),
     ],
 )
 def test_files_on_other_grids_are_refused(change, cause, refused):
@@ -291,3 +295,21 @@ def test_integers_with_a_late_gap_are_widened_and_leave_no_file(tmp_path, monkey
     zarr.create_array("a.zarr", data=stored, chunks=(2, 9), fill_value=-999)
     assert_decomposes(pca("a.zarr", "--data.fill", 7), np.where(stored < 0, 7, stored))
     assert list((tmp_path / "cache").iterdir()) == []
+
+
+def test_a_volume_in_each_file_is_a_sample_if_it_has_a_time_or_the_user_says_so(refused):
+    for folder in ("dated", "stacks"):
+        Path(folder).mkdir()
+    for day, volume in enumerate(SCAN):
+        xr.DataArray(volume, {"when": ((), day, DAYS)}, ("level", "lat", "lon"), "t").to_netcdf(f"dated/{day}.nc")
+        tifffile.imwrite(f"stacks/{day}.tif", np.float32(volume), imagej=True, metadata={"axes": "ZYX"})
+    assert_decomposes(pca("dated"), SCAN)
+    assert_decomposes(pca("dated", "--sample_axis", "when"), SCAN)
+    assert "--sample_axis file" in refused("pca", "stacks", "--out", "other")
+    assert_decomposes(pca("stacks", "--sample_axis", "file"), SCAN)
+    assert_decomposes(pca("stacks", "--sample_axis", "z"), SCAN.reshape(12, 5, 6))
+
+
+def test_a_single_time_or_picture_is_too_few(field, refused):
+    assert "a single sample" in refused("pca", "field.nc", "--out", "out", "--data.max_frames", 1)
+    assert "a single sample" in refused("pca", tiny_files.write_image_folder("one", frames=1), "--out", "out")

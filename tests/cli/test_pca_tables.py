@@ -58,6 +58,8 @@ def test_only_the_measurements_are_decomposed(name, fill, no_report):
         (("a,b,c,target", None, [0, 1] * 4), "label_columns", "[target]"),
         (("sample_no,a,b,c", IDS), "label_columns", "sample_no"),
         (("a,b,c,code", None, ["A1", "B2", "C3", "7"] * 2), "label_columns", "[3]"),
+        (("a,b,c,SEQN", None, list(range(1001, 1009))), "label_columns", "SEQN"),
+        (("a,b,c,wavelength", None, [400.5 + step**2 for step in range(8)]), "label_columns", "wavelength"),
         (("sugar,0,1",), "header", "true"),
         (("7,3,5,class", None, WORDS), "header", "true"),
     ],

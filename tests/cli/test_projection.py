@@ -89,3 +89,29 @@ def test_the_options_of_the_other_kind_of_checkpoint_are_refused(refused):
     assert "--passes" in refused("apply", "out", "a.npy", "--out", "new", "--passes", 1)
     assert "from 1 to 2" in refused("apply", "out", "a.npy", "--out", "new", "--modes", 3, "--residual", "r.npy")
     assert "PCA.load" in refused("eval", "--checkpoint", "out/pca.ckpt")
+
+
+def test_new_rows_may_lack_the_classes_and_have_more_columns_but_not_fewer(refused):
+    TABLE.assign(label=[0, 1, 1] * 3).to_csv("a.csv", index=False)
+    results = pca("a.csv", "--data.label_columns", "label")
+    TABLE.assign(d=TABLE.a**2)[list("bdca")].to_csv("b.csv", index=False)
+    np.testing.assert_allclose(project("out", "b.csv"), results["scores"])
+    TABLE.rename(columns={"b": "B"}).to_csv("c.csv", index=False)
+    assert "no 'column' 'b'" in refused("apply", "out", "c.csv", "--out", "other")
+
+
+def test_names_and_axes_hold_between_the_command_and_python():
+    TABLE.to_csv("a.csv", index=False)
+    scores = pca("a.csv")["scores"]
+    np.testing.assert_allclose(lsketch.PCA.load("out").transform(TABLE), scores)
+    with pytest.raises(ValueError, match="feature names"):
+        lsketch.PCA.load("out").transform(TABLE[list("cba")])
+    np.save("square.npy", square := TABLE.values[:3])
+    scores = pca("square.npy", "--sample_axis", 1)["scores"]
+    np.testing.assert_allclose(lsketch.PCA.load("out").transform(square), scores)
+    spectra = TABLE.set_axis([400, 410, 1000], axis=1)
+    for axis, fitted in [(0, spectra), ("columns", spectra.T)]:
+        (own := lsketch.PCA(2, sample_axis=axis).fit(fitted)).save("own.ckpt")
+        fitted.iloc[::-1, ::-1].to_csv("reversed.csv")
+        found = project("own.ckpt", "reversed.csv", "--data.header", "true", "--data.index_column", "true")
+        np.testing.assert_allclose(found, own.transform(fitted)[::-1])

@@ -70,7 +70,8 @@ class MatrixReader(ArrayReader):
             for_samples = self.sample_choice is not None
             gaps = self.fill is not None and not (for_samples and is_alone)  # a table's empty rows are no samples
             options = {name: getattr(self, name) for name in _CSV_OPTIONS}
-            yield CsvReader(**options, gaps=gaps, for_samples=for_samples).read(file, notes)
+            needs_labels = self.sample_choice is None or "label_columns" in self.sample_choice.flags
+            yield CsvReader(**options, gaps=gaps, for_samples=for_samples, needs_labels=needs_labels).read(file, notes)
         elif suffix == ".mtx":
             yield Labelled.of(file, read_mtx(file, self.encoding, notes))
         elif suffix not in _SUFFIXES | OTHER_NAMES:
