@@ -1,6 +1,8 @@
 import gc
 import importlib
 import os
+import runpy
+from pathlib import Path
 
 import pytest
 import torch
@@ -15,6 +17,9 @@ from tests.ways import iterating, on_path
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
+_STARTUP = Path(__file__).with_name("startup")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_STARTUP), os.environ.get("PYTHONPATH")]))
+runpy.run_path(str(_STARTUP / "sitecustomize.py"))
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

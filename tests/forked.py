@@ -25,6 +25,7 @@ _LIBRARIES = [
     "matplotlib.figure",
     "av",
     "h5py",
+    "xarray",
     "pytest",
 ]
 

@@ -1,6 +1,7 @@
 """The entry point: picks a command, and turns expected failures into a message and an exit status."""
 
 import contextlib
+import gc
 import importlib
 import io
 import signal
@@ -46,7 +47,7 @@ def main(args: Sequence[str] | None = None) -> int:
                 f"There is no command {command!r}; use train, eval or apply; table; or stream or pca, with no training."
             )
         with _console(), released_at_end():
-            importlib.import_module(f"lsketch.cli.{_MODULES[command]}").run(from_python(rest))
+            _imported(f"lsketch.cli.{_MODULES[command]}").run(from_python(rest))
     except (LsketchError, OSError) as error:
         print(f"error: {error}", *getattr(error, "__notes__", []), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -54,6 +55,18 @@ def main(args: Sequence[str] | None = None) -> int:
         print("\nInterrupted.", *getattr(stop, "__notes__", []), file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     return 0
+
+
+def _imported(module: str) -> Any:
+    """Libraries make many lasting objects. Searching them for garbage would take seconds, now and at the exit."""
+    if module not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            importlib.import_module(module)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return importlib.import_module(module)
 
 
 @contextlib.contextmanager

@@ -30,6 +30,7 @@ for options in ({}, {"solver": "sketch"}, {"passes": 1}):
 tiles = small[:, :, :100]
 np.testing.assert_allclose(lsketch.svd(tiles, 5)[1], np.linalg.svd(tiles, compute_uv=False)[:, :5], rtol=1e-5)
 assert len(set(model.kmeans(small[0])[0])) == 5
+assert "xarray" not in sys.modules
 print(getattr(lsketch.native.kernels, "__name__", None))
 """
 
