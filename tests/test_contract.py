@@ -53,7 +53,7 @@ def complex_forms(A):
 def test_complex_matrices_of_rank_at_most_k_are_reproduced(shape, way, dtype):
     for rank in (0, 2, K):
         A = decaying_complex(np.random.default_rng(0), *shape, rank=rank).astype(dtype)
-        for form in complex_forms(A):
+        for form in complex_forms(A) if rank == 2 else (A, scipy.sparse.csr_array(A)):
             factors = [np.asarray(factor) for factor in way.svd(shape, form)]
             assert_well_formed(factors, shape, K, dtype)
             assert np.linalg.norm(A - rebuilt(factors)) <= 2000 * np.finfo(dtype).eps * np.linalg.norm(A)

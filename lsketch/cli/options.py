@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import copy
 import difflib
 import json
 import sys
@@ -56,7 +57,7 @@ class Options:
         usage, _, description = about.partition("\n")
         self.parser = Parser(prog=name, usage=f"{name} {usage}", description=description.strip(), allow_abbrev=False)
         declare(self.parser)
-        self.config = self._parse(settings, list(args))
+        self._values = yaml.safe_load(self.parser.dump(self._parse(settings, list(args)), skip_unset=False))
 
     def _parse(self, settings: dict[str, Any], args: list[str]) -> Namespace:
         parser = self.parser
@@ -82,7 +83,7 @@ class Options:
         return self.plain()[name]
 
     def plain(self) -> dict[str, Any]:
-        return yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
+        return copy.deepcopy(self._values)
 
     def data(self, **fixed: Any) -> Any:
         """The DataModule or the reader that the "data." options describe."""

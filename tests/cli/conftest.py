@@ -85,5 +85,6 @@ def full_disk():
 
 @pytest.fixture
 def no_report(monkeypatch):
-    """Laying out its figures takes longer than all else that `pca` does with a tiny input."""
+    """Laying out figures takes longer than all else that a command does with a tiny input."""
+    monkeypatch.setattr("lsketch.cli.output.run_pictures", lambda *given: {})
     monkeypatch.setattr("lsketch.cli.pca.render", lambda found: "")

@@ -14,6 +14,8 @@ from lsketch.formats import writing
 from tests.commands import contents, python, run, same_sketches, train_args
 from tests.tiny_files import drifting_matrices
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it cannot lock a folder")
 
 

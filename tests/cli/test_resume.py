@@ -11,6 +11,8 @@ from lsketch.placement import methods
 from tests.commands import errors, python, results, run, same_sketches, train, train_args
 from tests.tiny_files import write_video
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 
 @pytest.fixture(autouse=True)
 def _no_pictures(monkeypatch):
