@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lsketch.data.cache import cache_folder
-from lsketch.errors import WriteError
+from lsketch.errors import LsketchError, WriteError
 
 _COPIED_ENTRIES = 1 << 22
 
@@ -36,6 +36,8 @@ def spooled(blocks: Iterator[Any]) -> np.ndarray | list[Any]:
                 stream.writelines(np.ascontiguousarray(part, dtype).view(np.uint8).data for part in _parts(block))
             stream.flush()
             written = np.memmap(stream, dtype, "r").reshape(-1, *shape)
+    except LsketchError:  # of the input, though it may be an OSError too
+        raise
     except OSError as error:
         fix = "Free some space, or set the environment variable LSKETCH_CACHE to a folder on another disk."
         raise WriteError(f"Could not unpack the input into {cache_folder()}: {error.strerror}. {fix}") from error

@@ -313,3 +313,9 @@ def test_a_volume_in_each_file_is_a_sample_if_it_has_a_time_or_the_user_says_so(
 def test_a_single_time_or_picture_is_too_few(field, refused):
     assert "a single sample" in refused("pca", "field.nc", "--out", "out", "--data.max_frames", 1)
     assert "a single sample" in refused("pca", tiny_files.write_image_folder("one", frames=1), "--out", "out")
+
+
+def test_a_full_disk_while_unpacking_names_the_cache(refused, full_disk):
+    clip = tiny_files.write_video("clip.mkv")
+    with full_disk(5000):
+        assert "LSKETCH_CACHE" in refused("pca", clip, "--out", "out", status=1)

@@ -78,7 +78,7 @@ class Reader:
     def files(self) -> list[Path]:
         """All that are read."""
         path = existing_path(str(self.path))
-        return sorted(path.glob("[!.]*")) if path.is_dir() else [path]
+        return sorted(filter(Path.is_file, path.glob("[!.]*"))) if path.is_dir() else [path]
 
     def blocks(self, notes: list[str]) -> Iterator[Block]:
         """The input from its start to its end. A kind that can gives it as it is decoded, without the cache."""
