@@ -13,4 +13,4 @@ def progress_bar(description: str, total: int | None, unit: str, show: bool, ini
 
 def warn(*messages: str) -> None:
     for message in messages:
-        print(f"warning: {message}", file=sys.stderr)
+        tqdm.write(f"warning: {message}", file=sys.stderr)

@@ -15,6 +15,7 @@ import lsketch
 from lsketch.cli.locks import released_at_end
 from lsketch.cli.options import from_python
 from lsketch.errors import InputError, LsketchError, LsketchWarning
+from lsketch.progress import warn
 
 _MODULES = {"train": "train", "eval": "evaluate", "apply": "apply", "stream": "stream", "pca": "pca", "table": "table"}
 _USAGE = """usage: lsketch COMMAND [options]
@@ -78,7 +79,7 @@ def _console() -> Iterator[None]:
 
     def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, LsketchWarning):
-            print(f"warning: {message}", file=sys.stderr)
+            warn(str(message))
         else:
             show_others(message, category, *where, **more)
 

@@ -102,7 +102,8 @@ def run(args: Sequence[str]) -> None:
         scores = _scores(pca, data, config["modes"])
         written = write_results(folder, "pca", data.labels, scores, pca, weights)
         described = {"kind": runner.reader.kind, "fitted": runner.reader.fitted, "sample_axis": config["sample_axis"]}
-        saving.save(pca, folder / PCA_FILE, data.layout, data={**described, "options": config["data"]})
+        depth = data.labels.array.dtype.name
+        saving.save(pca, folder / PCA_FILE, data.layout, data={**described, "options": config["data"]}, type=depth)
         middle = len(scores) // 2
         pair = data.dense(slice(middle, middle + 1))[0], next(_approximations(pca, scores[middle : middle + 1], data))
         found = Findings(runner.source, data.description, data.notes + notes, data.labels, pca, scores, middle, *pair)
@@ -127,6 +128,9 @@ def project(runner: Runner, content: dict[str, Any], path: Path) -> None:
     flags = [name for name, value in config["data"].items() if value != settings.get(f"data.{name}")]
     axis = stored["sample_axis"] if stored else layout.axis
     data = read_input(runner, SampleChoice(config["sample_axis"], flags, layout.shape, layout.labels, axis))
+    depths = content["lsketch"].get("type"), data.labels.array.dtype.name
+    if {*depths} == {"uint8", "uint16"}:
+        warn(f"The PCA was fitted on {depths[0]} values, and these are {depths[1]}. Check that they have one scale.")
     with out.replacing() as folder:
         scores = _scores(pca, data, config["modes"])
         written = write_results(folder, "scores", data.labels, scores)

@@ -16,6 +16,18 @@ _NOT_FOR_COPIES = re.compile(
     "fillvalue|missingvalue|nodata(value)?|dataignorevalue|scalefactor|addoffset|valid(range|min|max)|actualrange"
     "|dimension(list|labels)|referencelist|trackingid|(uu)?id|ancillaryvariables|externalvariables|geometry"
 )
+_SPELLINGS = {"kelvins?": "k", "celsius": "c", "met(er|re)s?": "m", "/s$": "s-1", r"deg(rees?)?|[°\s_*^.]": ""}
+
+
+def other_units(*attributes: Mapping[str, Any]) -> str:
+    """In words, the units that these declare, if those are not one under several spellings."""
+    spelled = {}
+    for units in [str(each["units"]) for each in attributes if "units" in each]:
+        usual = units.lower()
+        for spelling, short in _SPELLINGS.items():
+            usual = re.sub(spelling, short, usual)
+        spelled[usual] = units
+    return " and ".join(spelled.values()) if len(spelled) > 1 else ""
 
 
 def lasting(attributes: Mapping[str, Any]) -> dict[str, Any]:

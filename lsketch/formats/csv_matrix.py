@@ -125,9 +125,10 @@ class CsvReader:
         guessed = range(self.index_column is not None, len(titles) if self.for_samples else 0)
         naming = {at for at in words if _ID_NAME.fullmatch(titles[at]) or _CORNER_NAME.fullmatch(titles[at])}
         found |= {at for at in words if at in guessed and (at in naming or are_words(_column(rows, at)))}
-        if self.label_columns is None and self.for_samples:
+        if self.for_samples and (given or self.label_columns is None):
             heads = list(zip(*(row.cells for row in rows[:_TELLING_ROWS]), strict=True))
-            found |= {at for at in guessed if at not in found and is_an_id(path, titles[at], heads[at], at == 0)}
+            unsettled = [at for at in guessed if at not in found and (not given or _ID_NAME.fullmatch(titles[at]))]
+            found |= {at for at in unsettled if is_an_id(path, titles[at], heads[at], at == 0)}
         if left := [at for at in words if at not in found and (at or self.index_column is False)]:
             listed = ", ".join(f"{_called(at, titles)} (such as {quoted(words[at])})" for at in left[:5])
             raise InputError(
@@ -225,7 +226,7 @@ def has_index(path: Path, names: list[str] | None, rows: list[Row]) -> bool:
     timed = names is not None and _AXIS_NAME.fullmatch(names[0]) and _is_ordered(_values(first))
     if marked or timed or _may_be_numbering(first, second) or _is_an_axis(_values(first), _values(second)):
         raise InputError(
-            f"{path}: the first column ({quoted(', '.join(first[:20]))}) could be row numbers or data. "
+            f"{path}: the first column ({quoted(', '.join(first[:20]))}) could be labels of the rows, or data. "
             "Set data.index_column to true or false."
         )
     return False

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from lsketch.errors import warn_caller
+from lsketch.formats.cf import other_units
 from lsketch.formats.kinds.base import Block
 from lsketch.formats.labelled import Labelled, blank
 from lsketch.pca.labels import is_same
@@ -64,15 +65,40 @@ class Join:
         sizes = {**head.array.sizes, along[0]: self._count // math.prod(head.array.sizes[dim] for dim in along[1:])}
         joined = {name: _joined(name, self.parts, along[0], is_regular) for name in head.dataset.coords}
         coordinates = {name: found for name, found in joined.items() if found is not None}
-        if lost := [str(name) for name in joined if name not in coordinates]:
+        lost = [str(name) for name in joined if name not in coordinates]
+        attributes = dict(head.array.attrs)
+        tags = head.tags
+        if units := other_units(*(part.array.attrs for part in self.parts)):
+            lost.append(f"their units ({units})")
+            attributes.pop("units", None)
+        if any(part.features != head.features and {*part.features} == {*head.features} for part in others):
+            lost.append("the order of their axes")
+            coordinates = {name: each for name, each in coordinates.items() if {*each.dims}.isdisjoint(head.features)}
+        if "tiff" in tags and "x" in head.dataset.coords and not {"x", "y"} <= coordinates.keys():
+            tags = {"tiff": {}}  # they give the first file's scale and place
+        if lost:
             warn_caller(f"The files do not agree on {', '.join(lost)}, which the results therefore lack.")
+        times = (each.values for each in coordinates.values() if each.dims == along[:1] and _is_time(each))
+        if others and any((np.diff(each) < 0).any() for each in times):
+            warn_caller("The files are read in the order of their names, which is not that of their times.")
         if len(self._stamps) == self._count and not any(along[0] in each.dims for each in coordinates.values()):
             if any(isinstance(stamp, str) for stamp in self._stamps):
                 coordinates[head.unused("name")] = xr.Variable(along, np.array([*map(str, self._stamps)], object))
             else:
                 coordinates["time"] = xr.Variable(along, self._stamps, {"units": "s"})
         values = blank([sizes[dim] for dim in dims], head.array.dtype)
-        return replace(head.holding(values, dims, coordinates), along=along)
+        whole = head.holding(values, dims, coordinates)
+        whole.dataset[head.name].attrs = attributes
+        return replace(whole, along=along, tags=tags)
+
+
+def _is_time(coordinate: xr.Variable) -> bool:
+    return " since " in str(coordinate.attrs.get("units"))
+
+
+def _agree(first: xr.Variable, other: xr.Variable) -> bool:
+    is_one_system = str(first.attrs.get("crs")) == str(other.attrs.get("crs"))
+    return is_one_system and is_same(first.values, other.transpose(*first.dims).values)
 
 
 def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.Variable | None:
@@ -81,9 +107,7 @@ def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.
     each = [found for part in parts if (found := _in_units_of(parts[0], part, name)) is not None]
     if len(each) < len(parts) or not (is_regular or {*head.dims}.isdisjoint(parts[0].along)):
         return None
-    if dim not in head.dims and all(
-        found is head or is_same(head.values, found.transpose(*head.dims).values) for found in each
-    ):
+    if dim not in head.dims and all(found is head or _agree(head, found) for found in each):
         return head
     if not is_regular or (dim not in head.dims and {*head.dims} & {*parts[0].array.dims}):
         return None

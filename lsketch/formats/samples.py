@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lsketch.errors import InputError, warn_caller
+from lsketch.formats.cf import other_units
 from lsketch.formats.failures import quoted
 from lsketch.formats.labelled import Dims, Labelled, is_named
 from lsketch.pca.labels import Labels, axis_numbers, is_latitude, is_same, time_dimensions
@@ -13,7 +14,6 @@ from lsketch.pca.labels import Labels, axis_numbers, is_latitude, is_same, time_
 _TIME_NAMES = ("time", "t", "valid_time", "frame")  # checkpoints rely on these very names
 _PLACE_NAME = re.compile(r"[nr]?(x|y|lat|lon)c?|latitude|longitude|[ij]|south_north|west_east|height|width", re.I)
 _DEPTH_NAME = re.compile(r"[zk]|p?lev(el)?|depth\w?|altitude|pressure(_level)?|bottom_top", re.IGNORECASE)
-_SPELLINGS = {"kelvins?": "k", "celsius": "c", "met(er|re)s?": "m", "/s$": "s-1", r"deg(rees?)?|[°\s_*^.]": ""}
 
 
 def named_time(part: Labelled) -> Dims:
@@ -126,7 +126,8 @@ class SampleChoice:
         if len(own) == len(wanted) and is_same(own[by_rank := own.argsort()[wanted.argsort().argsort()]], wanted):
             order = by_rank
         elif None in order:
-            raise self._mismatch(part, f"no {pair[0]!r} {quoted(str(wanted[order.index(None)]))}, as {self._like} has")
+            absent = str(wanted[order.index(None)])
+            raise self._mismatch(part, f"other labels along {dim} than {self._like}: none is {quoted(absent)}")
         elif self._is_fitted:
             warn_caller(f"Left out the {len(own) - len(wanted):,} {dim}(s) of {part.file} that were not fitted.")
         else:
@@ -135,9 +136,14 @@ class SampleChoice:
         return replace(part, dataset=part.dataset.isel({dim: order}), sparse=sparse)
 
     def _require_same_quantity(self, part: Labelled, grid: Labels) -> None:
-        units = [str(said["units"]) for said in (grid.attributes, part.array.attrs) if "units" in said]
-        if len({*map(_spelled_alike, units)}) > 1:
-            raise InputError(f"{self._like} and {part.file} are in {' and '.join(units)}. Convert one of them.")
+        if units := other_units(grid.attributes, part.array.attrs):
+            raise InputError(f"{self._like} and {part.file} are in {units}. Convert one of them.")
+        for name in grid.coordinates.keys() & part.dated.coords.keys():
+            ours, theirs = grid.coordinates[name].attrs, part.dated[name].attrs
+            if units := other_units(ours, theirs):
+                warn_caller(f"{self._like} and {part.file} give {name} in {units}.")
+            if len({str(each["crs"]) for each in (ours, theirs) if "crs" in each}) > 1:
+                raise self._mismatch(part, f"the projection {theirs['crs']}, and {self._like} {ours['crs']}")
         names = {re.sub(r"\d", "", str(name)) for name in (grid.name or "data", part.name)} - {"data"}
         if len(names) > 1 and any(part.declared):
             other = f"{part.file} holds {part.name!r}, and {self._like} {grid.name!r}."
@@ -147,7 +153,8 @@ class SampleChoice:
 
     def _mismatch(self, part: Labelled, what: str = "") -> InputError:
         this, that = ("×".join(map(str, shape or ())) for shape in (part.shape, self.shape))
-        fix = "Give it the same features, or set --sample_axis to an axis along which the files follow each other."
+        fix = "Put both on one grid, or give them the same columns."
+        fix += " Or join the files along that axis, with --sample_axis." * (not self._is_fitted)
         return InputError(f"{part.file} has {what or f'samples of {this}, and {self._like} of {that}'}. {fix}")
 
 
@@ -187,9 +194,3 @@ def _usual(part: Labelled, is_alone: bool, is_fitted: bool) -> Dims:
 
 def _question(part: Labelled, example: str) -> InputError:
     return InputError(f"{part.held}, and does not say along which axis the samples lie. Name it, as in {example}.")
-
-
-def _spelled_alike(units: str) -> str:
-    for spelling, usual in _SPELLINGS.items():
-        units = re.sub(spelling, usual, units.lower())
-    return units

@@ -20,8 +20,9 @@ from lsketch.formats.tiff import Page, pose
 _AXES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "band"}
 _OME_STEPS = {"time": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x": "PhysicalSizeX"}
 SCALE, OFFSET = "gdal_scale", "gdal_offset"
-_PIXEL_SIZE, _TIE_POINT, _GDAL_METADATA = 33550, 33922, 42112
-_GEOTIFF_TAGS = (_PIXEL_SIZE, _TIE_POINT, 34264, 34735, 34736, 34737)
+_PIXEL_SIZE, _TIE_POINT, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34735, 42112
+_CRS_KEYS = (2048, 3072)  # geographic and projected
+_GEOTIFF_TAGS = (_PIXEL_SIZE, _TIE_POINT, 34264, _GEO_KEYS, 34736, 34737)
 _NAN_IS_NO_DATA = (42113, "s", 0, "nan", True)  # GDAL's tag
 _LETTERS = {name: letter for letter, name in _AXES.items()} | {"colour": "S", "frame": "T"}
 
@@ -75,7 +76,11 @@ def _coordinates(tags: Any, image: Image | None, sizes: dict[str, int]) -> dict[
         across, down = tags.tags[_PIXEL_SIZE].value[:2]
         column, row, _, east, north = tags.tags[_TIE_POINT].value[:5]
         x = east + across * (np.arange(sizes["x"]) + 0.5 - column)
-        return {"x": xr.Variable("x", x), "y": xr.Variable("y", north - down * (np.arange(sizes["y"]) + 0.5 - row))}
+        y = north - down * (np.arange(sizes["y"]) + 0.5 - row)
+        keys = zip(*[iter(tags.tags.valueof(_GEO_KEYS, ()))] * 4, strict=False)  # id, place, count, value
+        codes = {key: value for key, _, _, value in keys if key in _CRS_KEYS}
+        system = {"crs": f"EPSG:{codes[max(codes)]}"} if codes else {}
+        return {"x": xr.Variable("x", x, system), "y": xr.Variable("y", y)}
     said: Any = image.scales if image else tags.parent.imagej_metadata or {}
     if image:
         units = {dim: said.get(f"{key}Unit", "s" if dim == "time" else "µm") for dim, key in _OME_STEPS.items()}

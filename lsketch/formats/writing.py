@@ -68,7 +68,8 @@ def _with_usual_names(labels: Labelled) -> Labelled:
     wanted = [dim if is_named(dim) or usual.get(dim) in (*dims, *labels.dataset) else usual.get(dim) for dim in dims]
     names = dict(zip(dims, axis_names(wanted), strict=True))
     dataset = with_sound_pointers(labels.dataset.rename({dim: name for dim, name in names.items() if dim != name}))
-    return replace(labels, dataset=dataset, along=tuple(names[dim] for dim in labels.along), order=())
+    along, order = (tuple(names[dim] for dim in dims) for dims in (labels.along, labels.order))
+    return replace(labels, dataset=dataset, along=along, order=order)
 
 
 def _require_room(path: Path, size: int) -> None:

@@ -239,7 +239,7 @@ def test_files_are_put_on_the_first_ones_grid(change):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda later: later.assign_coords(lat=later.lat + 1), "'lat'"),
+        (lambda later: later.assign_coords(lat=later.lat + 1), "along lat"),
         (lambda later: later.assign_attrs(units="degC"), "K and degC"),
         (lambda later: later[:, 1:], "'60.0'"),
         (lambda later: later.drop_vars("lat")[:, 1:], "2×5"),

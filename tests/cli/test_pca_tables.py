@@ -56,6 +56,7 @@ def test_only_the_measurements_are_decomposed(name, fill, no_report):
     ("file", "option", "value"),
     [
         (("a,b,c,target", None, [0, 1] * 4), "label_columns", "[target]"),
+        (("sample_id,a,b,c,class", IDS, [0, 1] * 4), "label_columns", "[class]"),
         (("sample_no,a,b,c", IDS), "label_columns", "sample_no"),
         (("a,b,c,code", None, ["A1", "B2", "C3", "7"] * 2), "label_columns", "[3]"),
         (("a,b,c,SEQN", None, list(range(1001, 1009))), "label_columns", "SEQN"),

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 import xarray as xr
 
 import lsketch
@@ -42,8 +43,13 @@ def test_a_single_month_on_a_flipped_grid_is_aligned_and_another_grid_is_refused
     month = xr.load_dataset("field.nc").sst[3].drop_encoding()
     month[::-1].T.to_netcdf("month.nc")
     np.testing.assert_allclose(project("out", "month.nc"), by_hand(results, field[3:4]), atol=1e-6)
+    month.T.expand_dims("day").to_netcdf("turned.nc")
+    for name in ("month", "turned"):
+        project("out", f"{name}.nc", "--reconstruct", f"{name}-back.nc")
+        back = xr.load_dataset(f"{name}-back.nc").sst.squeeze().transpose("lat", "lon")
+        np.testing.assert_allclose(back, results["mean"] + np.tensordot(results["scores"][3], results["modes"], 1))
     month.assign_coords(lon=month.lon + 5).to_netcdf("moved.nc")
-    assert "'lon'" in refused("apply", "out", "moved.nc", "--out", "other")
+    assert "along lon" in refused("apply", "out", "moved.nc", "--out", "other")
     np.save("other.npy", STACK)
     assert "4×5" in refused("apply", "out", "other.npy", "--out", "other")
 
@@ -97,7 +103,7 @@ def test_new_rows_may_lack_the_classes_and_have_more_columns_but_not_fewer(refus
     TABLE.assign(d=TABLE.a**2)[list("bdca")].to_csv("b.csv", index=False)
     np.testing.assert_allclose(project("out", "b.csv"), results["scores"])
     TABLE.rename(columns={"b": "B"}).to_csv("c.csv", index=False)
-    assert "no 'column' 'b'" in refused("apply", "out", "c.csv", "--out", "other")
+    assert "none is 'b'" in refused("apply", "out", "c.csv", "--out", "other")
 
 
 def test_names_and_axes_hold_between_the_command_and_python():
@@ -115,3 +121,10 @@ def test_names_and_axes_hold_between_the_command_and_python():
         fitted.iloc[::-1, ::-1].to_csv("reversed.csv")
         found = project("own.ckpt", "reversed.csv", "--data.header", "true", "--data.index_column", "true")
         np.testing.assert_allclose(found, own.transform(fitted)[::-1])
+
+
+def test_pictures_of_another_depth_get_a_warning(capsys):
+    pca(tiny_files.write_image_folder("bytes", frames=3, width=4, height=4))
+    tifffile.imwrite("deep.tif", 257 * np.uint16(tiny_files.drifting_frames(2, 4, 4)), photometric="rgb")
+    project("out", "deep.tif")
+    assert "fitted on uint8 values, and these are uint16" in capsys.readouterr().err

@@ -404,3 +404,41 @@ def test_any_frame_rate_and_stride_give_a_bounded_rate(rate):
         assert len(back(clip, 2, "back.mp4", "--data.stride", 97)) == 2
     with av.open("back.mp4") as container:
         assert container.streams.video[0].average_rate == pytest.approx(max(rate / 97, 1 / 60), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "warning", "kept"),
+    [
+        (lambda later: later.assign_attrs(units="degC"), "K and degC", {"time", "lat", "lon"}),
+        (lambda later: later.transpose("time", "lon", "lat"), "the order of their axes", {"time"}),
+        (
+            lambda later: later.assign_coords(time=later.time.copy(data=[1, 2])),
+            "not that of their times",
+            {"time", "lat", "lon"},
+        ),
+    ],
+)
+def test_what_a_folders_files_disagree_on_is_not_claimed(change, warning, kept, capsys):
+    heat = volumes()[:, 0, :, :5].reset_coords(drop=True)
+    heat.time.attrs["units"] = "days since 2000-01-01"
+    Path("years").mkdir()
+    heat[:2].to_netcdf("years/1.nc")
+    change(heat[2:]).to_netcdf("years/2.nc")
+    back("years", 5, "back.nc", name="heat")
+    assert warning in capsys.readouterr().err
+    found = xarray.load_dataarray("back.nc")
+    assert ({*found.coords}, "units" in found.attrs) == (kept, "degC" not in warning)
+
+
+@pytest.mark.parametrize(("east", "system", "cause"), [(3000, 32633, "along x"), (0, 32634, "EPSG:32634")])
+def test_tiles_of_other_places_are_not_pooled(east, system, cause, refused):
+    Path("tiles").mkdir()
+    for at, (left, code) in enumerate([(0, 32633), (east, system)]):
+        place = [(33550, "d", 3, (30, 30, 0)), (33922, "d", 6, (0, 0, 0, left, 0, 0))]
+        tifffile.imwrite(
+            f"tiles/{at}.tif", STACK[at], extratags=[*place, (34735, "H", 8, (1, 1, 0, 1, 3072, 0, 1, code))]
+        )
+    assert cause in refused("pca", "tiles", "--out", "out")
+    back("tiles", 6, "back.tif")
+    with tifffile.TiffFile("back.tif") as file:
+        assert 33922 not in file.pages[0].tags

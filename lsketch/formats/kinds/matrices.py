@@ -93,7 +93,7 @@ class MatrixReader(ArrayReader):
         if first.is_colour and (first.tags.axes[0] != "S" or pages[1:]):  # tifffile stores three grey frames as RGB
             raise InputError(f"{file} is in colour. Set data.kind to video, or to hyper for a matrix per colour.")
         if "S" in first.sides and not self.sample_choice:
-            notes.append(f"Read the {first.sides['S']} samples of each pixel of {file.name} as as many matrices.")
+            notes.append(f"Read the {first.sides['S']} samples of each pixel of {file.name} as a matrix each.")
 
     def _arranged(self, part: Labelled, notes: list[str], is_alone: bool) -> Labelled:
         if self.sample_choice:

@@ -100,6 +100,8 @@ class VideoReader(Decoder):
             if origin is None:
                 tags = {} if time is None else {"video": picture.tags((width, height), self.stride)}
                 origin = Labelled.of(file, pixels, ("y", "x", "colour"), new_axis="frame", tags=tags)
+            elif pixels.dtype != origin.array.dtype:
+                notes.append(f"{file.name} has {pixels.dtype} values, and {origin.file.name} {origin.array.dtype}.")
             yield Block(pixels[None], file, called(name), origin, time=time)
 
 
