@@ -133,7 +133,7 @@ def project(runner: Runner, content: dict[str, Any], path: Path) -> None:
         warn(f"The PCA was fitted on {depths[0]} values, and these are {depths[1]}. Check that they have one scale.")
     with out.replacing() as folder:
         scores = _scores(pca, data, config["modes"])
-        written = write_results(folder, "scores", data.labels, scores)
+        written = write_results(folder, "scores", data.labels, scores, pca)
         _write_back(runner, pca, scores, data)
     print(f"Scores on {pca.n_components_} modes: {', '.join(str(out.path / name) for name in written)}")
 

@@ -1,7 +1,7 @@
 """The arrays and tables that a PCA's commands write."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -16,9 +16,9 @@ from lsketch.pca.estimator import PCA
 
 
 def write_results(
-    folder: Path, stem: str, labels: Labelled, scores: np.ndarray, pca: PCA | None = None, weights: Any = None
+    folder: Path, stem: Literal["pca", "scores"], labels: Labelled, scores: np.ndarray, pca: PCA, weights: Any = None
 ) -> list[str]:
-    """The scores, and what `pca` has found. Returns the files' names."""
+    """The scores alone, or with all that `pca` has found. Returns the files' names."""
 
     def unused(name: str) -> str:
         return unused(f"pca_{name}") if name in (*labels.dataset.dims, *labels.dataset.coords) else name
@@ -26,7 +26,7 @@ def write_results(
     mode = unused("mode")
     features = labels.features
     results = {"scores": xr.Variable((*labels.along, mode), scores.reshape(*labels.counts, -1))}
-    if pca is not None:
+    if stem == "pca":
         results["modes"] = xr.Variable((mode, *features), pca.modes_.reshape(-1, *labels.shape))
         for name, values in {"mean": pca.mean_, "scale": pca.scale_, "weights": weights}.items():
             if values is not None:
@@ -40,7 +40,7 @@ def write_results(
 
     if labels.dataset.coords and not labels.is_colour:
         said = labels.array.attrs
-        in_units = ["mean", "scale", *["scores", "singular_values"] * (pca is not None and not pca.standardize)]
+        in_units = ["mean", "scale", *["scores", "singular_values"] * (not (pca.standardize or pca.whiten))]
         for name, result in results.items():
             keys = ["units"] * (name in in_units) + ["grid_mapping"] * ({*features} <= {*result.dims})
             result.attrs = {key: said[key] for key in keys if key in said}
@@ -50,8 +50,8 @@ def write_results(
             write_dataset(unfinished, with_sound_pointers(dataset))
         written.append(f"{stem}.nc")
 
-    tables = {"scores.csv" if pca is None else "pca-scores.csv": (labels.along, scores)}
-    if pca is not None and len(features) == 1:
+    tables = {"pca-scores.csv" if stem == "pca" else "scores.csv": (labels.along, scores)}
+    if stem == "pca" and len(features) == 1:
         tables["pca-loadings.csv"] = features, pca.modes_.T
     for name, (dims, values) in tables.items() if labels.dataset.coords else ():
         write_atomically(folder / name, as_labelled_csv(labels.dated, dims, values))

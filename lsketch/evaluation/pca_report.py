@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from lsketch.errors import ignoring_warnings
 from lsketch.evaluation.labelled_plots import Panel, limits, real
 from lsketch.evaluation.page import Picture, as_png, as_svg, element, illustration, page, table
-from lsketch.evaluation.pca_tables import as_words, is_text, is_time, largest_loadings, own_labels, place
+from lsketch.evaluation.pca_tables import as_words, is_text, is_time, largest_loadings, own_labels, place, title_of
 from lsketch.formats.labelled import Labelled
 from lsketch.pca.estimator import PCA
 
@@ -51,14 +51,12 @@ class Findings(NamedTuple):
 def render(found: Findings) -> str:
     # The names come from the file. Those in a script that matplotlib's font lacks are drawn by the browser.
     with rc_context({"text.parse_math": False}), ignoring_warnings(UserWarning):
-        modes = np.array(found.pca.modes_[:_MOST_LISTED]).reshape(-1, *found.labels.shape)
+        modes = np.array(found.pca.modes_[:_MOST_DRAWN]).reshape(-1, *found.labels.shape)
         parts = [illustration(_variances(found))]
         if found.is_table:
             parts += [illustration(_first_scores(found))] if found.scores.shape[1] > 1 else []
-            loadings = largest_loadings(found.array, found.labels.features, modes)
-            header = ["mode", "largest", *(["next"] * (len(loadings[0]) - 2))]
-            parts += [element("h2", "Largest loadings"), table(header, loadings, stresses_first=False)]
-        parts += [illustration(_modes(found, modes[:_MOST_DRAWN])), *_extremes(found), illustration(_sample(found))]
+            parts += _loadings(found, modes)
+        parts += [illustration(_modes(found, modes)), *_extremes(found), illustration(_sample(found))]
     said = [f"Data: {found.source}, {found.description[0]}.", f"{found.description[1]}. {_summary(found)}"]
     return page([*(element("p", text) for text in said), *(element("p", note, "note") for note in found.notes), *parts])
 
@@ -68,6 +66,14 @@ def _summary(found: Findings) -> str:
     kind = "standardized " * pca.standardize + "weighted " * (pca.weights is not None)
     variance = f"{kind}variance about {'the mean' if pca.center else 'zero'}"
     return f"{pca.n_components_} modes hold {found.shares.sum():.2%} of the {variance}."
+
+
+def _loadings(found: Findings, modes: np.ndarray) -> list[str]:
+    (features,) = found.labels.features
+    rows = largest_loadings(found.array, features, modes)
+    header = ["mode", "largest", *(["next"] * (len(rows[0]) - 2))]
+    title = f"Largest loadings, by {title_of(found.array, features)}"
+    return [element("h2", title), table(header, rows, stresses_first=False)]
 
 
 def _extremes(found: Findings) -> list[str]:

@@ -69,12 +69,16 @@ def place(array: xr.DataArray, dims: Dims, index: int) -> str:
     return ", ".join(words)
 
 
-def largest_loadings(array: xr.DataArray, features: Dims, modes: np.ndarray) -> list[list[str]]:
+def largest_loadings(array: xr.DataArray, features: Any, modes: np.ndarray) -> list[list[str]]:
     """A row for each mode."""
+    labels = own_labels(array, features)
+    names = np.arange(array.sizes[features]) if labels is None else labels.values
+    is_measured = names.dtype.kind == "f"
     rows = []
     for number, mode in enumerate(np.nan_to_num(modes)):
         largest = np.argsort(-np.abs(mode), kind="stable")[:_MOST_LOADINGS]
-        rows.append([str(number), *(f"{place(array, features, at)} ({mode[at]:+.2f})" for at in largest)])
+        words = [f"{value:.6g}" for value in names[largest]] if is_measured else as_words(names[largest])
+        rows.append([str(number), *(f"{word} ({mode[at]:+.2f})" for word, at in zip(words, largest, strict=True))])
     return rows
 
 

@@ -15,7 +15,7 @@ from lsketch.errors import InputError
 from lsketch.formats import cf
 from lsketch.formats.failures import check_shape, reading
 from lsketch.formats.labelled import Dims, Labelled, axis_names, blank, lazy
-from lsketch.formats.variables import checked_csr, choose_large, is_matrix
+from lsketch.formats.variables import checked_csr, choose_large, choose_variable, is_matrix
 from lsketch.operators.declared import as_text, attributes_of, declarations
 from lsketch.operators.packing import is_numeric, unpacked
 
@@ -97,12 +97,18 @@ class Tree:
         coordinates = {name for each in pointers for name in cf.pointed_at(each, ("coordinates", "bounds"))}
         if for_samples and not variable:
             dense = {name: shape for name, shape in dense.items() if posixpath.basename(name) not in coordinates}
+            if not sparse and not any(map(is_matrix, dense.values())):  # a vector can be one of a folder's samples
+                vectors = {name: shape for name, shape in dense.items() if shape and not self._labels_an_axis(name)}
+                return choose_variable(self.path, vectors or dense, None, suits=bool)
         if variable or for_samples or not sparse or not any(map(is_matrix, dense.values())):
             return choose_large(self.path, dense | sparse, coordinates, variable, notes)
         name = choose_large(self.path, dense, coordinates, None, notes)
         largest = max(sparse, key=lambda other: math.prod(sparse[other]))
         notes.append(f"Read {name!r} of {self.path.name}. For its sparse array, set data.variable to {largest}.")
         return name
+
+    def _labels_an_axis(self, name: str) -> bool:
+        return any(posixpath.basename(name) in self.names(item) for item in self.arrays.values())
 
     def _table(self) -> tuple[str | None, list[StoredAxis]]:
         """The matrix of an AnnData, 10x Genomics or Loom file, and its axes."""

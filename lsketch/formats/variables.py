@@ -1,7 +1,7 @@
 """Choosing among the arrays of a file that holds several, and checking the one chosen."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,17 +24,17 @@ def _long_sides(shape: tuple[int, ...] | None) -> int:
     return sum(side > 1 for side in shape or ())
 
 
-def choose_variable(path: Path, shapes: Shapes, variable: str | None) -> str:
+def choose_variable(path: Path, shapes: Shapes, variable: str | None, suits: Callable[[Any], bool] = is_matrix) -> str:
     """The name of the array to read. `shapes` has None for what is not a numeric array.
 
-    Scalars and vectors, such as a list of wavelengths, are no candidates. Two candidates are never guessed between.
+    The candidates are those whose shape `suits`. Two of them are never guessed between.
     """
     held = listing(shapes)
     if variable is not None:
         if shapes.get(variable) is None:
             raise InputError(f"data.variable is {variable!r}, which is no numeric array of {path}. It holds {held}.")
         return variable
-    candidates = [name for name, shape in shapes.items() if is_matrix(shape)]
+    candidates = [name for name, shape in shapes.items() if suits(shape)]
     if not candidates:
         raise InputError(f"{path} has no numeric matrix that can be read: it holds {held}. Save a plain array.")
     if len(candidates) > 1:

@@ -319,3 +319,17 @@ def test_a_full_disk_while_unpacking_names_the_cache(refused, full_disk):
     clip = tiny_files.write_video("clip.mkv")
     with full_disk(5000):
         assert "LSKETCH_CACHE" in refused("pca", clip, "--out", "out", status=1)
+
+
+@pytest.mark.parametrize("suffix", ["nc", "h5"])
+def test_a_folder_with_a_series_in_each_file_has_a_sample_for_each_station(suffix, refused):
+    series = RNG.random((5, 20))
+    Path("stations").mkdir()
+    for at, values in enumerate(series):
+        coordinates = {"time": ("time", np.arange(20), DAYS), "station": f"s{at}"}
+        xr.Dataset({"rain": ("time", values)}, coordinates).to_netcdf(f"stations/{at}.{suffix}", engine="netcdf4")
+    assert_decomposes(pca("stations"), series)
+    assert xr.load_dataset("out/pca.nc").station.values.tolist() == [f"s{at}" for at in range(5)]
+    assert "a folder of such files" in refused("pca", f"stations/0.{suffix}", "--out", "other")
+    xr.Dataset({"rain": ("time", series[0]), "wind": ("time", series[1])}).to_netcdf("stations/0.nc")
+    assert "Choose one with data.variable" in refused("pca", "stations", "--out", "other")

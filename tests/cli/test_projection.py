@@ -128,3 +128,11 @@ def test_pictures_of_another_depth_get_a_warning(capsys):
     tifffile.imwrite("deep.tif", 257 * np.uint16(tiny_files.drifting_frames(2, 4, 4)), photometric="rgb")
     project("out", "deep.tif")
     assert "fitted on uint8 values, and these are uint16" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("more", "units"), [([], "K"), (["--standardize"], None)])
+def test_projected_scores_have_the_units_of_the_fitted_ones(more, units):
+    xr.DataArray(STACK, {"time": range(9)}, ("time", "y", "x"), attrs={"units": "K"}).to_netcdf("a.nc")
+    pca("a.nc", *more)
+    project("out", "a.nc")
+    assert [xr.load_dataset(name).scores.attrs.get("units") for name in ("out/pca.nc", "new/scores.nc")] == [units] * 2
