@@ -1,1 +1,1 @@
-"""The commands: train, eval and apply."""
+"""The commands of `lsketch`, and what they share."""

@@ -17,6 +17,13 @@ def lock_folder(folder: Path, option: str) -> None:
     _acquire(folder.resolve() / ".lock", refusal)
 
 
+def remove_if_empty(folder: Path) -> None:
+    """A folder that this command has locked, and is done with."""
+    _release(folder.resolve() / ".lock")
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
 @contextlib.contextmanager
 def locked_file(path: Path, option: str) -> Iterator[None]:
     """The lock is on a hidden file beside it, because `path` appears only when it is whole."""

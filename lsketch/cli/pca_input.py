@@ -111,6 +111,10 @@ def read_weights(given: str | None, data: Input) -> np.ndarray | None:
     if values.dtype.kind == "c":
         raise InputError(f"{given} holds complex values. Save weights that are real and not negative.")
     is_of_pixels = data.labels.is_colour and values.shape == shape[:2]
+    if values.shape == (math.prod(shape),):
+        return values.reshape(shape)
+    if values.ndim == 1 and 1 < len(values) == shape[-1] in shape[:-1]:
+        warn(f"The weights in {given} go along a sample's last axis. For another, save them as a column, w[:, None].")
     try:
         return np.broadcast_to(values[..., None] if is_of_pixels else values, shape)
     except ValueError as error:

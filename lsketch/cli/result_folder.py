@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from lsketch.cli.locks import lock_folder
+from lsketch.cli.locks import lock_folder, remove_if_empty
 from lsketch.cli.run_dir import make_folder
 from lsketch.errors import InputError
 from lsketch.files import write_atomically
@@ -83,8 +83,8 @@ class ResultFolder:
         except BaseException:
             if not (self.stage / _MANIFEST).exists():
                 self.clear_stage()
-            if is_new and not any(self.path.iterdir()):
-                self.path.rmdir()
+            if is_new:
+                remove_if_empty(self.path)
             raise
 
     def publish(self) -> None:

@@ -29,7 +29,7 @@ _ID_NAME = re.compile(
 _CLASS_NAME = re.compile(
     r"(.*[\W_])?(class|label|target|group|cluster|batch|category|species)|sample|subject|patient", re.I
 )
-_KEY_NAME = re.compile(r"(.*[\W_])?(no\.?|nr\.?|num(ber)?|#|code|key|index|year|date|time(stamp)?)", re.IGNORECASE)
+_KEY_NAME = re.compile(r"(.*[\W_])?(no\.?|nr\.?|num(ber)?|#|code|key|index|year|date|time(stamp)?)|.*(id|name)", re.I)
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
 _SAMPLED_ROWS = 8
 _TELLING_ROWS = 50

@@ -67,15 +67,12 @@ class Join:
         coordinates = {name: found for name, found in joined.items() if found is not None}
         lost = [str(name) for name in joined if name not in coordinates]
         attributes = dict(head.array.attrs)
-        tags = head.tags
         if units := other_units(*(part.array.attrs for part in self.parts)):
             lost.append(f"their units ({units})")
             attributes.pop("units", None)
         if any(part.features != head.features and {*part.features} == {*head.features} for part in others):
             lost.append("the order of their axes")
             coordinates = {name: each for name, each in coordinates.items() if {*each.dims}.isdisjoint(head.features)}
-        if "tiff" in tags and "x" in head.dataset.coords and not {"x", "y"} <= coordinates.keys():
-            tags = {"tiff": {}}  # they give the first file's scale and place
         if lost:
             warn_caller(f"The files do not agree on {', '.join(lost)}, which the results therefore lack.")
         times = (each.values for each in coordinates.values() if each.dims == along[:1] and _is_time(each))
@@ -89,6 +86,9 @@ class Join:
         values = blank([sizes[dim] for dim in dims], head.array.dtype)
         whole = head.holding(values, dims, coordinates)
         whole.dataset[head.name].attrs = attributes
+        tags = (
+            {"tiff": {}} if lost and "tiff" in head.tags else head.tags
+        )  # they give the first file's scales and place
         return replace(whole, along=along, tags=tags)
 
 
@@ -106,6 +106,8 @@ def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.
     head = parts[0].dataset.variables[name]
     each = [found for part in parts if (found := _in_units_of(parts[0], part, name)) is not None]
     if len(each) < len(parts) or not (is_regular or {*head.dims}.isdisjoint(parts[0].along)):
+        return None
+    if len({part.dataset.variables[name].encoding.get("step") for part in parts}) > 1:
         return None
     if dim not in head.dims and all(found is head or _agree(head, found) for found in each):
         return head

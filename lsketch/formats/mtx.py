@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.io
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_shape, check_stored, quoted, reading
+from lsketch.formats.labelled import Labelled
 from lsketch.formats.text import read_lines
 from lsketch.formats.variables import checked_csr
 
@@ -53,3 +55,24 @@ def read_mtx(path: Path, encoding: str | None, notes: list[str] | None = None) -
         both = "" if symmetry == "general" else " A symmetric file should list one triangle only."
         notes.append(f"Summed {listed - matrix.nnz:,} repeated entries of {path.name}.{both}")
     return matrix
+
+
+def barcodes_beside(matrix: Path) -> Path | None:
+    """10x Genomics writes the labels of a matrix.mtx into files of their own."""
+    return _beside(matrix, "barcodes") if "matrix.mtx" in matrix.name else None
+
+
+def _beside(matrix: Path, what: str) -> Path | None:
+    files = (matrix.with_name(f"{matrix.name.partition('matrix.mtx')[0]}{what}.tsv{end}") for end in ("", ".gz"))
+    return next(filter(Path.is_file, files), None)
+
+
+def labelled_mtx(path: Path, encoding: str | None, notes: list[str]) -> Labelled:
+    values = read_mtx(path, encoding, notes)
+    if not barcodes_beside(path):
+        return Labelled.of(path, values)
+    files = {"feature": _beside(path, "features") or _beside(path, "genes"), "barcode": barcodes_beside(path)}
+    names = {dim: [line.split("\t")[0].strip() for line in read_lines(file)] for dim, file in files.items() if file}
+    sizes = dict(zip(files, values.shape, strict=True))
+    coordinates = {dim: np.array(each, object) for dim, each in names.items() if len(each) == sizes[dim]}
+    return Labelled.of(path, values, tuple(files), coordinates, samples=("barcode",) * ("barcode" in coordinates))

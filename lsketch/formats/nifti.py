@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from lsketch.formats.failures import MAX_DEFLATE_RATIO, check_stored, optional, reading
 from lsketch.formats.labelled import Labelled, axis_names, lazy
@@ -19,11 +20,16 @@ def open_nifti(path: Path, variable: str | None, notes: list[str], for_samples: 
     """Its matrices are the slices along the third axis, of one volume after another, in the file's own orientation."""
     nibabel = optional("nibabel", path)
     with reading(path, "a NIfTI file"):
-        voxels = nibabel.load(path, mmap=False, keep_file_open=True).dataobj  # kept open, it is unpacked only once
+        image = nibabel.load(path, mmap=False, keep_file_open=True)  # kept open, it is unpacked only once
+        voxels = image.dataobj
+        is_oriented = image.header["qform_code"] or image.header["sform_code"]
+        is_oriented = is_oriented and np.isfinite(image.affine).all()
+        attributes = {"orientation": "".join(map(str, nibabel.aff2axcodes(image.affine)))} if is_oriented else {}
         check_numeric(path, voxels.dtype)
         if ratio := _MOST_RATIOS.get(path.suffix.lower()):
             needed = voxels.offset + math.prod(voxels.shape) * voxels.dtype.itemsize
             check_stored(path, needed, path.stat().st_size * ratio)
     dims = axis_names([*"ijk", "time", None, None, None][: len(voxels.shape)])
     values = lazy(path, voxels.shape, voxels.dtype, lambda index: np.asarray(voxels[index]))
-    yield Labelled.of(path, values, dims, along=dims[:1:-1], chunks=dict.fromkeys(dims, 1))
+    dataset = xr.Dataset({"data": (dims, values, attributes)})
+    yield Labelled(path, dataset, along=dims[:1:-1], chunks=dict.fromkeys(dims, 1))

@@ -1,6 +1,7 @@
 """OME-TIFF: the images of a file or a set of files, and their pages in the order that the metadata gives."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import groupby
@@ -127,7 +128,7 @@ class TiffSets:
         self._series = series
         self._given = set(files)
         self._images: dict[Path, list[Image]] = {}
-        self._notes: dict[Path, list[str]] = {}
+        self._notes: dict[Path, list[str]] = defaultdict(list)
         for file in files:
             if suffix_of(file) in TIFF_SUFFIXES and file not in self._images:
                 self._add(file)
@@ -171,7 +172,7 @@ class TiffSets:
         further = {plane.file for image in chosen for plane in image.planes} - self._given
         self.further_files += sorted(further | {metadata.source} - self._given)
         if further:
-            self._note(file, f"Read {len(further):,} more file(s) of the set that {file.name} belongs to.")
+            self._notes[file].append(f"Read {len(further):,} more file(s) of the set that {file.name} belongs to.")
 
     def _choose(self, file: Path, images: list[Image]) -> list[Image]:
         listed = ", ".join(f"{image.number} ({image.name!r})" for image in images[:20]) + ", ..." * (len(images) > 20)
@@ -183,12 +184,8 @@ class TiffSets:
             return chosen
         chosen = [image for image in images if any(plane.file in self._given for plane in image.planes)]
         if len(chosen) > 1:
-            self._note(
-                file,
+            self._notes[file].append(
                 f"{file.name} has {len(chosen):,} images, such as stage positions: {listed}. Read them as one "
-                "sequence; to choose one, set data.series to its number or name.",
+                "sequence; to choose one, set data.series to its number or name."
             )
         return chosen
-
-    def _note(self, file: Path, note: str) -> None:
-        self._notes.setdefault(file, []).append(note)

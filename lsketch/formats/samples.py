@@ -5,11 +5,13 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from lsketch.errors import InputError, warn_caller
 from lsketch.formats.cf import other_units
 from lsketch.formats.failures import quoted
 from lsketch.formats.labelled import Dims, Labelled, is_named
-from lsketch.pca.labels import Labels, axis_numbers, is_latitude, is_same, time_dimensions
+from lsketch.pca.labels import Labels, as_tuple, axis_numbers, geographic, is_same, time_dimensions
 
 _TIME_NAMES = ("time", "t", "valid_time", "frame")  # checkpoints rely on these very names
 _PLACE_NAME = re.compile(r"[nr]?(x|y|lat|lon)c?|latitude|longitude|[ij]|south_north|west_east|height|width", re.I)
@@ -89,13 +91,16 @@ class SampleChoice:
         if not self._is_fitted:
             return None
         if self.grid and all(map(is_named, self.grid.dimensions)) and {*self.grid.dimensions} <= {*dims}:
-            return tuple(dim for dim in dims if dim not in self.grid.dimensions)
+            others = tuple(dim for dim in dims if dim not in self.grid.dimensions)
+            return as_tuple(self.grid.samples) if {*others} == {*as_tuple(self.grid.samples)} else others
         if part.array.shape == self.shape:
             return ()
         return None if self.fitted_axis is None else _dims_of(part, self.fitted_axis, "The PCA's sample_axis")
 
     def _aligned(self, part: Labelled) -> Labelled:
         """With its axes and their labels in the order of the grid's."""
+        if not part.shape:
+            raise InputError(f"{part.held}, whose samples would be single numbers. Leave --sample_axis out.")
         if self.shape is None:
             self.shape = part.shape
             self.grid = Labels.of(part.dated, part.along)
@@ -108,7 +113,7 @@ class SampleChoice:
                 part = self._in_order(part, dim, self.grid.coordinates, name)
         if part.shape != self.shape:
             raise self._mismatch(part)
-        if self.grid and (name := self.grid.difference(part.dated)) is not None:
+        if self.grid and (name := self.grid.difference(part.dated, part.features)) is not None:
             raise self._mismatch(part, f"other labels {name!r} than {self._like}")
         return part
 
@@ -124,7 +129,7 @@ class SampleChoice:
         places = {str(label): at for at, label in enumerate(own)}
         order: Any = [places.get(str(label)) for label in wanted]
         if len(own) == len(wanted) and is_same(own[by_rank := own.argsort()[wanted.argsort().argsort()]], wanted):
-            order = by_rank
+            order = by_rank.tolist()
         elif None in order:
             absent = str(wanted[order.index(None)])
             raise self._mismatch(part, f"other labels along {dim} than {self._like}: none is {quoted(absent)}")
@@ -132,8 +137,17 @@ class SampleChoice:
             warn_caller(f"Left out the {len(own) - len(wanted):,} {dim}(s) of {part.file} that were not fitted.")
         else:
             return part
+        names = np.unique(wanted.astype(str))
+        among = np.flatnonzero(np.isin(own.astype(str), names))
+        if len(names) < max(len(wanted), len(among)):  # only their order tells labels that repeat apart
+            if not is_same(own[among], wanted):
+                raise self._mismatch(part, f"labels along {dim} that repeat, and not in the order of {self._like}")
+            order = among.tolist()
+        if self._is_fitted and order != sorted(order):
+            warn_caller(f"The input has another order along {dim}. What is written back has the fitted one.")
         sparse = None if part.sparse is None else part.sparse[(slice(None),) * part.array.get_axis_num(dim) + (order,)]
-        return replace(part, dataset=part.dataset.isel({dim: order}), sparse=sparse)
+        tags = {"tiff": {}} if "tiff" in part.tags else part.tags  # they give the place of the whole picture
+        return replace(part, dataset=part.dataset.isel({dim: order}), sparse=sparse, tags=tags)
 
     def _require_same_quantity(self, part: Labelled, grid: Labels) -> None:
         if units := other_units(grid.attributes, part.array.attrs):
@@ -144,12 +158,15 @@ class SampleChoice:
                 warn_caller(f"{self._like} and {part.file} give {name} in {units}.")
             if len({str(each["crs"]) for each in (ours, theirs) if "crs" in each}) > 1:
                 raise self._mismatch(part, f"the projection {theirs['crs']}, and {self._like} {ours['crs']}")
-        names = {re.sub(r"\d", "", str(name)) for name in (grid.name or "data", part.name)} - {"data"}
+        orientations = [each.get("orientation") for each in (part.array.attrs, grid.attributes)]
+        if all(orientations) and len({*map(str, orientations)}) > 1:
+            raise self._mismatch(part, f"the orientation {orientations[0]}, and {self._like} {orientations[1]}")
+        names = {str(name) for name in (grid.name or "data", part.name)} - {"data"}
         if len(names) > 1 and any(part.declared):
             other = f"{part.file} holds {part.name!r}, and {self._like} {grid.name!r}."
-            if not self._is_fitted:
+            if not self._is_fitted and len({re.sub(r"\d", "", name) for name in names}) > 1:  # digits may be years
                 raise InputError(f"{other} Give a file or a folder with one of them, or set data.variable.")
-            warn_caller(other)
+            warn_caller(f"{other} They are taken for one quantity.")
 
     def _mismatch(self, part: Labelled, what: str = "") -> InputError:
         this, that = ("×".join(map(str, shape or ())) for shape in (part.shape, self.shape))
@@ -184,7 +201,7 @@ def _usual(part: Labelled, is_alone: bool, is_fitted: bool) -> Dims:
     if len(sizes) < 2:
         raise InputError(f"{part.held}. Give a table with a sample in each row, or a folder of such files.")
     first = long[0] if long and (is_alone or len(sizes) > 3) else part.array.dims[0]
-    is_place = any(part.declared) and (_PLACE_NAME.fullmatch(str(first)) or is_latitude(first, part.array[first]))
+    is_place = any(part.declared) and (_PLACE_NAME.fullmatch(str(first)) or geographic(first, part.array[first]))
     if is_place and len(all_times) == 1 and len(long) <= 2:
         return tuple(all_times)
     if times or is_place or len(long) > 3 or (len(long) > 2 and part.file.suffix.lower() == ".mat"):

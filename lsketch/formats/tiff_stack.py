@@ -20,9 +20,9 @@ from lsketch.formats.tiff import Page, pose
 _AXES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "band"}
 _OME_STEPS = {"time": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x": "PhysicalSizeX"}
 SCALE, OFFSET = "gdal_scale", "gdal_offset"
-_PIXEL_SIZE, _TIE_POINT, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34735, 42112
+_PIXEL_SIZE, _TIE_POINT, _TRANSFORMATION, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
 _CRS_KEYS = (2048, 3072)  # geographic and projected
-_GEOTIFF_TAGS = (_PIXEL_SIZE, _TIE_POINT, 34264, _GEO_KEYS, 34736, 34737)
+_GEOTIFF_TAGS = (_PIXEL_SIZE, _TIE_POINT, _TRANSFORMATION, _GEO_KEYS, 34736, 34737)
 _NAN_IS_NO_DATA = (42113, "s", 0, "nan", True)  # GDAL's tag
 _LETTERS = {name: letter for letter, name in _AXES.items()} | {"colour": "S", "frame": "T"}
 
@@ -38,23 +38,24 @@ def labelled_pages(file: Path, pages: list[Page], image: Image | None, notes: li
         coordinates = _coordinates(first.tags, image, sizes)
         packing = _packing(first.tags, sizes)
         tags = _tags(first.tags, image)
+    is_packed = bool((packing[SCALE] != 1).any() or packing[OFFSET].any())
     numbers = np.arange(len(pages)).reshape(shape[: len(outer)])
 
     def read(index: tuple[Any, ...]) -> np.ndarray:
         wanted = numbers[index[: len(outer)]]
         planes = [pages[number].as_stored()[index[len(outer) :]] for number in wanted.flat]
         values = (np.stack(planes) if planes[1:] else planes[0]).reshape(*wanted.shape, *planes[0].shape)
-        if not (packing and unpack):
+        if not (is_packed and unpack):
             return values
         scale, offset = (each.set_dims(sizes).values[index] for each in packing.values())
         return (values * scale + offset).astype(np.result_type(values, np.float32))
 
-    if packing and not unpack:
+    if is_packed and not unpack:
         notes.append(f"Read {file.name} as stored. Its GDAL scale and offset are applied only to a reconstruction.")
-        coordinates |= packing
+    coordinates |= {} if unpack else packing  # even if they change nothing, since another file's may
     along = tuple(dim for dim in dims if dim not in ("y", "x"))
     chunks = {dim: sizes[dim] for dim in dims[len(outer) :]}
-    values = lazy(file, shape, np.result_type(first.tags.dtype, *[np.float32] * bool(packing)), read)
+    values = lazy(file, shape, np.result_type(first.tags.dtype, *[np.float32] * is_packed), read)
     return Labelled.of(file, values, dims, coordinates, along=along, chunks=chunks, tags={"tiff": tags})
 
 
@@ -72,15 +73,8 @@ def _outer_axes(pages: list[Page], image: Image | None) -> list[tuple[str, int]]
 
 def _coordinates(tags: Any, image: Image | None, sizes: dict[str, int]) -> dict[str, xr.Variable]:
     """Evenly spaced ones. Each keeps its step, which a single index would not show."""
-    if not any(pose(tags)) and {_PIXEL_SIZE, _TIE_POINT} <= {*tags.tags.keys()}:
-        across, down = tags.tags[_PIXEL_SIZE].value[:2]
-        column, row, _, east, north = tags.tags[_TIE_POINT].value[:5]
-        x = east + across * (np.arange(sizes["x"]) + 0.5 - column)
-        y = north - down * (np.arange(sizes["y"]) + 0.5 - row)
-        keys = zip(*[iter(tags.tags.valueof(_GEO_KEYS, ()))] * 4, strict=False)  # id, place, count, value
-        codes = {key: value for key, _, _, value in keys if key in _CRS_KEYS}
-        system = {"crs": f"EPSG:{codes[max(codes)]}"} if codes else {}
-        return {"x": xr.Variable("x", x, system), "y": xr.Variable("y", y)}
+    if not any(pose(tags)) and (on_the_map := _map_coordinates(tags.tags, sizes)):
+        return on_the_map
     said: Any = image.scales if image else tags.parent.imagej_metadata or {}
     if image:
         units = {dim: said.get(f"{key}Unit", "s" if dim == "time" else "µm") for dim, key in _OME_STEPS.items()}
@@ -96,14 +90,32 @@ def _coordinates(tags: Any, image: Image | None, sizes: dict[str, int]) -> dict[
     }
 
 
+def _map_coordinates(tags: Any, sizes: dict[str, int]) -> dict[str, xr.Variable]:
+    """A GeoTIFF's, of the pixels' centres. If it is turned against the map, of its top row and its left column."""
+    columns, rows = (np.arange(sizes[dim]) + 0.5 for dim in "xy")
+    names = "x", "y"
+    if _PIXEL_SIZE in tags and _TIE_POINT in tags:
+        across, down = tags[_PIXEL_SIZE].value[:2]
+        column, row, _, east, north = tags[_TIE_POINT].value[:5]
+        x, y = east + across * (columns - column), north - down * (rows - row)
+    elif _TRANSFORMATION in tags:
+        (a, b, _, east), (c, d, _, north) = np.reshape(tags[_TRANSFORMATION].value, (4, 4))[:2]
+        x, y = east + a * columns + b / 2, north + d * rows + c / 2
+        names = ("x_of_top_row", "y_of_left_column") if b or c else names
+    else:
+        return {}
+    keys = zip(*[iter(tags.valueof(_GEO_KEYS, ()))] * 4, strict=False)  # id, place, count, value
+    codes = {key: value for key, _, _, value in keys if key in _CRS_KEYS}
+    system = {"crs": f"EPSG:{codes[max(codes)]}"} if codes else {}
+    return {names[0]: xr.Variable("x", x, system), names[1]: xr.Variable("y", y)}
+
+
 def _packing(tags: Any, sizes: dict[str, int]) -> dict[str, xr.Variable]:
     found = {"scale": np.ones(sizes.get("band", 1)), "offset": np.zeros(sizes.get("band", 1))}
     for about, value in re.findall(r"<Item ([^>]*)>([^<]*)<", str(tags.tags.valueof(_GDAL_METADATA))):
         said = dict(re.findall(r"""(\w+)=["']([^"']*)""", about))
         if (role := said.get("role", said.get("name", "").lower())) in found and "sample" in said:
             found[role][int(said["sample"])] = float(value)
-    if (found["scale"] == 1).all() and not found["offset"].any():
-        return {}
     packing = {SCALE: xr.Variable("band", found["scale"]), OFFSET: xr.Variable("band", found["offset"])}
     return packing if "band" in sizes else {name: each[0] for name, each in packing.items()}
 

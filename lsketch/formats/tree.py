@@ -59,12 +59,13 @@ class Tree:
             sparse = {name: shape for name in self.groups if (shape := self._sparse_shape(name))}
             numeric = {name: item.shape for name, item in self.arrays.items() if is_numeric(np.dtype(item.dtype))}
             shapes: dict[str, Any] = dict.fromkeys(self.arrays) | numeric
-            table, table_axes = self._table()
-            name = self._choose(shapes, sparse, variable or (table if for_samples else None), notes, for_samples)
+            usual = self._table()[0] if for_samples else None
+            name = self._choose(shapes, sparse, variable or usual, notes, for_samples)
+            table, table_axes = self._table("raw/" * (name == "raw/X"))
             shapes |= sparse
             shape = tuple(shapes[name] or ())
             item = None if name in sparse else self.arrays[name]
-            is_like_table = table and name.partition("/")[0] in (table, "layers") and shape == shapes.get(table)
+            is_like_table = table and (name == table or name.startswith("layers/")) and shape == shapes.get(table)
             axes = table_axes if is_like_table else [StoredAxis()] * 2 if item is None else self.axes(name)
             declared = ["", ""] if item is None else self.names(item)
             dims = axis_names([own or axis.name for own, axis in zip(declared, axes, strict=True)])
@@ -110,7 +111,7 @@ class Tree:
     def _labels_an_axis(self, name: str) -> bool:
         return any(posixpath.basename(name) in self.names(item) for item in self.arrays.values())
 
-    def _table(self) -> tuple[str | None, list[StoredAxis]]:
+    def _table(self, within: str = "") -> tuple[str | None, list[StoredAxis]]:
         """The matrix of an AnnData, 10x Genomics or Loom file, and its axes."""
         present = {*self.arrays, *self.groups}
 
@@ -118,8 +119,11 @@ class Tree:
             return StoredAxis(name, self.arrays.get(labels, self.arrays.get(f"{labels}/values")), counts_samples)
 
         if "X" in present and present & {"obs", "var", "obsm"}:
-            index = {name: as_text(self.groups.get(name, {}).get("_index", "_index")) for name in ("obs", "var")}
-            return "X", [axis(name, f"{name}/{labels}", name == "obs") for name, labels in index.items()]
+            groups = {"obs": "obs", "var": f"{within}var"}
+            index = {
+                name: as_text(self.groups.get(group, {}).get("_index", "_index")) for name, group in groups.items()
+            }
+            return f"{within}X", [axis(name, f"{groups[name]}/{index[name]}", name == "obs") for name in groups]
         if "matrix/barcodes" in present:
             return "matrix", [axis("feature", "matrix/features/name"), axis("barcode", "matrix/barcodes", True)]
         if {"matrix", "col_attrs"} <= present:

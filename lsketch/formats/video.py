@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -68,12 +67,6 @@ class Picture(NamedTuple):
 
 def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
     """Every frame that decodes, in order. If the file is damaged or ends early, `notes` gets what was read."""
-    with _opened(path) as container:
-        yield from _decode(path, container, notes)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[InputContainer]:
     # FFmpeg gets an open file and no protocols, so nothing in the file can make it open anything else.
     options = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"}
     with reading(path, "a video", _FIX), open(path, "rb") as file:
@@ -82,7 +75,7 @@ def _opened(path: Path) -> Iterator[InputContainer]:
         except (av.FFmpegError, OSError) as error:
             raise InputError(f"{path} is not a video that can be read. {_FIX}") from error
         with container:
-            yield container
+            yield from _decode(path, container, notes)
 
 
 def _decode(path: Path, container: InputContainer, notes: list[str]) -> Iterator[Picture]:

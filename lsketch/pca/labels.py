@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ from lsketch.errors import InputError
 from lsketch.operators.declared import time_axes
 
 MODE = "mode"
-_DEGREES_NORTH = ("degrees_north", "degree_north", "degrees_n", "degree_n")
+_KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "orientation")
+_GEOGRAPHIC = {"latitude": "degrees?_n(orth)?", "longitude": "degrees?_e(ast)?"}  # with their units
 
 
 def is_labelled(X: Any) -> bool:
@@ -59,12 +61,14 @@ def sample_dimensions(X: Any, sample_axis: Any) -> tuple[Hashable, ...]:
     return tuple(times)
 
 
-def is_latitude(name: Hashable, coordinate: Any) -> bool:
-    return (
-        str(name).lower() in ("lat", "latitude")
-        or str(coordinate.attrs.get("standard_name")) in ("latitude", "grid_latitude")
-        or str(coordinate.attrs.get("units")).lower() in _DEGREES_NORTH
-    )
+def geographic(name: Hashable, coordinate: Any) -> str | None:
+    """Whether it is a "latitude" or a "longitude"."""
+    standard_name, units = (str(coordinate.attrs.get(key)).lower() for key in ("standard_name", "units"))
+    for role, degrees in _GEOGRAPHIC.items():
+        is_called_so = str(name).lower() in (role, role[:3]) or standard_name in (role, f"grid_{role}")
+        if is_called_so or re.fullmatch(degrees, units):
+            return role
+    return None
 
 
 def is_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
@@ -76,6 +80,21 @@ def is_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
         rounding = max(np.finfo(values.dtype).eps for values in (ours, theirs) if values.dtype.kind == "f")
         return np.allclose(ours, theirs, 0, 2 * rounding * np.nan_to_num(np.abs(ours)).max(), equal_nan=True)
     return np.array_equal(ours, theirs) or [*map(str, ours.flat)] == [*map(str, theirs.flat)]
+
+
+def is_reordered(ours: Any, theirs: Any) -> bool:
+    """Whether these are the same labels in another order."""
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    if ours.size != theirs.size or is_same(ours, theirs):
+        return False
+    return sorted(map(str, ours.flat)) == sorted(map(str, theirs.flat))
+
+
+def labels_of(sample: Any) -> dict[Hashable, Any]:
+    """Whatever tells the order of a DataArray's, a Series' or a data frame's entries."""
+    if is_labelled(sample):
+        return {None: sample.dims, **_coordinates(sample, sample.dims)}
+    return dict(enumerate(sample.axes)) if hasattr(sample, "reindex") else {}
 
 
 def _coordinates(X: Any, dimensions: Sequence[Hashable]) -> dict[Hashable, Any]:
@@ -97,7 +116,7 @@ class Labels:
     @classmethod
     def of(cls, X: Any, samples: Sequence[Hashable]) -> Labels:
         dimensions = tuple(name for name in X.dims if name not in samples)
-        attributes = {key: X.attrs[key] for key in ("units", "long_name", "standard_name") if key in X.attrs}
+        attributes = {key: X.attrs[key] for key in _KEPT_ATTRIBUTES if key in X.attrs}
         return cls(tuple(samples), dimensions, _coordinates(X, dimensions), X.name, attributes)
 
     def other_dimensions(self, X: Any) -> tuple[Hashable, ...]:
@@ -120,19 +139,24 @@ class Labels:
 
     def areas(self) -> np.ndarray | None:
         """The cosine of the latitude, if there is one. On a rotated grid, cells shrink with the grid's own."""
-        latitudes = [each for name, each in self.coordinates.items() if is_latitude(name, each)]
+        latitudes = [each for name, each in self.coordinates.items() if geographic(name, each) == "latitude"]
         if not latitudes:
             return None
         latitude = min(latitudes, key=lambda each: each.ndim)
         angles = latitude.set_dims(self.dimensions).values.astype(np.float64)
         return np.cos(angles if str(latitude.attrs.get("units")).startswith("rad") else np.deg2rad(angles)).clip(0)
 
-    def difference(self, X: Any) -> Hashable | None:
-        """The name of a coordinate in which X's features differ."""
-        theirs = _coordinates(X, self.dimensions)
+    def difference(self, X: Any, dimensions: Sequence[Hashable] = ()) -> Hashable | None:
+        """The name of a coordinate in which X's features differ. They may lie along `dimensions` of other names."""
+        their_name = dict(zip(self.dimensions, dimensions or self.dimensions, strict=True))
+        theirs = _coordinates(X, dimensions or self.dimensions)
+        by_role = {(geographic(name, each), each.ndim): each for name, each in theirs.items() if geographic(name, each)}
         for name, own in self.coordinates.items():
-            other = theirs.get(name, own)
-            if {*other.dims} != {*own.dims} or not is_same(own.values, other.transpose(*own.dims).values):
+            other = theirs.get(name, by_role.get((geographic(name, own), own.ndim)))
+            dims = [their_name[dim] for dim in own.dims]
+            if other is not None and not (
+                {*other.dims} == {*dims} and is_same(own.values, other.transpose(*dims).values)
+            ):
                 return name
         return None
 
@@ -141,7 +165,8 @@ class Labels:
             raise InputError(f"The coordinate {name!r} of {what} differs from the fitted one. Put both on one grid.")
 
     def modes(self, values: np.ndarray) -> Any:
-        return _array(values, (MODE, *self.dimensions), {MODE: np.arange(len(values)), **self.coordinates}, "modes")
+        mode = f"pca_{MODE}" if MODE in self.dimensions else MODE  # only the command fits such features
+        return _array(values, (mode, *self.dimensions), {mode: np.arange(len(values)), **self.coordinates}, "modes")
 
     def fields(self, values: np.ndarray, scores: Any) -> Any:
         count = values.ndim - len(self.dimensions)
@@ -157,7 +182,10 @@ def labelled_scores(values: np.ndarray, X: Any, along: Sequence[Hashable]) -> An
 
 
 def with_modes_last(scores: Any) -> tuple[Any, list[Any] | None]:
-    """And the numbers of those modes, where a DataArray has them."""
+    """And the numbers of those modes, where a DataArray or the columns' names have them."""
+    names = [re.fullmatch(r"pca(\d+)", str(name)) for name in getattr(scores, "columns", ())]
+    if names and all(names):
+        return scores, [int(name[1]) for name in names if name]
     if not is_labelled(scores) or MODE not in (*scores.coords, *scores.dims):
         return scores, None
     scores = scores.transpose(..., MODE) if MODE in scores.dims else scores.expand_dims(MODE, -1)

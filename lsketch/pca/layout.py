@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,16 @@ from lsketch.errors import InputError, warn_caller
 from lsketch.operators.declared import declarations, marked_time
 from lsketch.operators.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
 from lsketch.operators.wrapped import refuse_unreadable, unwrapped
-from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, is_same, sample_dimensions
+from lsketch.pca.labels import (
+    MODE,
+    Labels,
+    as_tuple,
+    axis_numbers,
+    is_labelled,
+    is_reordered,
+    is_same,
+    sample_dimensions,
+)
 from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
 
 _COSINE_ROUNDING = 1e-6  # of the largest weight, by which one may be negative
@@ -120,10 +130,21 @@ class Layout:
             axis = X.get_axis_num(along)
         elif self.counts and len(getattr(X, "shape", ())) != len(self.counts + self.shape):
             axis = 0
+        self._refuse_reordered(X)
         samples = open_samples(X, axis)
         if samples.shape not in (self.shape, (math.prod(self.shape),)):
             raise InputError(self._mismatch(samples.shape))
         return samples
+
+    def _refuse_reordered(self, X: Any) -> None:
+        """Between a DataArray and a data frame the names may differ. If they are the same, their order counts."""
+        ours = [self.names, *(self.labels.coordinates.values() if self.labels else ())]
+        if is_labelled(X) and not self.labels:
+            theirs = list(Labels.of(X, self.sample_dimensions(X)).coordinates.values())
+        else:
+            theirs = [self._names(X)]
+        if any(is_reordered(*pair) for pair in product(ours, theirs) if all(each is not None for each in pair)):
+            raise InputError("X has the fitted features in another order. Give them in the order that was fitted.")
 
     def _mismatch(self, shape: tuple[int, ...]) -> str:
         if len(shape) == len(self.shape) == 1:

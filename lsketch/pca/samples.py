@@ -13,6 +13,7 @@ from lsketch.errors import InputError
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.foreign import LazyStack, is_scipy_sparse, read_part
 from lsketch.operators.matrix import Dense, Matrix, Sparse
+from lsketch.pca.labels import is_reordered, labels_of
 
 State = TypeVar("State")
 Step = Callable[[State | None, Matrix, int], State]  # the state so far, a block, and its first sample's index
@@ -182,6 +183,7 @@ class ItemSamples(Samples):
 class _Unlabelled:
     def __init__(self, source: Any) -> None:
         self._source = source
+        self._order: dict[Any, Any] | None = None
 
     def __len__(self) -> int:
         return len(self._source)
@@ -189,7 +191,12 @@ class _Unlabelled:
     def __getitem__(self, index: int) -> Any:
         item = self._source[index]
         is_labelled = isinstance(item, list | tuple) and len(item) <= 2 and len(getattr(item[0], "shape", ())) > 0
-        return item[0] if is_labelled else item
+        sample = item[0] if is_labelled else item
+        order = labels_of(sample)
+        self._order = order if self._order is None else self._order
+        if any(is_reordered(self._order[key], order[key]) for key in order.keys() & self._order.keys()):
+            raise InputError(f"Sample {index} has the first one's labels in another order. Sort all samples alike.")
+        return sample
 
 
 class SparseSamples(Samples):

@@ -22,6 +22,7 @@ from lsketch.pca.summary import Summary
 from lsketch.solvers.base import Bounds
 
 _PARTS = {part.__name__: part for part in (Bounds, Centring, Fitted, Labels, Layout, Modes, Moments, Options, Summary)}
+_TICKS = "microseconds since 2000-01-01"
 _STATE = ("_found", "_layout", "n_features_in_", "feature_names_in_")
 
 
@@ -30,6 +31,9 @@ def save(pca: Any, path: FilePath, layout: Layout | None = None, **more: Any) ->
     state = {name: getattr(pca, name) for name in _STATE if hasattr(pca, name)}
     state["_layout"] = layout = layout or pca._layout
     parameters = pca.get_params() | ({} if layout is pca._layout else {"sample_axis": layout.axis})
+    if labels := layout.labels:  # a stacked dimension's tuples only repeat its levels
+        plain = {name: each for name, each in labels.coordinates.items() if not isinstance(each.values.flat[0], tuple)}
+        state["_layout"] = dataclasses.replace(layout, labels=dataclasses.replace(labels, coordinates=plain))
     if not isinstance(pca.weights, str | None):
         parameters["weights"] = pca._found.centring.options.scales.square().reshape(layout.shape).numpy()
     if isinstance(pca.random_state, np.random.RandomState):
@@ -77,6 +81,9 @@ def _encoded(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return ["list" if isinstance(value, list) else "tuple", *map(_encoded, value)]
     if hasattr(value, "set_dims"):
+        if calendar := getattr(value.values.flat[0], "calendar", None):
+            dates = importlib.import_module("cftime").date2num(value.values, _TICKS, calendar)
+            return ["dates", calendar, *map(_encoded, (value.dims, np.asarray(dates), value.attrs))]
         return ["coordinate", *map(_encoded, (value.dims, value.values, value.attrs))]
     if isinstance(value, np.ndarray):
         np.save(
@@ -99,6 +106,10 @@ def _decoded(value: Any) -> Any:
     if name in ("array", "objects"):
         array = np.load(io.BytesIO(parts[0].numpy()), allow_pickle=False)
         return array.astype(object) if name == "objects" else array
+    if name == "dates":
+        calendar, dims, ticks, attributes = map(_decoded, parts)
+        dates = importlib.import_module("cftime").num2date(ticks, _TICKS, calendar)
+        return importlib.import_module("xarray").Variable(dims, dates, attributes)
     if name == "coordinate":
         return importlib.import_module("xarray").Variable(*map(_decoded, parts))
     return {"dict": dict, "list": list, "tuple": tuple}[name](map(_decoded, parts))

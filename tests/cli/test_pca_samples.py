@@ -251,13 +251,15 @@ def test_files_on_other_grids_are_refused(change, cause, refused):
     assert cause in refused("pca", "years", "--out", "out")
 
 
-def test_flipped_latitudes_of_two_dimensions_are_refused(refused):
+@pytest.mark.parametrize("renamed", [{}, {"y": "j", "x": "i"}, {"lat": "latitude"}])
+def test_flipped_latitudes_of_two_dimensions_are_refused_under_any_name(renamed, refused):
     Path("days").mkdir()
-    for day, step in enumerate([1, -1]):
-        xr.DataArray(SCAN[day, 0], {"nav_lat": (("y", "x"), SCAN[3, 0][::step])}, ("y", "x"), "t").to_netcdf(
-            f"days/{day}.nc"
-        )
-    assert "'nav_lat'" in refused("pca", "days", "--out", "out")
+    first, second = (xr.DataArray(day, {"lat": (("y", "x"), SCAN[3, 0])}, ("y", "x"), "t") for day in SCAN[:2, 0])
+    first.to_netcdf("days/0.nc")
+    second[::-1].rename(renamed).to_netcdf("days/1.nc")
+    assert "'lat'" in refused("pca", "days", "--out", "out")
+    second.rename(renamed).to_netcdf("days/1.nc")
+    assert_decomposes(pca("days", rank=1), SCAN[:2, 0])
 
 
 @pytest.mark.parametrize("is_wide", [False, True])
@@ -333,3 +335,73 @@ def test_a_folder_with_a_series_in_each_file_has_a_sample_for_each_station(suffi
     assert "a folder of such files" in refused("pca", f"stations/0.{suffix}", "--out", "other")
     xr.Dataset({"rain": ("time", series[0]), "wind": ("time", series[1])}).to_netcdf("stations/0.nc")
     assert "Choose one with data.variable" in refused("pca", "stations", "--out", "other")
+
+
+def test_series_have_no_samples_of_single_numbers(refused):
+    Path("series").mkdir()
+    for at in range(2):
+        np.save(f"series/{at}.npy", SCAN[at, 0, 0])
+    assert "single numbers" in refused("pca", "series", "--out", "out", "--sample_axis", 0)
+
+
+def test_variables_that_differ_only_in_digits_are_joined_with_a_warning(capsys):
+    field = years(lambda later: later.rename("t2"))
+    assert_decomposes(pca("years"), field.values)
+    assert "holds 't2', and years/1.nc 't'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("turn", [0, 5])
+def test_tiles_that_a_transformation_puts_in_other_places_are_refused(turn, refused):
+    def write(name, picture, east):
+        matrix = (30, turn, 0, east, turn, -30, 0, 500, *[0] * 7, 1)
+        tifffile.imwrite(f"tiles/{name}.tif", picture, extratags=[(34264, "d", 16, matrix, True)])
+
+    Path("tiles").mkdir()
+    for at, picture in enumerate(SCAN[0]):
+        write(at, picture, 100)
+    assert_decomposes(pca("tiles"), SCAN[0])
+    write(2, SCAN[0, 2], 9100)
+    assert "along x" in refused("pca", "tiles", "--out", "other")
+
+
+def test_volumes_of_another_orientation_are_refused(refused):
+    Path("runs").mkdir()
+    for at, direction in enumerate([1, -1]):
+        nibabel.save(nibabel.Nifti1Image(SCAN, np.diag([direction, 1.0, 1, 1])), f"runs/{at}.nii")
+    assert "orientation LAS" in refused("pca", "runs", "--out", "out")
+
+
+@pytest.mark.parametrize("source", ["cells", "cells/matrix.mtx"])
+def test_a_matrix_market_file_of_10x_genomics_has_a_sample_for_each_barcode(source):
+    Path("cells").mkdir()
+    scipy.io.mmwrite("cells/matrix.mtx", scipy.sparse.coo_array(COUNTS.T))
+    Path("cells/barcodes.tsv").write_text("".join(f"cell{at}\n" for at in range(14)))
+    Path("cells/features.tsv").write_text("".join(f"gene{at}\tG\tGene Expression\n" for at in range(9)))
+    assert_decomposes(pca(source), COUNTS)
+    assert Path("out/pca-loadings.csv").read_text().splitlines()[1].startswith("gene0,")
+
+
+def test_raw_counts_go_by_their_own_genes():
+    for name, step in (("a.h5ad", 1), ("b.h5ad", -1)):
+        with h5py.File(name, "w") as file:
+            write_anndata(file, counts=COUNTS[:, :3], genes="abc")
+            file["raw/X"], file["raw/var/_index"] = COUNTS[:, ::step], np.array(list("abcdefghi"), "S")[::step]
+    assert_decomposes(results := pca("a.h5ad", "--data.variable", "raw/X"), COUNTS)
+    assert run("apply", "out", "b.h5ad", "--out", "new") == 0
+    np.testing.assert_allclose(np.load("new/scores.npz")["scores"], results["scores"], atol=1e-5)
+
+
+def test_weights_may_be_flat_and_an_unclear_axis_gets_a_warning(capsys):
+    np.save("a.npy", SCAN[:, 0, :, :5])
+    np.save("flat.npy", 1.0 + np.arange(25))
+    np.save("row.npy", 1.0 + np.arange(5))
+    assert pca("a.npy", "--weights", "flat.npy")["weights"][1].tolist() == [6, 7, 8, 9, 10]
+    assert "last axis" not in capsys.readouterr().err
+    assert pca("a.npy", "--weights", "row.npy")["weights"][1].tolist() == [1, 2, 3, 4, 5]
+    assert "last axis" in capsys.readouterr().err
+
+
+def test_a_failed_fit_leaves_no_new_folder(refused):
+    np.save("a.npy", np.where(COUNTS == 2, np.nan, COUNTS))
+    assert "--data.fill" in refused("pca", "a.npy", "--out", "out")
+    assert not Path("out").exists()

@@ -61,6 +61,8 @@ def test_only_the_measurements_are_decomposed(name, fill, no_report):
         (("a,b,c,code", None, ["A1", "B2", "C3", "7"] * 2), "label_columns", "[3]"),
         (("a,b,c,SEQN", None, list(range(1001, 1009))), "label_columns", "SEQN"),
         (("a,b,c,wavelength", None, [400.5 + step**2 for step in range(8)]), "label_columns", "wavelength"),
+        (("customerid,a,b,c", IDS), "label_columns", "customerid"),
+        (("Sample Name,a,b,c", IDS), "label_columns", "0"),
         (("sugar,0,1",), "header", "true"),
         (("7,3,5,class", None, WORDS), "header", "true"),
     ],

@@ -136,3 +136,39 @@ def test_projected_scores_have_the_units_of_the_fitted_ones(more, units):
     pca("a.nc", *more)
     project("out", "a.nc")
     assert [xr.load_dataset(name).scores.attrs.get("units") for name in ("out/pca.nc", "new/scores.nc")] == [units] * 2
+
+
+def test_columns_of_one_name_go_by_their_order_or_are_refused(refused):
+    table = TABLE.set_axis(list("aab"), axis=1)
+    table.to_csv("a.csv", index=False)
+    results = pca("a.csv")
+    table.assign(z=0.5).to_csv("more.csv", index=False)
+    np.testing.assert_allclose(project("out", "more.csv"), results["scores"], atol=1e-9)
+    table.iloc[:, ::-1].to_csv("turned.csv", index=False)
+    assert "that repeat" in refused("apply", "out", "turned.csv", "--out", "other")
+
+
+def test_named_sample_axes_keep_their_order_and_a_feature_may_be_called_mode():
+    xr.DataArray(STACK, dims=("member", "time", "mode")).to_netcdf("a.nc")
+    results = pca("a.nc", "--sample_axis", "[time,member]")
+    np.testing.assert_allclose(project("out", "a.nc"), results["scores"], atol=1e-5)
+    np.testing.assert_array_equal(lsketch.PCA.load("out").modes_, results["modes"])
+
+
+def test_what_is_written_back_in_another_order_gets_a_warning(capsys):
+    TABLE.to_csv("a.csv", index=False)
+    TABLE[list("cab")].to_csv("b.csv", index=False)
+    pca("a.csv", rank=3)
+    project("out", "b.csv", "--reconstruct", "back.npy")
+    np.testing.assert_allclose(np.load("back.npy"), TABLE)
+    assert "another order along column" in capsys.readouterr().err
+
+
+def test_a_scene_that_is_cropped_to_the_fitted_one_does_not_claim_its_old_place():
+    for name, width, east in (("a.tif", 3, 60), ("b.tif", 5, 0)):
+        place = [(33550, "d", 3, (30, 30, 0), True), (33922, "d", 6, (0, 0, 0, east, 0, 0), True)]
+        tifffile.imwrite(name, STACK[..., -width:], photometric="minisblack", extratags=place)
+    results = pca("a.tif")
+    np.testing.assert_allclose(project("out", "b.tif", "--reconstruct", "back.tif"), results["scores"], atol=1e-5)
+    with tifffile.TiffFile("back.tif") as file:
+        assert 33922 not in file.pages[0].tags

@@ -442,3 +442,22 @@ def test_tiles_of_other_places_are_not_pooled(east, system, cause, refused):
     back("tiles", 6, "back.tif")
     with tifffile.TiffFile("back.tif") as file:
         assert 33922 not in file.pages[0].tags
+
+
+@pytest.mark.parametrize("scales", [(1, 0.2), (0.2, 1)])
+def test_each_file_of_a_folder_has_its_own_gdal_scale_or_none(scales):
+    Path("scenes").mkdir()
+    for at, scale in enumerate(scales):
+        item = f'<GDALMetadata><Item name="SCALE" sample="0" role="scale">{scale}</Item></GDALMetadata>'
+        tifffile.imwrite(f"scenes/{at}.tif", STACK[at], extratags=[(42112, "s", 0, item, True)] * (scale != 1))
+    assert_same(back("scenes", 6, "back.npy"), STACK[:2] * np.float32(scales)[:, None, None])
+
+
+def test_stacks_with_other_frame_intervals_claim_none(capsys):
+    Path("movies").mkdir()
+    for at, interval in enumerate([0.1, 0.5]):
+        tifffile.imwrite(f"movies/{at}.tif", STACK, imagej=True, metadata={"axes": "TYX", "finterval": interval})
+    back("movies", 6, "back.tif")
+    assert "do not agree on time" in capsys.readouterr().err
+    with tifffile.TiffFile("back.tif") as file:
+        assert "finterval" not in (file.imagej_metadata or {})

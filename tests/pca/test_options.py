@@ -198,3 +198,53 @@ def test_the_saved_pca_of_format_3_opens_and_other_files_are_named(tmp_path):
     (tmp_path / "cut.ckpt").write_bytes((fixtures / "v3/pca.ckpt").read_bytes()[:-99])
     with pytest.raises(LsketchError, match="truncated"):
         PCA.load(tmp_path / "cut.ckpt")
+
+
+@pytest.mark.filterwarnings("ignore:X has feature names")
+def test_features_in_another_order_are_refused_between_a_data_frame_and_a_dataarray():
+    array = xr.DataArray(FRAME.values, {"name": list("abc")}, ("time", "name"))
+    for fitted, later in ((FRAME, array), (array, FRAME)):
+        pca = PCA(2).fit(fitted)
+        with pytest.raises(LsketchError, match="another order"):
+            pca.transform(later[:, ::-1] if later is array else later.iloc[:, ::-1])
+    np.testing.assert_allclose(PCA(2).fit(FRAME).transform(array), PCA(2).fit_transform(FRAME))
+
+
+@pytest.mark.parametrize(
+    ("samples", "turned"),
+    [
+        (list(field()), lambda sample: sample[::-1]),
+        (list(field()[..., :3]), lambda sample: sample.T),
+        ([row for _, row in FRAME.iterrows()], lambda sample: sample[::-1]),
+    ],
+)
+def test_a_list_of_labelled_samples_must_have_one_order(samples, turned):
+    np.testing.assert_allclose(PCA(2).fit(samples).mean_, np.mean(samples, axis=0).ravel())
+    with pytest.raises(LsketchError, match="Sample 2 .* another order"):
+        PCA(2).fit([*samples[:2], turned(samples[2])])
+
+
+def test_flipped_latitudes_of_two_dimensions_are_found_under_another_name():
+    X = xr.DataArray(SCAN[..., 0], {"lat": (("y", "x"), SCAN[0, ..., 1])}, ("time", "y", "x"))
+    with pytest.raises(LsketchError, match="'lat'"):
+        PCA(2).fit(X).transform(X[:, ::-1].rename(lat="latitude"))
+
+
+def test_columns_of_scores_stand_for_the_modes_that_they_name():
+    pca = PCA(3).set_output(transform="pandas").fit(FRAME)
+    second = pca.transform(FRAME)[["pca1"]]
+    np.testing.assert_allclose(pca.inverse_transform(second), pca.mean_ + second.values * pca.components_[1])
+
+
+@pytest.mark.parametrize(
+    ("X", "axis"),
+    [
+        (field().stack(cell=("lat", "lon")), "time"),
+        (field(xr.date_range("2000", periods=4, calendar="360_day", use_cftime=True)), "lon"),
+    ],
+    ids=["stacked", "cftime"],
+)
+def test_a_loaded_pca_gives_fields_that_align_with_the_fitted_ones(X, axis, tmp_path):
+    PCA(sample_axis=axis).fit(X).save(tmp_path / "a.ckpt")
+    loaded = PCA.load(tmp_path / "a.ckpt")
+    np.testing.assert_allclose(X - loaded.inverse_transform(loaded.transform(X)), np.zeros(X.shape), atol=1e-12)

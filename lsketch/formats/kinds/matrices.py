@@ -13,7 +13,7 @@ from lsketch.formats.csv_matrix import CsvReader
 from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, TIFF_SUFFIXES, list_files, suffix_of
 from lsketch.formats.kinds.arrays import ArrayReader, passed_over_time
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.mtx import read_mtx
+from lsketch.formats.mtx import barcodes_beside, labelled_mtx
 from lsketch.formats.ome import TiffSets
 from lsketch.formats.pt import read_pt
 from lsketch.formats.samples import named_time
@@ -73,7 +73,7 @@ class MatrixReader(ArrayReader):
             needs_labels = self.sample_choice is None or "label_columns" in self.sample_choice.flags
             yield CsvReader(**options, gaps=gaps, for_samples=for_samples, needs_labels=needs_labels).read(file, notes)
         elif suffix == ".mtx":
-            yield Labelled.of(file, read_mtx(file, self.encoding, notes))
+            yield labelled_mtx(file, self.encoding, notes)
         elif suffix not in _SUFFIXES | OTHER_NAMES:
             raise InputError(f"{file} is not a kind of matrix file that lsketch reads. Set data.path to {_FORMATS}.")
         elif suffix not in (file.suffix.lower(), ".nii", ".zarr", *OTHER_NAMES):
@@ -143,6 +143,8 @@ class MatrixReader(ArrayReader):
 
 def _family_in(path: Path) -> frozenset[str]:
     """The suffixes of a folder's one family of formats: a table or a preview beside the arrays is not one of them."""
+    if any(map(barcodes_beside, path.glob("*matrix.mtx*"))):
+        return frozenset({".mtx"})
     present = [suffix_of(file) for file in path.glob("[!.~]*")]
     families = [_SUFFIXES - READ_IN_PARTS, READ_IN_PARTS - TIFF_SUFFIXES, TIFF_SUFFIXES]
     if not set(present) & (families[0] - {".csv", ".tsv"}):
