@@ -8,7 +8,6 @@ import contextlib
 
 import numpy as np
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -79,11 +78,27 @@ class OnDevice(torch.Tensor):
         counts.update(_events(name, args, downloads))
         if kwargs.get("device") is not None:
             kwargs["device"] = HOST
-        plain, options = pytree.tree_map_only(OnDevice, lambda tensor: tensor.host, (args, kwargs))
+        plain = _mapped(_host_of, args)
+        options = {key: _mapped(_host_of, value) for key, value in kwargs.items()}
         if name == "_conj":  # a wrapper cannot carry torch's lazy conjugate
             return OnDevice(plain[0].conj_physical())
         result = operator(*(_shuffled(*plain) if name.startswith("index_add") else plain), **options)
         return result if downloads else _back_on_device(operator, args, kwargs, result)
+
+
+def _mapped(change, value):
+    """With each tensor changed. torch's pytree would take half of the device's time."""
+    if isinstance(value, (list, tuple)):
+        return type(value)([_mapped(change, part) for part in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
+def _leaves(values):
+    return [leaf for value in values for leaf in (value if isinstance(value, (list, tuple)) else [value])]
+
+
+def _host_of(tensor):
+    return tensor.host if isinstance(tensor, OnDevice) else tensor
 
 
 def _on_host(value):
@@ -93,7 +108,7 @@ def _on_host(value):
 def _refuse_mixing(operator, name, args, kwargs):
     if name in _COPIES:
         return
-    operands = [args[0], *args[2:3]] if name in _MAY_INDEX_FROM_HOST else pytree.tree_leaves((args, kwargs))
+    operands = [args[0], *args[2:3]] if name in _MAY_INDEX_FROM_HOST else _leaves([*args, *kwargs.values()])
     target_is_on_host = (name in _MAY_INDEX_FROM_HOST or operator._schema.is_mutable) and _on_host(args[0])
     if target_is_on_host or any(_on_host(operand) and operand.ndim for operand in operands):
         raise RuntimeError(f"{operator} got tensors on both the device and the host")
@@ -123,7 +138,7 @@ def _back_on_device(operator, args, kwargs, result):
         return return_and_correct_aliasing(operator, args, kwargs, OnDevice(result)) if reshaped else target
     inference = args[0].is_inference() if operator.is_view else torch.is_inference_mode_enabled()
     with torch.inference_mode(inference):
-        return pytree.tree_map_only(torch.Tensor, OnDevice, result)
+        return _mapped(OnDevice, result)
 
 
 def _made_on_host(operator):
