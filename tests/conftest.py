@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import given, settings, strategies
 from matplotlib.figure import Figure
 
 from tests.blank import save_blank
@@ -25,6 +25,8 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
+    # Hypothesis's first run looks for who refers to its generator, and would not see a frozen object.
+    given(strategies.none())(lambda nothing: None)()
     gc.freeze()  # each full collection would walk through all that has been imported
 
 
