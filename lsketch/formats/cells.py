@@ -16,6 +16,7 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any r
 _SPACES = " \xa0\u202f\u2009'\u2019"  # what separates thousands besides the point and the comma
 _JOINT = "\x1f"
 _OPENING_QUOTE = re.compile(r'(^|[,;|\t] *)"')
+_WORD = re.compile(r"(?!nan$|inf$)[^\W\d].*", re.IGNORECASE)
 _MOST_CELL_LINES = 100
 MISSING = re.compile(r"|#?n/?a|null|none|<na>", re.IGNORECASE)
 
@@ -73,6 +74,7 @@ def read_rows(
     comments: bool | None = None,
     notes: list[str] | None = None,
     gaps: bool = False,
+    for_samples: bool = False,
 ) -> tuple[list[Row], str]:
     """The rows that are not comments, and the delimiter. Empty rows, and empty columns at the left, need `gaps`."""
     notes = [] if notes is None else notes
@@ -92,6 +94,11 @@ def read_rows(
     with reading(path, "CSV", "Check its quotes and data.delimiter."):
         sample = [line[:2000] for _, line in lines[-20:]]
         chosen = delimiter or max(_DELIMITERS, key=lambda candidate: _fit(sample, candidate))
+        if not delimiter and chosen == " " and _has_spaces_only_in_labels(sample[-len(sample) // 2 :]):
+            if for_samples:
+                chosen = "\t"
+            else:  # checkpoints rely on a matrix's shape
+                notes.append(f"Split {path.name} at spaces too. If its labels hold spaces, set data.delimiter to tab.")
         check_shape(path, (len(lines), len(lines[-1][1].split()) if chosen == " " else lines[-1][1].count(chosen) + 1))
         if comments is None:
             lines = sorted(lines + _rows_among(path, skipped, lines[-1][1], chosen, notes))
@@ -147,6 +154,14 @@ def _fit(lines: list[str], delimiter: str) -> tuple[bool, int]:
     """Whether a delimiter leaves any numbers, and how many more of them than other cells."""
     are_numbers = [is_number(cell) for line in lines for cell in _split(line, delimiter) if cell]
     return any(are_numbers), 2 * sum(are_numbers) - len(are_numbers)
+
+
+def _has_spaces_only_in_labels(lines: list[str]) -> bool:
+    """Whether tabs alone leave numbers, and words such as "sample 12"."""
+    cells = [cell for line in lines for cell in _split(line, "\t")]
+    others = [cell for cell in cells if cell and not is_number(cell)]
+    are_labels = all(any(map(_WORD.fullmatch, cell.split())) or " " not in cell for cell in others)
+    return are_labels and any(" " in cell for cell in others) and any(map(is_number, cells))
 
 
 def parse_numbers(path: Path, rows: list[Row], delimiter: str, decimal: str | None) -> np.ndarray:

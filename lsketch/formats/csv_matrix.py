@@ -63,7 +63,7 @@ class CsvReader:
             raise InputError(f"data.delimiter is {delimiter!r}; give one character, or 'tab'.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"data.decimal is {self.decimal!r}; use '.' or ','.")
-        lines, delimiter = read_rows(path, delimiter, self.encoding, self.comments, notes, self.gaps)
+        lines, delimiter = read_rows(path, delimiter, self.encoding, self.comments, notes, self.gaps, self.for_samples)
         names, rows = self._below_headings(path, lines)
         width = len(rows[0].cells)
         titles = [*[""] * width, *(names or ())][-width:]  # a header may lack its corner

@@ -116,3 +116,19 @@ def test_names_stay_text_in_the_page_and_the_tables():
     assert [row[0] for row in scores] == ["007", "'=1+1", *names[2:5], "'-a", "NA", "h"]
     np.testing.assert_array_equal(np.float64([row[2:] for row in scores]), results["scores"])
     assert [row[0] for row in rows("out/pca-loadings.csv")] == ["column", "<b>a", "'@b", "$c^$"]
+
+
+@pytest.mark.parametrize("header", ["", "name\ta\tb\tc\n", "plot name\ta\tb\tc\n"])
+@pytest.mark.parametrize("label", ["wine {}", "{} May 2020", "pH 7.{}"])
+def test_numbers_in_labels_between_tabs_are_no_data(header, label, no_report):
+    lines = ("\t".join([label.format(number), *map(str, row)]) for number, row in zip(IDS, TABLE, strict=True))
+    Path("a.tsv").write_text(header + "\n".join(lines))
+    assert_decomposes(pca("a.tsv"), TABLE)
+
+
+def test_as_a_matrix_such_a_table_keeps_its_shape_and_gets_a_note():
+    Path("a.tsv").write_text("wine 7\t0.5\t2\nwine 3\t1.5\t4\nwine 5\t2.5\t1\n")
+    found = MatrixFiles(path="a.tsv").read()
+    assert found.shape == (3, 3)
+    assert any("data.delimiter to tab" in note for note in found.notes)
+    assert MatrixFiles(path="a.tsv", delimiter="tab").read().shape == (3, 2)
