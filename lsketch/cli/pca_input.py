@@ -101,24 +101,13 @@ def read_weights(given: str | None, data: Input) -> np.ndarray | None:
     if given is None:
         return None
     shape = data.labels.shape
-    values = (
-        Labels.of(data.labels.array, data.labels.along).areas()
-        if given == "area"
-        else np.asarray(read_npy(Path(given).expanduser()))
-    )
+    grid = Labels.of(data.labels.array, data.labels.along)
+    values = grid.areas() if given == "area" else np.asarray(read_npy(Path(given).expanduser()))
     if values is None:
         raise InputError("--weights area needs a latitude among the features' coordinates. Give a .npy file instead.")
-    if values.dtype.kind == "c":
-        raise InputError(f"{given} holds complex values. Save weights that are real and not negative.")
-    is_of_pixels = data.labels.is_colour and values.shape == shape[:2]
-    if values.shape == (math.prod(shape),):
-        return values.reshape(shape)
-    if values.ndim == 1 and 1 < len(values) == shape[-1] in shape[:-1]:
+    if data.labels.is_colour and values.shape == shape[:2]:
+        values = values[..., None]
+    elif values.ndim == 1 and 1 < len(values) == shape[-1] in shape[:-1] and len(values) < math.prod(shape):
         warn(f"The weights in {given} go along a sample's last axis. For another, save them as a column, w[:, None].")
-    try:
-        return np.broadcast_to(values[..., None] if is_of_pixels else values, shape)
-    except ValueError as error:
-        raise InputError(
-            f"The weights in {given} have shape {values.shape}, which does not broadcast to a sample's {shape}. Save "
-            "them in that shape."
-        ) from error
+        values = values[None]
+    return data.layout.per_feature(values)

@@ -13,7 +13,7 @@ from lsketch.errors import warn_caller
 from lsketch.formats.cf import other_units
 from lsketch.formats.kinds.base import Block
 from lsketch.formats.labelled import Labelled, blank
-from lsketch.pca.labels import is_same
+from lsketch.pca.labels import is_same_along
 
 
 class Join:
@@ -86,19 +86,12 @@ class Join:
         values = blank([sizes[dim] for dim in dims], head.array.dtype)
         whole = head.holding(values, dims, coordinates)
         whole.dataset[head.name].attrs = attributes
-        tags = (
-            {"tiff": {}} if lost and "tiff" in head.tags else head.tags
-        )  # they give the first file's scales and place
-        return replace(whole, along=along, tags=tags)
+        has_stale_tags = lost and "tiff" in head.tags  # they give the first file's scales and place
+        return replace(whole, along=along, tags={"tiff": {}} if has_stale_tags else head.tags)
 
 
 def _is_time(coordinate: xr.Variable) -> bool:
     return " since " in str(coordinate.attrs.get("units"))
-
-
-def _agree(first: xr.Variable, other: xr.Variable) -> bool:
-    is_one_system = str(first.attrs.get("crs")) == str(other.attrs.get("crs"))
-    return is_one_system and is_same(first.values, other.transpose(*first.dims).values)
 
 
 def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.Variable | None:
@@ -109,7 +102,8 @@ def _joined(name: Any, parts: list[Labelled], dim: Any, is_regular: bool) -> xr.
         return None
     if len({part.dataset.variables[name].encoding.get("step") for part in parts}) > 1:
         return None
-    if dim not in head.dims and all(found is head or _agree(head, found) for found in each):
+    may_be_shared = dim not in head.dims and len({str(found.attrs.get("crs")) for found in each}) == 1
+    if may_be_shared and all(found is head or is_same_along(head.dims, head, found) for found in each):
         return head
     if not is_regular or (dim not in head.dims and {*head.dims} & {*parts[0].array.dims}):
         return None

@@ -53,7 +53,7 @@ def time_dimensions(X: Any) -> list[Hashable]:
     return plain or [X.dims[axis.number] for axis in time_axes(X)]
 
 
-def sample_dimensions(X: Any, sample_axis: Any) -> tuple[Hashable, ...]:
+def sample_dims(X: Any, sample_axis: Any) -> tuple[Hashable, ...]:
     if sample_axis is not None:
         return tuple(X.dims[axis] for axis in axis_numbers(sample_axis, X.dims))
     if len(times := time_dimensions(X)) != 1:
@@ -80,6 +80,11 @@ def is_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
         rounding = max(np.finfo(values.dtype).eps for values in (ours, theirs) if values.dtype.kind == "f")
         return np.allclose(ours, theirs, 0, 2 * rounding * np.nan_to_num(np.abs(ours)).max(), equal_nan=True)
     return np.array_equal(ours, theirs) or [*map(str, ours.flat)] == [*map(str, theirs.flat)]
+
+
+def is_same_along(dims: Sequence[Hashable], ours: Any, theirs: Any) -> bool:
+    """`is_same` for xarray's variables, of which the second must lie along `dims`, in any order."""
+    return {*theirs.dims} == {*dims} and is_same(ours.values, theirs.transpose(*dims).values)
 
 
 def is_reordered(ours: Any, theirs: Any) -> bool:
@@ -154,9 +159,7 @@ class Labels:
         for name, own in self.coordinates.items():
             other = theirs.get(name, by_role.get((geographic(name, own), own.ndim)))
             dims = [their_name[dim] for dim in own.dims]
-            if other is not None and not (
-                {*other.dims} == {*dims} and is_same(own.values, other.transpose(*dims).values)
-            ):
+            if other is not None and not is_same_along(dims, own, other):
                 return name
         return None
 

@@ -17,16 +17,7 @@ from lsketch.errors import InputError, warn_caller
 from lsketch.operators.declared import declarations, marked_time
 from lsketch.operators.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
 from lsketch.operators.wrapped import refuse_unreadable, unwrapped
-from lsketch.pca.labels import (
-    MODE,
-    Labels,
-    as_tuple,
-    axis_numbers,
-    is_labelled,
-    is_reordered,
-    is_same,
-    sample_dimensions,
-)
+from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, is_reordered, is_same, sample_dims
 from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
 
 _COSINE_ROUNDING = 1e-6  # of the largest weight, by which one may be negative
@@ -91,7 +82,7 @@ class Layout:
 
     @classmethod
     def of(cls, X: Any, sample_axis: Any) -> tuple[Layout, Samples]:
-        labels = Labels.of(X, sample_dimensions(X, sample_axis)) if is_labelled(X) else None
+        labels = Labels.of(X, sample_dims(X, sample_axis)) if is_labelled(X) else None
         if labels and MODE in X.dims:
             raise InputError(f"X has a dimension named {MODE!r}, as the results have. Rename it.")
         axis = X.get_axis_num(labels.samples) if labels else _frame_axis(X, sample_axis)
@@ -107,7 +98,7 @@ class Layout:
 
     def sample_dimensions(self, X: Any) -> tuple[Hashable, ...]:
         """Of a later DataArray."""
-        return self.labels.other_dimensions(X) if self.labels else sample_dimensions(X, self.axis)
+        return self.labels.other_dimensions(X) if self.labels else sample_dims(X, self.axis)
 
     def table(self, X: Any) -> Any:
         """A data frame with a row for each sample, so that its columns name the features; None for any other X."""
@@ -163,7 +154,7 @@ class Layout:
 
     def scales(self, weights: Any, X: Any) -> Tensor:
         """The square roots of the weights, flat. A missing weight, as over land, is 0."""
-        values = self._per_feature(self._aligned(weights, X))
+        values = np.nan_to_num(self.per_feature(self._aligned(weights, X)), posinf=np.inf, neginf=-np.inf)
         if np.isinf(values).any() or not (values > 0).any() or values.min() < -_COSINE_ROUNDING * values.max():
             raise InputError("weights must be finite, not negative, and not all zero.")
         return torch.from_numpy(np.sqrt(values.clip(0)).ravel())
@@ -184,15 +175,16 @@ class Layout:
             raise InputError("The Series of weights lacks some of X's features. Give one for each, or its .to_numpy().")
         return weights.reindex(names)
 
-    def _per_feature(self, weights: Any) -> np.ndarray:
+    def per_feature(self, weights: Any) -> np.ndarray:
+        """In a sample's shape."""
         try:
-            values: np.ndarray = np.nan_to_num(
-                np.ma.filled(np.ma.asarray(weights, float), 0), posinf=np.inf, neginf=-np.inf
-            )
+            if np.iscomplexobj(weights):  # NumPy would drop the imaginary parts
+                raise TypeError
+            values: np.ndarray = np.ma.filled(np.ma.asarray(weights, float), np.nan)
         except (TypeError, ValueError) as error:
-            raise InputError("weights must be numbers, such as np.cos(np.deg2rad(lat))[:, None] for area.") from error
+            raise InputError("weights must be real numbers, such as np.cos(np.deg2rad(lat))[:, None].") from error
         if values.shape == (math.prod(self.shape),):
-            return values
+            return values.reshape(self.shape)
         if values.ndim == 1 and len(values) > 1 and len(values) in self.shape[:-1]:
             raise InputError(
                 f"weights has shape {values.shape}, and a sample has {self.shape}. Say which axis they are for, "

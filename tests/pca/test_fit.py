@@ -184,6 +184,7 @@ def test_an_accuracy_out_of_reach_gets_a_warning(monkeypatch):
         ({"weights": np.ones(20)}, movie(), r"weights\[:, None\]"),
         ({"weights": -np.ones(15)}, movie(), "not negative"),
         ({"sample_axis": "time"}, movie(), "sample_axis"),
+        ({"weights": np.full(15, 1 + 1j)}, movie(), "real numbers"),
         ({"weights": np.ones(6)}, movie(shape=(6, 6)), "which axis"),
         ({"weights": "area"}, movie(), "Give numbers, or .area. for a DataArray"),
         ({}, 1e-170 * movie(), "too small"),
