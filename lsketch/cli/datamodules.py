@@ -1,12 +1,8 @@
-"""The DataModules of `train` and `eval`: their options, and opening one as a checkpoint describes it."""
+"""Opening a DataModule as a checkpoint describes it."""
 
-from collections.abc import Collection
 from dataclasses import fields
-from typing import Any
 
-import pytorch_lightning.cli  # noqa: F401  (lets jsonargparse name torch's classes among a callback's arguments)
-
-from lsketch.cli.options import Options, Parser
+from lsketch.cli.options import Options
 from lsketch.cli.stored_data import SPLIT_OPTIONS, check_model_shape, stored_data
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
@@ -14,14 +10,10 @@ from lsketch.errors import InputError
 from lsketch.model import SketchModel
 
 
-def declare_data(parser: Parser, kind: Any, skip: Collection[str] = ()) -> None:
-    parser.add_data_arguments(KINDS, kind, skip)
-
-
 def open_data(model: SketchModel, options: Options) -> MatrixData:
     """The data that the options name, with the stored split and preprocessing, read and checked against the model."""
     stored = stored_data(model)
-    same_kind = stored.get("kind") == options.section("data")["kind"]
+    same_kind = stored.get("kind") == options.plain()["data"]["kind"]
     data = options.data(**{key: stored["options"][key] for key in SPLIT_OPTIONS if same_kind})
     if same_kind:
         data.fitted = dict(stored["fitted"])

@@ -9,13 +9,14 @@ from typing import Any
 
 from lsketch.cli import run_dir
 from lsketch.cli.config_file import find_config, read_configs
-from lsketch.cli.datamodules import declare_data, is_training_data, open_data, training_data
+from lsketch.cli.datamodules import is_training_data, open_data, training_data
 from lsketch.cli.options import Options, Parser, peek, peek_all, wants_help
 from lsketch.cli.output import announce, conclude, describe_test, tracking
 from lsketch.cli.run_config import Baselines, RunConfig, checked_baseline, names_and_definitions, require_known
 from lsketch.cli.stored_data import SPLIT_OPTIONS, check_model_shape, data_settings, stored_data, stored_solver
 from lsketch.cli.trainer_options import declare_trainer, drop_unusable, job_of
 from lsketch.data.base import MatrixData
+from lsketch.data.kinds import KINDS
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.payback import compare_solvers, compares_solvers
@@ -54,7 +55,7 @@ def _declare(parser: Parser, kind: Any) -> None:
         "--grid", nargs="*", metavar="K:M", help="Train and test at these sizes; alone, the paper's 20:40 and 30:60."
     )
     parser.add_class_arguments(Solver)
-    declare_data(parser, kind, skip=SPLIT_OPTIONS)
+    parser.add_data_arguments(KINDS, kind, skip=SPLIT_OPTIONS)
     declare_trainer(parser, skip={"max_epochs", "callbacks", "fast_dev_run", *TRAINING_ARGUMENTS})
     parser.add_class_arguments(WandbOptions, "wandb", instantiate=False)
 
@@ -88,9 +89,7 @@ def run(args: Sequence[str]) -> None:
     folder = None
     if job.leads:
         announce(data)
-        print(
-            "      testing on " + ("the run's test part" if familiar else "all of them: they are not the training data")
-        )
+        print("      testing on", "the run's test part" if familiar else "all of them: they are not the training data")
         folder = _output_folder(config["run_dir"])
 
     def evaluate() -> None:
@@ -155,7 +154,7 @@ def _data(
         if not is_unchanged(own_data()):
             warn("The config gives other matrices than the run had. Its test part may hold some that were trained on.")
         return own_data(), True, own_training_data
-    if not stored_data(model) and options.section("data")["path"] is None:
+    if not stored_data(model) and options.plain()["data"]["path"] is None:
         raise InputError("The model was fitted from memory and names no data. Give matrices to test with --data.path.")
     data = open_data(model, options)
     if is_training_data(model, data):

@@ -78,24 +78,19 @@ class Options:
                 raise _unknown(f"The option {flag}", flag[2:], options)
         return parser.parse_args(args, namespace=parser.parse_object(nested(settings)) if settings else None)
 
-    def section(self, name: str) -> dict[str, Any]:
-        """One group of options as plain values."""
-        return self.plain()[name]
-
     def plain(self) -> dict[str, Any]:
         return copy.deepcopy(self._values)
 
     def data(self, **fixed: Any) -> Any:
         """The DataModule or the reader that the "data." options describe."""
-        options = self.section("data")
+        options = self.plain()["data"]
         del options["kind"]
         return self.parser.data_class(**options, **fixed)
 
 
 def _unknown(what: str, key: str, known: Collection[str]) -> InputError:
-    alike = [name for name in sorted(known) if name.rpartition(".")[2] == key] or difflib.get_close_matches(
-        key, known, 1
-    )
+    alike = [name for name in sorted(known) if name.rpartition(".")[2] == key]
+    alike += difflib.get_close_matches(key, known, 1)
     hint = f"Did you mean {alike[0]}?" if alike else "--help lists those that do."
     scope = " for this data.kind" if key.startswith("data.") else ""
     return InputError(f"{what} does not exist{scope}. {hint}")
@@ -103,10 +98,7 @@ def _unknown(what: str, key: str, known: Collection[str]) -> InputError:
 
 def peek(args: Sequence[str], *flags: str) -> dict[str, Any]:
     """The values of the few flags that decide which other options exist; None for those that are absent."""
-    early = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    for flag in flags:
-        early.add_argument(f"--{flag}", nargs="?", const="", dest=flag)
-    return vars(early.parse_known_args(args)[0])
+    return {flag: [None, *peek_all(args, flag)][-1] for flag in flags}
 
 
 def peek_all(args: Sequence[str], flag: str) -> list[str]:

@@ -15,11 +15,11 @@ from pytorch_lightning.callbacks import EarlyStopping, GradientAccumulationSched
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 
 from lsketch.cli.config_file import flatten, packaged_names, without_replaced
-from lsketch.cli.datamodules import declare_data
 from lsketch.cli.options import Options, Parser, peek
 from lsketch.cli.trainer_options import declare_trainer, drop_unusable, from_config
 from lsketch.data.adapter import loaded
 from lsketch.data.base import MatrixData
+from lsketch.data.kinds import KINDS
 from lsketch.errors import InputError
 from lsketch.evaluation.scoring import Solver
 from lsketch.experiment.methods import BUILT_IN, RULES, overridden
@@ -77,7 +77,7 @@ def _declare(parser: Parser, kind: Any) -> None:
     if kind is None:
         parser.add_subclass_arguments(LightningDataModule, "data", fail_untyped=False)
     else:
-        declare_data(parser, kind)
+        parser.add_data_arguments(KINDS, kind)
     _declare_method(parser)
     parser.add_class_arguments(WandbOptions, "wandb", instantiate=False)
 

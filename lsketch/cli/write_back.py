@@ -73,9 +73,8 @@ class WriteBack:
         if path.exists() and any(map(path.samefile, inputs)):
             raise InputError(f"--{option} {path} is the input, which is never replaced. Choose another name.")
         folder = path.parent.resolve()
-        if folder == Path(str(self._reader.path)).expanduser().resolve() or any(
-            map(is_zarr, (folder, *folder.parents))
-        ):
+        is_in_store = any(map(is_zarr, (folder, *folder.parents)))
+        if is_in_store or folder == Path(str(self._reader.path)).expanduser().resolve():
             raise InputError(
                 f"--{option} {path} is in the folder of the input, and would be read as part of it. Choose another one."
             )

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +35,30 @@ _TO_PYTHON = {
 }
 # Rows that need no check of each cell: float() takes them as they are, or refuses them.
 _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}{_JOINT}]*") for mark in _NUMBER}
+
+
+@dataclass(eq=False, kw_only=True)
+class CsvOptions:
+    """What is left as None is detected or, where the file is ambiguous, asked for.
+
+    Args:
+        delimiter: The character between the cells of a CSV file: "tab" for a tab, " " for any white space. Null
+            detects it.
+        decimal: The decimal mark of a CSV file, "." or ",". Null detects it.
+        header: Whether a CSV file's first row of numbers names the columns. Null detects it.
+        index_column: Whether a CSV file's first column names the rows. Null detects it.
+        label_columns: Further columns of a CSV file that are no data, by name or by number from 0.
+        encoding: The encoding of text files, such as cp1252. Null detects it.
+        comments: Whether a CSV file's lines that start with #, % or // are comments. Null detects it.
+    """
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    index_column: bool | None = None
+    label_columns: list[int | str] | int | str | None = None
+    encoding: str | None = None
+    comments: bool | None = None
 
 
 class Row(NamedTuple):
@@ -68,24 +93,20 @@ def is_number(cell: str) -> bool:
 
 
 def read_rows(
-    path: Path,
-    delimiter: str | None,
-    encoding: str | None,
-    comments: bool | None = None,
-    notes: list[str] | None = None,
-    gaps: bool = False,
-    for_samples: bool = False,
+    path: Path, options: CsvOptions, notes: list[str], gaps: bool, for_samples: bool
 ) -> tuple[list[Row], str]:
     """The rows that are not comments, and the delimiter. Empty rows, and empty columns at the left, need `gaps`."""
-    notes = [] if notes is None else notes
+    delimiter = "\t" if options.delimiter in ("tab", r"\t") else options.delimiter
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise InputError(f"data.delimiter is {delimiter!r}; give one character, or 'tab'.")
     lines: list[tuple[int, str]] = []
     skipped: list[tuple[int, str]] = []
-    for number, line in enumerate(read_lines_once(path, encoding, notes, most=MAX_SIDE + MAX_SIDE // 100), 1):
+    for number, line in enumerate(read_lines_once(path, options.encoding, notes, most=MAX_SIDE + MAX_SIDE // 100), 1):
         start, before = lines[-1] if lines else (0, "")
         if before.count('"') % 2 and _OPENING_QUOTE.search(before) and number - start < _MOST_CELL_LINES:
             lines[-1] = start, f"{before.rstrip()} {line}"
         elif line.strip(" \n"):
-            (skipped if is_blank(line) or (comments is not False and is_filler(line)) else lines).append((number, line))
+            (skipped if is_filler(line, options.comments) else lines).append((number, line))
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0][1], re.IGNORECASE)):  # Excel's own
         delimiter = delimiter or hint[1]
         lines = lines[1:]
@@ -100,7 +121,7 @@ def read_rows(
             else:  # checkpoints rely on a matrix's shape
                 notes.append(f"Split {path.name} at spaces too. If its labels hold spaces, set data.delimiter to tab.")
         check_shape(path, (len(lines), len(lines[-1][1].split()) if chosen == " " else lines[-1][1].count(chosen) + 1))
-        if comments is None:
+        if options.comments is None:
             lines = sorted(lines + _rows_among(path, skipped, lines[-1][1], chosen, notes))
         empty = [(number, line) for number, line in skipped if is_blank(line) and chosen in line.rstrip("\n")]
         rows = [Row(number, _JOINT.join(_split(line, chosen))) for number, line in sorted(lines + empty * gaps)]

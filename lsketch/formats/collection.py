@@ -108,10 +108,10 @@ class Filler:
         return [f"Filled {total:,} missing entries in {len(self._counts):,} matrices with {by}."] if total else []
 
 
+@dataclass(eq=False)
 class _FilledMatrices(Sequence[Any]):
-    def __init__(self, collection: Collection, filler: Filler) -> None:
-        self.collection = collection
-        self.filler = filler
+    collection: Collection
+    filler: Filler
 
     def __len__(self) -> int:
         return len(self.collection)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lsketch.errors import InputError
-from lsketch.formats.cells import MISSING, Row, is_number, parse_numbers, read_rows
+from lsketch.formats.cells import MISSING, CsvOptions, Row, is_number, parse_numbers, read_rows
 from lsketch.formats.failures import quoted
 from lsketch.formats.labelled import Labelled, axis_names
 from lsketch.pca.labels import as_tuple
@@ -35,9 +35,9 @@ _SAMPLED_ROWS = 8
 _TELLING_ROWS = 50
 
 
-@dataclass(frozen=True)
-class CsvReader:
-    """What an option leaves as None is detected or, where the file is ambiguous, asked for.
+@dataclass(eq=False, kw_only=True)
+class CsvReader(CsvOptions):
+    """Reads one file at a time.
 
     Attributes:
         gaps: whether wholly empty rows and outer columns are missing values. Empty and NA cells then are too.
@@ -45,25 +45,15 @@ class CsvReader:
         needs_labels: whether `label_columns` must all be there. New data often lacks the classes that were fitted.
     """
 
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    index_column: bool | None = None
-    label_columns: Any = None
-    encoding: str | None = None
-    comments: bool | None = None
     gaps: bool = False
     for_samples: bool = False
     needs_labels: bool = True
 
     def read(self, path: Path, notes: list[str]) -> Labelled:
         """In float64. `notes` gets what was left out."""
-        delimiter = "\t" if self.delimiter in ("tab", r"\t") else self.delimiter
-        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-            raise InputError(f"data.delimiter is {delimiter!r}; give one character, or 'tab'.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"data.decimal is {self.decimal!r}; use '.' or ','.")
-        lines, delimiter = read_rows(path, delimiter, self.encoding, self.comments, notes, self.gaps, self.for_samples)
+        lines, delimiter = read_rows(path, self, notes, self.gaps, self.for_samples)
         names, rows = self._below_headings(path, lines)
         width = len(rows[0].cells)
         titles = [*[""] * width, *(names or ())][-width:]  # a header may lack its corner

@@ -65,9 +65,8 @@ def _variables(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 
 def _check_length(path: Path, model: str, arrays: dict[str, Any]) -> None:
     """The NetCDF library reads zeros past the end of a classic file. SciPy, which maps it, finds the exact length."""
-    check_stored(
-        path, sum(math.prod(item.shape) * item.dtype.itemsize for item in arrays.values()), path.stat().st_size
-    )
+    needed = sum(math.prod(item.shape) * item.dtype.itemsize for item in arrays.values())
+    check_stored(path, needed, path.stat().st_size)
     if model != "NETCDF3_64BIT_DATA":
         try:
             with ignoring_warnings(RuntimeWarning), open(path, "rb") as stream:

@@ -7,6 +7,7 @@ import io
 import lzma
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,12 +24,12 @@ def opener_of(path: Path) -> Any:
     return next((opener for mark, opener in _OPENERS.items() if re.match(mark, head)), None)
 
 
+@dataclass(eq=False)
 class _Limited(io.RawIOBase):
-    def __init__(self, path: Path, packed: IO[bytes], unpacked: Any) -> None:
-        self.path = path
-        self.packed = packed
-        self.unpacked = unpacked
-        self.count = 0
+    path: Path
+    packed: IO[bytes]
+    unpacked: Any
+    count: int = 0
 
     def readable(self) -> bool:
         return True

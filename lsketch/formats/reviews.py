@@ -35,10 +35,9 @@ def read_reviews(
 ) -> Iterator[tuple[str, str]]:
     """The (group, text) of each review, from the two `fields`. `notes` gets what was left out or guessed."""
     lines = enumerate(read_lines(path, encoding), 1)
-    head = list(islice(lines, _PREAMBLE_LINES))
     count = incomplete = 0
     seen: Counter[str] = Counter()  # and under "cut", the line of a cut-off record
-    for number, group, text in _records(path, head, lines, fields, seen, quoted_cells):
+    for number, group, text in _records(path, lines, fields, seen, quoted_cells):
         if isinstance(group, list | dict) or not isinstance(text, str | None):
             raise InputError(f"{path}, line {number}: the group must be a name and the text a string. {_OPTIONS}")
         name = "" if group is None else str(group).strip()
@@ -56,19 +55,13 @@ def read_reviews(
         notes.append(f"Skipped {incomplete:,} review(s) in {path.name} without a group or a text.")
 
 
-def _records(
-    path: Path,
-    head: list[tuple[int, str]],
-    rest: Lines,
-    fields: tuple[str, str],
-    tally: Counter[str],
-    quotes: bool | None,
-) -> Records:
+def _records(path: Path, lines: Lines, fields: tuple[str, str], tally: Counter[str], quotes: bool | None) -> Records:
     """Find where the data starts, and in which format."""
+    head = list(islice(lines, _PREAMBLE_LINES))
     wanted = [_column_name(field) for field in fields]
     for index, (_, line) in enumerate(head):
         if line.lstrip().startswith("{"):
-            return _json_records(path, chain(head[index:], rest), fields, tally)
+            return _json_records(path, chain(head[index:], lines), fields, tally)
         if line.strip() == "[" or line.replace(" ", "").startswith("[{"):
             raise InputError(f"{path} is one JSON array. Save it as JSON lines, with one review on each line.")
         for delimiter in ",;\t|":
@@ -77,7 +70,7 @@ def _records(
             if all(field in header for field in wanted):
                 if any(header.count(field) > 1 for field in wanted):
                     raise InputError(f"{path} has several columns named {fields[0]!r} or {fields[1]!r}. Rename one.")
-                return _csv_records(path, chain(head[index + 1 :], rest), delimiter, header, wanted, tally, quotes)
+                return _csv_records(path, chain(head[index + 1 :], lines), delimiter, header, wanted, tally, quotes)
         tally["titles"] += not is_filler(line)
     first = next((line.strip() for _, line in head if not is_filler(line)), "")
     raise InputError(
@@ -118,13 +111,7 @@ def _json_records(path: Path, lines: Lines, fields: tuple[str, str], tally: Coun
 
 
 def _csv_records(
-    path: Path,
-    lines: Lines,
-    delimiter: str,
-    header: list[str],
-    wanted: list[str],
-    tally: Counter[str],
-    quotes: bool | None,
+    path: Path, lines: Lines, delimiter: str, header: list[str], wanted: list[str], tally: Counter, quotes: bool | None
 ) -> Records:
     (group, text) = (header.index(field) for field in wanted)
     returned = deque[tuple[int, str]]()

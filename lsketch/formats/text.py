@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import math
 import re
 from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
@@ -62,7 +63,7 @@ def read_lines(path: Path, encoding: str | None = None, notes: list[str] | None 
 
 def read_lines_once(path: Path, encoding: str | None, notes: list[str], most: int) -> Iterator[str]:
     """`read_lines` in one read, for a file that may be held in memory. More than `most` lines are refused unparsed."""
-    with reading(path, "text", _GIVE_TEXT), closing(_within_lines(path, most)) as unread:
+    with reading(path, "text", _GIVE_TEXT), closing(_text_chunks(path, most)) as unread:
         _require_file(path)
         head = next(unread, b"")
         found = _encoding_by_head(path, head, encoding)  # refuses a binary file before it is loaded
@@ -90,23 +91,17 @@ def _long_line(path: Path) -> InputError:
     return InputError(f"{path} has a line above the limit of {MAX_LINE:,} characters. Is it the right file?")
 
 
-def _text_chunks(path: Path) -> Iterator[bytes]:
-    """The file's bytes, until a line is too long in any encoding."""
-    unbroken = 0
+def _text_chunks(path: Path, most_lines: float = math.inf) -> Generator[bytes, None, None]:
+    """The file's bytes, until it has too many lines, or one that is too long in any encoding."""
+    feeds = returns = unbroken = 0
     for chunk in chunks(path, _SAMPLE_BYTES):
+        feeds += chunk.count(b"\n")
+        returns += chunk.count(b"\r")
         unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
         if unbroken > 4 * MAX_LINE:
             raise _long_line(path)
-        yield chunk
-
-
-def _within_lines(path: Path, most: int) -> Generator[bytes, None, None]:
-    feeds = returns = 0
-    for chunk in _text_chunks(path):
-        feeds += chunk.count(b"\n")
-        returns += chunk.count(b"\r")
-        if max(feeds, returns) > most:
-            raise InputError(f"{path} has more lines than the limit of {most:,}. Divide the data.")
+        if max(feeds, returns) > most_lines:
+            raise InputError(f"{path} has more lines than the limit of {most_lines:,}. Divide the data.")
         yield chunk
 
 
@@ -115,9 +110,9 @@ def is_blank(line: str) -> bool:
     return not line.strip(' \t\n,;|"\xa0')
 
 
-def is_filler(line: str) -> bool:
-    """Whether a line is blank, or starts like a comment."""
-    return is_blank(line) or _COMMENT.match(line) is not None
+def is_filler(line: str, comments: bool | None = None) -> bool:
+    """Whether a line is blank, or starts like a comment in a file that may have `comments`."""
+    return is_blank(line) or (comments is not False and _COMMENT.match(line) is not None)
 
 
 def after_comment_sign(line: str) -> str:

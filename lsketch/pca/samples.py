@@ -210,9 +210,8 @@ class SparseSamples(Samples):
             order = samples_first(source.ndim, axes)
             is_tensor = isinstance(source, Tensor)
             source = source.to_sparse().permute(order) if is_tensor else source.transpose(order)
-            source = (
-                source if source.ndim == 2 else (source.to_dense() if is_tensor else source).reshape(self.count, -1)
-            )
+            if source.ndim > 2:
+                source = (source.to_dense() if is_tensor else source).reshape(self.count, -1)
         self._whole = as_block(source)
         self.dtype = self._whole.dtype
 

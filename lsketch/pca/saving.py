@@ -86,13 +86,10 @@ def _encoded(value: Any) -> Any:
             return ["dates", calendar, *map(_encoded, (value.dims, np.asarray(dates), value.attrs))]
         return ["coordinate", *map(_encoded, (value.dims, value.values, value.attrs))]
     if isinstance(value, np.ndarray):
-        np.save(
-            stream := io.BytesIO(), np.vectorize(str)(value) if value.dtype.hasobject else value, allow_pickle=False
-        )
-        return [
-            "objects" if value.dtype.hasobject else "array",
-            torch.frombuffer(stream.getbuffer(), dtype=torch.uint8),
-        ]
+        stream = io.BytesIO()
+        np.save(stream, np.vectorize(str)(value) if value.dtype.hasobject else value, allow_pickle=False)
+        content = torch.frombuffer(stream.getbuffer(), dtype=torch.uint8)
+        return ["objects" if value.dtype.hasobject else "array", content]
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, torch.Tensor | torch.dtype | int | float | None) else str(value)
 

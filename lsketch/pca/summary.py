@@ -49,16 +49,13 @@ class Summary:
     def of(cls, block: Matrix, options: Options, rank: int, dtype: torch.dtype) -> Summary:
         moments = Moments.of(block)
         exact = double_of(dtype) if block.shape[1] <= MOST_GRAM_FEATURES else dtype
-        return cls(moments, options, rank, dtype).with_rows(
-            Centring(moments, options, is_partial=True).rows(block, exact)
-        )
+        rows = Centring(moments, options, is_partial=True).rows(block, exact)
+        return cls(moments, options, rank, dtype).with_rows(rows)
 
     def with_rows(self, *rows: Tensor) -> Summary:
         if len(self.moments.mean) <= MOST_GRAM_FEATURES:
-            gram = sum(
-                (native.gram(part, torch.float64) for part in rows), torch.zeros(()) if self.gram is None else self.gram
-            )
-            return replace(self, gram=gram)
+            before = torch.zeros(()) if self.gram is None else self.gram
+            return replace(self, gram=sum((native.gram(part, torch.float64) for part in rows), before))
         return replace(self, rows=(*self.rows, *(part.to(self.dtype) for part in rows)))
 
     def bounded(self) -> Summary:

@@ -27,20 +27,15 @@ def kinds_that_read(path: Path, shape: tuple[int, int] | None = None) -> list[st
         name: (sum(suffix in kind.suffixes for suffix in suffixes), bool(kind.also_reads & set(suffixes)))
         for name, kind in READERS.items()
     }
-    names = sorted(
-        (name for name in READERS if any(counts[name])), key=lambda name: (-counts[name][0], name == "graphs")
-    )
-    if set(suffixes) & TIFF_SUFFIXES and counts["video"][0] >= counts["matrices"][0] and path.exists():
+    names = [name for name in READERS if any(counts[name])]
+    names.sort(key=lambda name: (-counts[name][0], name == "graphs"))
+    if not path.exists():
+        return names
+    preferred = None
+    if set(suffixes) & TIFF_SUFFIXES and counts["video"][0] >= counts["matrices"][0]:
         with tiff.open_pages(list_files(path, TIFF_SUFFIXES)[0], []) as (page, *_):
             height, width = page.sides["Y"], page.sides["X"]
-        if shape == (3 * width, height) or (page.is_colour and shape != (height, width)):
-            names.insert(0, names.pop(names.index("video")))
-    elif (
-        names
-        and not counts[names[0]][0]
-        and "graphs" in names
-        and path.exists()
-        and is_edge_list(list_files(path, (), GraphReader.also_reads)[0])
-    ):
-        names.insert(0, names.pop(names.index("graphs")))
-    return names
+        preferred = "video" if shape == (3 * width, height) or (page.is_colour and shape != (height, width)) else None
+    elif "graphs" in names and not counts[names[0]][0]:
+        preferred = "graphs" if is_edge_list(list_files(path, (), GraphReader.also_reads)[0]) else None
+    return sorted(names, key=lambda name: name != preferred)

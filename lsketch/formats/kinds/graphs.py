@@ -16,7 +16,7 @@ from lsketch.formats.collection import Collection
 from lsketch.formats.failures import MAX_SIDE, check_shape, quoted, require_positive
 from lsketch.formats.folders import existing_path, list_files, short_names
 from lsketch.formats.kinds.base import Reader
-from lsketch.formats.text import after_comment_sign, is_blank, is_filler, read_lines
+from lsketch.formats.text import after_comment_sign, is_filler, read_lines
 
 _TOKEN = re.compile(r'[^\s,;|"]+')
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d+", re.IGNORECASE)
@@ -25,9 +25,8 @@ _MISSING = frozenset({"nan", "NaN", "NA", "n/a", "N/A", "null", "NULL", "#N/A", 
 _TARGET_NAME = re.compile(r"(target|dst|to|followee)_?(node)?_?(id)?", re.IGNORECASE)
 _COLUMN_NAME = re.compile(r"((source|target|src|dst|from|to|node|id|follower|followee)[_\d]*)+", re.IGNORECASE)
 _WHOLE = re.compile(r"^(\d+)\.0$")  # an id that pandas has made a float
-_SPLIT_ID = re.compile(
-    r"\s*([^\s,;|{]+ +[^\s,;|{][^,;|\t{]*[,;|\t]|[^\s,;|{]+[,;|\t] *[^\s,;|{]+ +[^\s,;|{])"
-)  # New York,Boston
+# An id with a space in it, as in "New York,Boston".
+_SPLIT_ID = re.compile(r"\s*([^\s,;|{]+ +[^\s,;|{][^,;|\t{]*[,;|\t]|[^\s,;|{]+[,;|\t] *[^\s,;|{]+ +[^\s,;|{])")
 _MAX_TITLE_LINES = 5
 
 Row = tuple[int, str, list[str]]
@@ -115,9 +114,8 @@ def read_edges(
     nodes: dict[str, int] = {}
     ends = array("i")
     for pair in _pairs(path, chain(head[start:], rows), indexed, drop_attributes, notes):
-        ends.extend(
-            nodes.setdefault(_WHOLE.sub(r"\1", node) if "." in node else node, len(nodes)) for node in pair[::step]
-        )
+        for node in pair[::step]:
+            ends.append(nodes.setdefault(_WHOLE.sub(r"\1", node) if "." in node else node, len(nodes)))
         if len(nodes) > MAX_SIDE:
             check_shape(path, (len(nodes), len(nodes)), 0)
     if ends and not indexed and _may_be_header(head[start], ends):
@@ -139,12 +137,9 @@ def _rows(path: Path, encoding: str | None, comments: bool | None, notes: list[s
     doubtful = 0
     first = ""
     for number, line in enumerate(read_lines(path, encoding, notes), 1):
-        if not is_filler(line) or (comments is False and not is_blank(line)):
-            yield (
-                number,
-                line,
-                _TOKEN.findall(line.rstrip().removesuffix(" {}").removesuffix("\t{}").removesuffix(",{}")),
-            )
+        if not is_filler(line, comments):
+            ids = line.rstrip().removesuffix(" {}").removesuffix("\t{}").removesuffix(",{}")
+            yield number, line, _TOKEN.findall(ids)
         elif comments is None and _looks_like_an_edge(line):
             doubtful += 1
             first = first or line.strip()
@@ -216,9 +211,5 @@ def _pairs(path: Path, rows: Iterator[Row], indexed: bool, drop: bool, notes: li
 def is_edge_list(path: Path) -> bool:
     """Whether a text file begins with lines of two whole numbers, or of two words."""
     rows = [tokens for _, _, tokens in islice(_rows(path, None, True, []), 20)]
-    ids = [token for tokens in rows for token in tokens]
-    return (
-        bool(rows)
-        and all(len(tokens) == 2 for tokens in rows)
-        and all(t.isdigit() or not _NUMBER.fullmatch(t) for t in ids)
-    )
+    are_ids = all(token.isdigit() or not _NUMBER.fullmatch(token) for tokens in rows for token in tokens)
+    return are_ids and {*map(len, rows)} == {2}

@@ -1,7 +1,7 @@
 """The user's own matrices, from files."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.formats import tiff
+from lsketch.formats.cells import CsvOptions
 from lsketch.formats.csv_matrix import CsvReader
 from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, TIFF_SUFFIXES, list_files, suffix_of
 from lsketch.formats.kinds.arrays import ArrayReader, passed_over_time
@@ -21,24 +22,16 @@ from lsketch.formats.samples import named_time
 _SUFFIXES = READ_IN_PARTS | {".csv", ".mat", ".mtx", ".npy", ".npz", ".pt", ".tsv"}
 _TEXT = {".csv", ".tsv", ".txt"}
 _FORMATS = "a .npy, .npz, .mtx, .pt, .mat, CSV, HDF5, NetCDF, Zarr, NIfTI or TIFF file, or a folder of them"
-_CSV_OPTIONS = ("delimiter", "decimal", "header", "index_column", "label_columns", "encoding", "comments")
+_CSV_OPTIONS = tuple(option.name for option in fields(CsvOptions))
 
 
 @dataclass(eq=False, kw_only=True)
-class MatrixReader(ArrayReader):
+class MatrixReader(CsvOptions, ArrayReader):
     """Matrices of one shape in a .npy, .npz, .mtx, .pt, .mat, CSV, HDF5, NetCDF, Zarr, NIfTI or TIFF file, or a folder.
 
     Args:
         stack_axis: The axis of a 3-D array that counts the matrices, or the list of those of a larger one. Null means
             the one named time, or else the first; a 3-D array in a .mat file needs it set.
-        delimiter: The character between the cells of a CSV file: "tab" for a tab, " " for any white space. Null
-            detects it.
-        decimal: The decimal mark of a CSV file, "." or ",". Null detects it.
-        header: Whether a CSV file's first row of numbers names the columns. Null detects it.
-        index_column: Whether a CSV file's first column names the rows. Null detects it.
-        label_columns: Further columns of a CSV file that are no data, by name or by number from 0.
-        encoding: The encoding of text files, such as cp1252. Null detects it.
-        comments: Whether a CSV file's lines that start with #, % or // are comments. Null detects it.
     """
 
     kind: ClassVar[str] = "matrices"
@@ -46,13 +39,6 @@ class MatrixReader(ArrayReader):
     also_reads: ClassVar[frozenset[str]] = OTHER_NAMES | {".txt"}
 
     stack_axis: int | list[int] | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    index_column: bool | None = None
-    label_columns: list[int | str] | int | str | None = None
-    encoding: str | None = None
-    comments: bool | None = None
 
     def listed(self, notes: list[str]) -> list[Path]:
         path = self.location().path

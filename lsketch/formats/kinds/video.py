@@ -77,11 +77,9 @@ class VideoReader(Decoder):
 
     def upright(self, matrix: Any) -> Any:
         height = matrix.shape[1]
-        return (
-            matrix.reshape(-1, height, 3).swapaxes(0, 1)
-            if self.layout == "authors"
-            else matrix.T.reshape(height, -1, 3)
-        )
+        if self.layout == "authors":
+            return matrix.reshape(-1, height, 3).swapaxes(0, 1)
+        return matrix.T.reshape(height, -1, 3)
 
     def _frames(self, notes: list[str]) -> Iterator[Block]:
         files = self.listed(notes)
