@@ -87,22 +87,7 @@ def is_same_along(dims: Sequence[Hashable], ours: Any, theirs: Any) -> bool:
     return {*theirs.dims} == {*dims} and is_same(ours.values, theirs.transpose(*dims).values)
 
 
-def is_reordered(ours: Any, theirs: Any) -> bool:
-    """Whether these are the same labels in another order."""
-    ours, theirs = np.asarray(ours), np.asarray(theirs)
-    if ours.size != theirs.size or is_same(ours, theirs):
-        return False
-    return sorted(map(str, ours.flat)) == sorted(map(str, theirs.flat))
-
-
-def labels_of(sample: Any) -> dict[Hashable, Any]:
-    """Whatever tells the order of a DataArray's, a Series' or a data frame's entries."""
-    if is_labelled(sample):
-        return {None: sample.dims, **_coordinates(sample, sample.dims)}
-    return dict(enumerate(sample.axes)) if hasattr(sample, "reindex") else {}
-
-
-def _coordinates(X: Any, dimensions: Sequence[Hashable]) -> dict[Hashable, Any]:
+def coordinates_along(X: Any, dimensions: Sequence[Hashable]) -> dict[Hashable, Any]:
     """Those that vary along these dimensions and no others."""
     own = {name: each.variable for name, each in X.coords.items() if each.dims and {*each.dims} <= {*dimensions}}
     return {name: each.compute() for name, each in own.items()}
@@ -122,7 +107,7 @@ class Labels:
     def of(cls, X: Any, samples: Sequence[Hashable]) -> Labels:
         dimensions = tuple(name for name in X.dims if name not in samples)
         attributes = {key: X.attrs[key] for key in _KEPT_ATTRIBUTES if key in X.attrs}
-        return cls(tuple(samples), dimensions, _coordinates(X, dimensions), X.name, attributes)
+        return cls(tuple(samples), dimensions, coordinates_along(X, dimensions), X.name, attributes)
 
     def other_dimensions(self, X: Any) -> tuple[Hashable, ...]:
         others = tuple(name for name in X.dims if name not in self.dimensions)
@@ -132,14 +117,14 @@ class Labels:
 
     def ordered(self, X: Any) -> Any:
         """X with its features in the fitted order. Transposing an array that is still in its file takes memory."""
-        self._require_same_grid(X, "X")
+        self.require_same_grid(X, "X")
         is_in_order = tuple(name for name in X.dims if name in self.dimensions) == self.dimensions
         return X if is_in_order else X.transpose(..., *self.dimensions)
 
     def broadcast(self, weights: Any) -> np.ndarray:
         if not {*weights.dims} <= {*self.dimensions}:
             raise InputError(f"The weights have the dimensions {weights.dims}, and a sample has {self.dimensions}.")
-        self._require_same_grid(weights, "weights")
+        self.require_same_grid(weights, "weights")
         return weights.variable.set_dims(self.dimensions).values
 
     def areas(self) -> np.ndarray | None:
@@ -149,12 +134,17 @@ class Labels:
             return None
         latitude = min(latitudes, key=lambda each: each.ndim)
         angles = latitude.set_dims(self.dimensions).values.astype(np.float64)
-        return np.cos(angles if str(latitude.attrs.get("units")).startswith("rad") else np.deg2rad(angles)).clip(0)
+        degrees = np.rad2deg(angles) if str(latitude.attrs.get("units")).startswith("rad") else angles
+        if (np.abs(degrees).round() > 90).any():
+            raise InputError(
+                "Area weights need latitudes from -90° to 90°. Convert them, or give the weights as numbers."
+            )
+        return np.cos(np.deg2rad(degrees)).clip(0)
 
     def difference(self, X: Any, dimensions: Sequence[Hashable] = ()) -> Hashable | None:
         """The name of a coordinate in which X's features differ. They may lie along `dimensions` of other names."""
         their_name = dict(zip(self.dimensions, dimensions or self.dimensions, strict=True))
-        theirs = _coordinates(X, dimensions or self.dimensions)
+        theirs = coordinates_along(X, dimensions or self.dimensions)
         by_role = {(geographic(name, each), each.ndim): each for name, each in theirs.items() if geographic(name, each)}
         for name, own in self.coordinates.items():
             other = theirs.get(name, by_role.get((geographic(name, own), own.ndim)))
@@ -163,7 +153,7 @@ class Labels:
                 return name
         return None
 
-    def _require_same_grid(self, X: Any, what: str) -> None:
+    def require_same_grid(self, X: Any, what: str) -> None:
         if (name := self.difference(X)) is not None:
             raise InputError(f"The coordinate {name!r} of {what} differs from the fitted one. Put both on one grid.")
 
@@ -175,12 +165,12 @@ class Labels:
         count = values.ndim - len(self.dimensions)
         along = scores.dims[:-1] if is_labelled(scores) else as_tuple(self.samples)
         along = along if len(along) == count else tuple(f"sample_{axis}" for axis in range(count))
-        coordinates = _coordinates(scores, along) if is_labelled(scores) else {}
+        coordinates = coordinates_along(scores, along) if is_labelled(scores) else {}
         return _array(values, (*along, *self.dimensions), coordinates | self.coordinates, self.name, self.attributes)
 
 
 def labelled_scores(values: np.ndarray, X: Any, along: Sequence[Hashable]) -> Any:
-    coordinates = {**_coordinates(X, along), MODE: np.arange(values.shape[1])}
+    coordinates = {**coordinates_along(X, along), MODE: np.arange(values.shape[1])}
     return _array(values.reshape(*(X.sizes[name] for name in along), -1), (*along, MODE), coordinates, "scores")
 
 

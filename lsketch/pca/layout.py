@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,8 @@ from lsketch.errors import InputError, warn_caller
 from lsketch.operators.declared import declarations, marked_time
 from lsketch.operators.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
 from lsketch.operators.wrapped import refuse_unreadable, unwrapped
-from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, is_reordered, is_same, sample_dims
+from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, is_same, sample_dims
+from lsketch.pca.order import Order, is_reordered, order_of
 from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
 
 _COSINE_ROUNDING = 1e-6  # of the largest weight, by which one may be negative
@@ -71,7 +71,8 @@ def _frame_axis(X: Any, sample_axis: Any) -> Any:
 class Layout:
     """A sample's `shape`, the `axis` of X along which the samples lie, and a DataArray's `labels`.
 
-    With several sample axes, `counts` has their lengths. `names` are those of a table's features.
+    With several sample axes, `counts` has their lengths. `names` are those of a table's features, and `order`
+    is that of a table's or a list's.
     """
 
     shape: tuple[int, ...]
@@ -79,6 +80,7 @@ class Layout:
     labels: Labels | None
     counts: tuple[int, ...] = ()
     names: np.ndarray | None = None
+    order: Order | None = None
 
     @classmethod
     def of(cls, X: Any, sample_axis: Any) -> tuple[Layout, Samples]:
@@ -90,7 +92,7 @@ class Layout:
         if axis is None and hasattr(X, "shape") and (time := marked_time(X)) and time.number:
             warn_caller(f"The samples lie along X's first axis. Its time, {time.name!r}, is sample_axis={time.number}.")
         layout = cls(samples.shape, axis, labels, samples.counts if samples.counts[1:] else ())
-        return replace(layout, names=layout._names(X)), samples
+        return replace(layout, names=layout._names(X), order=None if labels else layout._order(X, samples)), samples
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -107,8 +109,16 @@ class Layout:
         return X if self.axes[0] % 2 == 0 else getattr(X, "T", None)
 
     def _names(self, X: Any) -> np.ndarray | None:
+        """None for columns that pandas has only counted."""
         columns = getattr(self.table(X), "columns", None)
-        return None if columns is None or type(columns).__name__ == "RangeIndex" else np.asarray(columns)
+        return None if columns is None or getattr(columns, "step", None) == 1 else np.asarray(columns)
+
+    def _order(self, X: Any, samples: Samples) -> Order:
+        if is_labelled(X):
+            return order_of(X, without=self.sample_dimensions(X))
+        if (table := self.table(X)) is not None:
+            return {0: np.asarray(table.columns)}
+        return order_of(samples.first_item)
 
     def open(self, X: Any) -> Samples:
         """Later samples, which may also be flat, or lie along the first axis in place of several."""
@@ -121,21 +131,20 @@ class Layout:
             axis = X.get_axis_num(along)
         elif self.counts and len(getattr(X, "shape", ())) != len(self.counts + self.shape):
             axis = 0
-        self._refuse_reordered(X)
         samples = open_samples(X, axis)
+        if self.labels and is_labelled(samples.first_item):
+            self.labels.require_same_grid(samples.first_item, "X")
+        self._refuse_reordered(self._order(X, samples), "X")
         if samples.shape not in (self.shape, (math.prod(self.shape),)):
             raise InputError(self._mismatch(samples.shape))
         return samples
 
-    def _refuse_reordered(self, X: Any) -> None:
-        """Between a DataArray and a data frame the names may differ. If they are the same, their order counts."""
-        ours = [self.names, *(self.labels.coordinates.values() if self.labels else ())]
-        if is_labelled(X) and not self.labels:
-            theirs = list(Labels.of(X, self.sample_dimensions(X)).coordinates.values())
-        else:
-            theirs = [self._names(X)]
-        if any(is_reordered(*pair) for pair in product(ours, theirs) if all(each is not None for each in pair)):
-            raise InputError("X has the fitted features in another order. Give them in the order that was fitted.")
+    def _refuse_reordered(self, theirs: Order, what: str) -> None:
+        ours = {None: self.labels.dimensions, **self.labels.coordinates} if self.labels else self.order
+        if is_reordered(ours or {}, theirs):
+            raise InputError(
+                f"{what} has the fitted features in another order. Give them in the order of the fitted X."
+            )
 
     def _mismatch(self, shape: tuple[int, ...]) -> str:
         if len(shape) == len(self.shape) == 1:
@@ -168,7 +177,8 @@ class Layout:
             return weights.detach().cpu().numpy()
         if self.labels and is_labelled(weights):
             return self.labels.broadcast(weights)
-        if not (hasattr(weights, "reindex") and hasattr(weights, "index") and hasattr(X, "columns")):
+        if is_labelled(weights) or not (hasattr(weights, "reindex") and hasattr(X, "columns")):
+            self._refuse_reordered(order_of(weights), "weights")
             return weights
         names = self.table(X).columns
         if not names.isin(weights.index).all():

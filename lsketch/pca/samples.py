@@ -13,7 +13,7 @@ from lsketch.errors import InputError
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.foreign import LazyStack, is_scipy_sparse, read_part
 from lsketch.operators.matrix import Dense, Matrix, Sparse
-from lsketch.pca.labels import is_reordered, labels_of
+from lsketch.pca.order import is_reordered, order_of
 
 State = TypeVar("State")
 Step = Callable[[State | None, Matrix, int], State]  # the state so far, a block, and its first sample's index
@@ -48,6 +48,7 @@ class Samples(ABC):
     counts: tuple[int, ...]
     shape: tuple[int, ...]
     dtype: torch.dtype
+    first_item: Any = None  # of a list, with its labels
     is_sparse = False
     is_one_view = False  # whether a read that copies nothing takes them all as one block
     progress: Progress | None = None
@@ -162,9 +163,11 @@ class ItemSamples(Samples):
     """A list or a Dataset of samples. Of a pair (sample, label) it takes the first."""
 
     def __init__(self, source: Any) -> None:
-        self._items = LazyStack(_Unlabelled(source))
+        items = _Unlabelled(source)
+        self._items = LazyStack(items)
         self.counts, self.shape = split_shape((len(source), *(self._items[0].shape if len(source) else (1,))), (0,))
         self.dtype = self.block(0, 1).dtype
+        self.first_item = items.first
 
     def block(self, start: int, stop: int) -> Matrix:
         rows = [self._row(index) for index in range(start, stop)]
@@ -183,7 +186,7 @@ class ItemSamples(Samples):
 class _Unlabelled:
     def __init__(self, source: Any) -> None:
         self._source = source
-        self._order: dict[Any, Any] | None = None
+        self.first: Any = None
 
     def __len__(self) -> int:
         return len(self._source)
@@ -192,9 +195,8 @@ class _Unlabelled:
         item = self._source[index]
         is_labelled = isinstance(item, list | tuple) and len(item) <= 2 and len(getattr(item[0], "shape", ())) > 0
         sample = item[0] if is_labelled else item
-        order = labels_of(sample)
-        self._order = order if self._order is None else self._order
-        if any(is_reordered(self._order[key], order[key]) for key in order.keys() & self._order.keys()):
+        self.first = sample if self.first is None else self.first
+        if is_reordered(order_of(self.first), order_of(sample)):
             raise InputError(f"Sample {index} has the first one's labels in another order. Sort all samples alike.")
         return sample
 

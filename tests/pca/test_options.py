@@ -218,10 +218,58 @@ def test_features_in_another_order_are_refused_between_a_data_frame_and_a_dataar
         ([row for _, row in FRAME.iterrows()], lambda sample: sample[::-1]),
     ],
 )
-def test_a_list_of_labelled_samples_must_have_one_order(samples, turned):
+def test_a_list_of_labelled_samples_must_have_one_order(samples, turned, tmp_path):
     np.testing.assert_allclose(PCA(2).fit(samples).mean_, np.mean(samples, axis=0).ravel())
     with pytest.raises(LsketchError, match="Sample 2 .* another order"):
         PCA(2).fit([*samples[:2], turned(samples[2])])
+    pca = PCA(2).fit(samples)
+    pca.save(tmp_path / "pca.ckpt")
+    for fitted in (pca, PCA.load(tmp_path / "pca.ckpt")):
+        np.testing.assert_allclose(fitted.transform(samples[:2]), pca.transform(np.array(samples))[:2])
+        with pytest.raises(LsketchError, match="another order"):
+            fitted.transform([*map(turned, samples)])
+
+
+def test_a_list_of_labelled_samples_must_lie_on_the_fitted_grid():
+    X = field()[..., :3]
+    pca = PCA(2).fit(X)
+    np.testing.assert_allclose(pca.transform(list(X)), pca.transform(X))
+    for other in (X[:, ::-1], X.transpose("time", "lon", "lat"), X.assign_coords(lon=X.lon + 1)):
+        with pytest.raises(LsketchError, match="another order|one grid"):
+            pca.transform(list(other))
+
+
+@pytest.mark.parametrize("columns", [range(3), range(400, 430, 10)])
+def test_columns_that_are_a_range_must_keep_their_order(columns):
+    frame = pd.DataFrame(FRAME.values, columns=columns)
+    pca = PCA(2).fit(frame)
+    for method in (pca.transform, pca.partial_fit):
+        with pytest.raises(LsketchError, match="order"):
+            method(frame.iloc[:, ::-1])
+
+
+def test_counted_columns_may_be_shifted_and_wavelengths_may_not():
+    def over(*bounds):
+        return pd.DataFrame(FRAME.values, columns=range(*bounds))
+
+    np.testing.assert_allclose(PCA(2).fit(over(1, 4)).transform(over(2, 5)), PCA(2).fit_transform(FRAME))
+    with pytest.raises(LsketchError, match="names differ"):
+        PCA(2).fit(over(400, 430, 10)).transform(over(500, 530, 10))
+
+
+def test_weights_in_another_order_are_refused_between_pandas_and_xarray():
+    array = xr.DataArray(FRAME.values, {"name": list("abc")}, ("time", "name"))
+    series = pd.Series([1.0, 2, 3], list("abc"))
+    for X, weights in ((array, series), (FRAME, series.to_xarray())):
+        expected = np.linalg.svd((FRAME - FRAME.mean()) * np.sqrt(series), compute_uv=False)
+        np.testing.assert_allclose(PCA(3, weights=weights).fit(X).singular_values_, expected)
+        with pytest.raises(LsketchError, match="weights .* another order"):
+            PCA(2, weights=weights[::-1]).fit(X)
+
+
+def test_area_weights_refuse_what_cannot_be_a_latitude():
+    with pytest.raises(LsketchError, match="latitudes from"):
+        PCA(2, weights="area").fit(field().assign_coords(lat=[10, 90, 170]))
 
 
 def test_flipped_latitudes_of_two_dimensions_are_found_under_another_name():
