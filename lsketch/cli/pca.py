@@ -141,8 +141,11 @@ def project(runner: Runner, content: dict[str, Any], path: Path) -> None:
 def _check_counts(config: dict[str, Any], rank: float | None, most: int | None) -> None:
     is_share = isinstance(rank, float) and 0 < rank < 1
     if rank is not None and not is_share:
-        why = ", the lesser of the samples and their features; or a share of the variance, such as 0.95"
-        require_integer("--rank", rank, 1, most, why)
+        if not (isinstance(rank, int) and rank > 0):
+            raise InputError(
+                f"--rank is {rank}; it must be an integer of at least 1, or a share below 1, such as 0.95."
+            )
+        require_integer("--rank", rank, 1, most, ", the lesser of the samples and their features")
     if config["modes"] is not None:
         require_integer("--modes", config["modes"], 1, rank if isinstance(rank, int) else None, ", the number of modes")
         if config["reconstruct"] is None and config["residual"] is None:

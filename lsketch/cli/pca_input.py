@@ -47,6 +47,7 @@ class Input(NamedTuple):
 def read_input(runner: Runner, choice: SampleChoice) -> Input:
     """It is read once. What was taken, and what a sample is, are printed."""
     runner.reader.sample_choice = choice
+    choice.has_range = any(getattr(runner.reader, name) != value for name, value in runner.reader.selects_all.items())
     notes: list[str] = []
     values = spooled(block.values for block in runner.blocks(notes))
     whole = runner.join.labelled()
@@ -91,7 +92,7 @@ def _description(labels: Labelled, is_sparse: bool) -> list[str]:
     if labels.new_axis and along == ["sample"]:
         each = "one for each file or matrix"
     elif len(long) == 2 and labels.along == (long[0],) and (long[0] == "row" or not is_named(long[0])):
-        each = "the rows of the only matrix"
+        each = "its rows"
     counted = f"{labels.count:,} sample{'s' * (labels.count > 1)} of {'×'.join(map(str, labels.shape))}"
     return [f"{array} of {sides}", f"{counted}: {each} (--sample_axis)"]
 

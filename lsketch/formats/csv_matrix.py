@@ -63,7 +63,8 @@ class CsvReader(CsvOptions):
         labels = {at: _column(rows, at) for at in labelling}
         if any(cells[-1].casefold().rstrip(":") in _TOTALS for cells in labels.values()):
             raise InputError(f"{path}, line {rows[-1].number}: this is a row of totals. Remove or rename it.")
-        left_out = [f"{len(lines) - len(rows):,} line(s) of titles and column names"] * (len(lines) > len(rows))
+        unused = len(lines) - len(rows) - bool(self.for_samples and names)
+        left_out = [f"{unused:,} line(s) of titles and column names"] * (unused > 0)
         if labelling:
             left_out.append(f"the rows' labels in {', '.join(_called(at, titles) for at in labelling)}")
         if left_out:

@@ -31,5 +31,15 @@ def open_nifti(path: Path, variable: str | None, notes: list[str], for_samples: 
             check_stored(path, needed, path.stat().st_size * ratio)
     dims = axis_names([*"ijk", "time", None, None, None][: len(voxels.shape)])
     values = lazy(path, voxels.shape, voxels.dtype, lambda index: np.asarray(voxels[index]))
-    dataset = xr.Dataset({"data": (dims, values, attributes)})
+    places = _places(image.affine, voxels.shape) if is_oriented and for_samples else {}
+    dataset = xr.Dataset({"data": (dims, values, attributes)}, places)
     yield Labelled(path, dataset, along=dims[:1:-1], chunks=dict.fromkeys(dims, 1))
+
+
+def _places(affine: np.ndarray, shape: tuple[int, ...]) -> dict[str, xr.Variable]:
+    """How far each slice lies from the scanner's origin, in the direction of its own axis."""
+    return {
+        dim: xr.Variable(dim, np.float32(step @ affine[:3, 3] / length + length * np.arange(side)))
+        for dim, side, step in zip("ijk", shape, affine[:3].T, strict=False)
+        if (length := np.linalg.norm(step))
+    }

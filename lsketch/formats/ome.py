@@ -34,6 +34,7 @@ class Image(NamedTuple):
     sides: dict[str, int]
     planes: list[Plane]
     scales: dict[str, str]
+    channels: list[str]
 
 
 class Metadata(NamedTuple):
@@ -113,7 +114,8 @@ def _image(number: int, image: Element, pages: _Pages) -> Image:
         first = int(np.ravel_multi_index([int(entry.get(f"First{axis}", 0)) for axis in sides], shape))
         planes.update(enumerate(pages.of(entry, total - first), first))
     scales = {key: value for key, value in pixels.attrib.items() if key.startswith(("PhysicalSize", "TimeIncrement"))}
-    return Image(number, image.get("Name", ""), sides, [planes[at] for at in sorted(planes)], scales)
+    channels = [name for each in pixels.iterfind("{*}Channel") if (name := each.get("Name"))]
+    return Image(number, image.get("Name", ""), sides, [planes[at] for at in sorted(planes)], scales, channels)
 
 
 class TiffSets:

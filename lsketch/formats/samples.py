@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from lsketch.errors import InputError, warn_caller
 from lsketch.formats.cf import other_units
@@ -43,11 +44,13 @@ class SampleChoice:
     shape: tuple[int, ...] | None = None
     grid: Labels | None = None
     fitted_axis: Any = None
+    has_range: bool = False
 
     def __post_init__(self) -> None:
         self._is_fitted = self.shape is not None
         self._like = "the fitted PCA"
         self._has_chosen = False
+        self._inner_labels: dict[Any, xr.Variable] = {}
 
     def of_file(self, part: Labelled, stack_axis: Any, is_alone: bool) -> Labelled:
         along = self._said(part)
@@ -60,20 +63,29 @@ class SampleChoice:
             if not is_alone and len(counted) == 1 and _DEPTH_NAME.fullmatch(counted[0]):
                 raise _question(part, f"--sample_axis file for a volume in each, or --sample_axis {counted[0]}")
         self._has_chosen = along is not None
-        if along is None:
-            return part if self._is_fitted else self._aligned(part)
-        return self._aligned(replace(part, along=along))
+        return self._of_pictures(part) if along is None else self._aligned(replace(part, along=along))
+
+    def _of_pictures(self, part: Labelled) -> Labelled:
+        """Of the axes that count them, all but one will lie within a sample. Those get the first file's order."""
+        axis, *inner = _long_axes(part) or [None]
+        if inner and self.has_range:
+            warn_caller(f"The range counts pictures. To count samples, add --sample_axis {_option(part, axis)}.")
+        for dim in (dim for dim in inner if dim in part.dated.coords):
+            first = self._inner_labels.setdefault(dim, part.dated[dim].variable.compute())
+            if first.size == part.array.sizes[dim]:
+                part = self._in_order(part, dim, {dim: first}, dim)
+        return part if self._is_fitted else self._aligned(part)
 
     def of_whole(self, whole: Labelled) -> Labelled:
         """Along the samples' axes, once the files are joined and the range is selected."""
         axis = self.fitted_axis if self.axis is None else self.axis
-        long = [dim for dim in whole.along if whole.array.sizes[dim] > 1]
+        long = _long_axes(whole)
         if self._has_chosen and (long or self._is_fitted or axis is not None):
             along = whole.along
         elif whole.new_axis and axis not in (None, "file"):
             along = _dims_of(whole, axis, "--sample_axis")
         elif long or self._is_fitted or whole.is_colour:
-            along = tuple([dim for dim in time_dimensions(whole.dated) if dim in long] or long or whole.along)[:1]
+            along = tuple(long or whole.along)[:1]
         else:  # the rows of the only matrix
             along = _usual(whole, is_alone=True, is_fitted=False)
         whole = whole if along == whole.along else replace(whole, along=along, order=())
@@ -105,8 +117,13 @@ class SampleChoice:
             self.shape = part.shape
             self.grid = Labels.of(part.dated, part.along)
             self._like = str(part.file)
-        if self.grid and {*part.features} == {*self.grid.dimensions}:
-            part = replace(part, order=self.grid.dimensions)
+        if self.grid:
+            own = {_meaning(dim, part.array.coords): dim for dim in part.features}
+            wanted = [_meaning(dim, self.grid.coordinates) for dim in self.grid.dimensions]
+            if {*part.features} == {*self.grid.dimensions}:
+                part = replace(part, order=self.grid.dimensions)
+            elif len(own) == len(part.features) and sorted(own) == sorted(wanted):
+                part = replace(part, order=tuple(own[meaning] for meaning in wanted))
         if self.grid and len(part.features) == len(self.shape):
             self._require_same_quantity(part, self.grid)
             for dim, name in zip(part.features, self.grid.dimensions, strict=True):
@@ -122,6 +139,8 @@ class SampleChoice:
         pairs = [(dim, name), *((other, other) for other, each in coordinates.items() if each.dims == (name,))]
         pair = next((pair for pair in pairs if pair[0] in part.dated.coords and pair[1] in coordinates), None)
         if pair is None or part.dated[pair[0]].dims != (dim,):
+            if self._is_fitted and name in coordinates:
+                warn_caller(f"The input lacks the fitted labels along {name}, so it is taken to have their order.")
             return part
         own, wanted = part.dated[pair[0]].values, coordinates[pair[1]].values
         if is_same(own, wanted):
@@ -171,8 +190,28 @@ class SampleChoice:
     def _mismatch(self, part: Labelled, what: str = "") -> InputError:
         this, that = ("×".join(map(str, shape or ())) for shape in (part.shape, self.shape))
         fix = "Put both on one grid, or give them the same columns."
-        fix += " Or join the files along that axis, with --sample_axis." * (not self._is_fitted)
+        uneven = [
+            dim for dim, side in zip(part.features, self.shape or (), strict=False) if part.array.sizes[dim] != side
+        ]
+        if uneven and not self._is_fitted:
+            fix += f" Or join the files along an axis, as with --sample_axis {_option(part, uneven[0])}."
         return InputError(f"{part.file} has {what or f'samples of {this}, and {self._like} of {that}'}. {fix}")
+
+
+def _meaning(dim: Any, coordinates: Any) -> str:
+    """One name for lat, Latitude, and any other axis in degrees north."""
+    return geographic(dim, coordinates.get(dim, xr.Variable((), 0))) or str(dim).lower()
+
+
+def _long_axes(part: Labelled) -> list[Any]:
+    """Of those that count, with time first."""
+    long = [dim for dim in part.along if part.array.sizes[dim] > 1]
+    times = time_dimensions(part.dated) if long[1:] else []
+    return sorted(long, key=lambda dim: dim not in times)
+
+
+def _option(part: Labelled, dim: Any) -> Any:
+    return dim if is_named(dim) else part.array.get_axis_num(dim)
 
 
 def _dims_of(part: Labelled, given: Any, option: str) -> Dims:

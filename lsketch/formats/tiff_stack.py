@@ -36,6 +36,8 @@ def labelled_pages(file: Path, pages: list[Page], image: Image | None, notes: li
         shape = tuple(side for _, side in (*outer, *first.sides.items()))
         sizes = dict(zip(dims, shape, strict=True))
         coordinates = _coordinates(first.tags, image, sizes)
+        if image and len(image.channels) == sizes.get("channel"):
+            coordinates["channel"] = xr.Variable("channel", np.array(image.channels, object))
         packing = _packing(first.tags, sizes)
         tags = _tags(first.tags, image)
     is_packed = bool((packing[SCALE] != 1).any() or packing[OFFSET].any())
@@ -122,7 +124,10 @@ def _packing(tags: Any, sizes: dict[str, int]) -> dict[str, xr.Variable]:
 
 def _tags(page: Any, image: Image | None) -> dict[str, Any]:
     """tifffile's options for writing the like."""
-    options: dict[str, Any] = {"ome": bool(image and image.scales), "imagej": page.parent.imagej_metadata}
+    options: dict[str, Any] = {
+        "ome": bool(image and (image.scales or image.channels)),
+        "imagej": page.parent.imagej_metadata,
+    }
     if not any(pose(page)):  # or the reader has turned the pixels
         tags = [page.tags[code] for code in _GEOTIFF_TAGS if code in page.tags]
         options["extratags"] = [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in tags]
@@ -144,6 +149,8 @@ def write_tiff(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSou
         if labels.array.dims[-1] in labels.along and len(labels.features) > 1:  # its pictures come last
             labels = replace(labels, dataset=labels.dataset.transpose(*labels.along, ...))
         options |= {"ome": True, "metadata": {"axes": _ome_axes(labels), **_ome_scales(labels)}}
+        if "channel" in labels.array.dims[:-2] and "channel" in labels.array.coords:
+            options["metadata"]["Channel"] = {"Name": [*map(str, labels.array["channel"].values)]}
     elif imagej is not None and re.fullmatch("T?Z?C?YX", axes):
         options |= {"imagej": dtype == np.float32, "metadata": {"axes": axes, **_imagej_scales(labels, imagej)}}
     elif "S" in axes and labels.array.shape[axes.index("S")] > 1:

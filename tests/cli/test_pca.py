@@ -80,7 +80,7 @@ def test_the_files_give_back_the_input_at_full_rank(array, options, sample):
 def test_it_says_when_a_range_leaves_only_rows_for_samples(capsys):
     np.save("stack.npy", STACK)
     pca("stack.npy", 2, "--data.max_frames", 1)
-    assert "8 samples of 1×10: the rows of the only matrix" in capsys.readouterr().out
+    assert "8 samples of 1×10: its rows" in capsys.readouterr().out
 
 
 def test_the_scores_of_an_envi_cube_lie_along_its_wavelengths():

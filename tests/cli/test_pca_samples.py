@@ -405,3 +405,23 @@ def test_a_failed_fit_leaves_no_new_folder(refused):
     np.save("a.npy", np.where(COUNTS == 2, np.nan, COUNTS))
     assert "--data.fill" in refused("pca", "a.npy", "--out", "out")
     assert not Path("out").exists()
+
+
+def test_a_range_that_counts_slices_says_how_to_count_volumes(capsys):
+    nibabel.save(nibabel.Nifti1Image(SCAN, np.eye(4)), "a.nii")
+    pca("a.nii")
+    assert "warning" not in capsys.readouterr().err
+    pca("a.nii", "--data.stride", 5)
+    assert "add --sample_axis time" in capsys.readouterr().err
+    assert_decomposes(pca("a.nii", "--data.start", 2, "--sample_axis", "time"), np.moveaxis(SCAN, 3, 0)[2:])
+    assert "warning" not in capsys.readouterr().err
+
+
+def test_axes_that_count_matrices_within_a_sample_are_aligned_across_files(refused):
+    field = xr.DataArray(SCAN, {"level": [850, 700, 500]}, ("time", "level", "y", "x"), name="wind")
+    Path("years").mkdir()
+    field.to_netcdf("years/1.nc")
+    field[:, ::-1].to_netcdf("years/2.nc")
+    assert_decomposes(pca("years", "--data.stack_axis", "[0,1]"), np.concatenate([SCAN, SCAN]))
+    field.assign_coords(level=[850, 700, 300]).to_netcdf("years/2.nc")
+    assert "other labels along level" in refused("pca", "years", "--data.stack_axis", "[0,1]", "--out", "no")

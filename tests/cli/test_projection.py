@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +11,7 @@ import xarray as xr
 
 import lsketch
 from tests import tiny_files
-from tests.commands import pca, run
+from tests.commands import assert_decomposes, pca, run
 
 pytestmark = pytest.mark.usefixtures("no_report")
 STACK = tiny_files.drifting_matrices(9, 4, 5)
@@ -172,3 +173,49 @@ def test_a_scene_that_is_cropped_to_the_fitted_one_does_not_claim_its_old_place(
     np.testing.assert_allclose(project("out", "b.tif", "--reconstruct", "back.tif"), results["scores"], atol=1e-5)
     with tifffile.TiffFile("back.tif") as file:
         assert 33922 not in file.pages[0].tags
+
+
+def test_ome_channels_go_by_their_names():
+    planes = np.float32(np.random.default_rng(0).random((6, 2, 4, 5)))
+    Path("both").mkdir()
+    for name, step in (("both/a.ome.tif", 1), ("both/b.ome.tif", -1)):
+        metadata = {"axes": "TCYX", "Channel": {"Name": ["DAPI", "GFP"][::step]}}
+        tifffile.imwrite(name, planes[:, ::step], metadata=metadata, photometric="minisblack")
+    results = pca("both", "--reconstruct", "low.tif")
+    assert_decomposes(results, np.concatenate([planes, planes]))
+    np.testing.assert_allclose(project("out", "both/b.ome.tif"), results["scores"][:6], atol=1e-5)
+    channels = tifffile.xml2dict(tifffile.tiffcomment("low.tif"))["OME"]["Image"]["Pixels"]["Channel"]
+    assert [channel["Name"] for channel in channels] == ["DAPI", "GFP"]
+
+
+@pytest.mark.parametrize("other", [np.diag([3.0, 3, 3, 1]), np.eye(4) + 50 * np.eye(4, k=3)], ids=["larger", "moved"])
+def test_nifti_voxels_must_lie_in_the_same_places(other, refused):
+    series = np.random.default_rng(0).random((4, 3, 5, 6))
+    Path("both").mkdir()
+    nibabel.save(nibabel.Nifti1Image(series, np.eye(4)), "both/a.nii")
+    nibabel.save(nibabel.Nifti1Image(series, other), "both/b.nii")
+    results = pca("both/b.nii")
+    np.testing.assert_allclose(project("out", "both/b.nii"), results["scores"], atol=1e-6)
+    assert "one grid" in refused("apply", "out", "both/a.nii", "--out", "no")
+    assert "one grid" in refused("pca", "both", "--out", "no")
+
+
+@pytest.mark.parametrize("coordinates", [{}, {"lat": [-10, 0, 10, 20], "lon": [0, 90, 180, 270]}])
+def test_axes_go_by_their_meaning_under_other_names(coordinates):
+    square = xr.DataArray(STACK[..., :4], coordinates, ("time", "lat", "lon"), name="sst")
+    Path("both").mkdir()
+    square.to_netcdf("both/a.nc")
+    square.rename(lat="Latitude", lon="longitude").transpose("time", "longitude", ...).to_netcdf("both/b.nc")
+    results = pca("both/a.nc")
+    np.testing.assert_allclose(project("out", "both/b.nc"), results["scores"], atol=1e-5)
+    assert_decomposes(pca("both"), np.concatenate([square, square]))
+
+
+def test_input_without_the_fitted_names_gets_a_warning(capsys):
+    TABLE.to_csv("named.csv", index=False)
+    np.save("bare.npy", TABLE.values)
+    results = pca("named.csv")
+    project("out", "named.csv")
+    assert "warning" not in capsys.readouterr().err
+    np.testing.assert_allclose(project("out", "bare.npy"), results["scores"], atol=1e-6)
+    assert "lacks the fitted labels along column" in capsys.readouterr().err
