@@ -62,6 +62,11 @@ class SampleChoice:
             counted = part.along if along is None else along
             if not is_alone and len(counted) == 1 and _DEPTH_NAME.fullmatch(counted[0]):
                 raise _question(part, f"--sample_axis file for a volume in each, or --sample_axis {counted[0]}")
+        long = _long_axes(part)
+        if along is None and not is_alone and long[1:] and long[0] != part.along[0]:  # pictures join along the slowest
+            if self.has_range:
+                raise _question(part, f"--sample_axis {_option(part, long[0])}")
+            along = (long[0],)
         self._has_chosen = along is not None
         return self._of_pictures(part) if along is None else self._aligned(replace(part, along=along))
 

@@ -425,3 +425,11 @@ def test_axes_that_count_matrices_within_a_sample_are_aligned_across_files(refus
     assert_decomposes(pca("years", "--data.stack_axis", "[0,1]"), np.concatenate([SCAN, SCAN]))
     field.assign_coords(level=[850, 700, 300]).to_netcdf("years/2.nc")
     assert "other labels along level" in refused("pca", "years", "--data.stack_axis", "[0,1]", "--out", "no")
+
+
+def test_hyperstacks_follow_each_other_in_time_also_if_their_channels_are_slower(refused):
+    Path("wells").mkdir()
+    for name, planes in (("a", SCAN), ("b", SCAN**2)):
+        tifffile.imwrite(f"wells/{name}.ome.tif", planes, metadata={"axes": "CTYX"}, photometric="minisblack")
+    assert_decomposes(pca("wells"), np.concatenate([SCAN, SCAN**2], axis=1).swapaxes(0, 1))
+    assert "--sample_axis time" in refused("pca", "wells", "--data.stride", 2, "--out", "no")
