@@ -39,8 +39,10 @@ def test_two_ranks_end_with_one_sketch_whose_errors_are_a_single_processs(two_ra
 def test_sharing_the_work_learns_what_one_process_learns(two_ranks, trained):
     shared, alone = (lsketch.load(folder / "best.ckpt") for folder in (two_ranks / "run", trained.folder))
     assert torch.equal(shared.left.positions, alone.left.positions)
-    assert shared.info["history"][:2] == pytest.approx(alone.info["history"][:2], rel=3e-3)
-    assert shared.info["history"] == pytest.approx(alone.info["history"], rel=5e-2)  # Adam magnifies rounding
+    # Adam magnifies rounding. In one process, other BLAS kernels move the first epoch's error by 3e-3.
+    assert shared.info["history"][0] == pytest.approx(alone.info["history"][0], rel=1e-3)
+    assert shared.info["history"][1] == pytest.approx(alone.info["history"][1], rel=1e-2)
+    assert shared.info["history"] == pytest.approx(alone.info["history"], rel=5e-2)
 
 
 def test_two_ranks_resume_during_refinement_to_the_same_sketch(two_ranks):
