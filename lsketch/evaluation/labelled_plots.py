@@ -84,22 +84,23 @@ class Panel:
     def _plane(self, axes: Any, values: np.ndarray, scale: Limits) -> None:
         (down, is_scale), (across, _) = map(self._positions, (axes.yaxis, axes.xaxis), self.drawn)
         low, high, colours = scale
-        mesh = axes.pcolormesh(
-            across[:: self._step],
-            down[:: self._step],
-            values,
-            cmap=colormaps[colours].with_extremes(bad=_MASKED),
-            vmin=low,
-            vmax=high,
-            rasterized=True,
-        )
+        x, y = self._edges(across), self._edges(down)
+        palette = colormaps[colours].with_extremes(bad=_MASKED)
+        image = axes.pcolorfast(x, y, values, cmap=palette, vmin=low, vmax=high)  # a mesh takes 50 bytes a cell
+        axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
         rows = own_labels(self._array, self.drawn[0])
         if rows is None or not is_scale or rows.attrs.get("positive") == "down":
             axes.invert_yaxis()
         if 0.25 < self.proportion < 4:
             axes.set_box_aspect(self.proportion)
         axes.set_ylabel(title_of(self._array, self.drawn[0]), fontsize=8)
-        axes.figure.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.025, 1)), format="%.3g").ax.tick_params(labelsize=8)
+        axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.025, 1)), format="%.3g").ax.tick_params(labelsize=8)
+
+    def _edges(self, centres: np.ndarray) -> np.ndarray:
+        """Of the cells that are drawn."""
+        extended = np.pad(centres.astype(np.float64), 1, "reflect", reflect_type="odd")
+        edges = (extended[:-1] + extended[1:]) / 2
+        return np.append(edges[: -1 : self._step], edges[-1])
 
     def _positions(self, axis: Any, dim: Any) -> tuple[np.ndarray, bool]:
         """Where along a plot's axis each index lies, and whether that is on a scale of the labels themselves."""
