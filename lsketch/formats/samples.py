@@ -122,13 +122,8 @@ class SampleChoice:
             self.shape = part.shape
             self.grid = Labels.of(part.dated, part.along)
             self._like = str(part.file)
-        if self.grid:
-            own = {_meaning(dim, part.array.coords): dim for dim in part.features}
-            wanted = [_meaning(dim, self.grid.coordinates) for dim in self.grid.dimensions]
-            if {*part.features} == {*self.grid.dimensions}:
-                part = replace(part, order=self.grid.dimensions)
-            elif len(own) == len(part.features) and sorted(own) == sorted(wanted):
-                part = replace(part, order=tuple(own[meaning] for meaning in wanted))
+        if self.grid and (order := _axes_like(self.grid, part)):
+            part = replace(part, order=order)
         if self.grid and len(part.features) == len(self.shape):
             self._require_same_quantity(part, self.grid)
             for dim, name in zip(part.features, self.grid.dimensions, strict=True):
@@ -201,6 +196,16 @@ class SampleChoice:
         if uneven and not self._is_fitted:
             fix += f" Or join the files along an axis, as with --sample_axis {_option(part, uneven[0])}."
         return InputError(f"{part.file} has {what or f'samples of {this}, and {self._like} of {that}'}. {fix}")
+
+
+def _axes_like(grid: Labels, part: Labelled) -> Dims:
+    """The features' axes in the grid's order, by their names or else their meanings. Empty if they are others."""
+    if {*part.features} == {*grid.dimensions}:
+        return grid.dimensions
+    own = {_meaning(dim, part.array.coords): dim for dim in part.features}
+    wanted = [_meaning(dim, grid.coordinates) for dim in grid.dimensions]
+    is_like = len(own) == len(part.features) and sorted(own) == sorted(wanted)
+    return tuple(own[meaning] for meaning in wanted) if is_like else ()
 
 
 def _meaning(dim: Any, coordinates: Any) -> str:

@@ -134,7 +134,8 @@ class Layout:
         samples = open_samples(X, axis)
         if self.labels and is_labelled(samples.first_item):
             self.labels.require_same_grid(samples.first_item, "X")
-        self._refuse_reordered(self._order(X, samples), "X")
+        if not (self.labels and is_labelled(X)):  # or its grid has been compared
+            self._refuse_reordered(self._order(X, samples), "X")
         if samples.shape not in (self.shape, (math.prod(self.shape),)):
             raise InputError(self._mismatch(samples.shape))
         return samples

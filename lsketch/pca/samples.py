@@ -13,7 +13,7 @@ from lsketch.errors import InputError
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.foreign import LazyStack, is_scipy_sparse, read_part
 from lsketch.operators.matrix import Dense, Matrix, Sparse
-from lsketch.pca.order import is_reordered, order_of
+from lsketch.pca.order import Order, is_reordered, order_of
 
 State = TypeVar("State")
 Step = Callable[[State | None, Matrix, int], State]  # the state so far, a block, and its first sample's index
@@ -187,6 +187,7 @@ class _Unlabelled:
     def __init__(self, source: Any) -> None:
         self._source = source
         self.first: Any = None
+        self._order: Order = {}
 
     def __len__(self) -> int:
         return len(self._source)
@@ -195,8 +196,9 @@ class _Unlabelled:
         item = self._source[index]
         is_labelled = isinstance(item, list | tuple) and len(item) <= 2 and len(getattr(item[0], "shape", ())) > 0
         sample = item[0] if is_labelled else item
-        self.first = sample if self.first is None else self.first
-        if is_reordered(order_of(self.first), order_of(sample)):
+        if self.first is None:
+            self.first, self._order = sample, order_of(sample)
+        elif is_reordered(self._order, order_of(sample)):
             raise InputError(f"Sample {index} has the first one's labels in another order. Sort all samples alike.")
         return sample
 

@@ -267,6 +267,12 @@ def test_weights_in_another_order_are_refused_between_pandas_and_xarray():
             PCA(2, weights=weights[::-1]).fit(X)
 
 
+def test_a_further_coordinate_on_the_fitted_grid_is_no_other_order():
+    X = field()
+    pca = PCA(2).fit(X)
+    np.testing.assert_allclose(pca.transform(X.assign_coords(mirror=("lat", X.lat.values[::-1]))), pca.transform(X))
+
+
 def test_area_weights_refuse_what_cannot_be_a_latitude():
     with pytest.raises(LsketchError, match="latitudes from"):
         PCA(2, weights="area").fit(field().assign_coords(lat=[10, 90, 170]))
