@@ -15,10 +15,8 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lsketch.errors import InputError, require_integer
 from lsketch.placement.workers import Workers
-from lsketch.progress import progress_bar as progress_bar
 from lsketch.training.classes import instance
 from lsketch.training.console import KeepTerminationHandler, quiet_lightning
-from lsketch.training.console import ordinary_interrupts as ordinary_interrupts
 from lsketch.training.processes import launched_shape, patient_threads, usable_gpus, workers_of
 from lsketch.training.saving import SafeCheckpoints
 

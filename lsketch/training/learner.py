@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, Literal
 
 import torch
-from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning import LightningModule
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 from pytorch_lightning.utilities.types import LRSchedulerConfig
 from torch import Tensor
@@ -29,11 +29,9 @@ from lsketch.training.hosting import (
 )
 from lsketch.training.measurement import Measurement
 from lsketch.training.options import DEFAULT_RATE, check_parts, checked_options
-from lsketch.training.options import MAX_SKETCH_SIZE as MAX_SKETCH_SIZE
 from lsketch.training.processes import require_float64, workers_of
 from lsketch.training.schedule import cosine_restarts, scheduled
 from lsketch.training.sizing import Budget, Candidates, OnePassValidation, four
-from lsketch.training.state import CORE_ROWS_PER_BIN as CORE_ROWS_PER_BIN
 from lsketch.training.state import OWN_LABEL, LearnerState
 from lsketch.training.steps import Sides, mean_error, mean_loss, validation_errors
 
@@ -351,11 +349,6 @@ class ValueLearner(LearnerState):
         for name, side in self.sides():
             side.set_kept_errors(errors[name])
         self.coarse.measure(self.to_model(), self.data, workers_of(self.trainer))
-
-
-def data_of(trainer: Trainer) -> MatrixData:
-    """The matrices that the Trainer is fitting on, and their split."""
-    return getattr(trainer.lightning_module, "data", None) or training_data(trainer)
 
 
 def learner_of(module: LightningModule) -> ValueLearner:

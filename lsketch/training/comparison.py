@@ -1,3 +1,0 @@
-"""The released path of `lsketch.experiment.comparison`."""
-
-from lsketch.experiment.comparison import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""The released path of `lsketch.experiment.methods`."""
-
-from lsketch.experiment.methods import *  # noqa: F403
