@@ -214,7 +214,67 @@ class Tridiagonal {
         return are_all_found;
     }
 
+    // The same vectors by the QR algorithm with Wilkinson's shift (Golub and Van Loan, Matrix Computations, §8.3).
+    // It is slower, but converges also among values a few roundings apart, which inverse iteration cannot tell apart.
+    bool rotate(Matrix<double> vectors) const {
+        std::vector<double> diagonal = diagonal_, beside = beside_;
+        std::vector<Rotation> rotations;
+        Index steps_left = 30 * n_;  // LAPACK's limit
+        for (Index last = n_ - 1; last > 0;) {
+            Index first = last;
+            while (std::abs(beside[first]) > EPSILON * norm_) --first;
+            if (first == last) {
+                --last;
+                continue;
+            }
+            if (steps_left-- == 0) return false;
+            qr_step(diagonal.data(), beside.data(), first, last, rotations);
+        }
+        std::vector<Index> order(n_);
+        std::iota(order.begin(), order.end(), 0);
+        std::stable_sort(order.begin(), order.end(), [&](Index i, Index j) { return diagonal[i] > diagonal[j]; });
+        std::reverse(rotations.begin(), rotations.end());
+        std::vector<double> overlaps(vectors.rows);
+        for (Index k = 0; k < vectors.rows; ++k) {
+            double* x = vectors.row(k);
+            std::fill_n(x, n_, 0.0);
+            x[order[k]] = 1;
+            for (const auto [i, cosine, sine] : rotations) {
+                const double upper = x[i], lower = x[i + 1];
+                x[i] = cosine * upper - sine * lower;
+                x[i + 1] = sine * upper + cosine * lower;
+            }
+            orthonormalise(vectors, k, overlaps.data());
+        }
+        return true;
+    }
+
   private:
+    // A Givens rotation of the rows i and i + 1.
+    struct Rotation {
+        Index i;
+        double cosine, sine;
+    };
+
+    // One implicit step on the rows `first` to `last`, which chases a bulge down the diagonal.
+    static void qr_step(double* diagonal, double* beside, Index first, Index last, std::vector<Rotation>& rotations) {
+        const double half_gap = (diagonal[last - 1] - diagonal[last]) / 2;
+        const double radius = std::copysign(std::hypot(half_gap, beside[last]), half_gap);
+        double pivot = diagonal[first] - diagonal[last] + beside[last] * beside[last] / (half_gap + radius);
+        double bulge = beside[first + 1];
+        for (Index i = first; i < last; ++i) {
+            const double length = std::hypot(pivot, bulge), cosine = pivot / length, sine = bulge / length;
+            if (i > first) beside[i] = length;
+            const double turned = sine * (diagonal[i + 1] - diagonal[i]) + 2 * cosine * beside[i + 1];
+            diagonal[i] += sine * turned;
+            diagonal[i + 1] -= sine * turned;
+            pivot = beside[i + 1] = cosine * turned - beside[i + 1];
+            bulge = sine * beside[i + 2];
+            beside[i + 2] *= cosine;
+            rotations.push_back({i, cosine, sine});
+        }
+    }
+
     // A row of the LU factors of T − λ I, with partial pivoting. U's row is divided by its pivot.
     struct Step {
         bool swaps;
@@ -296,7 +356,7 @@ bool eigenpairs(Matrix<const double> G, double* values, Index count, Matrix<doub
         tridiagonal.bisect(Range{0, count}.from(group * Tridiagonal::BISECTED, Tridiagonal::BISECTED), values);
     });
     const auto found = Scratch<double>::zeros(vectors.rows, n);
-    const bool has_converged = tridiagonal.iterate(values, found);
+    const bool has_converged = tridiagonal.iterate(values, found) || tridiagonal.rotate(found);
     parallel_for(ceil_div(found.rows, 4), threads, 8.0 * n * n * found.rows, [&](Index group) {
         reduction.turn_back(found.block(found.all_rows().from(4 * group, 4), found.all_columns()));
     });
