@@ -1,5 +1,6 @@
 """The callback that keeps moving a sketch's non-zeros while its values are learned."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import methodcaller
 
@@ -8,15 +9,19 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lsketch.errors import InputError, require_integer
+from lsketch.operators.matrix import Matrix
 from lsketch.placement.refine import refine
 from lsketch.placement.regroup import regroup
+from lsketch.placement.workers import Workers
 from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.loss import proxy_loss
 from lsketch.threads import each
 from lsketch.training.hosting import own_arithmetic
 from lsketch.training.learner import ValueLearner, learner_of
 from lsketch.training.processes import workers_of
 
 _REGROUP_MATRICES = 16
+_JUDGING_MATRICES = 16
 # The entries of torch's optimizers that average gradients, and their squares.
 _FIRST_MOMENTS = ("exp_avg", "momentum_buffer", "grad_avg")
 _SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum")
@@ -26,7 +31,8 @@ _SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum")
 class Refinement(Callback):
     """Before each epoch in a window, offers every row of S and R a better bin.
 
-    The epochs before the window learn values to the end, so that validation can keep that sketch wherever moving rows
+    A round that raises a side's training loss is dropped, which leaves that side and the optimizer as they were. The
+    epochs before the window learn values to the end, so that validation can keep that sketch wherever moving rows
     overfits. The callback has no state of its own, and under DDP the processes divide the matrices between them.
 
     Args:
@@ -96,12 +102,32 @@ class Refinement(Callback):
             after = workers.agree(
                 refine(after, matrices, energies, learner.rank, rng, damping=damping, workers=workers)
             )
+            judges = list(zip(matrices, energies, strict=True))[:_JUDGING_MATRICES]
+            if _harms(before, after, judges, learner.rank, workers):
+                continue
             side.current.assign(after.normalised())
             if state := trainer.optimizers[0].state.get(side.current.values):
                 scales = before.bin_scales()[before.positions] * after.bin_scales()[after.positions]
                 carry_moments(state, before, after, scales)
             moved += int((before.positions != after.positions).sum())
         return moved
+
+
+def _harms(
+    before: CountSketch, after: CountSketch, judges: Sequence[tuple[Matrix, float]], rank: int, workers: Workers
+) -> bool:
+    """Whether the training loss has risen on these matrices, each given with its squared norm. All processes agree.
+
+    A round follows a quadratic model of the loss, which fails where a few heavy rows have their bins to themselves.
+    """
+    sketches = [S.normalised().resident(workers.device) for S in (before, after)]
+
+    def rise(judge: tuple[Matrix, float]) -> Tensor:
+        A, squared_norm = judge
+        old, new = (proxy_loss(S, A.to(workers.device), rank, squared_norm).sqrt() for S in sketches)
+        return new - old
+
+    return workers.agree(float(workers.stack(rise, judges, ()).sum()) > 0)
 
 
 def carry_moments(state: dict[str, Tensor], before: CountSketch, after: CountSketch, scales: Tensor) -> None:

@@ -12,6 +12,7 @@ import yaml
 
 import lsketch
 from lsketch.data.memory import MemoryData
+from lsketch.data.synthetic import spiked_matrices
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.matrix import Sparse
 from lsketch.training.search import default_matrices
@@ -84,14 +85,22 @@ def test_the_kept_sketch_is_the_best_on_validation_and_its_range_is_stored():
     assert model.info["validation"]["mean"] == min(model.info["history"])
 
 
-def test_harmful_refinement_is_not_kept():
+def test_a_harmful_round_of_refinement_leaves_the_sketch_and_the_optimizer_as_they_were():
     def scramble(sketch, *args, **options):
         return lsketch.CountSketch(torch.zeros_like(sketch.positions), sketch.values, sketch.shape[0])
 
     with mock.patch("lsketch.training.refinement.refine", scramble):
-        model = lsketch.fit(related(), rank=3, epochs=6)
-    assert model.info["history"][-1] > 5 * model.info["validation"]["mean"]
-    assert len(model.left.positions.unique()) == 6
+        harmed = lsketch.fit(related(), rank=3, epochs=4)
+    with mock.patch.object(lsketch.Refinement, "_round", return_value=0):
+        untouched = lsketch.fit(related(), rank=3, epochs=4)
+    assert harmed.info["history"] == untouched.info["history"]
+
+
+def test_refinement_loses_no_epoch_where_heavy_rows_need_bins_of_their_own():
+    matrices, heavy = spiked_matrices(count=20, rows=100, columns=50, heavy_rows=4, heavy_norm=20, seed=0)
+    model = lsketch.fit(matrices, rank=5, sides="left", epochs=6)
+    assert max(model.info["history"]) < 1.5 * model.info["history"][0]
+    assert len(model.left.positions[heavy].unique()) == 4
 
 
 def test_each_stage_helps_on_unseen_matrices_on_both_sides():
