@@ -1,4 +1,6 @@
-"""Inside `torch.compile`, every call gives what it gives outside."""
+"""Inside `torch.compile`, every call gives what it gives outside. What would record constants is refused."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -58,3 +60,55 @@ def test_a_compiled_fit_learns_the_same_sketches():
         return fit(2 * stack, rank=3, epochs=1, search="cluster", sides="left")
 
     assert same_sketches(compiled(learn)(stack), learn(stack))
+
+
+TENSOR_CALLS = {
+    "svd": lambda model, A: lsketch.svd(A, 3),
+    "a list": lambda model, A: lsketch.svd([A, A], 3),
+    "model.svd": lambda model, A: model.svd(A),
+    "row blocks": lambda model, A: model.svd(iter([A]), passes=1),
+    "kmeans": lambda model, A: model.kmeans(A),
+    "a stream": lambda model, A: lsketch.Stream(rank=3).svd(A),
+    "an accumulator": lambda model, A: model.accumulator().add(A).svd(),
+    "a product": lambda model, A: model.left @ A,
+    "a loss": lambda model, A: lsketch.ProxyLoss(3).loss(model.left, A),
+    "PCA": lambda model, A: torch.from_numpy(lsketch.PCA(3).fit_transform(A)),
+    "fit": lambda model, A: lsketch.fit([A, A, A], rank=3, quick=True).left.values,
+}
+
+
+class Calling(torch.nn.Module):
+    def __init__(self, name):
+        super().__init__()
+        self.call = partial(TENSOR_CALLS[name], random_model((12, 8), 3, 6))
+
+    def forward(self, A):
+        return self.call(A)
+
+
+@pytest.fixture(scope="module")
+def distributed_tensor():
+    from torch.distributed.tensor import DTensor, Shard, init_device_mesh
+    from torch.testing._internal.distributed.fake_pg import FakeStore
+
+    torch.distributed.init_process_group("fake", store=FakeStore(), rank=0, world_size=2)
+    yield DTensor.from_local(torch.ones(6, 8), init_device_mesh("cpu", (2,)), [Shard(0)])
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
+@pytest.mark.parametrize("name", TENSOR_CALLS)
+def test_tracing_exporting_and_a_distributed_tensor_are_refused(name, distributed_tensor):
+    with pytest.raises(lsketch.LsketchError, match="cannot record"):
+        torch.jit.trace(Calling(name), torch.ones(12, 8))
+    with pytest.raises(lsketch.LsketchError, match="cannot record"):
+        torch.export.export(Calling(name), (torch.ones(12, 8),), strict=False)
+    with pytest.raises(lsketch.LsketchError, match=r"DTensor.*full_tensor\(\)"):
+        Calling(name)(distributed_tensor)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace", "ignore::torch.jit.TracerWarning")
+def test_a_traced_layer_follows_its_input():
+    S, A = random_model((12, 8), 3, 6).left, torch.from_numpy(related(1, 12, 8)[0])
+    traced = torch.jit.trace(lsketch.SketchLayer(S), torch.ones_like(A))
+    torch.testing.assert_close(traced(A), S.to_dense() @ A)

@@ -59,6 +59,8 @@ def refuse_unreadable(A: Any, name: str) -> None:
 
 
 def _refuse_special_tensor(A: Tensor, name: str) -> None:
+    if hasattr(type(A), "full_tensor"):
+        raise InputError(f"{name} is a DTensor, which is spread over processes. Give the whole, A.full_tensor().")
     if A.is_quantized:
         raise InputError(f"{name} is a quantized tensor. Give its values, A.dequantize().")
     if A.is_meta and type(A) in (Tensor, torch.nn.Parameter):  # a subclass may keep its values elsewhere
