@@ -17,6 +17,7 @@ from lsketch.operators.foreign import LazyStack, checked, is_dataset, is_in_memo
 from lsketch.operators.matrix import Matrix
 from lsketch.operators.missing import Fill
 from lsketch.operators.wrapped import refuse_unreadable
+from lsketch.precision import full_precision
 from lsketch.solvers.base import Bounds
 from lsketch.solvers.solve import Solution
 
@@ -40,8 +41,8 @@ def is_stack(A: Any) -> bool:
 
 
 def untracked(device: torch.device, work: Callable[[], Result]) -> Result:
-    """Run `work` outside the caller's autograd and autocast, with threads only in its large products."""
-    with torch.no_grad(), threads.alone(), threads.without_autocast(device):
+    """Run `work` outside the caller's autograd, in full precision, with threads only in its large products."""
+    with torch.no_grad(), threads.alone(), full_precision(device):
         return work()
 
 

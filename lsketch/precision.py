@@ -1,7 +1,85 @@
-"""Single and double precision, for real and complex entries alike."""
+"""Single and double precision, for real and complex entries alike, whatever the caller has told torch to round."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+
+_LOWERED = ("tf32", "bf16")
+# From torch 2.9 on, cuBLAS and oneDNN each have a setting of their own, beside the overall one.
+_BACKENDS = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul] if torch.__version__ >= "2.9" else []  # type: ignore[attr-defined]
+
+
+class _MatmulPrecision:
+    """torch's float32 matmul precision, which belongs to the process: it stays full until the last thread leaves."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders: list[int] = []  # a thread's identity for each block that it is in
+        self.callers_settings: tuple[str, list[str]] | None = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if _is_lowered():
+                self.callers_settings = _raise_precision()
+            self.holders.append(threading.get_ident())
+
+    def __exit__(self, *exception: object) -> None:
+        with self.lock:
+            self.holders.remove(threading.get_ident())
+            self._restore_if_free()
+
+    def after_fork(self) -> None:
+        """Forget the parent's other threads, which a child lacks."""
+        self.lock = threading.Lock()
+        self.holders = [holder for holder in self.holders if holder == threading.get_ident()]
+        self._restore_if_free()
+
+    def _restore_if_free(self) -> None:
+        if self.callers_settings and not self.holders:
+            if not _is_lowered():  # or else the caller has chosen anew in the meantime
+                _set_precision(*self.callers_settings)
+            self.callers_settings = None
+
+
+def _is_lowered() -> bool:
+    if _BACKENDS:
+        return any(backend.fp32_precision in _LOWERED for backend in _BACKENDS)
+    return torch.get_float32_matmul_precision() != "highest"
+
+
+def _raise_precision() -> tuple[str, list[str]]:
+    """Set full precision, and return the overall setting and each backend's as they were."""
+    of_backends = [backend.fp32_precision for backend in _BACKENDS]
+    for backend in _BACKENDS:
+        backend.fp32_precision = "ieee"  # torch refuses to tell the overall setting while a backend's is lower
+    overall = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    return overall, of_backends
+
+
+def _set_precision(overall: str, of_backends: list[str]) -> None:
+    torch.set_float32_matmul_precision(overall)
+    for backend, precision in zip(_BACKENDS, of_backends, strict=True):
+        backend.fp32_precision = "none"  # a precision that came from torch.backends.fp32_precision still follows it
+        if backend.fp32_precision != precision:
+            backend.fp32_precision = precision
+
+
+_matmul_precision = _MatmulPrecision()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_matmul_precision.after_fork)
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off what would round the inputs of products in this block: autocast on the device, TF32 and bfloat16."""
+    autocasts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    with _matmul_precision, torch.autocast(device.type, enabled=False) if autocasts else contextlib.nullcontext():
+        yield
 
 
 def is_single(dtype: torch.dtype) -> bool:

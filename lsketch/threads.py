@@ -166,9 +166,3 @@ def each(work: Callable[[Item], Result], items: Sequence[Item], threaded: bool =
     for helper in helpers:
         helper.result()
     return results
-
-
-def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Autocast belongs to the calling thread too, and would halve the precision of every product."""
-    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if enabled else contextlib.nullcontext()

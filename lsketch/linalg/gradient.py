@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lsketch import threads
 from lsketch.errors import AccuracyWarning, warn_caller
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.precision import squares
+from lsketch.precision import full_precision, squares
 
 _MOST_STEPS = 500
 _ROUNDINGS = 64  # of the right-hand side, to which a system is solved
@@ -32,7 +31,7 @@ class _TruncatedSvd(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, dU: Tensor | None, ds: Tensor | None, dVt: Tensor | None) -> tuple[Tensor, None]:
         A, U, s, Vt = ctx.saved_tensors
-        with threads.without_autocast(A.device):
+        with full_precision(A.device):
             left, right = _gradient(A, U, s, Vt.mH, dU, ds, None if dVt is None else dVt.mH)
             if not A.is_sparse:
                 return left @ right.mH, None

@@ -19,6 +19,7 @@ from lsketch.placement.cluster import cluster_placement, row_features
 from lsketch.placement.greedy import greedy_placement
 from lsketch.placement.rivals import inner_product_sketch
 from lsketch.placement.workers import SOLO, Workers
+from lsketch.precision import full_precision
 from lsketch.sketch.countsketch import CountSketch
 
 _LEAST_BATCHES = 64  # with fewer, rows that are placed together get in each other's way
@@ -68,7 +69,7 @@ class BuiltIn(Placement):
             )
         scaled = [A.scaled(unit_scale(finite_peak(A))) for A in opened]
         classical = CountSketch.random(require_integer("size", size, 1), scaled[0].shape[0], rng)
-        with threads.plain():
+        with threads.plain(), full_precision(scaled[0].device):
             return self.search(Search(lambda: scaled, lambda: scaled, classical), rank, size, rng).normalised()
 
     @abstractmethod

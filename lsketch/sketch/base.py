@@ -16,6 +16,7 @@ from lsketch.errors import InputError
 from lsketch.operators.convert import as_matrix, like
 from lsketch.operators.foreign import checked
 from lsketch.operators.matrix import Dense, Matrix
+from lsketch.precision import full_precision
 
 
 class Sketch(ABC):
@@ -55,7 +56,7 @@ class Sketch(ABC):
         matrix = as_matrix(A)
         if isinstance(A, Tensor) and A.requires_grad and isinstance(matrix, Dense):
             matrix = Dense(A.to(matrix.device, matrix.dtype))
-        with threads.without_autocast(matrix.device), threads.together():
+        with full_precision(matrix.device), threads.together():
             SA = self.apply(matrix)
         return like(SA if isinstance(A, Tensor) else SA.detach(), A)
 

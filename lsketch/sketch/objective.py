@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from lsketch.eager import uncompiled
 from lsketch.errors import InputError, require_integer
 from lsketch.operators.convert import as_matrix, finite_peak
 from lsketch.operators.matrix import unit_scale
+from lsketch.precision import full_precision
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import proxy_loss
 
@@ -36,6 +38,7 @@ class ProxyLoss(Objective):
     def __init__(self, rank: int | None = None) -> None:
         self.rank = None if rank is None else require_integer("rank", rank, 1)
 
+    @uncompiled
     def loss(self, S: CountSketch, A: Tensor) -> Tensor:
         if self.rank is None:
             raise InputError("This ProxyLoss has no rank. Give it one, as in ProxyLoss(rank=20).")
@@ -43,7 +46,8 @@ class ProxyLoss(Objective):
         if matrix.dtype.is_complex:
             raise InputError("ProxyLoss.loss takes a real matrix. Put the real and imaginary parts side by side.")
         unit = unit_scale(finite_peak(matrix))
-        return proxy_loss(S, matrix.scaled(unit), self.rank).clamp_min(1e-30).sqrt() / unit
+        with full_precision(matrix.device):
+            return proxy_loss(S, matrix.scaled(unit), self.rank).clamp_min(1e-30).sqrt() / unit
 
 
 def is_proxy_loss(objective: Objective | None, rank: int) -> bool:

@@ -18,17 +18,18 @@ from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.missing import Fill
+from lsketch.precision import full_precision
 
 _HALVES = (torch.float16, torch.bfloat16)
 
 
 @contextlib.contextmanager
 def own_arithmetic() -> Iterator[None]:
-    """Undo a Trainer's `precision`: errors are small differences of energies, and half precision has none left."""
+    """Undo a Trainer's `precision` and TF32: errors are small differences of squared norms, which they would lose."""
     default = torch.get_default_dtype()
     with contextlib.ExitStack() as stack:
-        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-            stack.enter_context(torch.autocast(kind, enabled=False))
+        for kind in ("cpu", "cuda"):
+            stack.enter_context(full_precision(torch.device(kind)))
         if default in _HALVES:
             torch.set_default_dtype(torch.float32)
             stack.callback(torch.set_default_dtype, default)

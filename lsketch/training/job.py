@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
+import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
@@ -15,6 +16,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lsketch.errors import InputError, require_integer
 from lsketch.placement.workers import Workers
+from lsketch.precision import full_precision
 from lsketch.training.classes import instance
 from lsketch.training.console import KeepTerminationHandler, quiet_lightning
 from lsketch.training.processes import launched_shape, patient_threads, usable_gpus, workers_of
@@ -90,8 +92,9 @@ class Job:
     def workers(self) -> Workers:
         return workers_of(self._first_trainer)
 
+    @full_precision(torch.device("cpu"))
     def launch(self, work: Callable[[], Result]) -> Result:
-        """Run `work` on every process, starting those that torchrun or SLURM has not."""
+        """Run `work` in full precision on every process, starting those that torchrun or SLURM has not."""
         strategy = self._first_trainer.strategy
         if strategy.launcher is None:
             return work()

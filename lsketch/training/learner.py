@@ -242,6 +242,11 @@ class ValueLearner(LearnerState):
         self.record(self.trainer.log_every_n_steps, train_loss=loss.detach(), learning_rate=rate)  # type: ignore[attr-defined]
         return loss
 
+    @own_arithmetic()
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        """Differentiate a user's objective in full precision too."""
+        super().backward(loss, *args, **kwargs)
+
     # After each epoch, keep each side whose validation error is the lowest so far.
 
     def on_validation_epoch_start(self) -> None:

@@ -11,6 +11,7 @@ from lsketch import threads
 from lsketch.data.base import MatrixData
 from lsketch.errors import require_integer, warn_caller
 from lsketch.model import SketchModel
+from lsketch.precision import full_precision
 from lsketch.progress import progress_bar
 from lsketch.training.classes import class_path_of, instance, is_only_named, needs_config
 from lsketch.training.console import ordinary_interrupts, quiet_lightning
@@ -121,8 +122,8 @@ def train_sketch(
     """
     reporter = _EpochReporter(f"Training {title}", job.shows_progress, report)
     resume = job.broadcast(checkpoints is not None and checkpoints.last.exists())
-    # The caller may be anywhere: under no_grad, inference_mode or autocast.
-    with torch.inference_mode(False), torch.enable_grad(), torch.autocast(job.accelerator, enabled=False):
+    # The caller may be anywhere: under no_grad, inference_mode, autocast or TF32.
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(torch.device(job.accelerator)):
         learner, search, refinement = recipe.parts(seed, job.shows_progress)
         learner.label = title
         learner.info.update(info or {}, recipe=recipe.record())
