@@ -4,6 +4,7 @@ import contextlib
 import copy
 import hashlib
 import math
+import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from numbers import Real
@@ -23,7 +24,7 @@ from lsketch.operators.devices import has_float64
 from lsketch.operators.foreign import in_memory
 from lsketch.operators.matrix import Dense, Matrix, unit_scale
 from lsketch.operators.missing import Fill, count_missing
-from lsketch.precision import double_of, is_single
+from lsketch.precision import double_of, full_precision, is_single
 from lsketch.sketch.sums import Pair, Sums
 from lsketch.solvers.choice import Solvers
 from lsketch.solvers.guards import Probe
@@ -39,12 +40,13 @@ _ROUNDING = 1e-5  # a relative error that is never worth a warning
 class Accumulator:
     """A small linear summary of a matrix, which starts at zero. Get one from `model.accumulator()`.
 
-    Accumulators of one model can be added, subtracted and multiplied by a number, and so are their matrices. Use each
-    from one thread at a time.
+    Accumulators of one model can be added, subtracted and multiplied by a number, and so are their matrices. Threads
+    may share one: each call sees it as it is between two changes.
     """
 
     __array_ufunc__ = None  # lets a NumPy number multiply it from the left
 
+    @uncompiled
     def __init__(
         self,
         record: checkpoint.Record,
@@ -57,6 +59,7 @@ class Accumulator:
         sketches, rank, seed, _ = self._record
         rng = np.random.default_rng([seed, *b"sums"])
         self._gauge = gauge or Probe.draw(sketches.shape, rng, gauge_size(sketches.shape, rank))
+        self._lock = threading.RLock()
         self._solvers = solvers
         self._solver = OnePass(self._solvers.plan(None, None), self._gauge)
         self._identity = _identity_of(self._solver.pairs())
@@ -115,9 +118,9 @@ class Accumulator:
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[None]:
-        """Sums that were made in inference mode could never be changed outside it."""
+        """Keep other threads out, and leave inference mode, since sums made in it could never be changed outside it."""
         device = self._sums.flat.device
-        with torch.inference_mode(False), torch.no_grad(), threads.alone(), threads.without_autocast(device):
+        with self._lock, torch.inference_mode(False), torch.no_grad(), threads.alone(), full_precision(device):
             yield
 
     def _adopt(self, home: torch.device | None, dtype: torch.dtype) -> None:
@@ -161,7 +164,8 @@ class Accumulator:
             raise InputError(f"Only an accumulator adds to one, not a {type(other).__name__}. For a block, call add.")
         if other._identity != self._identity:
             raise _of_another_model()
-        with self._changing():
+        first, second = sorted((self, other), key=id)  # in one order, or a += b and b += a could wait for each other
+        with first._lock, second._lock, self._changing():
             self._adopt(other._home, other._dtype)
             self._sums.flat.add_(other._sums.flat.to(self._sums.flat.device), alpha=sign)
         return self
@@ -198,8 +202,9 @@ class Accumulator:
         tolerance = check_tolerance(tolerance)
         k = sketches.checked_rank(rank, trained_rank if tolerance is None else None)
         solver = replace(self._solver, interpolation=self._solvers.interpolation())
+        now = copy.copy(self)
         (U, s, Vt), errors, *_ = untracked(
-            self._sums.flat.device, lambda: _solve(solver, self._sums, max(k, trained_rank), self._dtype)
+            now._sums.flat.device, lambda: _solve(solver, now._sums, max(k, trained_rank), now._dtype)
         )
         assert errors is not None
         error = float(errors[trained_rank - 1])
@@ -211,13 +216,13 @@ class Accumulator:
                 AccuracyWarning,
             )
         solution = Solution(Factors(U[:, :k].contiguous(), s[:k], Vt[:k]), errors[:k])
-        like = np.empty((1, 1)) if self._home is None else torch.empty(1, 1, dtype=torch.float32, device=self._home)
+        like = np.empty((1, 1)) if now._home is None else torch.empty(1, 1, dtype=torch.float32, device=now._home)
         return Batch(like).answer_svd(solution, return_error, tolerance)
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _sums=copy.copy(self._sums))
         with self._changing():
+            vars(other).update(vars(self), _sums=copy.copy(self._sums), _lock=threading.RLock())
             other._sums.flat = self._sums.flat.clone()
         return other
 
@@ -230,7 +235,8 @@ class Accumulator:
         checkpoint.write(path, self._content())
 
     def _content(self) -> dict[str, Any]:
-        state = {"sums": self._sums.flat.cpu(), "dtype": self._dtype, "gives_tensors": self._home is not None}
+        now = copy.copy(self)
+        state = {"sums": now._sums.flat.cpu(), "dtype": now._dtype, "gives_tensors": now._home is not None}
         state["gauge"] = [checkpoint.encode_sketch(side) for side in (self._gauge.left, self._gauge.right)]
         return {"lsketch": {**checkpoint.encode(self._record), "accumulator": state}}
 

@@ -1,5 +1,6 @@
 """`Stream`: low-rank approximation of a sequence of matrices, with no training run."""
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -35,7 +36,7 @@ _MODEL_BINS_PER_RANK = 24
 class Stream:
     """Solves matrices of one shape in turn, and learns from each to solve the next one sooner.
 
-    It takes what a `SketchModel` takes; a stack is solved in order. Use one stream from one thread at a time.
+    It takes what a `SketchModel` takes; a stack is solved in order. Threads that share a stream take turns.
 
     Args:
         model: gives the shape, the defaults and `to_model`'s sketches. Without one, the first matrix sets the shape.
@@ -72,6 +73,14 @@ class Stream:
         self.passes: int = 0
         self._model: SketchModel | None = model
         self._state: states.State = states.State(shape=model.shape if model else None)
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _lock=threading.RLock())
 
     @property
     def shape(self) -> tuple[int, int] | None:
@@ -100,11 +109,12 @@ class Stream:
         k = self.rank if rank is None else require_integer("rank", rank, 1, self.rank, ", the stream's rank")
         tolerance = check_tolerance(tolerance)
         measured = bool(return_error) or tolerance is not None
-        batch, solutions, last = self._solve(
-            A, lambda step, A, name: solve_checked(step.decompose, A, k, name, measured)
-        )
-        answer = batch.answer_svd(batch.joined(solutions), return_error, tolerance, return_info)
-        self._state, self.passes = last.after, last.passes
+        with self._lock:
+            batch, solutions, last = self._solve(
+                A, lambda step, A, name: solve_checked(step.decompose, A, k, name, measured)
+            )
+            answer = batch.answer_svd(batch.joined(solutions), return_error, tolerance, return_info)
+            self._state, self.passes = last.after, last.passes
         return answer
 
     @uncompiled
@@ -117,8 +127,9 @@ class Stream:
             count = require_integer("n_clusters", count, 1, matrix.shape[0], ", the number of rows")
             return cluster(step, matrix, count, start, name)
 
-        batch, clusterings, last = self._solve(A, work)
-        self._state, self.passes = last.after, last.passes
+        with self._lock:
+            batch, clusterings, last = self._solve(A, work)
+            self._state, self.passes = last.after, last.passes
         return batch.answer(clusterings)
 
     def _solve(self, A: Any, work: Callable[[Step, Matrix, str], Result]) -> tuple[Batch, list[Result], Step]:
@@ -142,7 +153,7 @@ class Stream:
 
     @uncompiled
     def to_model(self) -> SketchModel:
-        """A fixed model for matrices like the last few. Unlike the stream, it does not notice a hard matrix."""
+        """A fixed model for matrices like the last few."""
         state = self._state
         if state.shape is None or state.basis is None:
             if self._model is None:
@@ -180,7 +191,8 @@ class Stream:
             checkpoint.encode(self._model.record()) if self._model else {"format_version": checkpoint.FORMAT_VERSION}
         )
         options = {"rank": self.rank, "accuracy": self.accuracy, "seed": self.seed, "fill": self.fill}
-        stream = {"options": options, "passes": self.passes, "state": states.encode(self._state)}
+        with self._lock:
+            stream = {"options": options, "passes": self.passes, "state": states.encode(self._state)}
         checkpoint.write(path, {"lsketch": {**entry, "stream": stream}})
 
     @classmethod
