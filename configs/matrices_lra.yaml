@@ -8,6 +8,7 @@ seed: 0
 data:
   kind: matrices
   path: null
+  split: ordered  # tests on the last matrices; random is the paper's split
 model:
   rank: 10
   sketch_size: 20

@@ -1,52 +1,111 @@
 """Writing files so that a crash or a full disk leaves the previous version whole."""
 
 import contextlib
+import glob
 import os
+import shutil
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from filelock import FileLock
+
 from lsketch.errors import WriteError
 
+PRIVATE_FILE = 0o600
+PRIVATE_FOLDER = 0o700
+
 
 @contextlib.contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """The name for a hidden file beside `path` that replaces it once the block ends without an error."""
-    target = Path(path)
-    partial = _partial(target, uuid.uuid4().hex[:8])
+def atomic_path(path: str | os.PathLike[str], mode: int = 0o666, *, tidy: bool = True) -> Iterator[Path]:
+    """Give an empty hidden file that replaces `path`, or the file that it links to, if the block ends without an error.
+
+    Args:
+        path: if it exists, it keeps its permissions, and the hidden file is private until it is whole.
+        mode: the permissions of a new file, before the umask.
+        tidy: remove what killed writers of `path` left. That lists the folder, so a writer of many files does it once.
+    """
+    target = Path(os.path.realpath(path))
+    stem = f".{target.name[:100]}"
+    partial = target.with_name(f"{stem}.{uuid.uuid4().hex[:8]}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        with open(partial, "r+b") as stream:
-            os.fsync(stream.fileno())
-        os.replace(partial, target)
+        if tidy:
+            remove_partials(target.parent, glob.escape(stem))
+        with _claimed(partial):
+            partial.touch(PRIVATE_FILE if _is_occupied(path) else mode, exist_ok=False)
+            yield partial
+            with open(partial, "r+b") as stream:
+                copy_permissions(target, partial)
+                os.fsync(stream.fileno())
+            os.replace(partial, target)
     except OSError as error:
         raise WriteError(
-            f"Could not write {target}: {error.strerror or error}. Any earlier version of it is untouched. "
+            f"Could not write {path}: {error.strerror or error}. Any earlier version of it is untouched. "
             "Free some space or choose a folder you can write to, then run again."
         ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 @contextlib.contextmanager
-def atomic_writer(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """`atomic_path`, opened."""
-    with atomic_path(path) as partial, open(partial, "wb") as stream:
+def atomic_writer(path: str | os.PathLike[str], mode: int = 0o666, *, tidy: bool = True) -> Iterator[BinaryIO]:
+    """Open the file of `atomic_path`."""
+    with atomic_path(path, mode, tidy=tidy) as partial, open(partial, "wb") as stream:
         yield stream
 
 
-def _partial(target: Path, mark: str) -> Path:
-    return target.with_name(f".{target.name[:100]}.{mark}.partial")
+def _is_occupied(path: str | os.PathLike[str]) -> bool:
+    """Tell whether a file is there, and refuse what a rename would destroy, such as a device or a pipe."""
+    with contextlib.suppress(FileNotFoundError):
+        if not stat.S_ISREG(os.stat(path).st_mode):
+            raise OSError("it is not a regular file")
+        return True
+    return False
 
 
-def remove_partials(target: Path) -> None:
-    """Delete what a process that was killed had written of `target`."""
-    for partial in target.parent.glob(".*.partial"):
-        if partial == _partial(target, partial.stem.rpartition(".")[2]):
-            partial.unlink(missing_ok=True)
+@contextlib.contextmanager
+def _claimed(partial: Path) -> Iterator[None]:
+    """Hold a partial file's lock, which ends with the process, and then delete the file if it is still there.
+
+    The lock is a file of its own, because HDF5 locks the files that it writes.
+    """
+    lock = FileLock(partial.with_suffix(".lock"), timeout=0)
+    try:
+        lock.acquire()
+    except (OSError, NotImplementedError):
+        if partial.exists():  # another's. A new one is written even where the file system has no locks.
+            raise
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        lock.release()
+        with contextlib.suppress(OSError):
+            os.unlink(lock.lock_file)
+
+
+def remove_partials(folder: Path, stem: str = ".*") -> None:
+    """Delete the partial files whose writers were killed, of those that start with the pattern `stem`."""
+    for partial in folder.glob(f"{stem}.{'[0-9a-f]' * 8}.partial"):
+        with contextlib.suppress(OSError, NotImplementedError), _claimed(partial):  # a live writer's lock refuses
+            pass
+
+
+def copy_permissions(old: Path, new: Path) -> None:
+    """Give `new` the owner, group, mode and access list of `old`, if that exists. Nobody gains access by it."""
+    with contextlib.suppress(FileNotFoundError, PermissionError):  # FAT has no permissions
+        status = old.stat()
+        if hasattr(os, "chown"):
+            for owner in (-1, status.st_uid):  # only root can give a file away
+                with contextlib.suppress(OSError):
+                    os.chown(new, owner, status.st_gid)
+        if new.stat().st_gid == status.st_gid:
+            shutil.copystat(old, new)
+            os.utime(new)
+        else:
+            new.chmod(status.st_mode & 0o707)
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:

@@ -3,9 +3,10 @@
 from dataclasses import fields
 
 from lsketch.cli.options import Options
-from lsketch.cli.stored_data import SPLIT_OPTIONS, check_model_shape, stored_data
+from lsketch.cli.stored_data import check_model_shape, stored_data
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
+from lsketch.data.split import SPLIT_OPTIONS
 from lsketch.errors import InputError
 from lsketch.model import SketchModel
 

@@ -37,7 +37,7 @@ class _Terminated(BaseException):
 
 
 def main(args: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0 on success, 2 for bad input, 1 for a failed write and 128 + N for signal N."""
+    """Run a command. The status is 0 on success, 2 for bad input, 1 for a failure and 128 + N for signal N."""
     command, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"lsketch {lsketch.__version__}" if command == "--version" else _USAGE)
@@ -52,6 +52,10 @@ def main(args: Sequence[str] | None = None) -> int:
     except (LsketchError, OSError) as error:
         print(f"error: {error}", *getattr(error, "__notes__", []), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except MemoryError as error:
+        fix = "Lower the rank or the sketch's sizes, or give smaller matrices."
+        print(f"error: Memory ran out. {error}".rstrip(". ") + f". {fix}", file=sys.stderr)
+        return 1
     except (KeyboardInterrupt, _Terminated) as stop:
         print("\nInterrupted.", *getattr(stop, "__notes__", []), file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)

@@ -11,7 +11,7 @@ from pathlib import Path
 from lsketch.cli.locks import lock_folder, remove_if_empty
 from lsketch.cli.run_dir import make_folder
 from lsketch.errors import InputError
-from lsketch.files import write_atomically
+from lsketch.files import PRIVATE_FOLDER, atomic_path, copy_permissions, write_atomically
 
 _MANIFEST = ".whole.json"  # in the stage: the names of its results, once they are all there
 
@@ -77,7 +77,7 @@ class ResultFolder:
         is_new = self.make()
         self.clear_stage()
         try:
-            make_folder(self.stage)
+            make_folder(self.stage, PRIVATE_FOLDER)
             yield self.stage
             self.publish()
         except BaseException:
@@ -88,7 +88,10 @@ class ResultFolder:
             raise
 
     def publish(self) -> None:
-        write_atomically(self.stage / _MANIFEST, json.dumps([path.name for path in self.results_in(self.stage)]))
+        names = [path.name for path in self.results_in(self.stage)]
+        for name in names:
+            copy_permissions(self.path / name, self.stage / name)
+        write_atomically(self.stage / _MANIFEST, json.dumps(names))
         try:
             self._move_whole_stage()
         except BaseException:  # such as Ctrl-C, which must not leave a mixture
@@ -101,11 +104,20 @@ class ResultFolder:
         if not manifest.exists():
             return
         names = set(json.loads(manifest.read_bytes()))
-        if (self.stage / self._last).exists():
-            (self.path / self._last).unlink(missing_ok=True)
+        if (self.stage / self._last).exists() and (self.path / self._last).is_file():
+            (self.path / self._last).resolve().unlink()
         for stale in self.results_in(self.path):
             if stale.name not in names:
                 stale.unlink()
         for new in sorted(self.results_in(self.stage), key=lambda path: path.name == self._last):
-            os.replace(new, self.path / new.name)
+            _move(new, self.path / new.name)
         self.clear_stage()
+
+
+def _move(new: Path, target: Path) -> None:
+    if not target.is_symlink():
+        os.replace(new, target)
+        return
+    with atomic_path(target, new.stat().st_mode) as partial:  # the link may lead to another disk
+        shutil.copyfile(new, partial)
+    new.unlink()

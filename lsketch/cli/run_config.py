@@ -4,7 +4,7 @@ import json
 import pkgutil
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from lsketch.experiment.tracking import WandbOptions
 from lsketch.formats.kinds.choice import kinds_that_read
 from lsketch.placement import Placement
 from lsketch.sketch.objective import Objective
+from lsketch.training.classes import is_library_class, needs_config
 from lsketch.training.job import Job, TrainerOptions
 from lsketch.training.learner import ValueLearner
 from lsketch.training.pipeline import TRAINING_ARGUMENTS, Recipe
@@ -46,6 +47,11 @@ _CLASSES = {
     "optimizer": OptimizerCallable,
     "lr_scheduler": LRSchedulerCallable,
 }
+# The keys whose text is never taken for a class: the readers' and W&B's options, and names of files and folders.
+_PLAIN_TEXT = re.compile(
+    r"(data|wandb)\.(?!class_path|init_args|dict_kwargs|help)\w+"
+    r"|baselines\.(name|sketch)|trainer\.default_root_dir|.*\.init_args\.(save_dir|dirpath)"
+)
 _BUDGETS = (EarlyStopping, Timer, GradientAccumulationScheduler)  # a fair comparison gives every method these
 
 
@@ -106,7 +112,7 @@ class RunConfig:
         if "data.class_path" in choice.keys() | settings.keys():
             settings = without_replaced(settings, choice)
         imports = []
-        if "class_path" in f"{settings}{args}":
+        if "class_path" in f"{settings if folders else ''}{args}":
             given = yaml.safe_load(early["import_from"] or "[]") or settings.get("import_from") or []
             imports = _allow_imports([*(given if isinstance(given, list) else [given]), Path.cwd(), *folders])
         self.kind = None if early["data.class_path"] or "data.class_path" in settings else _kind(early, settings)
@@ -136,6 +142,34 @@ class RunConfig:
         data = loaded(from_config(entry, LightningDataModule).make, source, self.values["seed"], alone)
         data.fingerprint = data.fingerprint or data.collection.fingerprint()
         return data
+
+
+def without_imports(stored: dict[str, Any], args: Sequence[str]) -> dict[str, Any]:
+    """Check a run's config that the user did not give, and drop its folders of modules.
+
+    The parser imports any dotted name where a class or a function may stand, also from within a text of YAML. So each
+    text with a dot or an escape must be plain by its key, a library's class, or typed by the user.
+    """
+    settings = {key: value for key, value in stored.items() if key != "import_from"}
+    typed = {*args, *re.findall(r"[\w./-]+", " ".join(args))}
+    for key, text in _texts(settings):
+        may_import = key == "data" or re.search(r"[.\\]", text)  # "data" may name a further config file
+        is_harmless = _PLAIN_TEXT.fullmatch(key) or (key.endswith(".class_path") and is_library_class(text))
+        if may_import and not is_harmless and text not in typed:
+            raise needs_config(text)
+    return settings
+
+
+def _texts(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each text in a config with its dotted key."""
+    if isinstance(value, dict):
+        for name, entry in value.items():
+            yield from _texts(entry, f"{key}.{name}" if key else name)
+    elif isinstance(value, list | tuple | set):
+        for entry in value:
+            yield from _texts(entry, key)
+    elif not isinstance(value, int | float | None):
+        yield key, str(value)
 
 
 def _allow_imports(folders: Sequence[Any]) -> list[str]:

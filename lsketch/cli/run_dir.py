@@ -40,10 +40,10 @@ def new_run(name: str) -> Path:
     return new_folder(RUNS, f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
 
 
-def make_folder(folder: Path) -> bool:
+def make_folder(folder: Path, mode: int = 0o777) -> bool:
     """Whether the folder is new."""
     try:
-        folder.mkdir(parents=True)
+        folder.mkdir(mode, parents=True)
     except OSError as error:
         if folder.is_dir():
             return False
@@ -58,9 +58,3 @@ def latest_run(name: str | None) -> Path:
     if not configs:
         raise InputError(f"There is no run to resume under {RUNS}/. Name its folder with --run_dir, or drop --resume.")
     return max(configs, key=lambda path: path.stat().st_mtime).parent
-
-
-def remove_leftovers(folder: Path) -> None:
-    """Delete the half-written files of a run that was killed."""
-    for partial in (*folder.glob(".*.partial"), *folder.glob("*/.*.partial")):
-        partial.unlink(missing_ok=True)

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from lsketch.cli.result_folder import ResultFolder
-from lsketch.cli.run_dir import make_folder, remove_leftovers
+from lsketch.cli.run_dir import make_folder
 from lsketch.cli.solutions import INDEX, index_rows, write_solution
 from lsketch.errors import InputError
 from lsketch.evaluation.results import as_csv
-from lsketch.files import append_line, write_atomically
+from lsketch.files import PRIVATE_FOLDER, append_line, remove_partials, write_atomically
 from lsketch.formats.failures import reading
 from lsketch.stream import Stream
 
@@ -107,8 +107,8 @@ class StreamRun:
         if not count:
             self.out.clear_stage()
             (self.folder / _STATE).unlink(missing_ok=True)
-        make_folder(self.folder)
-        remove_leftovers(self.folder)
+        make_folder(self.folder, PRIVATE_FOLDER)  # if it is the stage
+        remove_partials(self.folder)
         self.note()
         write_atomically(self.folder / _RECORD, json.dumps(self.record, indent=2) + "\n")
         write_atomically(self.folder / INDEX, as_csv([_HEADER, *self._rows(count)]))

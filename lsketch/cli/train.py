@@ -17,16 +17,16 @@ from lsketch.cli import run_dir
 from lsketch.cli.config_file import find_config, flatten, packaged_names, read_config, read_configs
 from lsketch.cli.options import peek, peek_all, wants_help
 from lsketch.cli.output import announce, conclude, describe_test, tracking
-from lsketch.cli.run_config import RunConfig, require_known
+from lsketch.cli.run_config import RunConfig, require_known, without_imports
 from lsketch.cli.run_dir import BEST, CONFIG, LAST
 from lsketch.cli.trainer_options import job_of
 from lsketch.data.base import MatrixData
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.payback import compare_solvers, compares_solvers
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.experiment.comparison import Comparison
+from lsketch.experiment.comparison import MAX_TRIALS, SKETCHES, Comparison
 from lsketch.experiment.methods import check_methods, other_objective
-from lsketch.files import write_atomically
+from lsketch.files import remove_partials, write_atomically
 from lsketch.training.job import Job
 from lsketch.training.pipeline import TRAINING_ARGUMENTS, Recipe, train_sketch
 from lsketch.training.saving import RunCheckpoints
@@ -61,7 +61,11 @@ def run(args: Sequence[str]) -> None:
         raise InputError(f"Give --config: a YAML file, or one of {', '.join(packaged_names())}.")
 
     flags = [arg for arg in args if arg != "--print_config"]  # jsonargparse would take it for its own
-    run = RunConfig(settings if files or stored is None else stored, flags, [file.parent for file in files])
+    if stored is not None and not files:
+        settings = without_imports(stored, flags)
+    elif stored is not None and "data.split" in stored and "data.class_path" not in settings:
+        settings = {"data.split": stored["data.split"]} | settings  # the default may have been another then
+    run = RunConfig(settings, flags, [file.parent for file in files])
     config = run.values
     require_known(run.baselines, run.definitions)
     if early["print_config"] is not None:
@@ -72,7 +76,7 @@ def run(args: Sequence[str]) -> None:
     require_integer("The number of epochs", recipe.epochs, 1)
     learner = recipe.parts(config["seed"])[0]
     solver.check_objective(other_objective(recipe))
-    require_integer("trials", config["trials"], 1)
+    require_integer("trials", config["trials"], 1, MAX_TRIALS)
     job = job_of(config["trainer"])
     is_trial_run = bool(config["trainer"]["fast_dev_run"])
     if is_trial_run and resume:
@@ -115,7 +119,8 @@ def _as_yaml(config: dict[str, Any]) -> str:
 def _begin(folder: Path, config: dict[str, Any], resume: bool) -> None:
     run_dir.make_folder(folder)
     run_dir.take(folder, resume)  # another run may have come while the data was read
-    run_dir.remove_leftovers(folder)
+    remove_partials(folder)
+    remove_partials(folder / SKETCHES)
     write_atomically(folder / CONFIG, _as_yaml(config))
     print(f"Run directory: {folder}")
 

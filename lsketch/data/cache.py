@@ -4,12 +4,15 @@ An entry is the matrices one after another, then a JSON index, then a trailer wi
 everything before it. The index comes last because the number of frames is only known once they are all decoded.
 """
 
+import atexit
 import contextlib
 import hashlib
 import json
 import mmap
 import os
+import re
 import struct
+import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
@@ -21,8 +24,8 @@ import scipy.sparse
 from filelock import FileLock
 
 from lsketch.data.split import SPLIT_OPTIONS
-from lsketch.errors import WriteError
-from lsketch.files import atomic_writer
+from lsketch.errors import InputError, WriteError
+from lsketch.files import PRIVATE_FILE, PRIVATE_FOLDER, atomic_writer, remove_partials
 from lsketch.formats.collection import Collection
 from lsketch.formats.failures import reading
 from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, suffix_of
@@ -34,6 +37,10 @@ _VERSION = 2
 _READER_VERSIONS = dict.fromkeys(READ_IN_PARTS, 4)
 _TRAILER = struct.Struct("<QI")
 _ALIGNMENT = 64  # a cache line; also keeps matrices of different dtypes aligned
+_DEFAULT_GIGABYTES = 10
+_KEPT_SECONDS = 30 * 24 * 3600  # after an entry's last use
+_KEY = "[0-9a-f]" * 32
+_OWN_FILE = re.compile(rf"\.?{_KEY}\.(matrices|lock).*")
 
 
 _Decode = Callable[[list[str]], Iterable[tuple[str, Any]]]
@@ -48,6 +55,45 @@ def cache_folder() -> Path:
     if folder := os.environ.get("LSKETCH_CACHE"):
         return Path(folder).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lsketch"
+
+
+def private_cache_folder() -> Path:
+    """Create the cache folder, or close an existing one to other users. One that holds other files too stays open."""
+    folder = cache_folder()
+    with contextlib.suppress(OSError):  # writing to it reports the cause
+        folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+        own = {file: bool(_OWN_FILE.fullmatch(file.name)) for file in folder.iterdir()}
+        for file in filter(own.get, own):
+            with contextlib.suppress(OSError):  # another user's, or just removed
+                file.chmod(PRIVATE_FILE)
+        if all(own.values()) or not os.environ.get("LSKETCH_CACHE"):
+            folder.chmod(PRIVATE_FOLDER)
+    return folder
+
+
+def _most_bytes() -> float:
+    given = os.environ.get("LSKETCH_CACHE_GB") or _DEFAULT_GIGABYTES
+    with contextlib.suppress(ValueError):
+        if float(given) >= 0:
+            return float(given) * 1e9
+    raise InputError(f"LSKETCH_CACHE_GB is {given!r}. Set it to a number of gigabytes, such as {_DEFAULT_GIGABYTES}.")
+
+
+def _evict(folder: Path, room: float, in_use: Path | None = None) -> None:
+    """Keep the entries last used that fit in `room` bytes. A process that has mapped another can go on reading it."""
+    remove_partials(folder, f".{_KEY}.matrices")
+    statuses = {}
+    for entry in folder.glob(f"{_KEY}.matrices"):
+        with contextlib.suppress(OSError):
+            statuses[entry] = entry.stat()
+    for entry, status in sorted(statuses.items(), key=lambda item: (item[0] != in_use, -item[1].st_mtime)):
+        if entry == in_use or (status.st_size <= room and time.time() - status.st_mtime < _KEPT_SECONDS):
+            room -= status.st_size
+            continue
+        lock = entry.with_suffix(".lock")
+        with contextlib.suppress(OSError, NotImplementedError), FileLock(lock, timeout=0):  # or it is being opened
+            entry.unlink()
+            lock.unlink(missing_ok=True)
 
 
 def read_whole(decoder: Decoder) -> Collection:
@@ -98,7 +144,8 @@ def cached(
     `decode` runs only if there is no sound entry for the names and contents of `files` and for `settings`. It gets a
     list for its notes, which are kept with the entry. One matrix is in memory at a time.
     """
-    entry = cache_folder() / f"{_key(files, settings)}.matrices"
+    room = _most_bytes()
+    entry = private_cache_folder() / f"{_key(files, settings)}.matrices"
     found = _load(entry)
     if found is None:
         with _sole_writer(entry):
@@ -108,6 +155,11 @@ def cached(
                 found = _load(entry)
     if found is None:
         raise WriteError(f"Could not read back the cache file {entry}. Set LSKETCH_CACHE to a folder on another disk.")
+    with contextlib.suppress(OSError):  # a cache that can only be read
+        os.utime(entry)
+        if entry.stat().st_size > room:  # until then, the run's other processes need it
+            atexit.register(_evict, entry.parent, room)
+    _evict(entry.parent, room, entry)
     matrices, index = found
     return Collection(matrices, index["names"], source, channels, index["notes"])
 
@@ -130,10 +182,7 @@ def _sole_writer(entry: Path) -> Iterator[None]:
     """Make other processes wait instead of decoding too. Without a lock, the atomic write still keeps them safe."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, NotImplementedError):
-            entry.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(entry.with_suffix(".lock")))
-            for abandoned in entry.parent.glob(f".{entry.name}.*"):  # by a writer that was killed
-                abandoned.unlink()
+            stack.enter_context(FileLock(entry.with_suffix(".lock"), mode=PRIVATE_FILE))
         yield
 
 
@@ -141,7 +190,7 @@ def _store(entry: Path, decode: _Decode) -> None:
     index: dict[str, list[Any]] = {"names": [], "notes": [], "layout": []}
     checksum = 0
     try:
-        with atomic_writer(entry) as stream:
+        with atomic_writer(entry, PRIVATE_FILE) as stream:
             for name, matrix in decode(index["notes"]):
                 if scipy.sparse.issparse(matrix):
                     raise _SparseFound

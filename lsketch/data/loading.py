@@ -10,6 +10,10 @@ import torch
 from torch.utils.data import DataLoader, DistributedSampler
 
 from lsketch.data.examples import Example, Examples
+from lsketch.errors import require_integer
+
+_MAX_BATCH_SIZE = 1 << 16
+_MAX_DRAWS = 1 << 24  # of an epoch, whose order is drawn before its first step
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,10 @@ class Sampling:
     steps: int = 12
     batch_size: int = 4
     seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_integer("batch_size", self.batch_size, 1, _MAX_BATCH_SIZE, ", since a step holds all its matrices")
+        require_integer("steps_per_epoch", self.steps, 1, _MAX_DRAWS // self.batch_size, " at this batch_size")
 
 
 class _OwnShare(DistributedSampler[Any]):

@@ -1,6 +1,7 @@
 """The user's own matrices, from files."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from lsketch.data.base import CachedData
 from lsketch.formats.kinds.matrices import MatrixReader
@@ -12,3 +13,5 @@ class MatrixFiles(MatrixReader, CachedData):
 
     It takes the options of `MatrixReader` and of `MatrixData`.
     """
+
+    split: Literal["random", "ordered"] = "ordered"  # most stacks are in the order of time

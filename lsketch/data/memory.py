@@ -35,7 +35,7 @@ class MemoryData(MatrixData):
         split_seed: seeds that choice.
         fill: what replaces missing entries: a number, or each matrix's "mean". None refuses them.
         split: "random"; "ordered", which validates and tests on the last ones; or the indices of "train", "val" and
-            "test", which take the place of the fractions.
+            "test", which take the place of the fractions. None is "ordered" if there is a test part, else "random".
         test_fraction: the share that is held out for the test.
     """
 
@@ -48,10 +48,12 @@ class MemoryData(MatrixData):
         split_seed: int = 0,
         fill: Fill = None,
         *,
-        split: Literal["random", "ordered"] | Mapping[str, Sequence[int]] = "random",
+        split: Literal["random", "ordered"] | Mapping[str, Sequence[int]] | None = None,
         test_fraction: float = 0.0,
     ) -> None:
         self.matrices = _indexable(matrices)
+        if split is None:
+            split = "ordered" if test_fraction else "random"
         super().__init__(
             split=split if isinstance(split, str) else "random",
             test_fraction=test_fraction,

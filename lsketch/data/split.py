@@ -7,9 +7,9 @@ import numpy as np
 
 from lsketch.errors import InputError, require_integer
 
-# More validation matrices than this cost an exact decomposition each and do not change which sketch is kept.
 # These decide which matrices a sketch is trained on, so they cannot change afterwards.
 SPLIT_OPTIONS = ("split", "test_fraction", "val_fraction", "max_train", "split_seed")
+# More validation matrices than this cost an exact decomposition each and do not change which sketch is kept.
 MAX_VALIDATION = 32
 TEST_FRACTION = 0.2
 VAL_FRACTION = 0.15
@@ -65,5 +65,5 @@ def given_parts(indices: Mapping[str, Sequence[int]], count: int) -> Parts:
 
 
 def default_training_part(count: int) -> list[int]:
-    """The training matrices of a DataModule whose split options are left as they are."""
+    """The training matrices of a DataModule of reviews whose split options are left as they are."""
     return split_indices(count, "random", TEST_FRACTION, VAL_FRACTION, None, 0).train

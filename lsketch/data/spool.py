@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lsketch.data.cache import cache_folder
+from lsketch.data.cache import cache_folder, private_cache_folder
 from lsketch.errors import LsketchError, WriteError
 
 _COPIED_ENTRIES = 1 << 22
@@ -26,8 +26,7 @@ def spooled(blocks: Iterator[Any]) -> np.ndarray | list[Any]:
     dtype = np.result_type(*head).newbyteorder("=")
     shape = head[0].shape[1:]
     try:
-        cache_folder().mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=cache_folder()) as stream:
+        with tempfile.TemporaryFile(dir=private_cache_folder()) as stream:
             misfit = []
             for block in itertools.chain((head.pop(0) for _ in range(2)), blocks):
                 if not (isinstance(block, np.ndarray) and np.can_cast(block.dtype, dtype)):

@@ -1,6 +1,7 @@
 """Frames of videos and images: the paper's Friends and Logo datasets."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from lsketch.data import samples
 from lsketch.data.base import CachedData
@@ -18,6 +19,8 @@ class VideoData(VideoReader, CachedData):
     """
 
     sample = Sample(samples.CLIP, samples.CLIP_SOURCE)
+
+    split: Literal["random", "ordered"] = "ordered"  # a frame between two training frames is too easy a test
 
     def _frame_size(self) -> Size:
         size = super()._frame_size()

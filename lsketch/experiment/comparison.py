@@ -19,6 +19,7 @@ from lsketch.training.pipeline import Recipe, train_sketch
 from lsketch.training.saving import RunCheckpoints
 
 SKETCHES = "sketches"  # the folder of a run that holds the baselines and the further trials
+MAX_TRIALS = 1000  # each trains every method, and its sketches stay in memory
 
 
 @dataclass

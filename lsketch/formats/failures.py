@@ -24,7 +24,10 @@ MAX_LINE = 2**26  # characters in a line of text
 MAX_DEFLATE_RATIO = 1100  # zlib cannot compress by more than 1032 to 1
 MAX_TEXT_RATIO = 250  # text may unpack to this many times its size
 FREE_TEXT_BYTES = 2**27  # or to this many bytes, whatever its size
-_LEAST_WRITTEN_SHARE = 1e-4  # of the chunks of an array that is far larger than its file
+MAX_CHUNK_BYTES = 2**30
+_FREE_UNWRITTEN_BYTES = 2**31  # an array up to this size is read in seconds, whatever its file holds
+_FREE_SPARSE_SIDES = 2**21  # a sparse matrix may have this many rows and columns together, whatever its entries
+_MOST_LINES_PER_ENTRY = 1000  # or this many for each entry
 
 
 @contextlib.contextmanager
@@ -105,7 +108,30 @@ def check_stored(path: Path, claimed: int, available: int) -> None:
         )
 
 
-def check_written(path: Path, claimed: int, stored: int, written_share: Callable[[], float]) -> None:
-    """Refuse a large array of which next to nothing was written. Its written chunks may be compressed to any size."""
-    if claimed > max(1 << 30, stored * MAX_DEFLATE_RATIO) and written_share() < _LEAST_WRITTEN_SHARE:
-        check_stored(path, claimed, stored * MAX_DEFLATE_RATIO)
+def check_written(
+    path: Path, claimed: int, stored: int, written_share: Callable[[], float], least: float = 0.6
+) -> None:
+    """Refuse an array far larger than its file, unless the `least` share of its chunks is written, however small."""
+    if claimed > max(_FREE_UNWRITTEN_BYTES, stored * MAX_DEFLATE_RATIO) and written_share() < least:
+        raise InputError(
+            f"{path} describes an array of {claimed:,} bytes, but holds only {written_share():.2%} of its chunks. If "
+            "its writer stopped early, save the written part as an array of its own; if not, the header is wrong."
+        )
+
+
+def check_chunks(path: Path, chunks: Sequence[int], itemsize: int) -> None:
+    """Refuse chunks that are too large to unpack, as is done again for each block that is read of them."""
+    if chunks and math.prod(chunks) * itemsize > MAX_CHUNK_BYTES:
+        raise InputError(
+            f"{path} is stored in chunks of {'×'.join(map(str, chunks))}; the limit is {MAX_CHUNK_BYTES:,} bytes a "
+            "chunk. Save it with smaller chunks, as by h5repack or nccopy."
+        )
+
+
+def check_occupied(source: Path | str, shape: Sequence[int], entries: int) -> None:
+    """Refuse a vast sparse matrix that is all but empty: solvers hold many dense vectors of its sides' lengths."""
+    if sum(shape) > max(_FREE_SPARSE_SIDES, _MOST_LINES_PER_ENTRY * entries):
+        raise InputError(
+            f"{source} describes a sparse array of size {'×'.join(map(str, shape))} with only {entries:,} entries. "
+            "Memory goes by the size, so leave out its empty rows and columns, or correct the size."
+        )

@@ -13,7 +13,7 @@ import xarray as xr
 
 from lsketch.errors import InputError
 from lsketch.formats import cf
-from lsketch.formats.failures import check_shape, reading
+from lsketch.formats.failures import check_chunks, check_shape, reading
 from lsketch.formats.labelled import Dims, Labelled, axis_names, blank, lazy
 from lsketch.formats.variables import checked_csr, choose_large, choose_variable, is_matrix
 from lsketch.operators.declared import as_text, attributes_of, declarations
@@ -74,6 +74,7 @@ class Tree:
                 array = xr.Variable(dims, blank(shape, matrix.dtype))
             else:
                 self.check(item, notes)
+                check_chunks(self.path, self.chunks(item), np.dtype(item.dtype).itemsize)
                 array = self._variable(item, dims, declarations(item))
             coordinates = self._coordinates(name, array, dict(zip(dims, axes, strict=True)))
             short = posixpath.basename(name)

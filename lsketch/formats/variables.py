@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.errors import InputError
+from lsketch.formats.failures import check_occupied
 from lsketch.operators.indices import check_indices
 from lsketch.operators.packing import is_numeric
 
@@ -84,6 +85,7 @@ def checked_csr(path: Path, matrix: Any) -> Any:
     check_numeric(path, matrix.dtype)
     if matrix.ndim not in (2, 3):
         raise InputError(f"{path} holds a sparse array with {matrix.ndim} axes. Save a matrix or a 3-D stack.")
+    check_occupied(path, matrix.shape, matrix.nnz)
     check_indices(matrix, str(path))
     if matrix.ndim == 3:
         return matrix

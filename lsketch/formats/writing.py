@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,7 +13,7 @@ import av
 import numpy as np
 
 from lsketch.errors import InputError
-from lsketch.files import atomic_path, remove_partials
+from lsketch.files import atomic_path
 from lsketch.formats.cf import with_sound_pointers
 from lsketch.formats.folders import NETCDF_SUFFIXES, TIFF_SUFFIXES
 from lsketch.formats.hdf5 import write_hdf5
@@ -51,7 +52,6 @@ def check_samples(path: Path, labels: Labelled) -> None:
 def write_array(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource, when_whole: Callable) -> None:
     """The `samples`, as an array with these labels. `when_whole` is called just before it takes its name."""
     write = partial(write_tiff, is_ome=True) if _is_ome(path) else _WRITERS[path.suffix.lower()]
-    remove_partials(path)
     with library_file(path) as unfinished:
         if write is not write_mp4:
             _require_room(unfinished, labels.array.size * dtype.itemsize + _HEADER_BYTES)
@@ -77,9 +77,8 @@ def _require_room(path: Path, size: int) -> None:
     free = shutil.disk_usage(path.parent).free
     if size > free:
         raise OSError(errno.ENOSPC, f"it takes {size / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free")
-    path.touch()
     reserve(path, 0, size)
-    path.unlink()
+    os.truncate(path, 0)
 
 
 @contextlib.contextmanager

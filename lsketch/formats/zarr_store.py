@@ -11,6 +11,8 @@ from lsketch.formats.labelled import Labelled
 from lsketch.formats.tree import Tree
 from lsketch.operators.declared import declarations, zarr_axis_names
 
+_LEAST_STORED_SHARE = 1e-3  # zarr stores no chunk that holds only the fill value, as most of a mask's do
+
 
 @contextlib.contextmanager
 def open_zarr(path: Path, variable: str | None, notes: list[str], for_samples: bool) -> Iterator[Labelled]:
@@ -32,7 +34,9 @@ class _Store(Tree):
         if "pickle" in repr((item.filters, item.compressors, item.serializer)).lower():
             raise InputError(f"{self.path} is encoded with pickle, which is never loaded. Save it with another codec.")
         absent = item.nchunks - item.nchunks_initialized
-        check_written(self.path, item.nbytes, item.nbytes_stored(), lambda: 1 - absent / item.nchunks)
+        check_written(
+            self.path, item.nbytes, item.nbytes_stored(), lambda: 1 - absent / item.nchunks, _LEAST_STORED_SHARE
+        )
         if absent > 0 and "_FillValue" not in declarations(item):
             unstored = f"{absent:,} of the {item.nchunks:,} chunk(s) of {self.path.name} are not stored"
             notes.append(f"{unstored}, and read as {item.fill_value or 0}.")

@@ -1,9 +1,12 @@
-"""Classes that a config names by `class_path`. Only a config can have one imported: in a checkpoint it is a name."""
+"""Classes that a config names by `class_path`. Only a config that the user gave can have one imported."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 from lsketch.errors import InputError
+
+_LIBRARIES = ("lsketch.", "pytorch_lightning.", "torch.optim.")
 
 
 class FromConfig(dict[str, Any]):
@@ -29,9 +32,16 @@ def instance(value: Any) -> Any:
     return value.make() if isinstance(value, FromConfig) else value
 
 
+def is_library_class(class_path: str) -> bool:
+    """Tell, with no import, whether the path names a class of lsketch, Lightning or torch's optimizers."""
+    module, _, name = class_path.rpartition(".")
+    found = getattr(sys.modules.get(module), name, None) if class_path.startswith(_LIBRARIES) else None
+    return isinstance(found, type) and found.__module__.startswith(_LIBRARIES)
+
+
 def needs_config(class_path: str) -> InputError:
     return InputError(
-        f"This needs the class {class_path}, and nothing that a checkpoint names is imported. "
+        f"This needs {class_path[:200]}, and nothing that only a checkpoint or a run's folder names is imported. "
         "If you trust the run, add --config with the path of its config.yaml."
     )
 

@@ -54,7 +54,8 @@ def test_two_processes_agree_and_a_resume_keeps_the_chosen_sizes(args, tmp_path)
     torch.testing.assert_close(*(torch.load(f"rank{rank}.pt") for rank in (0, 1)), rtol=0, atol=0)
     shutil.copytree("run", "finished")
     for folder in ("halfway", "finished"):
-        assert run("train", "--run_dir", folder, "--resume", "--trainer.callbacks=null", "--trainer.devices=1") == 0
+        resume = ["train", "--config", f"{folder}/config.yaml", "--run_dir", folder, "--resume"]
+        assert run(*resume, "--trainer.callbacks=null", "--trainer.devices=1") == 0
         assert results(folder)["sizes"] == results("run")["sizes"]
         assert errors(results(folder)) == pytest.approx(errors(results("run")), rel=0.05)
     assert same_sketches(Path("finished/best.ckpt"), Path("run/best.ckpt"))

@@ -128,7 +128,7 @@ def test_a_lock_is_taken_on_a_writable_file_as_nfs_requires():
     modes = []
     with mock.patch("fcntl.flock", lambda file, _: modes.append(fcntl.fcntl(file, fcntl.F_GETFL) & os.O_ACCMODE)):
         assert run(*command("stream", "out", "--reconstruct", "back/stack.npy")) == 0
-    assert modes == [os.O_RDWR] * 2
+    assert set(modes) == {os.O_RDWR}
 
 
 @pytest.mark.parametrize("more", [["--seed", 1], ["--resume"]])

@@ -65,7 +65,8 @@ def test_own_parts_work_with_two_processes_and_through_a_resume(tmp_path):
     more = ["--trainer.devices", 2, "--trainer.callbacks", recording, "--baselines", "[classical]"]
     python("train.py", *train_args(None, tmp_path / "run", *more, config=config(OWN)), fork=True)
     torch.testing.assert_close(*(torch.load(f"rank{rank}.pt") for rank in (0, 1)), rtol=0, atol=0)
-    assert run("train", "--run_dir", "halfway", "--resume", "--trainer.callbacks=null", "--trainer.devices=1") == 0
+    resume = ["train", "--config", "halfway/config.yaml", "--run_dir", "halfway", "--resume"]
+    assert run(*resume, "--trainer.callbacks=null", "--trainer.devices=1") == 0
     assert history("halfway", "learned") == pytest.approx(history("run", "learned"), rel=1e-3)
     assert errors(results("halfway")) == pytest.approx(errors(results("run")), rel=1e-3)
 
@@ -103,7 +104,8 @@ def test_a_baseline_is_the_run_with_other_keys(refused, capsys):
     assert run("eval", "--checkpoint", "run/best.ckpt", "--run_dir", "eval") == 0
     assert errors(results("eval")) == record
     changed = json.dumps([{"name": "mine", **plain}])
-    assert "baseline mine was" in refused("train", "--run_dir", "run", "--resume", "--baselines", changed)
+    resume = ["train", "--config", "run/config.yaml", "--run_dir", "run", "--resume"]
+    assert "baseline mine was" in refused(*resume, "--baselines", changed)
     assert run("eval", "--checkpoint", "run/best.ckpt", "--run_dir", "other", "--baselines", changed) == 0
     assert errors(results("other"))["mine"] != record["mine"]
 
@@ -132,7 +134,8 @@ STOPPERS = {
 def test_one_rule_stops_every_method_and_a_resume_does_not_go_on(name):
     assert run(*spiked("--trainer.callbacks", json.dumps([STOPPERS[name]]), "--baselines", "[ivy19]")) == 0
     shutil.rmtree("run/sketches")
-    assert run("train", "--run_dir", "run", "--resume") == 0
+    trusted = ["--config", "run/config.yaml"] * (name == "the user's own")
+    assert run("train", *trusted, "--run_dir", "run", "--resume") == 0
     assert len(history("run", "learned")) == len(history("run", "ivy19")) == 3
 
 

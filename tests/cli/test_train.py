@@ -78,7 +78,7 @@ def test_a_normal_run_prints_only_progress_bars_on_stderr(trained):
 
 
 def test_the_reported_error_is_the_dense_one(trained, clip):
-    data, S = VideoData(path=str(clip)), dense(lsketch.load(trained.best).left)
+    data, S = VideoData(path=str(clip), split="random"), dense(lsketch.load(trained.best).left)
     frames = [data.collection[index].astype(float) for index in data.parts.test]
     frames = [100 * A / np.linalg.norm(A, 2) for A in frames]
     learned = results(trained.folder)["methods"]["learned"]

@@ -1,4 +1,7 @@
+import os
+import stat
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -98,3 +101,62 @@ def test_a_new_version_of_one_reader_leaves_the_entries_of_the_others(tmp_path, 
     keys = [cache._key([file], {}) for file in files]
     monkeypatch.setattr(cache, "_READER_VERSIONS", {})
     assert [cache._key([file], {}) in keys for file in files] == [False, True]
+
+
+def modes(folder):
+    return {stat.S_IMODE(path.stat().st_mode) for path in folder.iterdir()}, stat.S_IMODE(folder.stat().st_mode)
+
+
+def test_the_cache_is_private_also_where_an_earlier_release_made_it(source):
+    source.read()
+    assert modes(cache_folder()) == ({0o600}, 0o700)
+    cache_folder().chmod(0o755)
+    for file in cache_folder().iterdir():
+        file.chmod(0o644)
+    source.read(width=3)
+    assert modes(cache_folder()) == ({0o600}, 0o700)
+
+
+def test_a_folder_with_other_files_keeps_them_and_its_mode(source, monkeypatch):
+    monkeypatch.setenv("LSKETCH_CACHE_GB", "0")
+    cache_folder().mkdir()
+    cache_folder().chmod(0o755)
+    (other := cache_folder() / "mine.matrices").touch()
+    other.chmod(0o644)
+    source.read()
+    assert modes(cache_folder()) == ({0o600, 0o644}, 0o755)
+
+
+def test_the_entries_last_used_stay_within_the_bound_and_an_evicted_one_can_still_be_read(source, monkeypatch):
+    first = source.read(width=1)
+    (entry,) = cache_folder().glob("*.matrices")
+    monkeypatch.setenv("LSKETCH_CACHE_GB", str(2.5 * entry.stat().st_size / 1e9))
+    for width in (2, 1, 3, 1, 4, 5):
+        for file in cache_folder().iterdir():  # the clock may tick too slowly to order them
+            os.utime(file, (file.stat().st_mtime - 1,) * 2)
+        source.read(width=width)
+    assert source.decoded == 5
+    assert len(list(cache_folder().glob("*.matrices"))) == 2
+    assert not entry.exists()
+    np.testing.assert_array_equal(first.matrices, MATRICES)
+
+
+def test_an_entry_long_unused_and_a_killed_decode_go(source):
+    source.read(width=1)
+    (entry,) = cache_folder().glob("*.matrices")
+    os.utime(entry, (0, 0))
+    entry.with_name(f".{entry.name}.0123abcd.partial").touch()
+    source.read(width=2)
+    assert not list(cache_folder().glob(f"*{entry.stem}*"))
+
+
+def test_an_entry_above_the_bound_ends_with_the_process(source, monkeypatch):
+    monkeypatch.setenv("LSKETCH_CACHE_GB", "0")
+    with mock.patch("atexit.register") as register:
+        source.read()
+    evict, *arguments = register.call_args.args
+    evict(*arguments)
+    assert list(cache_folder().iterdir()) == []
+    monkeypatch.setenv("LSKETCH_CACHE_GB", "lots")
+    with pytest.raises(InputError, match="LSKETCH_CACHE_GB"):
+        source.read()

@@ -8,7 +8,7 @@ import torch
 
 import lsketch
 from lsketch import CountSketch
-from lsketch.data.collection import Collection
+from lsketch.formats.collection import Collection
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.mat import read_mat
 from lsketch.formats.mtx import read_mtx

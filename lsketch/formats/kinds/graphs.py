@@ -13,7 +13,7 @@ import scipy.sparse
 
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.formats.failures import MAX_SIDE, check_shape, quoted, require_positive
+from lsketch.formats.failures import MAX_SIDE, check_occupied, check_shape, quoted, require_positive
 from lsketch.formats.folders import existing_path, list_files, short_names
 from lsketch.formats.kinds.base import Reader
 from lsketch.formats.text import after_comment_sign, is_filler, read_lines
@@ -82,6 +82,7 @@ class GraphReader(Reader):
         sizes = [graph.shape[0] for graph in graphs.values()]
         nodes = self.fitted.setdefault("nodes", self.nodes or max(sizes))
         check_shape("data.nodes", (nodes, nodes), 0)
+        check_occupied("data.nodes", (nodes, nodes), max(graph.nnz for graph in graphs.values()))
         if larger := sum(size > nodes for size in sizes):
             notes.append(
                 f"{larger} graph(s) have up to {max(sizes)} nodes; kept the {nodes} of highest degree in each."

@@ -8,7 +8,7 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.formats.failures import check_shape, require_positive
+from lsketch.formats.failures import check_occupied, check_shape, require_positive
 from lsketch.formats.folders import existing_path
 from lsketch.formats.kinds.base import Reader
 from lsketch.formats.reviews import read_reviews
@@ -91,6 +91,7 @@ class ReviewReader(Reader):
         columns = [words.get(word, len(words)) for word in self.fitted["vocabulary"]]
         idf = np.array(self.fitted["idf"], np.float32)
         matrices = [tf_idf.weighted_matrix(group[:, columns], idf, self.documents) for group in counts]
+        check_occupied("data.documents", matrices[0].shape, max(matrix.nnz for matrix in matrices))
         return Collection(matrices, names, str(path), notes=notes)
 
     def _kept_groups(self, sizes: Counter[str]) -> list[str]:
