@@ -16,7 +16,7 @@ from lsketch.evaluation.figures import run_pictures, validation_curves
 from lsketch.evaluation.results import Results, as_text, grid_csv, grid_markdown, legend, sections
 from lsketch.evaluation.scoring import Scorer
 from lsketch.experiment.comparison import Comparison
-from lsketch.experiment.tracking import Tracker, WandbOptions
+from lsketch.experiment.tracking import Tracker, WandbOptions, without_private
 from lsketch.files import write_atomically
 from lsketch.progress import warn
 from lsketch.training.job import Job
@@ -36,7 +36,7 @@ def tracking(config: dict[str, Any], job: Job, folder: Path, command: str) -> It
     try:
         if job.leads:
             for logger in own:
-                logger.log_hyperparams(config)
+                logger.log_hyperparams(without_private(config) if isinstance(logger, WandbLogger) else config)
             if is_tracked:
                 tracker.start(folder, config)
         yield tracker

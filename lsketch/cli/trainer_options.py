@@ -33,7 +33,7 @@ _UNUSABLE: dict[str, tuple[tuple[Any, ...], str]] = {
     "use_distributed_sampler": ((True,), "lsketch's loaders divide the matrices between the processes themselves"),
     "reload_dataloaders_every_n_epochs": ((0,), "all methods and epochs draw from the same matrices"),
     "enable_autolog_hparams": ((True,), "the loggers get the run's whole config, once"),
-    "model_registry": ((), "the best checkpoint goes to the run directory and to W&B"),
+    "model_registry": ((), "the best checkpoint goes to the run directory, and with wandb.log_model to W&B"),
 }
 
 

@@ -3,7 +3,9 @@
 import contextlib
 import io
 import json
+import os
 import shlex
+import shutil
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,17 +16,30 @@ from PIL import Image
 from pytorch_lightning.loggers import Logger, WandbLogger
 from pytorch_lightning.loggers.logger import DummyLogger
 
-from lsketch.evaluation.figures import Picture
+from lsketch.data.samples import CLIP_SOURCE, CUBE_SOURCE
+from lsketch.evaluation.page import Picture
 from lsketch.evaluation.results import Results
-from lsketch.experiment.wandb_settings import choose_mode as choose_mode
-from lsketch.experiment.wandb_settings import has_credentials as has_credentials
-from lsketch.experiment.wandb_settings import user_settings
+from lsketch.experiment.wandb_settings import choose_mode, user_settings
 from lsketch.files import write_atomically
 
 # Seconds, unless WANDB_INIT_TIMEOUT or WANDB_FINISH_TIMEOUT says otherwise. W&B's own wait at the end has no limit.
 _TIMEOUTS = {"init_timeout": 20, "finish_timeout": 30}
 _RUN_RECORD = "wandb/lsketch.json"
 _AXES = {"val_error": "epoch", "rows_moved": "epoch", "train_loss": "step", "learning_rate": "step"}
+# By itself W&B records the console, command line, folders, machine, packages, code and git state.
+_DISCREET: dict[str, Any] = {
+    "console": "off",
+    "host": "",
+    "program": "lsketch",
+    "disable_git": True,
+    "save_code": False,
+    "x_disable_meta": True,
+    "x_disable_machine_info": True,
+    "x_disable_stats": True,
+    "x_save_requirements": False,
+}
+_PATH_KEYS = ("path", "import_from", "sketch", "checkpoint", "config", "run_dir", "default_root_dir")
+_WITHHELD = "(withheld)"
 
 
 @dataclass
@@ -40,6 +55,8 @@ class WandbOptions:
             "disabled" logs nothing.
         group: Gathers related runs. Null is W&B's own setting, such as WANDB_RUN_GROUP.
         tags: Labels of the run. Null is W&B's own setting, such as WANDB_TAGS.
+        log_pictures: Also send the report's pictures of your data and of the sketch that was learned from it.
+        log_model: Also send best.ckpt, which holds the sketches, the data's path and any vocabulary.
     """
 
     project: str | None = None
@@ -48,6 +65,26 @@ class WandbOptions:
     mode: Literal["auto", "offline", "disabled"] = "auto"
     group: str | None = None
     tags: list[str] | None = None
+    log_pictures: bool = False
+    log_model: bool = False
+
+
+def without_private(value: Any, key: str = "", is_free: bool = False) -> Any:
+    """Copy a config without its paths. Of a class's arguments, which `is_free` marks, only the numbers are kept."""
+    if isinstance(value, list):
+        return [without_private(entry, key, is_free) for entry in value]
+    if isinstance(value, dict) and not is_free:
+        return {
+            name: without_private(entry, name, key in ("init_args", "dict_kwargs")) for name, entry in value.items()
+        }
+    if isinstance(value, int | float | None):
+        return value
+    return _WITHHELD if is_free or key in _PATH_KEYS or os.path.isabs(str(value)) else value
+
+
+def _is_public(data: Mapping[str, Any]) -> bool:
+    """Tell whether the sketches were trained and tested on a bundled sample. New data in `eval` has no split."""
+    return data["source"] in (CLIP_SOURCE, CUBE_SOURCE) and data["split"] is not None
 
 
 def _earlier_run(run_dir: Path) -> dict[str, Any]:
@@ -101,11 +138,13 @@ class Tracker(Logger):
         return self._logger.experiment if self._logger else DummyLogger().experiment
 
     def keep(self, checkpoint: Path) -> None:
-        """Log it as the run's model artifact."""
-        run = self.experiment
-        self._log(lambda: run.log_artifact(str(checkpoint), f"model-{run.id}", type="model", aliases=["best"]))
+        """Log the checkpoint, if the user has asked for that."""
+        if self.options.log_model:
+            self._log(lambda: self._keep(checkpoint))
 
     def conclude(self, results: Results, curves: Mapping[str, list[float]], pictures: Mapping[str, Picture]) -> None:
+        if not (self.options.log_pictures or _is_public(results["data"])):
+            pictures = {key: picture for key, picture in pictures.items() if key == "curves"}
         self._log(lambda: self._conclude(results, curves, pictures))
 
     def finish(self, succeeded: bool) -> None:
@@ -134,8 +173,8 @@ class Tracker(Logger):
             resume="allow" if earlier and mode == "online" else None,
             dir=run_dir.absolute(),  # W&B's service keeps the working directory that it was started in
             mode=mode,
-            config=config,
-            settings=wandb.Settings(console="off", base_url=own.base_url, finish_timeout_raises=True, **waits),
+            config=without_private(config),
+            settings=wandb.Settings(base_url=own.base_url, finish_timeout_raises=True, **_DISCREET, **waits),
         )
         self._logger = WandbLogger(experiment=run, save_dir=run_dir)
         # The epochs that need not be sent again. An offline run cannot be appended to, so it repeats them all.
@@ -144,6 +183,13 @@ class Tracker(Logger):
         write_atomically(run_dir / _RUN_RECORD, json.dumps(self._record))
         for metric, axis in _AXES.items():
             run.define_metric(f"{metric}/*", step_metric=axis)
+
+    def _keep(self, checkpoint: Path) -> None:
+        run = self.experiment
+        if run.offline:  # an artifact would wait outside the run directory
+            run.save(shutil.copy(checkpoint, run.dir), run.dir, policy="now")
+        else:
+            run.log_artifact(str(checkpoint), f"model-{run.id}", type="model", aliases=["best"])
 
     def _epoch(self, method: str, epoch: int, error: float) -> None:
         if epoch >= self._epochs_sent.get(method, 0):
@@ -167,6 +213,7 @@ class Tracker(Logger):
         self._logger.log_metrics(figures | ({"best_val_error": min(curves["learned"])} if "learned" in curves else {}))
         if axes := [list(range(len(errors))) for errors in lines.values()]:
             chart = wandb.plot.line_series(axes, list(lines.values()), list(lines), "Validation error", "epoch")
+            self._keep_inside("validation_error_table", chart.table)
             self._logger.log_metrics({"validation_error": chart})
         columns = ["error", "error_std", "relative_excess", "train_seconds", "solve_seconds"]
         rows = [
@@ -175,11 +222,23 @@ class Tracker(Logger):
             for each in results.get("grid", [results])
             for name, method in each["methods"].items()
         ]
-        self._logger.log_table("results", columns=["method", *columns, "rank", "sketch_size", "summary"], data=rows)
+        self._table("results", ["method", *columns, "rank", "sketch_size", "summary"], rows)
         if rows := [[name, *map(entry.get, ["setting", *compared])] for name, entry in entries.items()]:
-            self._logger.log_table("solver_results", columns=["solver", "setting", *compared], data=rows)
+            self._table("solver_results", ["solver", "setting", *compared], rows)
         for key, picture in pictures.items():
             self._logger.log_image(key, [Image.open(io.BytesIO(picture.png))], caption=[picture.caption])
+
+    def _table(self, key: str, columns: list[Any], rows: list[Any]) -> None:
+        import wandb
+
+        table = wandb.Table(columns=columns, data=rows)
+        self._keep_inside(key, table)
+        self._logger.log_metrics({key: table})
+
+    def _keep_inside(self, key: str, table: Any) -> None:
+        """Make a table a file of an offline run. W&B would also stage it as an artifact, outside the run directory."""
+        if self.experiment.offline:
+            table.bind_to_run(self.experiment, key, self.experiment.step)
 
     def _finish(self, succeeded: bool) -> None:
         run = self._logger.experiment

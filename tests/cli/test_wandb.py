@@ -1,5 +1,6 @@
 import json
 import struct
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -7,7 +8,8 @@ import pytest
 from wandb.proto.wandb_internal_pb2 import Record
 
 import lsketch
-from lsketch.experiment.tracking import Tracker, WandbOptions, choose_mode
+from lsketch.experiment.tracking import Tracker, WandbOptions, without_private
+from lsketch.experiment.wandb_settings import choose_mode
 from tests.commands import errors, results, run, train
 
 BLOCK, HEADER = 32768, 7
@@ -31,6 +33,10 @@ def as_dict(items):
     return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
 
 
+def pictures(folder):
+    return sorted(path.name.partition("_")[0] for path in Path(folder).glob("wandb/*-run-*/files/media/images/*"))
+
+
 def test_the_offline_run_holds_the_curves_the_table_the_pictures_and_the_config(trained):
     (file,) = trained.folder.glob("wandb/offline-run-*/*.wandb")
     logged = list(records(file))
@@ -47,12 +53,12 @@ def test_the_offline_run_holds_the_curves_the_table_the_pictures_and_the_config(
     assert {row[0]: row[1] for row in json.loads(table.read_text())["data"]} == errors(results(trained.folder))
     (chart,) = file.parent.glob("files/media/table/validation_error*.json")
     assert {row[1] for row in json.loads(chart.read_text())["data"]} == {"learned", "greedy", "ivy19", "classical"}
-    pictures = (trained.folder / "report.html").read_text().count("<img")
-    assert len(list(file.parent.glob("files/media/images/*.png"))) == pictures == 3
+    assert (trained.folder / "report.html").read_text().count("<img") == 3
+    assert pictures(trained.folder) == ["curves"]
     assert "wandb sync" in trained.stdout
 
 
-def test_the_dashboard_has_each_methods_loss_and_rate_the_search_and_the_checkpoint(trained):
+def test_the_dashboard_has_each_methods_loss_and_rate_and_the_search(trained):
     (file,) = trained.folder.glob("wandb/offline-run-*/*.wandb")
     logged = list(records(file))
     history = [as_dict(record.history.item) for record in logged if record.HasField("history")]
@@ -61,8 +67,36 @@ def test_the_dashboard_has_each_methods_loss_and_rate_the_search_and_the_checkpo
     assert [row["rows_placed/greedy"] for row in history if "rows_placed/greedy" in row][-1] == 96 + 24
     moved = [(row["epoch"], row["rows_moved/learned"] > 0) for row in history if "rows_moved/learned" in row]
     assert moved == [(0, False), (1, True), (2, True), (3, False)]
-    (model,) = [record.artifact for record in logged if record.artifact.type == "model"]
-    assert [entry.path for entry in model.manifest.contents] == ["best.ckpt"]
+
+
+def test_the_offline_run_names_no_path_and_nothing_outside_itself(trained, clip):
+    (file,) = trained.folder.glob("wandb/offline-run-*/*.wandb")
+    logged = list(records(file))
+    assert not [record for record in logged if record.HasField("artifact")]
+    for private in (clip.name, str(trained.folder.parent), sys.prefix, "train.py"):
+        assert private not in str(logged)
+    assert {path.suffix for path in file.parent.glob("files/**/*.*")} == {".json", ".png"}
+
+
+def test_the_pictures_and_the_checkpoint_are_logged_on_request_and_a_samples_pictures_always(clip):
+    more = ["--wandb.mode", "offline"]
+    train(clip, "asked", *more, "--wandb.log_pictures", "true", "--wandb.log_model", "true", config="quick")
+    train(None, "sample", *more, "--data.width", 32, "--data.max_frames", 6, config="quick")
+    assert pictures("asked") == pictures("sample") == ["curves", "positions", "reconstructions"]
+    (copy,) = Path("asked").glob("wandb/offline-run-*/files/best.ckpt")
+    assert copy.read_bytes() == Path("asked/best.ckpt").read_bytes()
+    assert not list(Path("sample/wandb").rglob("*.ckpt"))
+
+
+def test_paths_and_the_texts_of_a_users_class_are_withheld():
+    own = {"class_path": "mine.Data", "init_args": {"root": "ward-7", "words": {"a": 1}, "sizes": [2, 3]}}
+    config = {"data": own, "baselines": ["ivy19", {"name": "theirs", "sketch": "a.npz"}], "other": "/home/me"}
+    hidden = "(withheld)"
+    assert without_private(config) == {
+        "data": {"class_path": "mine.Data", "init_args": {"root": hidden, "words": hidden, "sizes": [2, 3]}},
+        "baselines": ["ivy19", {"name": "theirs", "sketch": hidden}],
+        "other": hidden,
+    }
 
 
 def test_eval_has_a_run_with_its_group_and_tags(trained):

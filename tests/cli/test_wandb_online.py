@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 import lsketch
+from lsketch.experiment.wandb_settings import choose_mode
 from tests.cli.wandb_server import WandbServer
 from tests.commands import ROOT, errors, python, results, run, train_args
 
@@ -31,8 +32,6 @@ def online(server, *args, program=(ROOT / "train.py",), status=0, **variables):
 
 
 def test_a_self_hosted_login_counts_until_the_user_goes_offline_or_disables(server, monkeypatch, clip):
-    from lsketch.training.tracking import choose_mode
-
     assert choose_mode("auto") == "online"
     monkeypatch.setenv("WANDB_BASE_URL", server.url)
     for mode in ("disabled", "offline"):
@@ -57,6 +56,22 @@ def test_metrics_arrive_under_the_users_names_and_a_resume_goes_on_with_the_same
     assert last[yaml.safe_load((ROOT / "sweep.yaml").read_text())["metric"]["name"]] == min(curve)
     assert f"W&B: {server.url}" in done.stdout
     assert "W&B failed" not in done.stderr
+
+
+def test_the_server_gets_nothing_of_a_private_clip_or_of_the_machine(server, clip, tmp_path):
+    online(server, *train_args(clip, tmp_path / "run", "--wandb.mode", "auto", "--baselines", "[]"))
+    assert b"test_error/learned" in server.received
+    for private in (
+        clip.name,
+        tmp_path.parent,
+        ROOT,
+        "train.py",
+        ".ckpt",
+        "reconstructions",
+        "positions",
+        "metadata.json",
+    ):
+        assert str(private).encode() not in server.received
 
 
 def test_a_resume_after_a_kill_leaves_no_hole_in_the_curve(server, clip):

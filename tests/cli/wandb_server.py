@@ -13,6 +13,7 @@ class WandbServer(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.host = f"127.0.0.1:{self.server_port}"
         self.url, self.runs, self.requests, self.outage_after = f"http://{self.host}", {}, [], float("inf")
+        self.received = b""
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def is_out(self):
@@ -56,6 +57,7 @@ class _Handler(BaseHTTPRequestHandler):
         if server.is_out():
             return
         body = gzip.decompress(body) if self.headers.get("Content-Encoding") == "gzip" else body
+        server.received += body
         if self.path.endswith("/graphql"):
             request = json.loads(body)
             reply = {"data": server.answer(request["query"], request.get("variables") or {})}
