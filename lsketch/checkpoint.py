@@ -19,8 +19,9 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
 
 # A change of layout raises this and adds a fixture under tests/fixtures. Format 1 is format 2 without the two-level
-# solver's entries, and format 2 is format 3 without an accumulator's or a PCA's. Readers take those as optional.
-FORMAT_VERSION = 3
+# solver's entries, format 2 is format 3 without an accumulator's or a PCA's, and format 3 is format 4 without a PCA's
+# bounds on what it has dropped, its covariance after a fit, and its level. Readers take those as optional.
+FORMAT_VERSION = 4
 PCA_FILE = "pca.ckpt"  # among the results of `lsketch pca`
 MAX_SKETCH_ROWS = 10_000_000
 

@@ -18,7 +18,7 @@ from tests.dense_answers import related
 from tests.random_models import random_model
 
 FIXTURES = Path(__file__).parent / "fixtures"
-VERSIONS = [f"v{version}" for version in range(1, checkpoint.FORMAT_VERSION + 1)]
+VERSIONS = ["v1", "v2", "v3"]  # format 4 changed only the PCA, whose fixtures are opened in tests/pca
 
 
 def open_learner(path):

@@ -24,7 +24,8 @@ from lsketch.evaluation.pca_report import Findings, render
 from lsketch.files import write_atomically
 from lsketch.formats.samples import SampleChoice
 from lsketch.pca import saving
-from lsketch.pca.estimator import DEFAULT_ACCURACY, PCA
+from lsketch.pca.estimator import PCA
+from lsketch.pca.fitted import DEFAULT_ACCURACY
 from lsketch.progress import progress_bar, warn
 from lsketch.solvers.checked import check_accuracy
 from lsketch.stream import DEFAULT_RANK
@@ -128,14 +129,24 @@ def project(runner: Runner, content: dict[str, Any], path: Path) -> None:
     flags = [name for name, value in config["data"].items() if value != settings.get(f"data.{name}")]
     axis = stored["sample_axis"] if stored else layout.axis
     data = read_input(runner, SampleChoice(config["sample_axis"], flags, layout.shape, layout.labels, axis))
-    depths = content["lsketch"].get("type"), data.labels.array.dtype.name
-    if {*depths} == {"uint8", "uint16"}:
-        warn(f"The PCA was fitted on {depths[0]} values, and these are {depths[1]}. Check that they have one scale.")
+    layout.require_same_quantity(data.measured, "The input")
+    _require_same_depth(content["lsketch"].get("type"), pca, data)
     with out.replacing() as folder:
         scores = _scores(pca, data, config["modes"])
         written = write_results(folder, "scores", data.labels, scores, pca)
         _write_back(runner, pca, scores, data)
     print(f"Scores on {pca.n_components_} modes: {', '.join(str(out.path / name) for name in written)}")
+
+
+def _require_same_depth(fitted: str | None, pca: PCA, data: Input) -> None:
+    """Refuse 16-bit values beside 8-bit ones, unless they too stay within 8 bits."""
+    given = data.labels.array.dtype.name
+    if {fitted, given} == {"uint8", "uint16"}:
+        deep = data.values.max() if given == "uint16" else np.nanmax(pca.mean_)
+        if deep > np.iinfo(np.uint8).max:
+            raise InputError(
+                f"The PCA was fitted on {fitted} values, and these are {given}, on another scale. Convert one of them."
+            )
 
 
 def _check_counts(config: dict[str, Any], rank: float | None, most: int | None) -> None:

@@ -16,6 +16,7 @@ from lsketch.formats.npy import read_npy
 from lsketch.formats.samples import SampleChoice
 from lsketch.pca.labels import Labels
 from lsketch.pca.layout import Layout
+from lsketch.pca.quantity import Quantity
 from lsketch.progress import warn
 
 _MOST_SPARSE_FEATURES = 1 << 27  # each mode is dense
@@ -37,7 +38,19 @@ class Input(NamedTuple):
         names = grid.coordinates.get(labels.features[0]) if len(labels.features) == 1 else None
         counts = labels.counts if labels.along[1:] else ()
         axes = labels.array.get_axis_num(labels.along)
-        return Layout(labels.shape, axes, grid, counts, None if names is None else names.values)
+        return Layout(
+            labels.shape,
+            axes,
+            grid,
+            counts,
+            None if names is None else names.values,
+            quantity=Quantity.of(self.measured),
+        )
+
+    @property
+    def measured(self) -> Any:
+        """The labelled array, with its name only if the file's axes are declared too, as a variable's are."""
+        return self.labels.dated if any(self.labels.declared) else self.labels.dated.rename(None)
 
     def dense(self, part: slice) -> np.ndarray:
         block = self.values[part]
@@ -108,7 +121,4 @@ def read_weights(given: str | None, data: Input) -> np.ndarray | None:
         raise InputError("--weights area needs a latitude among the features' coordinates. Give a .npy file instead.")
     if data.labels.is_colour and values.shape == shape[:2]:
         values = values[..., None]
-    elif values.ndim == 1 and 1 < len(values) == shape[-1] in shape[:-1] and len(values) < math.prod(shape):
-        warn(f"The weights in {given} go along a sample's last axis. For another, save them as a column, w[:, None].")
-        values = values[None]
     return data.layout.per_feature(values)

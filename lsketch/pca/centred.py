@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from lsketch import native
+from lsketch.linalg.principal_rows import gram_of_rows
 from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.operators.operator import Costs, sparse_costs
 from lsketch.pca.centring import Centring
-from lsketch.pca.samples import Samples
+from lsketch.pca.samples import PartSamples, Samples
 from lsketch.precision import double_of, in_precision, is_single, single_of
 
 
@@ -70,6 +71,7 @@ class Centred:
     samples: Samples
     reader: Reader
     is_adjoint: bool = False
+    last_gram: list[tuple[Tensor, torch.dtype]] = field(default_factory=list)  # of the features, with its precision
     device = torch.device("cpu")
 
     @property
@@ -87,7 +89,7 @@ class Centred:
         samples = self.samples
         if samples.is_sparse:
             return sparse_costs(self.dtype, self.reader.cancellation(is_sparse=True))
-        speedup = 4 if samples.features <= samples.count or samples.may_be_gathered or self._is_one_view else 0
+        speedup = 4 if samples.features <= samples.count or samples.may_be_gathered or self._is_in_memory else 0
         return Costs(block=0, gram_speedup=speedup, cancellation=self.reader.cancellation(is_sparse=False))
 
     def rows(self, index: slice, dtype: torch.dtype) -> Tensor:
@@ -108,18 +110,23 @@ class Centred:
             gram = native.gram(reader.rows(block, reader.dtype))
             return gram if total is None else total.add_(gram)
 
-        return self.samples.fold(step, torch.add)
+        gram = self.samples.sum(step, torch.add)
+        self.last_gram[:] = [(gram, reader.dtype)] if reader.factor == 1 else []
+        return gram
 
     def _gram_of_samples(self) -> Tensor:
         reader = self.reader
-        if not self._is_one_view:
+        if not self._is_in_memory:
             return native.gram(self.T.rows(slice(None), self.dtype.to_real()).mH)
-        gram = self.samples.map(lambda block: reader(block).T.gram(), is_copied=False)
+        if isinstance(self.samples, PartSamples):
+            gram = gram_of_rows(self.samples.parts, self.dtype)
+        else:
+            gram = self.samples.map(lambda block: reader(block).T.gram(), is_copied=False)
         return reader.remove_mean(reader.remove_mean(gram).T).T
 
     @property
-    def _is_one_view(self) -> bool:
-        return not self.reader.copies and self.samples.is_one_view
+    def _is_in_memory(self) -> bool:
+        return not self.reader.copies and (self.samples.is_one_view or isinstance(self.samples, PartSamples))
 
     def gram_times(self, X: Tensor) -> Tensor:
         return self.T.matmat(self.matmat(X))
@@ -171,4 +178,4 @@ class Centred:
                 return native.add_matmul(total, rows.source.mH, own.to(total.dtype))
             return total.add_(rows.T.matmat(own))
 
-        return self.samples.fold(step, torch.add, reader.copies).to(self.dtype)
+        return self.samples.sum(step, torch.add, reader.copies).to(self.dtype)

@@ -29,6 +29,10 @@ class Options(NamedTuple):
     fill: Fill
     standardize: bool = False
 
+    def has_weights_of(self, other: Options) -> bool:
+        ours, theirs = (torch.ones((), device="cpu") if each.scales is None else each.scales for each in (self, other))
+        return torch.allclose(ours.double(), theirs.double(), rtol=1e-6, atol=0)
+
 
 @dataclass(frozen=True)
 class Centring:
@@ -68,17 +72,17 @@ class Centring:
     @cached_property
     def squared_norm(self) -> float:
         """Of all the samples, centred and weighted, without the masked features."""
-        return float(self._squared_norms.sum())
+        return float(self.squared_norms.sum())
 
     @property
-    def _squared_norms(self) -> Tensor:
+    def squared_norms(self) -> Tensor:
         squared_norms = self.filled.scatter if self.options.center else self.filled.scatter + self._offsets
         return squared_norms * self.scales**2
 
     def require_range(self, dtype: torch.dtype) -> None:
         """No singular value may overflow this type, nor its square double precision."""
         if not math.sqrt(self.squared_norm) < torch.finfo(dtype).max:
-            worst = int(self._squared_norms.nan_to_num(math.inf).argmax())
+            worst = int(self.squared_norms.nan_to_num(math.inf).argmax())
             raise InputError(
                 f"X contains infinity, or values too large to square, as in feature {worst:,} of the flattened "
                 "samples. Replace them, or scale X down."

@@ -20,6 +20,7 @@ from lsketch.pca.samples import ArraySamples, Samples, SparseSamples, State, Ste
 
 class DaskSamples(Samples):
     may_be_gathered = False
+    is_read_in_turn = False
 
     def __init__(self, source: Any, axes: Sequence[int]) -> None:
         if any(map(math.isnan, source.shape)):

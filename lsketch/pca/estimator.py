@@ -1,7 +1,9 @@
 """The scikit-learn transformer."""
 
+import copy
 import os
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -20,16 +22,15 @@ from lsketch.operators.convert import as_matrix, finite_peak
 from lsketch.operators.missing import Fill, check_fill
 from lsketch.pca import saving
 from lsketch.pca.centring import Options
-from lsketch.pca.fitted import Fitted, on_the_cpu
-from lsketch.pca.fitting import find_modes, read_centring
+from lsketch.pca.fitted import DEFAULT_ACCURACY, Fitted, on_the_cpu
+from lsketch.pca.fitting import read_centring
 from lsketch.pca.labels import is_labelled, labelled_scores, with_modes_last
-from lsketch.pca.layout import Layout
+from lsketch.pca.layout import Layout, quantity_of
 from lsketch.pca.samples import Progress, Samples
-from lsketch.pca.summary import MOST_GRAM_FEATURES, Summary, summarise
+from lsketch.pca.summary import MOST_EXACT_FEATURES, Summary, summarise
 from lsketch.solvers.base import Bounds
 from lsketch.solvers.checked import check_accuracy
 
-DEFAULT_ACCURACY = 1e-4  # finer than the other solvers', since users look at the components
 _MOST_MADE_DENSE = 1 << 27  # entries
 
 
@@ -45,13 +46,13 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         center: False gives a truncated SVD, whose variances are taken around zero.
         standardize: divide each feature by its standard deviation, for features in different units.
         whiten: scale the scores to unit variance.
-        accuracy: the excess that `fit` allows. Each singular value is within three times that share.
+        accuracy: the excess to allow. Each singular value is within three times that share.
         weights: how much each feature's variance counts, such as its cell's area. They broadcast to a sample's shape.
             The components are orthonormal, and those of the samples times the square roots of the weights.
             "area" is the cosine of a DataArray's latitudes.
         fill: what replaces other missing entries: a number, or each feature's "mean". By default they are an error.
-        sample_axis: the axis or axes along which the samples lie, by number or name. None is the first, or a
-            DataArray's time.
+        sample_axis: the axis or axes along which the samples lie, by number or name. None is the axis that
+            X marks as time, or else the first.
         random_state: seeds `fit`.
 
     Attributes:
@@ -60,12 +61,13 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         mean_: (features,), with NaN there.
         scale_: the same for what `standardize` divides by, or None.
         n_masked_features_: how many are masked.
-        info_: the bounds that `fit` proved, as from `lsketch.svd`; None after `partial_fit`.
+        info_: the bounds on the result, as from `lsketch.svd`.
         explained_variance_, explained_variance_ratio_, singular_values_, noise_variance_, n_components_, n_samples_,
         n_samples_seen_, n_features_in_, feature_names_in_: as in scikit-learn.
     """
 
     standardize = False  # for pickles that predate it
+    _layout: Layout
 
     def __init__(
         self,
@@ -111,26 +113,72 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         most = self._check_components(samples.count, int((~centring.moments.is_masked).sum()))
         wanted = self.n_components or most
         rank, share = (most, wanted) if wanted < 1 else (int(wanted), None)
-        modes = on_the_cpu(lambda: find_modes(samples, centring, rank, share, accuracy, seed))
-        if modes.warning:
-            warn_caller(modes.warning, AccuracyWarning)
+        found = on_the_cpu(lambda: Fitted.of_fit(samples, centring, rank, share, accuracy, seed))
+        if found.modes.warning:
+            warn_caller(found.modes.warning, AccuracyWarning)
         self._remember_features(X, layout, samples)
-        self._found = Fitted(centring, modes)
+        self._found = found
         return self
 
     @uncompiled
     def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Add a block of samples of any length, which is read once. Nothing checks what that loses."""
+        """Add a block of samples of any length, which is read once. The modes are found when they are next used."""
         if self.__sklearn_is_fitted__():
             if 0 in getattr(X, "shape", ()):
                 return self
-            before = self._found.summary()
-            self._found = self._summarised(self._open(X), before.options, before)
+            before = self._summary()
+            samples = self._open(X)
+            self._found = self._summarised(samples, before.options, before)
+            self._layout = self._layout.measuring(quantity_of(X, samples))
             return self
         layout, samples = Layout.of(X, self.sample_axis)
         found = self._summarised(samples, self._options(X, layout), None)
         self._remember_features(X, layout, samples)
         self._found = found
+        return self
+
+    @uncompiled
+    def __add__(self, other: "PCA") -> Self:
+        """Return the PCA of the samples of both, which stay as they are. One without samples adds nothing."""
+        if not isinstance(other, PCA):
+            raise InputError(f"Only a PCA adds to one, not a {type(other).__name__}. For samples, call partial_fit.")
+        for name in ("n_components", "center", "standardize", "whiten", "fill"):
+            ours, theirs = getattr(self, name), getattr(other, name)
+            if ours != theirs:
+                raise InputError(f"The PCAs have {name}={ours!r} and {theirs!r}. Make both with the same options.")
+        total = copy.copy(self)
+        if not other.__sklearn_is_fitted__():
+            return total
+        if not self.__sklearn_is_fitted__():
+            return copy.copy(other)  # type: ignore[return-value]
+        total._layout = self._layout.joined(other._layout)
+        first, second = self._summary(), other._summary()
+        if not first.options.has_weights_of(second.options):
+            raise InputError("The PCAs have different weights. Make both with the same options.")
+        total.accuracy = accuracy = max(check_accuracy(self.accuracy), check_accuracy(other.accuracy))
+        summary = on_the_cpu(lambda: first.merged(second).bounded(accuracy))
+        summary.moments.check(summary.options.fill)
+        total._found = Fitted.of_summary(summary, accuracy)
+        return total
+
+    def __radd__(self, other: Any) -> Self:
+        """`sum` starts from 0."""
+        return copy.copy(self) if isinstance(other, int) and other == 0 else self + other
+
+    def all_reduce(self, group: Any = None) -> Self:
+        """Leave every process of the `torch.distributed` group with the sum of all their PCAs.
+
+        Each process sends its own in turn, so none holds more than three. A process may have had no samples.
+        """
+        distributed = torch.distributed
+        if not (distributed.is_available() and distributed.is_initialized()):
+            raise InputError("all_reduce needs a process group. Call torch.distributed.init_process_group first.")
+        total = None
+        for sender in range(distributed.get_world_size(group)):
+            parcel = [self]
+            distributed.broadcast_object_list(parcel, group=group, group_src=sender)
+            total = parcel[0] if total is None else total + parcel[0]
+        self.__dict__.update(vars(total))
         return self
 
     @uncompiled
@@ -210,20 +258,23 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             require_integer("n_components", wanted, 1, min(count, features), why)
         return min(count, features)
 
+    def _summary_rank(self, features: int) -> int:
+        if self.n_components is None and features <= MOST_EXACT_FEATURES:
+            return features
+        why = f", as n_features={features}, for partial_fit"
+        return require_integer("n_components", self.n_components, 1, features, why)
+
+    def _summary(self) -> Summary:
+        """The summary of the samples so far."""
+        summary = on_the_cpu(self._found.summary)
+        rank = self._summary_rank(summary.features)
+        if rank != summary.rank and self.n_components is not None:
+            raise InputError(f"n_components has changed from {summary.rank} to {rank}. Start anew, with a clone.")
+        return replace(summary, rank=rank)
+
     def _summarised(self, samples: Samples, options: Options, before: Summary | None) -> Fitted:
-        if options.standardize and samples.features > MOST_GRAM_FEATURES:
-            raise InputError(
-                f"partial_fit can standardize up to {MOST_GRAM_FEATURES} features, and X has {samples.features:,}. "
-                "Use fit, which reads in blocks too, or give 1 / variance as the weights."
-            )
-        if self.n_components is None and samples.features <= MOST_GRAM_FEATURES:
-            rank = before.rank if before else samples.features
-        else:
-            why = f", as n_features={samples.features}, for partial_fit"
-            rank = require_integer("n_components", self.n_components, 1, samples.features, why)
-        if before and rank != before.rank:
-            raise InputError(f"n_components has changed from {before.rank} to {rank}. Start anew, with a clone.")
-        return Fitted.of_summary(on_the_cpu(lambda: summarise(samples, options, rank, before)))
+        rank, accuracy = self._summary_rank(samples.features), check_accuracy(self.accuracy)
+        return Fitted.of_summary(on_the_cpu(lambda: summarise(samples, options, rank, accuracy, before)), accuracy)
 
     def _fitted(self) -> Fitted:
         check_is_fitted(self)

@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from lsketch import native
 from lsketch.batch import untracked
-from lsketch.errors import InputError
+from lsketch.errors import AccuracyWarning, InputError, warn_caller
 from lsketch.operators.matrix import Dense, Matrix
 from lsketch.pca.centring import Centring
-from lsketch.pca.fitting import Modes, without_masked
+from lsketch.pca.fitting import Modes, find_modes, without_masked
 from lsketch.pca.moments import gaps_error
 from lsketch.pca.samples import Samples
-from lsketch.pca.summary import Summary
+from lsketch.pca.summary import GRAM_ROUNDINGS, MOST_EXACT_FEATURES, Summary, summarise
+from lsketch.pca.summary_modes import modes_of
 from lsketch.precision import double_of, in_precision
 
 Result = TypeVar("Result")
 
+DEFAULT_ACCURACY = 1e-4  # finer than the other solvers', since users look at the components
 _ROUNDINGS = 32  # of the first component's spread, below which a component has no variance
 
 
@@ -35,24 +38,75 @@ def on_the_cpu(work: Callable[[], Result]) -> Result:
 
 @dataclass
 class Fitted:
+    """The modes of a `fit`, with the `whole` summary if features are few; or a summary to solve to `accuracy`."""
+
     centring: Centring
     source: Modes | Summary
+    whole: Summary | None = None
+    accuracy: float = DEFAULT_ACCURACY
+    _unsummarised = cast(Samples | None, None)  # a copy, since most fits are never saved or continued
 
     @classmethod
-    def of_summary(cls, summary: Summary) -> Fitted:
-        return cls(Centring(summary.moments, summary.options), summary)
+    def of_fit(
+        cls, samples: Samples, centring: Centring, rank: int, share: float | None, accuracy: float, seed: int
+    ) -> Fitted:
+        modes, formed = find_modes(samples, centring, rank, share, accuracy, seed)
+        if samples.features > MOST_EXACT_FEATURES:
+            return cls(centring, modes)
+        moments, options = centring.moments, centring.options
+        rank = len(modes.components)
+        has_missing = bool((moments.known < moments.count).any())
+        if formed and not options.standardize and not (options.fill is not None and has_missing):
+            gram, precision = formed
+            rounding = GRAM_ROUNDINGS * torch.finfo(precision).eps * float(modes.singular_values[0]) ** 2
+            whole = Summary(moments, options, rank, samples.dtype, gram=gram, dropped=0.0, rounding=rounding)
+            return cls(centring, modes, whole)
+        found = cls(centring, modes, accuracy=accuracy)
+        copied = samples.small_copy()
+        found._unsummarised = copied or samples
+        return found if copied else found.settled()
+
+    @classmethod
+    def of_summary(cls, summary: Summary, accuracy: float) -> Fitted:
+        return cls(summary.centring, summary, accuracy=accuracy)
 
     @cached_property
     def modes(self) -> Modes:
         """A summary's are found when first asked for."""
-        return on_the_cpu(self.source.modes) if isinstance(self.source, Summary) else self.source
+        if not isinstance(self.source, Summary):
+            return self.source
+        modes = on_the_cpu(lambda: modes_of(self.summary(), self.accuracy))
+        if modes.warning:
+            warn_caller(modes.warning, AccuracyWarning)
+        return modes
+
+    def settled(self) -> Fitted:
+        """Summarise the samples that still wait for it, and let them go."""
+        if samples := self._unsummarised:
+            options, rank = self.centring.options, len(self.components)
+            self.whole = on_the_cpu(lambda: summarise(samples, options, rank, self.accuracy, None).without_samples())
+            del self._unsummarised
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.settled())
 
     def summary(self) -> Summary:
+        """What `partial_fit` goes on from."""
         if isinstance(self.source, Summary):
-            return self.source
-        rows = self.components * self.real(self.modes.singular_values)[:, None]
-        empty = Summary(self.centring.moments, self.centring.options, len(rows), rows.dtype)
-        return empty.with_rows(rows * self.centring.divisors)
+            return self.source.with_bound()
+        return self.settled().whole or self._summary_of_modes()
+
+    def _summary_of_modes(self) -> Summary:
+        """The modes lack `missed` of the best squared norm, so they are within its root of a projection."""
+        s, _, _, bounds = self.modes
+        varies = self.centring.squared_norms > 0
+        rows = self.components * self.real(s)[:, None] * (varies.double() * self.centring.divisors)
+        summary = Summary(self.centring.moments, self.centring.options, len(rows), self.components.dtype, rotations=1)
+        rest = max(self.centring.squared_norm - float(s.square().sum()), 0.0)
+        missed = rest * (min(bounds.excess, 1) if bounds else 1)
+        dropped = min(rest, float(bounds.upper[-1]) ** 2 + missed) if bounds else rest
+        return replace(summary.with_rows(rows), dropped=dropped, moved=math.sqrt(missed))
 
     @cached_property
     def components(self) -> Tensor:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lsketch import native
 from lsketch.linalg.factors import Factors, fix_signs
 from lsketch.operators.matrix import Matrix
 from lsketch.operators.operator import Operator
@@ -30,13 +29,16 @@ class Modes(NamedTuple):
     bounds: Bounds | None = None
 
 
-def read_centring(samples: Samples, options: Options) -> Centring:
-    """The first read."""
-
+def read_moments(samples: Samples) -> Moments:
     def step(before: Moments | None, block: Matrix, start: int) -> Moments:
         return Moments.of(block) if before is None else before.merged(Moments.of(block))
 
-    moments = samples.fold(step, Moments.merged, is_copied=False)
+    return samples.sum(step, Moments.merged, is_copied=False)
+
+
+def read_centring(samples: Samples, options: Options) -> Centring:
+    """The first read."""
+    moments = read_moments(samples)
     centring = Centring(moments, options)
     centring.require_range(samples.dtype)
     moments.check(options.fill)
@@ -45,8 +47,13 @@ def read_centring(samples: Samples, options: Options) -> Centring:
 
 def find_modes(
     samples: Samples, centring: Centring, rank: int, share: float | None, accuracy: float, seed: int
-) -> Modes:
-    """`rank` of them; or the fewest, up to that, that exceed this `share` of the variance."""
+) -> tuple[Modes, tuple[Tensor, torch.dtype] | None]:
+    """Find `rank` modes; or the fewest, up to that, that exceed this `share` of the variance.
+
+    The second result is the features' Gram matrix with the precision of its sums, if the solver has formed it.
+    """
+    if share and not centring.squared_norm:
+        rank, share = 1, None
     A = Centred(samples, Reader(centring, samples.dtype))
     is_wide = samples.count < samples.features
 
@@ -66,12 +73,7 @@ def find_modes(
     first_rank = rank if share is None else 1
     factors, _, warning, bounds = solve_checked(solver.decompose, A.T if is_wide else A, first_rank, "The PCA")
     modes = signed(factors.s, factors.U.mH if is_wide else factors.Vt)
-    return modes._replace(warning=warning, bounds=bounds)
-
-
-def modes_of_gram(gram: Tensor, rank: int, dtype: torch.dtype) -> Modes:
-    values, vectors = native.eigenpairs(gram, rank)
-    return signed(values.sqrt(), vectors.mH.to(dtype))
+    return modes._replace(warning=warning, bounds=bounds), next(iter(A.last_gram), None)
 
 
 def without_masked(modes: Modes, is_masked: Tensor) -> Tensor:

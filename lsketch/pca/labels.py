@@ -157,6 +157,14 @@ class Labels:
         if (name := self.difference(X)) is not None:
             raise InputError(f"The coordinate {name!r} of {what} differs from the fitted one. Put both on one grid.")
 
+    def require_grid_of(self, other: Labels) -> None:
+        shared = self.coordinates.keys() & other.coordinates.keys()
+        pairs = [(self.coordinates[name], other.coordinates[name]) for name in shared]
+        if self.dimensions != other.dimensions or not all(
+            is_same_along(ours.dims, ours, theirs) for ours, theirs in pairs
+        ):
+            raise InputError("The PCAs' samples have other dimensions or coordinates. Put both on one grid.")
+
     def modes(self, values: np.ndarray) -> Any:
         mode = f"pca_{MODE}" if MODE in self.dimensions else MODE  # only the command fits such features
         return _array(values, (mode, *self.dimensions), {mode: np.arange(len(values)), **self.coordinates}, "modes")

@@ -12,12 +12,13 @@ import torch
 from sklearn.utils import check_array
 from torch import Tensor
 
-from lsketch.errors import InputError, warn_caller
+from lsketch.errors import InputError
 from lsketch.operators.declared import declarations, marked_time
 from lsketch.operators.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
 from lsketch.operators.wrapped import refuse_unreadable, unwrapped
 from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, is_same, sample_dims
 from lsketch.pca.order import Order, is_reordered, order_of
+from lsketch.pca.quantity import Quantity
 from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
 
 _COSINE_ROUNDING = 1e-6  # of the largest weight, by which one may be negative
@@ -67,12 +68,23 @@ def _frame_axis(X: Any, sample_axis: Any) -> Any:
     return axis_numbers(sample_axis, ("index", "columns")) if is_name else sample_axis
 
 
+def _marked_axis(X: Any) -> int | None:
+    """The axis that a stored array marks as time, unless that is the first."""
+    time = marked_time(X) if hasattr(X, "shape") else None
+    return time.number if time and time.number else None
+
+
+def quantity_of(X: Any, samples: Samples) -> Quantity:
+    """The scalar coordinates of a list's items may count them, and so are no level."""
+    return Quantity.of(X) if samples.first_item is None else replace(Quantity.of(samples.first_item), levels={})
+
+
 @dataclass(frozen=True)
 class Layout:
     """A sample's `shape`, the `axis` of X along which the samples lie, and a DataArray's `labels`.
 
     With several sample axes, `counts` has their lengths. `names` are those of a table's features, and `order`
-    is that of a table's or a list's.
+    is that of a table's or a list's. `quantity` is what the samples measure.
     """
 
     shape: tuple[int, ...]
@@ -81,6 +93,7 @@ class Layout:
     counts: tuple[int, ...] = ()
     names: np.ndarray | None = None
     order: Order | None = None
+    quantity: Quantity | None = None
 
     @classmethod
     def of(cls, X: Any, sample_axis: Any) -> tuple[Layout, Samples]:
@@ -88,10 +101,10 @@ class Layout:
         if labels and MODE in X.dims:
             raise InputError(f"X has a dimension named {MODE!r}, as the results have. Rename it.")
         axis = X.get_axis_num(labels.samples) if labels else _frame_axis(X, sample_axis)
+        axis = _marked_axis(X) if axis is None else axis
         samples = open_samples(X, axis)
-        if axis is None and hasattr(X, "shape") and (time := marked_time(X)) and time.number:
-            warn_caller(f"The samples lie along X's first axis. Its time, {time.name!r}, is sample_axis={time.number}.")
-        layout = cls(samples.shape, axis, labels, samples.counts if samples.counts[1:] else ())
+        counts = samples.counts if samples.counts[1:] else ()
+        layout = cls(samples.shape, axis, labels, counts, quantity=quantity_of(X, samples))
         return replace(layout, names=layout._names(X), order=None if labels else layout._order(X, samples)), samples
 
     @property
@@ -131,7 +144,8 @@ class Layout:
             axis = X.get_axis_num(along)
         elif self.counts and len(getattr(X, "shape", ())) != len(self.counts + self.shape):
             axis = 0
-        samples = open_samples(X, axis)
+        samples = open_samples(X, _marked_axis(X) if axis is None else axis)
+        self.require_same_quantity(X if samples.first_item is None else samples.first_item, "X")
         if self.labels and is_labelled(samples.first_item):
             self.labels.require_same_grid(samples.first_item, "X")
         if not (self.labels and is_labelled(X)):  # or its grid has been compared
@@ -140,9 +154,39 @@ class Layout:
             raise InputError(self._mismatch(samples.shape))
         return samples
 
+    @property
+    def _measured(self) -> Quantity:
+        """Formats 2 and 3 have only what the labels say."""
+        labels = self.labels
+        return self.quantity or Quantity(labels and labels.name, labels.attributes if labels else {}, {})
+
+    def require_same_quantity(self, X: Any, what: str) -> None:
+        self._measured.require_same(Quantity.of(X), what, X.coords if is_labelled(X) else None)
+
+    def measuring(self, quantity: Quantity) -> Layout:
+        """With what later samples say of the quantity, where the first said nothing."""
+        return replace(self, quantity=self._measured.joined(quantity))
+
+    def joined(self, other: Layout) -> Layout:
+        """The layout of two PCAs' sum. Their features must be the same."""
+        what = "The second PCA"
+        if self.shape != other.shape:
+            raise InputError(f"The PCAs have samples of the shapes {self.shape} and {other.shape}. Give both the same.")
+        if self.names is not None and other.names is not None and not is_same(self.names, other.names):
+            raise InputError("The PCAs' features have other names, or another order. Give both the same columns.")
+        if self.labels and other.labels:
+            self.labels.require_grid_of(other.labels)
+        else:
+            self._refuse_reordered(other._feature_order, what)
+        self._measured.require_same(other._measured, what)
+        return self.measuring(other._measured)
+
+    @property
+    def _feature_order(self) -> Order:
+        return {None: self.labels.dimensions, **self.labels.coordinates} if self.labels else self.order or {}
+
     def _refuse_reordered(self, theirs: Order, what: str) -> None:
-        ours = {None: self.labels.dimensions, **self.labels.coordinates} if self.labels else self.order
-        if is_reordered(ours or {}, theirs):
+        if is_reordered(self._feature_order, theirs):
             raise InputError(
                 f"{what} has the fitted features in another order. Give them in the order of the fitted X."
             )

@@ -11,7 +11,7 @@ from lsketch import native
 from lsketch.errors import InputError
 from lsketch.operators.matrix import Matrix, Sparse
 from lsketch.operators.missing import Fill
-from lsketch.precision import squares, widened
+from lsketch.precision import is_single, squares, widened
 
 _LEAST_SQUARED = 1e-140
 
@@ -48,10 +48,18 @@ class Moments:
         gaps = block.data.isnan()
         entries = widened(block.data).masked_fill(gaps, 0)
         known = count - torch.bincount(columns[gaps], minlength=width).double()
-        mean = entries.new_zeros(width).index_add_(0, columns, entries) / known.clamp_min(1)
-        deviations = squares(entries - mean[columns]).masked_fill(gaps, 0)
         zeros = count - torch.bincount(columns, minlength=width)
-        return cls(count, known, mean, (zeros * squares(mean)).index_add_(0, columns, deviations))
+
+        def sums(terms: Tensor) -> Tensor:
+            if is_single(block.dtype):
+                return terms.new_zeros(width).index_add_(0, columns, terms)
+            return _precise_sums(terms, columns, width)
+
+        mean = sums(entries) / known.clamp_min(1)
+        deviations = (entries - mean[columns]).masked_fill_(gaps, 0)
+        drift = sums(deviations) / known.clamp_min(1) * (zeros == 0)  # so that a constant has no scatter
+        scatter = zeros * squares(mean) + sums(squares(deviations)) - known * squares(drift)
+        return cls(count, known, mean + drift, scatter.clamp_min(0))
 
     def merged(self, other: Moments) -> Moments:
         known = self.known + other.known
@@ -70,6 +78,11 @@ class Moments:
     def is_masked(self) -> Tensor:
         return self.known == 0
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a feature is missing in some samples, and not in all."""
+        return bool(((self.known > 0) & (self.known < self.count)).any())
+
     def check(self, fill: Fill) -> None:
         if 0 < self.mean.abs().max() < _LEAST_SQUARED and self.scatter.max() < _LEAST_SQUARED**2:
             raise InputError("X's values are too small to square. Scale X up.")
@@ -78,6 +91,21 @@ class Moments:
         gaps = (self.count - self.known).masked_fill_(self.is_masked, 0)
         if fill is None and gaps.any():
             raise gaps_error(f"{int(gaps.sum()):,} missing entries (NaN or masked) in {int(gaps.count_nonzero()):,}")
+
+
+def _precise_sums(terms: Tensor, columns: Tensor, width: int) -> Tensor:
+    """Sum each column's terms to a few roundings, however many they are.
+
+    Their leading digits lie on one grid, and add up exactly: see Rump, Ogita and Oishi, "Accurate floating-point
+    summation, part I" (2008).
+    """
+
+    def sums(parts: Tensor) -> Tensor:
+        return parts.new_zeros(width).index_add_(0, columns, parts)
+
+    large = (4 * sums(terms.abs()) * (1 + 1j if terms.is_complex() else 1))[columns]
+    leading = (terms + large).sub_(large)
+    return sums(leading) + sums(terms - leading)
 
 
 def gaps_error(found: str) -> InputError:

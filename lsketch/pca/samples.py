@@ -1,12 +1,16 @@
 """Whatever holds the samples, read as blocks of flat rows in which NaN marks a gap."""
 
+import functools
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from lsketch.errors import InputError
@@ -14,6 +18,7 @@ from lsketch.operators.convert import as_matrix
 from lsketch.operators.foreign import LazyStack, is_scipy_sparse, read_part
 from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.pca.order import Order, is_reordered, order_of
+from lsketch.pca.quantity import Quantity
 
 State = TypeVar("State")
 Step = Callable[[State | None, Matrix, int], State]  # the state so far, a block, and its first sample's index
@@ -21,6 +26,8 @@ Progress = Callable[[int, int], None]
 
 _BLOCK_ENTRIES = 1 << 21
 _LEAST_ROWS = 32  # of a block, so that it outweighs the thin matrix that a product adds to
+_COPIED_BYTES = 1 << 28
+_RUN_BLOCKS = 16
 _GATHERED_ENTRIES = 1 << 25
 _VIEW_ENTRIES = 1 << 27  # of a block that nothing will copy
 
@@ -51,6 +58,7 @@ class Samples(ABC):
     first_item: Any = None  # of a list, with its labels
     is_sparse = False
     is_one_view = False  # whether a read that copies nothing takes them all as one block
+    is_read_in_turn = True
     progress: Progress | None = None
     reads = 0
 
@@ -70,8 +78,16 @@ class Samples(ABC):
         """Whether a copy of them all in this process does no harm."""
         return self.count * self.features <= _GATHERED_ENTRIES
 
+    def small_copy(self) -> "Samples | None":
+        """Copy samples that lie in memory, if they are few."""
+        return None
+
     def block_length(self, is_copied: bool) -> int:
         return block_length(self.features)
+
+    def blocks(self, is_copied: bool) -> Iterator[Matrix]:
+        length = self.block_length(is_copied)
+        return (self.block(start, min(start + length, self.count)) for start in range(0, self.count, length))
 
     def fold(self, step: Step[State], merge: Callable[[State, State], State], is_copied: bool = True) -> State:
         """One read. `merge` joins the states of neighbouring runs of samples, where those are read in parallel.
@@ -79,15 +95,33 @@ class Samples(ABC):
         `step` may change its state. `is_copied` says whether it makes a dense copy of a dense block.
         """
         self.reads += 1
-        length = self.block_length(is_copied)
-        state = None
-        for start in range(0, self.count, length):
-            block = self.block(start, min(start + length, self.count))
+        state, start = None, 0
+        for block in self.blocks(is_copied):
             state = step(state, block, start)
+            start += block.shape[0]
             if self.progress:
                 self.progress(self.reads, block.shape[0])
         assert state is not None
         return state
+
+    def sum(self, step: Step[State], merge: Callable[[State, State], State], is_copied: bool = True) -> State:
+        """`fold` in short runs of blocks that merge pairwise, so that rounding does not grow with the samples."""
+        Runs = list[tuple[int, Any]]  # each with its number of blocks
+
+        def pushed(runs: Runs, others: Runs) -> Runs:
+            for blocks, total in others:
+                while runs and runs[-1][0] <= blocks:
+                    earlier_blocks, earlier = runs.pop()
+                    blocks, total = earlier_blocks + blocks, merge(earlier, total)
+                runs = [*runs, (blocks, total)]
+            return runs
+
+        def step_of_runs(runs: Runs | None, block: Matrix, start: int) -> Runs:
+            runs = runs or []
+            blocks, total = runs.pop() if runs and runs[-1][0] < _RUN_BLOCKS else (0, None)
+            return pushed(runs, [(blocks + 1, step(total, block, start))])
+
+        return functools.reduce(merge, (total for _, total in self.fold(step_of_runs, pushed, is_copied)))
 
     def map(self, work: Callable[[Matrix], Tensor], is_copied: bool = True) -> Tensor:
         """One read, for a row of results from each sample. Keeping them block by block would fragment the heap."""
@@ -121,6 +155,11 @@ class ArraySamples(Samples):
     def block(self, start: int, stop: int) -> Matrix:
         parts = [self._read(index) for index in boxes(self._source.shape, self._axes, start, stop)]
         return parts[0] if len(parts) == 1 else as_block(torch.cat([part.tensor() for part in parts]))
+
+    def small_copy(self) -> Samples | None:
+        if not self.is_one_view or self._source.nbytes > _COPIED_BYTES:
+            return None
+        return ArraySamples(self._source.detach().clone() if isinstance(self._source, Tensor) else self._source.copy())
 
     def _read(self, index: tuple[slice, ...]) -> Matrix:
         samples = read_part(self._source, index, "X")
@@ -188,6 +227,7 @@ class _Unlabelled:
         self._source = source
         self.first: Any = None
         self._order: Order = {}
+        self._quantity = Quantity(None, {}, {})
 
     def __len__(self) -> int:
         return len(self._source)
@@ -198,8 +238,11 @@ class _Unlabelled:
         sample = item[0] if is_labelled else item
         if self.first is None:
             self.first, self._order = sample, order_of(sample)
+            self._quantity = replace(Quantity.of(sample), levels={})  # a scalar may count the samples
         elif is_reordered(self._order, order_of(sample)):
             raise InputError(f"Sample {index} has the first one's labels in another order. Sort all samples alike.")
+        elif hasattr(sample, "reset_coords"):
+            self._quantity.require_same(Quantity.of(sample.reset_coords(drop=True)), f"Sample {index}")
         return sample
 
 
@@ -223,8 +266,32 @@ class SparseSamples(Samples):
         is_part = stop - start < self.count and isinstance(self._whole, Sparse)
         return self._whole.take(slice(start, stop)) if is_part else self._whole  # type: ignore[union-attr]
 
+    def small_copy(self) -> Samples | None:
+        A = self._whole
+        if not isinstance(A, Sparse) or A.data.nbytes + A.columns.nbytes > _COPIED_BYTES:
+            return None
+        return SparseSamples(csr_array((A.data.numpy(), A.columns.numpy(), A.starts.numpy()), A.shape, copy=True))
+
     def block_length(self, is_copied: bool) -> int:
         return self.count
+
+
+class PartSamples(Samples):
+    """Flat samples in several tensors, each of which is a block."""
+
+    def __init__(self, parts: Sequence[Tensor]) -> None:
+        self.counts, self.shape = (sum(map(len, parts)),), (parts[0].shape[1],)
+        self.dtype = parts[0].dtype
+        self.parts = parts
+
+    def block(self, start: int, stop: int) -> Matrix:
+        firsts = itertools.accumulate(map(len, self.parts), initial=0)
+        pairs = zip(self.parts, firsts, strict=False)
+        return Dense(torch.cat([part[max(start - first, 0) : max(stop - first, 0)] for part, first in pairs]))
+
+    def blocks(self, is_copied: bool) -> Iterator[Matrix]:
+        length = self.block_length(is_copied) if is_copied else self.count
+        return (Dense(rows) for part in self.parts for rows in part.split(length))
 
 
 def samples_first(dimensions: int, axes: Sequence[int]) -> tuple[int, ...]:

@@ -18,16 +18,19 @@ from lsketch.pca.fitting import Modes
 from lsketch.pca.labels import Labels
 from lsketch.pca.layout import Layout
 from lsketch.pca.moments import Moments
+from lsketch.pca.quantity import Quantity
 from lsketch.pca.summary import Summary
 from lsketch.solvers.base import Bounds
 
-_PARTS = {part.__name__: part for part in (Bounds, Centring, Fitted, Labels, Layout, Modes, Moments, Options, Summary)}
+_TYPES = (Bounds, Centring, Fitted, Labels, Layout, Modes, Moments, Options, Quantity, Summary)
+_PARTS = {part.__name__: part for part in _TYPES}
 _TICKS = "microseconds since 2000-01-01"
 _STATE = ("_found", "_layout", "n_features_in_", "feature_names_in_")
 
 
 def save(pca: Any, path: FilePath, layout: Layout | None = None, **more: Any) -> None:
     """`layout` describes values that were fitted bare. `more` are further plain entries."""
+    pca._found.settled()
     state = {name: getattr(pca, name) for name in _STATE if hasattr(pca, name)}
     state["_layout"] = layout = layout or pca._layout
     parameters = pca.get_params() | ({} if layout is pca._layout else {"sample_axis": layout.axis})

@@ -1,41 +1,62 @@
-"""`PCA.partial_fit`'s mathematics: a summary of the samples so far, whose size does not depend on their number.
+"""`PCA.partial_fit`'s state: a summary of the samples so far, of bounded size. Two summaries merge into one.
 
-With few features it is their exact Gram matrix. With many it is a few rows Y whose YᴴY is nearly that: when there
-are too many, their exact top singular directions replace them. Either way, two summaries merge into one.
+The Gram matrix of the centred samples is `gram` + YᴴY + E, where Y are the summary's rows and E is positive
+semidefinite. With few features E is zero. With many, Y's weaker half is dropped into E whenever the accuracy allows
+it or the memory demands it, and ‖E‖ is at most the sum of the largest eigenvalues dropped. The means merge as in Chan,
+Golub and LeVeque, "Updating formulae and a pairwise algorithm for computing sample variances" (1979).
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.linalg.factors import truncate
-from lsketch.linalg.principal_rows import principal_rows
-from lsketch.operators.matrix import Dense, Matrix, Sparse, unit_scale
+from lsketch.linalg.enclosure import VALUE_SHARE
+from lsketch.linalg.principal_rows import gram_of_rows, principal_rows
+from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.pca.centring import Centring, Options
-from lsketch.pca.fitting import Modes, modes_of_gram, signed
 from lsketch.pca.moments import Moments
-from lsketch.pca.samples import Samples
-from lsketch.precision import double_of
+from lsketch.pca.samples import Samples, block_length
+from lsketch.precision import double_of, is_single, squares
 
-MOST_GRAM_FEATURES = 512
+MOST_EXACT_FEATURES = 4096
+MOST_BYTES = 1 << 30
+GRAM_ROUNDINGS = 48  # of its norm, by which a Gram matrix and its eigenvalues may be off
+UNRESOLVED = 2.0**-40  # of the largest eigenvalue: a Gram matrix in double precision has three digits left here
+_MOST_GRAM_SIDE = 2 * MOST_EXACT_FEATURES + 1
+_MOST_ROWS = 4096  # whose eigenvalues take seconds
+_WAITING_ROWS = 512  # that repay adding to a Gram matrix
 _LEAST_SPARE_ROWS = 16
-_MODERATE = 1e-6, 1e12  # entries whose squares and their sums float32 holds
+_MOST_FACTORED_ROWS = 1024
+_GROWTH = 4
+_SHORT_PART, _MOST_SHORT_PARTS = 32, 8
+_MOST_PART_ROWS, _MOST_PART_ENTRIES = 256, 1 << 26
+_MOST_DENSITY = 0.08  # at which a sparse product gives a Gram matrix sooner than a dense one
+_SQUARED_IN_SINGLE = 1e-20, 1e30
 
 
 @dataclass(frozen=True)
 class Summary:
-    """It is never changed in place.
+    """It is never changed in place. The defaults describe the summaries of formats 2 and 3, which kept no bound.
 
     Attributes:
         rank: the most components that will be asked for.
-        dtype: of the rows, and of the components.
-        rows: (·, features) each, centred and weighted, but not standardized; or else
-        gram: (features, features).
+        dtype: of the components.
+        rows: (·, width) each, centred and weighted, but not standardized.
+        gram: (width, width), of further such rows.
+        dropped: bounds ‖E‖, after standardizing.
+        moved: bounds how far, in norm, the samples are from those that the final mean in their gaps would give.
+        rounding: bounds the error of a `gram` that was summed in single precision.
+        rotations: how often the rows were combined, and so rounded.
+        room: the rows that may gather before the next attempt to drop some.
+        reference: a stand-in for the final mean, which gaps are to get. With it, a sample x with the mask m of its
+            known entries is the row [m (x − reference), m, 1], from which any mean gives the centred sample.
     """
 
     moments: Moments
@@ -44,89 +65,269 @@ class Summary:
     dtype: torch.dtype
     rows: tuple[Tensor, ...] = ()
     gram: Tensor | None = None
+    dropped: float = math.inf
+    moved: float = 0.0
+    rounding: float = 0.0
+    rotations: int = 0
+    room: int = 0
+    reference: Tensor | None = None
 
     @classmethod
     def of(cls, block: Matrix, options: Options, rank: int, dtype: torch.dtype) -> Summary:
         moments = Moments.of(block)
-        exact = double_of(dtype) if block.shape[1] <= MOST_GRAM_FEATURES else dtype
-        rows = Centring(moments, options, is_partial=True).rows(block, exact)
-        return cls(moments, options, rank, dtype).with_rows(rows)
+        empty = cls(moments, options, rank, dtype, dropped=0.0)
+        centring = Centring(moments, options, is_partial=True)
+        if options.fill == "mean" and (moments.has_gaps or not options.center):
+            deviations = replace(centring, options=options._replace(center=True)).rows(block, empty.row_type)
+            is_known = ~block.rows(slice(None), torch.float64).isnan()
+            rows = torch.cat([deviations, is_known, deviations.new_ones(len(deviations), 1)], dim=1)
+            return replace(empty, reference=moments.mean).with_rows(rows)
+        if isinstance(block, Sparse) and _suits_sparse_gram(block):
+            return replace(empty, gram=_sparse_gram(block, centring))
+        return empty.with_rows(centring.rows(block, empty.row_type))
+
+    @property
+    def features(self) -> int:
+        return len(self.moments.mean)
+
+    @property
+    def length(self) -> int:
+        return sum(map(len, self.rows))
+
+    @property
+    def row_type(self) -> torch.dtype:
+        return double_of(self.dtype) if self.features <= MOST_EXACT_FEATURES else self.dtype
+
+    @property
+    def centring(self) -> Centring:
+        return Centring(self.moments, self.options)
+
+    @property
+    def factors(self) -> Tensor:
+        """What standardizes the rows' columns, and empties those of masked features."""
+        return (~self.moments.is_masked).double() / self.centring.divisors
+
+    @property
+    def _scales(self) -> Tensor | float:
+        return 1.0 if self.options.scales is None else self.options.scales
 
     def with_rows(self, *rows: Tensor) -> Summary:
-        if len(self.moments.mean) <= MOST_GRAM_FEATURES:
-            before = torch.zeros(()) if self.gram is None else self.gram
-            return replace(self, gram=sum((native.gram(part, torch.float64) for part in rows), before))
-        return replace(self, rows=(*self.rows, *(part.to(self.dtype) for part in rows)))
+        longer = replace(self, rows=tuple(part.to(self.row_type) for part in (*self.rows, *rows)))
+        return longer.gathered() if sum(len(part) < _SHORT_PART for part in longer.rows) > _MOST_SHORT_PARTS else longer
 
-    def bounded(self) -> Summary:
-        Centring(self.moments, self.options).require_range(self.dtype)
-        is_full = sum(map(len, self.rows)) > 2 * kept_rows(self.rank)
-        return replace(self, rows=(self._principal_rows(),)) if is_full else self
+    def gathered(self) -> Summary:
+        """Join the short parts of the rows, since each part costs a read of all others."""
+        short = [part for part in self.rows if len(part) < _SHORT_PART]
+        tall = [part for part in self.rows if len(part) >= _SHORT_PART]
+        return replace(self, rows=(*tall, torch.cat(short))) if len(short) > 1 else self
 
-    def _principal_rows(self) -> Tensor:
-        count = kept_rows(self.rank)
-        if sum(map(len, self.rows)) > count:
-            return principal_rows(self.rows, count, self.rank)
-        return torch.cat(self.rows) if len(self.rows) > 1 else self.rows[0]
+    def as_gram(self) -> Summary:
+        if not self.rows:
+            return self
+        gram = native.gram(self.rows[0] if len(self.rows) == 1 else torch.cat(self.rows), torch.float64)
+        return replace(self, rows=(), gram=gram if self.gram is None else gram.add_(self.gram))
+
+    def without_samples(self) -> Summary:
+        """Replace the rows, from which the samples could be read, by a triangular factor or their Gram matrix."""
+        if self.gram is not None or self.length > min(self.features, _MOST_FACTORED_ROWS):
+            return self.as_gram()
+        return replace(self, rows=(torch.linalg.qr(torch.cat(self.rows), mode="r").R.contiguous(),))
+
+    def with_bound(self) -> Summary:
+        """Bound an unknown loss by all of the squared norm that the summary lacks."""
+        if self.dropped < math.inf:
+            return self
+        whole = self.centring.squared_norm
+        kept = sum(float(squares(part * self.factors).sum()) for part in self.rows)
+        if self.gram is not None:
+            kept += float(self.gram.diagonal().real @ self.factors**2)
+        has_guesses = self.options.fill == "mean" and self.moments.has_gaps
+        return replace(self, dropped=max(whole - kept, 0.0), moved=math.sqrt(whole) * has_guesses)
 
     def merged(self, other: Summary) -> Summary:
-        dtype = torch.promote_types(self.dtype, other.dtype)
-        gram = None if self.gram is None or other.gram is None else self.gram + other.gram
-        rows = tuple(part.to(dtype) for part in self.rows)
-        both = Summary(self.moments.merged(other.moments), self.options, self.rank, dtype, rows, gram)
-        return both.with_rows(*other.rows, *self._between_means(other))
+        moments = self.moments.merged(other.moments)
+        parts = [self, other]
+        awaits_mean = self.options.fill == "mean" and (moments.has_gaps or not self.options.center)
+        if awaits_mean and all(part._knows_its_gaps for part in parts):
+            own = self.moments.mean if self.reference is None else self.reference
+            reference = torch.where(self.moments.is_masked, other.moments.mean, own)
+            parts = [part._referred_to(reference) for part in parts]
+        elif awaits_mean:
+            parts = [part.filled(moments.mean) for part in parts]
+        elif self.options.center:
+            parts[1] = other.with_rows(self._between_means(other))
+        first, second = parts
+        grams = [part.gram for part in parts if part.gram is not None]
+        both = Summary(moments, self.options, self.rank, torch.promote_types(self.dtype, other.dtype))
+        stretches = [(part, part._stretch(both)) for part in (self, other)]
+        return replace(
+            both.with_rows(*first.rows, *second.rows),
+            gram=sum(grams[1:], grams[0]) if grams else None,
+            dropped=sum(part.dropped * stretch**2 for part, stretch in stretches),
+            moved=math.hypot(*(part.moved * stretch + part._misfilled(both) for part, stretch in stretches)),
+            rounding=first.rounding + second.rounding,
+            rotations=max(first.rotations, second.rotations),
+            room=max(first.room, second.room),
+            reference=first.reference,
+        )
 
-    def _between_means(self, other: Summary) -> list[Tensor]:
+    def _between_means(self, other: Summary) -> Tensor:
         """The row that centring each part by its own mean has lost."""
-        if not self.options.center:
-            return []
         first, second = (part.moments.filled(self.options.fill) for part in (self, other))
-        pairs = first.known * second.known / (first.known + second.known).clamp_min(1)  # fewer where gaps get the mean
-        weights = pairs / math.sqrt(first.count * second.count / (first.count + second.count))
-        scales = 1 if self.options.scales is None else self.options.scales
-        return [((second.mean - first.mean) * weights * scales)[None]]
+        weight = math.sqrt(first.count * second.count / (first.count + second.count))
+        return ((second.mean - first.mean) * weight * self._scales)[None]
 
-    def modes(self) -> Modes:
-        rank = min(self.rank, self.moments.count) if self.rank == len(self.moments.mean) else self.rank
-        used = ~self.moments.is_masked
+    def _stretch(self, later: Summary) -> float:
+        """The most by which a later standardizing enlarges a column."""
+        if not (self.dropped or self.moved):
+            return 0.0
+        varies = self.centring.squared_norms > 0
+        return float(torch.where(varies, later.factors / self.factors, 0).max())
+
+    @property
+    def _knows_its_gaps(self) -> bool:
+        return self.reference is not None or (self.options.center and not self.moments.has_gaps)
+
+    def _referred_to(self, reference: Tensor) -> Summary:
+        d = self.features
+        if self.reference is None:
+            pad = torch.nn.functional.pad
+            counts = torch.cat([torch.zeros(d), self.moments.known, torch.tensor([self.moments.count]).double()])
+            rows = (*(pad(part, (0, d + 1)) for part in self.rows), counts.sqrt()[None].to(self.row_type))
+            gram = None if self.gram is None else pad(self.gram, (0, d + 1, 0, d + 1))
+            return replace(self, rows=rows, gram=gram, reference=self.moments.mean)._referred_to(reference)
+        step = ((self.reference - reference) * self._scales).masked_fill(self.moments.is_masked, 0)
+
+        def referred(Z: Tensor) -> Tensor:
+            return torch.cat([Z[:, :d] + Z[:, d:-1] * step, Z[:, d:]], dim=1)
+
+        return replace(self._mapped(referred) if step.any() else self, reference=reference)
+
+    def filled(self, mean: Tensor) -> Summary:
+        """Give the gaps this mean for good, and centre the rows on it."""
+        d = self.features
+        if self.reference is not None:
+            step = (self.reference - mean) * self._scales
+            offset = mean * self._scales * (not self.options.center)
+            return replace(self._mapped(lambda Z: Z[:, :d] + Z[:, d:-1] * step + Z[:, -1:] * offset), reference=None)
+        step = (self.moments.mean - mean) * self._scales
+        if self.options.center:
+            step = step.masked_fill(self.moments.is_masked, 0)
+        return self.with_rows(math.sqrt(self.moments.count) * step[None]) if self.options.center else self
+
+    def _misfilled(self, later: Summary) -> float:
+        """How far the mean that the gaps have been given for good is from a later one, in norm."""
+        if self.options.fill != "mean" or self._knows_its_gaps:
+            return 0.0
+        step = (self.moments.mean - later.moments.mean) * self._scales * later.factors
+        gaps = self.moments.count - self.moments.known
+        return math.sqrt(gaps.masked_fill(self.moments.is_masked & self.options.center, 0) @ squares(step))
+
+    def _mapped(self, linear: Callable[[Tensor], Tensor]) -> Summary:
+        gram = None if self.gram is None else linear(linear(self.gram).mH)
+        return replace(self, gram=gram, rows=()).with_rows(*map(linear, self.rows))
+
+    def bounded(self, accuracy: float) -> Summary:
+        """Make room for more rows."""
+        self.centring.require_range(self.dtype)
+        width = self.features if self.reference is None else 2 * self.features + 1
         if self.gram is not None:
-            factors = used.double() / Centring(self.moments, self.options).divisors
-            return modes_of_gram(self.gram * torch.outer(factors, factors), rank, self.dtype)
-        Y = self._principal_rows()
-        Y = Y if used.all() else Y * used
-        peak = Dense(Y).peak()
-        scale = 1.0 if _MODERATE[0] < peak < _MODERATE[1] else unit_scale(peak)
-        identity = torch.eye(len(Y), dtype=Y.dtype, device="cpu")
-        components, s, _ = truncate(Dense(Y, scale).tensor().mH, identity, min(rank, len(Y)), Y.dtype)
-        return _completed(signed(s.double() / scale, components.mH), rank)
+            return self.as_gram() if self.length >= _WAITING_ROWS else self
+        if self.features <= MOST_EXACT_FEATURES:
+            return self.as_gram() if self.length > min(width, MOST_EXACT_FEATURES) else self
+        least = least_room(self.rank)
+        most = max(min(MOST_BYTES // (width * self.dtype.itemsize), _MOST_ROWS), least)
+        is_full = self.length > most
+        if self.reference is not None:
+            return self.filled(self.moments.mean).bounded(accuracy) if is_full else self
+        room = min(max(self.room, least), most)
+        if self.length <= room:
+            return self
+        fits_gram = width <= _MOST_GRAM_SIDE
+        if halved := self.gathered()._halved(room // 2, accuracy, is_forced=is_full and not fits_gram):
+            return halved
+        return self.as_gram() if is_full else replace(self, room=_GROWTH * self.length)
+
+    def _halved(self, count: int, accuracy: float, is_forced: bool) -> Summary | None:
+        """Keep the `count` strongest directions; or return None if the accuracy needs more."""
+        factors = self.factors
+        is_scaled = self.options.standardize or (isinstance(self.options.fill, float) and not self.options.center)
+        parts = [(part * factors).to(part.dtype) for part in self.rows] if is_scaled else self.rows
+        is_moderate = _SQUARED_IN_SINGLE[0] < self.centring.squared_norm < _SQUARED_IN_SINGLE[1]
+        precisions = [self.dtype] * (is_single(self.dtype) and is_moderate) + [double_of(self.dtype)]
+        for precision in precisions:
+            gram = gram_of_rows(parts, precision)
+            values, P = native.eigenpairs(gram, len(gram), count * is_forced)
+            error = GRAM_ROUNDINGS * torch.finfo(precision).eps * float(values[0])
+            spare = _affordable_loss(values, self.rank, accuracy) - self.dropped
+            lost = float(values[count])
+            if lost - error > spare and not is_forced:
+                return None
+            if lost + 2 * error <= spare or 100 * error < lost:
+                break
+        if lost + 2 * error > spare and not is_forced:
+            return None
+        P = P if is_forced else native.eigenpairs(gram, count)[1]
+        dropped = self.dropped + lost + 2 * error
+        return replace(self, rows=(principal_rows(self.rows, P),), dropped=dropped, rotations=self.rotations + 1)
 
 
-def kept_rows(rank: int) -> int:
-    return rank + max(rank, _LEAST_SPARE_ROWS)
+def _affordable_loss(values: Tensor, rank: int, accuracy: float) -> float:
+    """A quarter of the ‖E‖ that the accuracy allows beside these eigenvalues, which further samples can only raise."""
+    floor = UNRESOLVED * float(values[0])
+    resolved = values[:rank][values[:rank] > floor]
+    by_values = 2 * VALUE_SHARE * accuracy * float(resolved[-1]) if len(resolved) else 0.0
+    by_excess = accuracy * float(values[rank:].sum()) / rank if values[rank] > floor else floor
+    return min(by_values, by_excess) / 4
 
 
-def summarise(samples: Samples, options: Options, rank: int, before: Summary | None) -> Summary:
-    """One read."""
+def least_room(rank: int) -> int:
+    return 2 * (rank + max(rank, _LEAST_SPARE_ROWS))
+
+
+def _suits_sparse_gram(block: Sparse) -> bool:
+    count, features = block.shape
+    is_tall = features <= min(count, MOST_EXACT_FEATURES)
+    return is_tall and len(block.data) <= _MOST_DENSITY * count * features and not block.data.isnan().any()
+
+
+def _sparse_gram(block: Sparse, centring: Centring) -> Tensor:
+    """A column without zeros is centred first. In any other, the mean is too small to cancel many digits."""
+    count, features = block.shape
+    columns = block.columns.long()
+    early_shift = centring.shift * (torch.bincount(columns, minlength=features) == count)
+    entries = (block.data - early_shift[columns]) * centring.scales[columns]
+    A = scipy.sparse.csr_array((entries.numpy(), block.columns.numpy(), block.starts.numpy()), block.shape)
+    shift = (centring.shift - early_shift) * centring.scales
+    return torch.from_numpy((A.conj().T @ A).toarray()).addr_(shift.conj(), shift, alpha=-count)
+
+
+def summarise(samples: Samples, options: Options, rank: int, accuracy: float, before: Summary | None) -> Summary:
+    """Add the samples to the summary `before` them, in one read."""
     dtype = samples.dtype
-    length = 2 * kept_rows(rank) if samples.features > MOST_GRAM_FEATURES else 1 << 12
+    length = max(block_length(samples.features), min(_MOST_PART_ENTRIES // samples.features, _MOST_PART_ROWS))
+    earlier = before if samples.is_read_in_turn else None  # so that one summary is held, and not two
+
+    def merge(first: Summary | None, second: Summary) -> Summary:
+        return (second if first is None else first.merged(second)).bounded(accuracy)
 
     def step(summary: Summary | None, block: Matrix, start: int) -> Summary:
-        for first in range(0, block.shape[0], length):
-            rows = slice(first, first + length)
-            part = block.take(rows) if isinstance(block, Sparse) else Dense(block.source[rows])
-            own = Summary.of(part, options, rank, torch.promote_types(dtype, part.dtype))
-            summary = own if summary is None else summary.bounded().merged(own)
+        summary = summary or earlier
+        for part in _parts(block, length):
+            summary = merge(summary, Summary.of(part, options, rank, torch.promote_types(dtype, part.dtype)))
         assert summary is not None
         return summary
 
-    summary = samples.fold(step, lambda first, second: first.merged(second).bounded(), is_copied=False)
-    summary = (summary if before is None else before.merged(summary)).bounded()
+    summary = samples.fold(step, merge, is_copied=False)
+    summary = summary if earlier else merge(before, summary)
     summary.moments.check(options.fill)
     return summary
 
 
-def _completed(modes: Modes, rank: int) -> Modes:
-    """With zeros for the components that fewer samples cannot give."""
-    s, components, *_ = modes
-    missing = rank - len(s)
-    return Modes(torch.nn.functional.pad(s, (0, missing)), torch.nn.functional.pad(components, (0, 0, 0, missing)))
+def _parts(block: Matrix, length: int) -> Iterator[Matrix]:
+    """Cut a block into runs of samples that may be made dense."""
+    if isinstance(block, Sparse) and _suits_sparse_gram(block):
+        length = max(length, 2 * MOST_EXACT_FEATURES)
+    for first in range(0, block.shape[0], length):
+        rows = slice(first, first + length)
+        yield block.take(rows) if isinstance(block, Sparse) else Dense(block.source[rows])

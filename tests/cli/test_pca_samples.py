@@ -391,14 +391,12 @@ def test_raw_counts_go_by_their_own_genes():
     np.testing.assert_allclose(np.load("new/scores.npz")["scores"], results["scores"], atol=1e-5)
 
 
-def test_weights_may_be_flat_and_an_unclear_axis_gets_a_warning(capsys):
+def test_weights_may_be_flat_and_an_unclear_axis_is_refused(refused):
     np.save("a.npy", SCAN[:, 0, :, :5])
     np.save("flat.npy", 1.0 + np.arange(25))
     np.save("row.npy", 1.0 + np.arange(5))
     assert pca("a.npy", "--weights", "flat.npy")["weights"][1].tolist() == [6, 7, 8, 9, 10]
-    assert "last axis" not in capsys.readouterr().err
-    assert pca("a.npy", "--weights", "row.npy")["weights"][1].tolist() == [1, 2, 3, 4, 5]
-    assert "last axis" in capsys.readouterr().err
+    assert "Say which axis" in refused("pca", "a.npy", "--weights", "row.npy", "--out", "other")
 
 
 def test_a_failed_fit_leaves_no_new_folder(refused):

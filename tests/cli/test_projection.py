@@ -124,11 +124,29 @@ def test_names_and_axes_hold_between_the_command_and_python():
         np.testing.assert_allclose(found, own.transform(fitted)[::-1])
 
 
-def test_pictures_of_another_depth_get_a_warning(capsys):
+def test_pictures_of_another_depth_are_refused(refused):
     pca(tiny_files.write_image_folder("bytes", frames=3, width=4, height=4))
     tifffile.imwrite("deep.tif", 257 * np.uint16(tiny_files.drifting_frames(2, 4, 4)), photometric="rgb")
-    project("out", "deep.tif")
-    assert "fitted on uint8 values, and these are uint16" in capsys.readouterr().err
+    assert "fitted on uint8 values, and these are uint16" in refused("apply", "out", "deep.tif", "--out", "new")
+    tifffile.imwrite("dim.tif", np.uint16(tiny_files.drifting_frames(2, 4, 4)), photometric="rgb")
+    assert len(project("out", "dim.tif")) == 2
+
+
+@pytest.mark.parametrize("fitted_by", ["command", "python"])
+def test_another_level_unit_or_variable_is_refused(fitted_by, refused):
+    coordinates = {"time": pd.date_range("2000", periods=9), "level": 500}
+    air = xr.DataArray(STACK, coordinates, ("time", "y", "x"), "air", {"units": "K"})
+    air.to_netcdf("a.nc")
+    pca("a.nc")
+    own = lsketch.PCA(2).fit(air)
+    own.save("own.ckpt")
+    checkpoint = "out" if fitted_by == "command" else "own.ckpt"
+    others = {"level = 850": air.assign_coords(level=850), "degC": air.assign_attrs(units="degC")}
+    for message, other in (others | {"'wind'": air.rename("wind")}).items():
+        other.to_netcdf("other.nc")
+        assert message in refused("apply", checkpoint, "other.nc", "--out", "new")
+    air[3].assign_attrs(units="kelvin").to_netcdf("day.nc")
+    np.testing.assert_allclose(project(checkpoint, "day.nc")[:, :2], own.transform(air[3:4]), atol=1e-5)
 
 
 @pytest.mark.parametrize(("more", "units"), [([], "K"), (["--standardize"], None)])

@@ -1,3 +1,6 @@
+from contextlib import contextmanager
+from unittest import mock
+
 import pytest
 
 
@@ -14,3 +17,19 @@ def route(request, monkeypatch):
         monkeypatch.setattr("lsketch.pca.bins._LEAST_FEATURES_PER_BIN", 3)
         monkeypatch.setattr("lsketch.pca.bins._LEAST_BINS_PER_RANK", 8)
     return request.param
+
+
+@pytest.fixture(scope="session")
+def small_limits():
+    """A context in which more than 8 features are many, and a summary of them holds at most `rows` rows."""
+
+    @contextmanager
+    def limits(rows=4096):
+        small = {"MOST_EXACT_FEATURES": 8, "_MOST_GRAM_SIDE": 17, "_MOST_ROWS": rows}
+        with (
+            mock.patch.multiple("lsketch.pca.summary", **small),
+            mock.patch("lsketch.pca.fitted.MOST_EXACT_FEATURES", 8),
+        ):
+            yield
+
+    return limits

@@ -32,3 +32,15 @@ def assert_fits(pca, A, accuracy=0.01):
     np.testing.assert_allclose(pca.singular_values_, exact[:k], rtol=3 * accuracy)
     np.testing.assert_allclose(pca.explained_variance_, exact[:k] ** 2 / (len(A) - 1), rtol=7 * accuracy)
     np.testing.assert_allclose(pca.explained_variance_ratio_, exact[:k] ** 2 / (exact**2).sum(), rtol=7 * accuracy)
+
+
+def assert_bounded(pca, A):
+    """Every bound in `info_` holds for the table A."""
+    _, exact, Vh = np.linalg.svd(A, full_matrices=False)
+    k, info = pca.n_components_, pca.info_
+    assert (exact[:k] <= info.upper + 1e-13 * exact[0]).all()
+    Q = np.linalg.qr(pca.components_.astype(A.dtype).conj().T).Q
+    assert np.linalg.norm(A - A @ Q @ Q.conj().T) ** 2 <= (1 + info.excess + 1e-9) * (exact[k:] ** 2).sum()
+    assert (abs((Vh[:k] @ Q).diagonal()) >= np.cos(info.angles) - 1e-12).all()
+    if info.converged:
+        np.testing.assert_allclose(pca.singular_values_, exact[:k], rtol=3 * pca.accuracy)

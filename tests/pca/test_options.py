@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import lsketch
-from lsketch import PCA, LsketchError, LsketchWarning
+from lsketch import PCA, LsketchError
 from lsketch.pca.samples import boxes
 
 RNG = np.random.default_rng(0)
@@ -107,12 +107,12 @@ def test_dates_of_any_calendar_mark_the_samples(name):
     assert PCA(2).fit_transform(X).dims == (name, "mode")
 
 
-def test_a_stored_array_whose_time_is_not_first_gets_a_warning(tmp_path):
+def test_a_stored_array_whose_time_is_not_first_has_its_samples_along_it(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["A"] = TABLE
         file["A"].dims[1].label = "time"
-        with pytest.warns(LsketchWarning, match="sample_axis=1"):
-            PCA(2).fit(file["A"])
+        np.testing.assert_allclose(PCA(2).fit_transform(file["A"]), PCA(2).fit_transform(TABLE.T))
+        assert PCA(2, sample_axis=0).fit(file["A"]).n_samples_ == len(TABLE)
 
 
 def test_an_anndata_gives_its_matrix():
@@ -136,12 +136,11 @@ def test_standardizing_is_scikit_learns_scaler(way):
     np.testing.assert_allclose(pca.inverse_transform(pca.transform(TABLE)), TABLE, atol=1e-6)
 
 
-def test_wide_samples_are_standardized_by_fit_alone():
-    X = np.float32(RNG.random((12, 2000)) * RNG.random(2000) + 5)
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_wide_samples_are_standardized(method):
+    X = np.float32(RNG.random((12, 5000)) * RNG.random(5000) + 5)
     expected = np.linalg.svd(StandardScaler().fit_transform(np.float64(X)), compute_uv=False)
-    np.testing.assert_allclose(PCA(2, standardize=True).fit(X).singular_values_, expected[:2], rtol=1e-4)
-    with pytest.raises(LsketchError, match="up to 512 features"):
-        PCA(2, standardize=True).partial_fit(X)
+    np.testing.assert_allclose(getattr(PCA(2, standardize=True), method)(X).singular_values_, expected[:2], rtol=1e-4)
 
 
 def test_area_is_the_cosine_of_the_latitude():

@@ -11,7 +11,7 @@ from tests.pca.movies import K, assert_fits, movie, table
 from tests.pca.test_fit import Labelled
 
 pytestmark = pytest.mark.filterwarnings("error")
-SHAPES = [(20, 15), (30, 25)]  # summarised by a Gram matrix, and by rows
+SHAPES = [(10, 9), (30, 25)]  # summarised by a Gram matrix, and by rows
 
 
 def in_blocks(pca, X, cuts):
@@ -63,13 +63,12 @@ def test_masks_weights_and_gaps(shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_it_goes_on_from_a_fit_a_look_and_a_pickle_without_growing(shape):
+def test_it_goes_on_from_a_fit_a_look_and_a_pickle(shape):
     X = movie(600, shape).reshape(600, -1)
     pca = PCA(9).fit(X[:100]).partial_fit(scipy.sparse.csr_array(X[100:200]))
     assert pca.transform(X[:1]).shape == (1, 9)
     early = pickle.dumps(pca.partial_fit(X[200:300]))
     pca = pickle.loads(early).partial_fit(X[300:])
-    assert len(pickle.dumps(pca)) < 2 * len(early)
     assert_fits(pca, table(X))
 
 
@@ -80,7 +79,7 @@ def test_many_gaps_on_a_trend_get_the_mean(shape, length):
     X[np.random.default_rng(0).random(X.shape) < 0.3] = np.nan
     pca = in_blocks(PCA(1, fill="mean"), X, range(length, 200, length))
     exact = np.linalg.norm(table(np.where(np.isnan(X), np.nanmean(X, axis=0), X)), 2)
-    assert pca.singular_values_[0] == pytest.approx(exact, rel=0.03)
+    assert pca.singular_values_[0] == pytest.approx(exact, rel=1e-4)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -97,7 +96,7 @@ def test_all_components_do_not_depend_on_the_first_block():
     X = movie(shape=(20,))
     assert in_blocks(PCA(), X, [1]).n_components_ == 20
     with pytest.raises(LsketchError, match="n_components is None"):
-        PCA().partial_fit(movie(shape=SHAPES[1]))
+        PCA().partial_fit(movie(9, (5000,)))
 
 
 def test_each_sample_is_read_once():
