@@ -164,8 +164,8 @@ class Accumulator:
             raise InputError(f"Only an accumulator adds to one, not a {type(other).__name__}. For a block, call add.")
         if other._identity != self._identity:
             raise _of_another_model()
-        first, second = sorted((self, other), key=id)  # in one order, or a += b and b += a could wait for each other
-        with first._lock, second._lock, self._changing():
+        first, second = sorted((self._lock, other._lock), key=id)  # or a += b and b += a could wait for each other
+        with first, second, self._changing():
             self._adopt(other._home, other._dtype)
             self._sums.flat.add_(other._sums.flat.to(self._sums.flat.device), alpha=sign)
         return self
