@@ -26,7 +26,7 @@ def principal_rows(parts: Sequence[Tensor], P: Tensor) -> Tensor:
     """PᴴS, for some of S's left singular vectors P."""
     weights = P.conj().to(parts[0].dtype).split([len(part) for part in parts])
     first, *others = zip(parts, weights, strict=True)
-    columns = native.matmul(first[0].T, first[1])
+    rows = native.matmul(first[1].T, first[0], by_rows=True)
     for part, own in others:
-        native.add_matmul(columns, part.T, own)
-    return native.contiguous(columns.T)
+        native.add_matmul(rows, own.T, part)
+    return rows

@@ -103,7 +103,8 @@ class Fitted:
         varies = self.centring.squared_norms > 0
         rows = self.components * self.real(s)[:, None] * (varies.double() * self.centring.divisors)
         summary = Summary(self.centring.moments, self.centring.options, len(rows), self.components.dtype, rotations=1)
-        rest = max(self.centring.squared_norm - float(s.square().sum()), 0.0)
+        whole = self.centring.squared_norm * (1 + GRAM_ROUNDINGS * torch.finfo(summary.dtype).eps)
+        rest = max(whole - float(s.square().sum()), 0.0)
         missed = rest * (min(bounds.excess, 1) if bounds else 1)
         dropped = min(rest, float(bounds.upper[-1]) ** 2 + missed) if bounds else rest
         return replace(summary.with_rows(rows), dropped=dropped, moved=math.sqrt(missed))

@@ -35,6 +35,7 @@ _WAITING_ROWS = 512  # that repay adding to a Gram matrix
 _LEAST_SPARE_ROWS = 16
 _MOST_FACTORED_ROWS = 1024
 _GROWTH = 4
+_CLEAR_LOSS = 10  # times a Gram matrix's rounding, above which more digits would hardly tighten a loss
 _SHORT_PART, _MOST_SHORT_PARTS = 32, 8
 _MOST_PART_ROWS, _MOST_PART_ENTRIES = 256, 1 << 26
 _MOST_DENSITY = 0.08  # at which a sparse product gives a Gram matrix sooner than a dense one
@@ -142,7 +143,8 @@ class Summary:
         if self.gram is not None:
             kept += float(self.gram.diagonal().real @ self.factors**2)
         has_guesses = self.options.fill == "mean" and self.moments.has_gaps
-        return replace(self, dropped=max(whole - kept, 0.0), moved=math.sqrt(whole) * has_guesses)
+        rounding = GRAM_ROUNDINGS * torch.finfo(self.dtype if self.rows else torch.float64).eps * whole
+        return replace(self, dropped=max(whole - kept, 0.0) + rounding, moved=math.sqrt(whole) * has_guesses)
 
     def merged(self, other: Summary) -> Summary:
         moments = self.moments.merged(other.moments)
@@ -263,7 +265,7 @@ class Summary:
             lost = float(values[count])
             if lost - error > spare and not is_forced:
                 return None
-            if lost + 2 * error <= spare or 100 * error < lost:
+            if lost + 2 * error <= spare or _CLEAR_LOSS * error < lost:
                 break
         if lost + 2 * error > spare and not is_forced:
             return None
