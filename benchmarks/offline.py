@@ -49,7 +49,7 @@ def busy(folder: Path, out: Path) -> None:
 
 
 def full_size(folder: Path, out: Path) -> None:
-    data, _ = open_dataset("Tears of Steel", folder, width=1920, height=1080)
+    data, _ = open_dataset("Tears of Steel", folder, width=1920, height=1080, split="random")
     frames = [np.float32(data.collection[index]) for index in (100, 250, 400)]
     exact = {
         "torch": lambda A: torch.linalg.svd(torch.from_numpy(A), full_matrices=False),
@@ -119,7 +119,7 @@ def ranks(folder: Path, out: Path) -> None:
 
 def search(folder: Path, out: Path) -> None:
     """The literal search costs the same for every row, so one row of it is timed."""
-    data, k = open_dataset("Big Buck Bunny", folder)
+    data, k = open_dataset("Big Buck Bunny", folder, split="random")
     m, n, rng = 2 * k, data.shape[0], np.random.default_rng(0)
     matrices = [example.matrix.loaded() for example in data.draw(4, rng)]
     arrays = [A.rows(slice(None), torch.float32) for A in matrices]

@@ -3,15 +3,16 @@
 import argparse
 import contextlib
 import functools
+import importlib
 import math
 import multiprocessing
 import os
 import statistics
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from unittest import mock
 
@@ -19,12 +20,16 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import torch
+from scipy.sparse.linalg import aslinearoperator
 
 import lsketch
+from benchmarks import long_sums
 from benchmarks.hard_sequences import LENGTH, Setting, sequence, setting_of
+from lsketch import native
 from lsketch.errors import AccuracyWarning
 
 MOST_WARNED = 0.005
+LONG_EVERY = 25  # one sequence in so many is of `long_sums`
 # The share of ‖A‖_F that counts as rounding. Float64's also covers the rounding of the exact answer.
 _ROUNDING = {"float32": 2 * 2.0**-23, "float64": 1024 * 2.0**-52}
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -36,10 +41,10 @@ class Score:
     step: int
     setting: Setting
     event: str
-    excess: float
-    value_error: float
-    warned: bool
-    passes: int
+    excess: float = 0.0
+    value_error: float = 0.0
+    warned: bool = False
+    passes: int = 0
     breaks_bounds: bool = False
     failure: str | None = None  # what was raised in place of a result
 
@@ -96,26 +101,64 @@ class Truth:
         )
 
 
+Judge = Callable[[np.ndarray, np.ndarray], tuple[Truth, np.ndarray, np.ndarray]]  # with U and Vt in the truth's bases
+
+
 def score_sequence(seed: int, index: int) -> list[Score]:
     """One sequence in four is solved from no start."""
+    if index % LONG_EVERY == LONG_EVERY - 1:
+        return [score_long_sums(seed, index, step) for step in range(LENGTH)]
     setting = setting_of(seed, index)
     options: dict[str, Any] = {"rank": setting.rank, "accuracy": setting.accuracy, "seed": index}
     solve: Any = functools.partial(lsketch.svd, **options) if index % 4 == 2 else lsketch.Stream(**options).svd
-    scores = []
-    for step, (event, A) in enumerate(sequence(seed, index)):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                with _by_lanczos() if setting.is_forced else contextlib.nullcontext():
-                    U, s, Vt, info = solve(A, return_info=True)
-            except Exception as error:
-                scores.append(Score(index, step, setting, event, 0.0, 0.0, False, 0, failure=repr(error)))
-                continue
-        warned = any(issubclass(warning.category, AccuracyWarning) for warning in caught)
-        truth = Truth(A)
-        found = *truth.errors(U, s, Vt), warned, info.passes, truth.breaks_bounds(U, s, Vt, info)
-        scores.append(Score(index, step, setting, event, *found))
-    return scores
+    return [
+        _scored(Score(index, step, setting, event), solve, A, lambda U, Vt, A=A: (Truth(A), U, Vt))
+        for step, (event, A) in enumerate(sequence(seed, index))
+    ]
+
+
+def score_long_sums(seed: int, index: int, step: int, longest: int = long_sums.LONGEST) -> Score:
+    """On any of this processor's kernels or on torch's operators, and sometimes behind a LinearOperator."""
+    rng = np.random.default_rng([seed, index, step, 2])
+    kind, dtype = str(rng.choice(list(long_sums.KINDS))), str(rng.choice(["float32", "float64"]))
+    repeated = long_sums.KINDS[kind](rng, int(min(10 ** rng.uniform(2.5, 7.2), longest)))
+    repeated = replace(repeated, core=repeated.core.astype(dtype))
+    repeated = repeated.T if rng.random() < 0.4 else repeated
+    is_csr = math.prod(repeated.shape) > 4e7 or rng.random() < 0.4
+    rank = min(int(rng.choice([1, 3, 5])), *repeated.core.shape)
+    accuracy = float(rng.choice([0.01, 1e-4] if dtype == "float32" else [0.01, 1e-10]))
+    setting = Setting(repeated.shape, rank, accuracy, dtype, 0.0, 1.0, is_csr, is_forced=rng.random() < 0.5)
+    A = repeated.sparse() if is_csr else repeated.dense()
+    A = aslinearoperator(A) if rng.random() < 0.3 and dtype == "float32" else A
+
+    def judge(U: np.ndarray, Vt: np.ndarray) -> tuple[Truth, np.ndarray, np.ndarray]:
+        core, U, Vt = repeated.reduced(U, Vt)
+        return Truth(core), U, Vt
+
+    paths = [None, *(importlib.import_module("_lsketch_native").kernels.values() if native.kernels else [])]
+    solve = functools.partial(lsketch.svd, rank=rank, accuracy=accuracy, seed=index)
+    with mock.patch("lsketch.native.kernels", paths[rng.integers(len(paths))]):
+        return _scored(Score(index, step, setting, kind), solve, A, judge)
+
+
+def _scored(blank: Score, solve: Any, A: Any, judge: Judge) -> Score:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            with _by_lanczos() if blank.setting.is_forced else contextlib.nullcontext():
+                U, s, Vt, info = solve(A, return_info=True)
+        except Exception as error:
+            return replace(blank, failure=repr(error))
+    truth, U, Vt = judge(U, Vt)
+    excess, value_error = truth.errors(U, s, Vt)
+    return replace(
+        blank,
+        excess=excess,
+        value_error=value_error,
+        warned=any(issubclass(warning.category, AccuracyWarning) for warning in caught),
+        passes=info.passes,
+        breaks_bounds=truth.breaks_bounds(U, s, Vt, info),
+    )
 
 
 def _by_lanczos() -> contextlib.AbstractContextManager[Any]:

@@ -17,7 +17,7 @@ from lsketch.training.pipeline import Recipe, train_sketch
 
 def full_size(folder: Path, recipe: str) -> tuple[float, float]:
     """Seconds for the 400 frames that are not test frames, decoded beforehand, and the error on every fifth other."""
-    data, _ = open_dataset("Tears of Steel", folder, width=1920, height=1080)
+    data, _ = open_dataset("Tears of Steel", folder, width=1920, height=1080, split="random")
     assert len(data.parts.train) + len(data.parts.val) == 400
     quick = ({"method": "pooled", "core": False}, {"enabled": False}, 1) if recipe == "quick" else ()
     start = time.perf_counter()

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from lsketch.training.refinement import Refinement
     from lsketch.training.search import PositionSearch
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "PCA",
     "Accumulator",

@@ -36,7 +36,7 @@ class LsketchWarning(UserWarning):
 
 
 class AccuracyWarning(LsketchWarning):
-    """A result is further from the exact truncated SVD than was asked for, or provably lacks a direction."""
+    """A result is further from the exact truncated SVD than was asked for."""
 
 
 def warn_caller(message: str, category: type[Warning] = LsketchWarning) -> None:

@@ -1,9 +1,9 @@
 """The learned sketch that users hold: it solves new matrices, and is saved and loaded without Lightning."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from lsketch.accumulator import Accumulator, solve_row_blocks
 from lsketch.batch import Batch, check_tolerance, untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import InputError, require_integer
+from lsketch.linalg.lanczos import MAX_PASSES
 from lsketch.operators.matrix import Matrix
 from lsketch.operators.missing import Fill, check_fill
 from lsketch.sketch.countsketch import CountSketch
@@ -21,9 +22,12 @@ from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.checked import check_accuracy
 from lsketch.solvers.choice import SolverName, Solvers, check_solver, refuse_with_accuracy
 from lsketch.solvers.guards import Guard
-from lsketch.solvers.kmeans import cluster
+from lsketch.solvers.kmeans import Clustering, cluster
 from lsketch.solvers.one_pass import OnePass
+from lsketch.solvers.self_checked import SelfChecked
 from lsketch.solvers.solve import Solution, solve, solve_checked
+
+Result = TypeVar("Result")
 
 
 class SketchModel:
@@ -35,8 +39,10 @@ class SketchModel:
     Attributes:
         rank: k, the default rank and number of clusters.
         info: plain values that say how the model was made; see docs/files.md.
+        failed_checks: the matrices so far on which `svd` or `kmeans` found that two passes did not suffice.
     """
 
+    failed_checks = 0
     _prepared: Solvers | None = None
 
     def __init__(self, sketches: Sketches, rank: int, seed: int = 0, info: dict[str, Any] | None = None) -> None:
@@ -88,7 +94,7 @@ class SketchModel:
         A: Any,
         *,
         rank: int | None = None,
-        passes: int = 2,
+        passes: int | None = None,
         guard: Guard | None = None,
         seed: int | None = None,
         solver: SolverName | None = None,
@@ -101,13 +107,16 @@ class SketchModel:
 
         U and Vt are orthonormal, s descends, and the entry of largest magnitude in each row of Vt is positive.
 
+        By default A is read twice. The second pass checks the result, and more follow only where its excess may be
+        above about 1 %. Naming `passes`, a `guard` or a `solver` gives exactly that, unchecked.
+
         Args:
             A: an (n, d) matrix or a stack of them; with `passes=1` also an iterator over A's row blocks, top to bottom.
             rank: k, if not the one trained for. At most the sketch size.
             passes: reads of A. 1 is the paper's Algorithm 1, or the solver of a model that was learned for an
                 accumulator. Each pass after the second is half a power iteration.
             guard: "mixed" or "check" keeps a classical sketch's worst case on data unlike the training set.
-            seed: draws the guard's classical sketch; by default the training seed.
+            seed: draws the check's probes or the guard's classical sketch; by default the training seed.
             solver: "two_level", or "sketch" for the paper's. By default `self.solver`, and "sketch" with one pass.
             return_error: also return ‖A − X‖_F / ‖A‖_F: exact with two or more passes, an estimate with one.
             tolerance: use the least rank whose error is at most this, up to `rank` or else the sketch size. A stack
@@ -118,21 +127,25 @@ class SketchModel:
         """
         tolerance = check_tolerance(tolerance)
         k = self.sketches.checked_rank(rank, self.rank if tolerance is None else None)
-        passes, measured = require_integer("passes", passes, 1), bool(return_error) or tolerance is not None
+        measured = bool(return_error) or tolerance is not None
+        is_fixed = not (passes is None and guard is None and solver is None)
+        passes = 2 if passes is None else require_integer("passes", passes, 1, MAX_PASSES)
         check_solver(solver, passes)
         if accuracy is not None:
             accuracy = check_accuracy(accuracy)
             refuse_with_accuracy(passes, guard)
         elif return_info:
-            raise InputError("Fixed passes prove no bounds. With return_info, give an accuracy, such as accuracy=0.01.")
+            raise InputError("Only an accuracy proves bounds. With return_info, give one, such as accuracy=0.01.")
         chosen = self._solvers().low_rank(solver or self.solver, passes, guard, seed)
 
         def solve_one(matrix: Matrix, name: str) -> Solution:
             self.check_shape(matrix.shape, name)
-            if accuracy is None:
+            if accuracy is not None:
+                checked = self._solvers().checked(solver or self.solver, matrix, k, accuracy, seed)
+                return solve_checked(checked.decompose, matrix, k, name, measured)
+            if is_fixed:
                 return solve(chosen, matrix, k, name, measured)
-            checked = self._solvers().checked(solver or self.solver, matrix, k, accuracy, seed)
-            return solve_checked(checked.decompose, matrix, k, name, measured)
+            return self._self_checked(seed, lambda default: solve(default, matrix, k, name, measured))
 
         if not isinstance(A, Iterator):
             batch = Batch(A, self.fill)
@@ -157,6 +170,8 @@ class SketchModel:
     ) -> tuple[Any, Any]:
         """Cluster the rows of A: `labels` (n,) and `centers` (n_clusters, d), each the mean of its cluster's rows.
 
+        The directions in which they are clustered are checked as in `svd`, unless a `guard` or a `solver` is named.
+
         Args:
             A: an (n, d) matrix or a stack of them.
             n_clusters: by default the model's rank.
@@ -169,7 +184,14 @@ class SketchModel:
         check_solver(solver, 2)
         chosen = self._solvers().clusterer(solver or self.solver, guard, seed)
         batch, start = Batch(A, self.fill), self.seed if seed is None else seed
-        return batch.answer(batch.solve(lambda A, name: cluster(chosen, self._fitting(A, name), count, start, name)))
+
+        def cluster_one(matrix: Matrix, name: str) -> Clustering:
+            self.check_shape(matrix.shape, name)
+            if guard is None and solver is None:
+                return self._self_checked(seed, lambda default: cluster(default, matrix, count, start, name))
+            return cluster(chosen, matrix, count, start, name)
+
+        return batch.answer(batch.solve(cluster_one))
 
     def accumulator(self, device: torch.device | str | None = None) -> Accumulator:
         """An empty summary of a matrix that will arrive as a sum of blocks. `accumulator_size` in `fit` keeps it small.
@@ -191,9 +213,11 @@ class SketchModel:
             fix = "Transpose it." if shape[::-1] == self.shape else "Bring it to that shape, or fit a model to its own."
             raise InputError(f"{name} has shape {shape}, but this sketch was learned for shape {self.shape}. {fix}")
 
-    def _fitting(self, A: Matrix, name: str) -> Matrix:
-        self.check_shape(A.shape, name)
-        return A
+    def _self_checked(self, seed: int | None, solve: Callable[[SelfChecked], Result]) -> Result:
+        solver = self._solvers().self_checked(self.solver, seed)
+        result = solve(solver)
+        self.failed_checks += solver.has_failed
+        return result
 
     def _solvers(self) -> Solvers:
         known = self._prepared

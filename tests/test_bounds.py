@@ -154,7 +154,6 @@ def test_a_pickled_pca_of_format_2_transforms_and_goes_on():
     for name in ("fit", "partial_fit"):
         old = saved[name]
         new = PCA(**old.get_params()).fit(X)
-        assert old.info_ is None
         np.testing.assert_allclose(old.transform(X), new.transform(X), atol=1e-4)
         assert old.partial_fit(X).n_samples_seen_ == 2 * len(X)
 

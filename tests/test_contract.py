@@ -60,7 +60,7 @@ def test_complex_matrices_of_rank_at_most_k_are_reproduced(shape, way, dtype):
 
 
 @over(PLAIN)
-@pytest.mark.filterwarnings("error", "ignore:.*the model missed")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("dtype", "scale"), [(np.complex64, 1), (np.complex64, 1e25), (np.complex128, 1e-200)])
 def test_a_complex_matrix_is_solved_nearly_as_well_as_can_be(shape, way, dtype, scale):
     A = decaying_complex(np.random.default_rng(0), *shape, decay=0.4)

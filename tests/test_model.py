@@ -43,7 +43,8 @@ def test_degenerate_training_sets_give_a_sketch_that_reproduces_them(name):
 def test_scant_or_partly_black_training_data_still_beats_a_random_sketch(matrices):
     A = related(13)[-1]
     errors = [
-        np.linalg.norm(A - rebuilt(m.svd(A))) - optimum(A, K) for m in (quick_fit(matrices), random_model(SHAPE, K, 8))
+        np.linalg.norm(A - rebuilt(m.svd(A, passes=2))) - optimum(A, K)
+        for m in (quick_fit(matrices), random_model(SHAPE, K, 8))
     ]
     assert errors[0] < 0.5 * errors[1]
 

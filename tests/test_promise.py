@@ -2,7 +2,6 @@
 
 import copy
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -212,24 +211,10 @@ def test_a_model_with_an_accuracy_finds_a_hot_pixel(hot_pixels, solver, forced):
             assert_kept(A, model.svd(A, solver=solver, accuracy=0.01))
 
 
-def test_a_model_without_an_accuracy_warns_of_a_hot_pixel_that_it_missed(hot_pixels):
+def test_a_model_finds_a_hot_pixel_by_default(hot_pixels):
     model, quiet, hot = hot_pixels
-    assert_kept(quiet, model.svd(quiet), 0.03)
-    missed = []
-    for A in hot:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            excess, _ = score(A, model.svd(A))
-        if excess > 0.03:
-            missed.append([(warning.category, warning.filename) for warning in caught])
-    assert missed
-    assert missed == [[(AccuracyWarning, __file__)]] * len(missed)
-
-
-@pytest.mark.parametrize("solver", ["sketch", "two_level"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.uint8])
-def test_rounding_is_not_taken_for_a_missed_direction(solver, dtype):
-    A = np.ones((300, 300), dtype)
-    np.testing.assert_allclose(rebuilt(random_model(A.shape, 3, 6).svd(A, solver=solver)), A, rtol=1e-5)
+    for A in (quiet, *hot):
+        assert_kept(A, model.svd(A))
 
 
 @pytest.mark.parametrize("offset", [1e4, 1e5])

@@ -5,7 +5,7 @@ import pytest
 
 import lsketch
 from benchmarks.hard_sequences import setting_of
-from benchmarks.promise import Truth, score_sequence
+from benchmarks.promise import Truth, score_long_sums, score_sequence
 
 SEED = 0
 SEQUENCES = range(16)
@@ -21,6 +21,13 @@ def test_the_slice_has_both_methods_and_both_orientations():
 def test_a_hard_sequence_keeps_the_promise_without_a_warning(index):
     scores = score_sequence(SEED, index)
     assert [score for score in scores if score.is_wrong or score.warned] == []
+
+
+@pytest.mark.parametrize("step", range(24))
+def test_long_sums_keep_the_promise_on_every_path(step):
+    score = score_long_sums(SEED, 0, step, longest=40_000)
+    assert not score.is_wrong
+    assert not score.warned
 
 
 @pytest.mark.parametrize("offset", [0, 1e5])

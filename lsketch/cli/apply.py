@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lsketch import checkpoint
-from lsketch.cli.options import Parser
+from lsketch.cli.options import Parser, peek
 from lsketch.cli.runner import Runner
 from lsketch.cli.solutions import INDEX, Shortfalls, solution_folder, summary, write_solution
 from lsketch.cli.stored_data import check_model_shape, stored_data, stored_solver, whole_input_settings
@@ -16,7 +16,6 @@ from lsketch.data.examples import Examples
 from lsketch.data.split import default_training_part
 from lsketch.data.spool import spooled
 from lsketch.errors import InputError
-from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import Solver
 from lsketch.files import write_atomically
@@ -26,6 +25,8 @@ from lsketch.operators.convert import as_matrix
 from lsketch.progress import progress_bar, warn
 from lsketch.solvers.checked import check_accuracy
 from lsketch.solvers.choice import refuse_with_accuracy
+
+Solve = Callable[[Any], tuple[Any, ...]]
 
 _ABOUT = """CHECKPOINT INPUT --out DIR [options]
 Factorise or cluster every matrix of INPUT, read with the checkpoint's preprocessing. Each gets an .npz file in DIR with
@@ -38,14 +39,18 @@ def _declare(parser: Parser) -> None:
         "--accuracy",
         type=float | None,
         help="Check each result, and spend passes until its relative excess is about this at most, such as 0.01. "
-        "Null takes the fixed passes.",
+        "Null takes two passes, and more only where a few probes call for them; or exactly the passes, solver "
+        "or guard that you name.",
     )
     parser.add_class_arguments(Solver)
 
 
-def _solving(model: SketchModel, solver: Solver, accuracy: float | None) -> Callable[[Any], tuple[Any, ...]]:
+def _solving(model: SketchModel, solver: Solver, accuracy: float | None, names_passes: bool) -> Solve:
+    """The two passes that a checkpoint stores ask for nothing, so the model then checks its results."""
     if accuracy is None:
-        return partial(solver, model)
+        if names_passes or solver != Solver(solver.task, clusters=solver.clusters):
+            return partial(solver, model)
+        return model.svd if solver.task == "lra" else partial(model.kmeans, n_clusters=solver.clusters)
     if solver.task == "kmeans":
         raise InputError("--accuracy is that of a low-rank approximation, and does not go with --task kmeans.")
     refuse_with_accuracy(solver.passes, solver.guard)
@@ -72,7 +77,7 @@ def _read(model: SketchModel, runner: Runner) -> Collection:
     return Collection(list(chain(*found)) if isinstance(found, list) else found, names, runner.source, notes=notes)
 
 
-def _solve_all(collection: Collection, solve: Callable[[Any], tuple[Any, ...]], task: str, folder: Path) -> None:
+def _solve_all(collection: Collection, solve: Solve, task: str, folder: Path) -> None:
     index: list[list[Any]] = [["index", "name", "file"]]
     with progress_bar("Solving", len(collection), "matrix", show=True) as bar, Shortfalls() as shortfalls:
         for at, name in enumerate(collection.names):
@@ -100,7 +105,7 @@ def run(args: Sequence[str]) -> None:
     assert model is not None  # or the parser has shown the help and left
     solver = stored_solver(config, args)
     solver.check(model.shape[0])
-    solve = _solving(model, solver, config["accuracy"])
+    solve = _solving(model, solver, config["accuracy"], names_passes=peek(args, "passes")["passes"] is not None)
     out = solution_folder(config["out"])
     runner.begin(out, Path(str(path)))
 
@@ -115,7 +120,8 @@ def run(args: Sequence[str]) -> None:
         if runner.write_back.paths:
             runner.write_back.write_solutions(folder, runner.join.labelled(), unfilled.matrices)
     print(summary(out.path, solver.task, len(collection)))
-    if config["accuracy"] is not None:
-        return
-    if drift := drift_warning(model, examples, list(range(len(collection))), solver.name(model)):
-        warn(drift)
+    if 2 * model.failed_checks > len(collection):
+        warn(
+            f"{model.failed_checks:,} of {len(collection):,} matrices took more than two passes. Their results are "
+            "good, but on this data the model no longer saves time. Train on data like it, or use lsketch stream."
+        )

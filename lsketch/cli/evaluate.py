@@ -13,15 +13,15 @@ from lsketch.cli.datamodules import is_training_data, open_data, training_data
 from lsketch.cli.options import Options, Parser, peek, peek_all, wants_help
 from lsketch.cli.output import announce, conclude, describe_test, tracking
 from lsketch.cli.run_config import Baselines, RunConfig, checked_baseline, names_and_definitions, require_known
-from lsketch.cli.stored_data import SPLIT_OPTIONS, check_model_shape, data_settings, stored_data, stored_solver
+from lsketch.cli.stored_data import check_model_shape, data_settings, stored_data, stored_solver
 from lsketch.cli.trainer_options import declare_trainer, drop_unusable, job_of
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
+from lsketch.data.split import SPLIT_OPTIONS
 from lsketch.errors import InputError, require_integer
-from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.payback import compare_solvers, compares_solvers
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.experiment.comparison import Comparison
+from lsketch.experiment.comparison import MAX_TRIALS, Comparison
 from lsketch.experiment.methods import other_objective
 from lsketch.experiment.tracking import WandbOptions
 from lsketch.model import SketchModel, load
@@ -119,11 +119,7 @@ def run(args: Sequence[str]) -> None:
             for results, comparison in zip(grid, comparisons, strict=True):
                 if compares_solvers(results):
                     results["solvers"] = compare_solvers(comparison.model("learned"), scorer, validation, ordered)
-            drift = drift_warning(model, data.examples, indices, solver.name(model))
-            grid[0]["warnings"] += [drift] if drift else []
             conclude(out, grid, comparisons[0], scorer, tracker)
-            if drift:
-                warn(drift)
 
     job.launch(evaluate)
 
@@ -218,7 +214,7 @@ def _methods(
     if trials is None:
         trials = evaluation.get("trials", 1)
         trials = trials if own.stored("learned", trials - 1) else 1
-    return baselines, require_integer("trials", trials, 1)
+    return baselines, require_integer("trials", trials, 1, MAX_TRIALS)
 
 
 def _output_folder(chosen: str | None) -> Path:

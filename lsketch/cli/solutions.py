@@ -29,7 +29,7 @@ def solution_folder(given: str) -> ResultFolder:
 def write_solution(folder: Path, at: int, name: str, task: str, parts: Sequence[Any]) -> str:
     """Returns the file's name."""
     file = folder / f"{at:05d}-{re.sub(r'[^A-Za-z0-9._-]+', '_', name)[:80]}.npz"
-    with atomic_writer(file) as stream:
+    with atomic_writer(file, tidy=False) as stream:
         np.savez(stream, **dict(zip(KEYS[task], parts, strict=True)))
     return file.name
 

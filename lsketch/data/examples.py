@@ -14,6 +14,7 @@ from lsketch.linalg.residual import rounding_share
 from lsketch.linalg.spectrum import least_residuals
 from lsketch.operators.convert import as_matrix, finite_peak
 from lsketch.operators.matrix import Dense, Matrix, Sparse, unit_scale
+from lsketch.precision import full_precision
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
 from lsketch.solvers.multi_pass import multi_pass_svd
@@ -156,7 +157,7 @@ class Examples(torch.utils.data.Dataset):
             return Example(self._sparse[index], self.scalings[index].energy, index, self)
         matrix = self.unscaled(index)
         if index not in self.scalings:
-            with alone():
+            with alone(), full_precision(matrix.device):
                 scaling = _scaling(matrix.scaled(self._units[index]))
             self.scalings[index] = scaling._replace(factor=scaling.factor * self._units[index])
         factor, energy, _ = self.scalings[index]

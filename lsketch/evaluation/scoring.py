@@ -13,6 +13,7 @@ from lsketch.errors import AccuracyWarning, InputError, ignoring_warnings, requi
 from lsketch.evaluation.metrics import Summary, Tally, cost_ratio, error_margin, excess_error, loss_on
 from lsketch.evaluation.stopwatch import Stopwatch
 from lsketch.linalg.factors import Factors
+from lsketch.linalg.lanczos import MAX_PASSES
 from lsketch.linalg.residual import distances_to_centers, drowns_in_rounding, squared_error
 from lsketch.model import SketchModel
 from lsketch.native.torch_forms import scikit_learn_kmeans
@@ -51,7 +52,7 @@ class Solver:
 
     def check(self, rows: int) -> None:
         """Refuse now what would fail on the first matrix with this many rows."""
-        require_integer("passes", self.passes, 1)
+        require_integer("passes", self.passes, 1, MAX_PASSES)
         check_solver(self.solver, self.passes if self.task == "lra" else 2)
         if self.clusters is not None:
             require_integer("clusters", self.clusters, 1, rows, ", the number of rows")
@@ -80,7 +81,7 @@ class Solver:
 
     def __call__(self, model: SketchModel, A: Any) -> tuple[Any, ...]:
         if self.task == "kmeans":
-            return model.kmeans(A, self.clusters, guard=self.guard, solver=self.solver)
+            return model.kmeans(A, self.clusters, guard=self.guard, solver=self.solver or model.solver)
         return model.svd(A, passes=self.passes, guard=self.guard, solver=self.solver)
 
 

@@ -16,30 +16,6 @@ _NOT_FOR_COPIES = re.compile(
     "fillvalue|missingvalue|nodata(value)?|dataignorevalue|scalefactor|addoffset|valid(range|min|max)|actualrange"
     "|dimension(list|labels)|referencelist|trackingid|(uu)?id|ancillaryvariables|externalvariables|geometry"
 )
-_SPELLINGS = {  # applied in turn
-    r"\bM(?=[WJV]|Pa|Hz)": "mega",
-    r"(?<=\b[mµun])M\b": "molar",
-    r"(?i)kelvins?": "k",
-    r"(?i)celsius": "c",
-    r"(?i)met(er|re)s?": "m",
-    r"(?i)days?": "d",
-    r"(?i)percent": "%",
-    r"(?i)\bm(illi)?b(ars?)?\b": "hpa",
-    r"/\s*([^\W\d]+)[\^*]*(\d)": r"\1-\2",
-    r"/\s*([^\W\d]+)": r"\1-1",
-    r"(?i)deg(rees?)?|[°\s_*^.]": "",
-}
-
-
-def other_units(*attributes: Mapping[str, Any]) -> str:
-    """In words, the units that these declare, if those are not one under several spellings."""
-    spelled = {}
-    for units in [str(each["units"]) for each in attributes if "units" in each]:
-        usual = units
-        for spelling, short in _SPELLINGS.items():
-            usual = re.sub(spelling, short, usual)
-        spelled[usual.lower()] = units
-    return " and ".join(spelled.values()) if len(spelled) > 1 else ""
 
 
 def lasting(attributes: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from lsketch.errors import warn_caller
-from lsketch.formats.cf import other_units
 from lsketch.formats.kinds.base import Block
 from lsketch.formats.labelled import Labelled, blank
 from lsketch.pca.labels import is_same_along
+from lsketch.pca.quantity import other_units
 
 
 class Join:

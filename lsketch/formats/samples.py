@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from lsketch.errors import InputError, warn_caller
-from lsketch.formats.cf import other_units
 from lsketch.formats.failures import quoted
 from lsketch.formats.labelled import Dims, Labelled, is_named
 from lsketch.pca.labels import Labels, as_tuple, axis_numbers, geographic, is_same, time_dimensions
+from lsketch.pca.quantity import are_other_variables, other_units
 
 _TIME_NAMES = ("time", "t", "valid_time", "frame")  # checkpoints rely on these very names
 _PLACE_NAME = re.compile(r"[nr]?(x|y|lat|lon)c?|latitude|longitude|[ij]|south_north|west_east|height|width", re.I)
@@ -180,12 +180,11 @@ class SampleChoice:
         orientations = [each.get("orientation") for each in (part.array.attrs, grid.attributes)]
         if all(orientations) and len({*map(str, orientations)}) > 1:
             raise self._mismatch(part, f"the orientation {orientations[0]}, and {self._like} {orientations[1]}")
-        names = {str(name) for name in (grid.name or "data", part.name)} - {"data"}
-        if len(names) > 1 and any(part.declared):
-            other = f"{part.file} holds {part.name!r}, and {self._like} {grid.name!r}."
-            if not self._is_fitted and len({re.sub(r"\d", "", name) for name in names}) > 1:  # digits may be years
-                raise InputError(f"{other} Give a file or a folder with one of them, or set data.variable.")
-            warn_caller(f"{other} They are taken for one quantity.")
+        if not self._is_fitted and any(part.declared) and are_other_variables(grid.name, part.name):
+            raise InputError(
+                f"{part.file} holds {part.name!r}, and {self._like} {grid.name!r}. Give a file or a folder with one of "
+                "them, or set data.variable."
+            )
 
     def _mismatch(self, part: Labelled, what: str = "") -> InputError:
         this, that = ("×".join(map(str, shape or ())) for shape in (part.shape, self.shape))

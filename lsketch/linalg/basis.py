@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lsketch import native
+from lsketch.native.summation import householder_qr, thin_svd
 from lsketch.precision import is_single, widened
 
 # A Cholesky basis is orthonormal to about 1e-16 times the squared condition number. Up to this bound that is
@@ -102,7 +103,7 @@ def _is_stable(found: CholeskyQR) -> bool:
 
 
 def _householder(Z: Tensor) -> tuple[Tensor, Tensor]:
-    Q, R = torch.linalg.qr(widened(Z) if Z.is_cpu else Z)  # long float32 sums drift
+    Q, R = householder_qr(widened(Z) if Z.is_cpu else Z)
     return Q.to(Z.dtype), R
 
 
@@ -124,7 +125,7 @@ def row_basis(B: Tensor, precision: torch.dtype | None = None) -> Basis:
 
     inverse = _inverse_cholesky(mix @ gram @ mix.T)
     if inverse is None:
-        V, s, Ut = torch.linalg.svd((mix @ B).T, full_matrices=False)
+        V, s, Ut = thin_svd((mix @ B).T)
         r = int((s > s[0] * NOISE_ROUNDINGS * torch.finfo(precision).eps).sum())
         return Basis(V.T[:r], (Ut[:r].conj() / s[:r, None]) @ mix)
     mix = inverse @ mix

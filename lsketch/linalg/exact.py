@@ -13,6 +13,7 @@ from lsketch.linalg.enclosure import Enclosure, Goal, GramSpectrum, Outcome, exa
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.scaling import NeedsFloat64Error, require_squarable
 from lsketch.linalg.subspace import project
+from lsketch.native.summation import householder_qr, thin_svd
 from lsketch.operators.operator import Operator
 from lsketch.precision import double_of, is_single, widened
 
@@ -28,7 +29,7 @@ def triangle(tall: Operator) -> Tensor:
     step = max(d, BLOCK_ENTRIES // d)
     R = torch.zeros(0, d, dtype=double_of(tall.dtype), device=tall.device)
     for start in range(0, n, step):
-        R = torch.linalg.qr(torch.cat([R, tall.rows(slice(start, start + step), torch.float64)]), mode="r").R
+        R = householder_qr(torch.cat([tall.rows(slice(start, start + step), torch.float64), R]), needs_q=False)[1]
     return _finite(R)
 
 
@@ -97,7 +98,9 @@ def _rank_for(goal: Goal, gram: Tensor, precision: torch.dtype) -> int:
 def _by_lapack(A: Operator, goal: Goal) -> Outcome:
     entries = _finite(A.rows(slice(None), A.dtype.to_real()))
     with threads.for_work(entries.numel() * min(A.shape)):
-        U, s, Vt = torch.linalg.svd(entries, full_matrices=False)
+        is_wide = A.shape[0] < A.shape[1]
+        found = Factors(*thin_svd(entries.mH if is_wide else entries))
+    U, s, Vt = found.transposed() if is_wide else found
     enclosure = exact_enclosure(goal, widened(s).cpu().numpy())
     enclosure.require_digits()
     k = len(enclosure.lower) - 1

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lsketch import native
 from lsketch.linalg.basis import PRECISE, finite_gram, row_basis
+from lsketch.native.summation import householder_qr
 from lsketch.precision import double_of, is_single, single_of, squares, widened
 
 # The float64 Gram matrix gives singular vectors to float32's precision while (σ₁/σ_k)² stays below this.
@@ -74,7 +75,7 @@ def top_triplets(Y: Tensor, rank: int, precision: torch.dtype) -> Factors:
         return found
     exact = widened(Y)
     columns = row_basis(exact.T).rows
-    P, s, Wt = torch.linalg.svd(columns.conj() @ exact, full_matrices=False)
+    P, s, Wt = torch.linalg.svd(native.matmul(columns.conj(), exact), full_matrices=False)
     return Factors(columns.T @ P[:, :rank], s[:rank], Wt[:rank])
 
 
@@ -115,7 +116,7 @@ def _by_cholesky(Y: Tensor, rank: int) -> Factors | None:
 def _complete(columns: Tensor, count: int) -> Tensor:
     """Extend orthonormal columns to `count` of them. Householder QR returns a full set for input of any rank."""
     have = columns.shape[1]
-    Q = torch.linalg.qr(torch.nn.functional.pad(widened(columns), (0, count - have))).Q
+    Q = householder_qr(torch.nn.functional.pad(widened(columns), (0, count - have)))[0]
     return torch.cat([columns, Q[:, have:].to(columns.dtype)], dim=1)
 
 

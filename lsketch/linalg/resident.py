@@ -34,7 +34,7 @@ def improve(B: Operator, Z: Tensor, width: int, shift: float) -> Tensor:
     return B.T.matmat(U) - Z @ (Wt.mH * weights).to(Z)
 
 
-def project(A: Operator, Q: Tensor, rank: int, used: Tensor | None = None) -> Factors:
-    """The best rank-k approximation of A in the span of the orthonormal columns Q, or of those that are `used`."""
-    U, s, Wt = triplets(A.matmat(Q if used is None else Q * used), rank)
+def projected(Y: Tensor, Q: Tensor, rank: int) -> Factors:
+    """`subspace.projected`."""
+    U, s, Wt = triplets(Y, rank)
     return Factors(U, s, (Wt @ widened(Q).mH).to(U))

@@ -10,6 +10,7 @@ from lsketch import native
 from lsketch.linalg import resident
 from lsketch.linalg.basis import MOST_SQUARED, NotFiniteError, finite_gram, orthonormal
 from lsketch.linalg.factors import Factors, truncate
+from lsketch.native.summation import householder_qr
 from lsketch.operators.operator import Operator
 from lsketch.precision import is_single, widened
 
@@ -20,18 +21,24 @@ _SHIFT = 0.4
 
 def project(A: Operator, Q: Tensor, rank: int) -> Factors:
     """The best rank-k approximation of A whose rows lie in the span of the orthonormal columns Q: one pass."""
+    return projected(A.matmat(Q), Q, rank)
+
+
+def projected(Y: Tensor, Q: Tensor, rank: int) -> Factors:
+    """`project`, from Y = A Q."""
     if Q.is_cpu or Q.shape[1] < rank:
-        return truncate(A.matmat(Q), Q.mH, rank, A.dtype)
-    return resident.project(A, Q, rank)
+        return truncate(Y, Q.mH, rank, Y.dtype)
+    return resident.projected(Y, Q, rank)
 
 
 def subspace_iteration(
     A: Operator, Q: Tensor, rank: int, passes: int, orthonormalise: Callable[[Tensor], Tensor] = orthonormal
 ) -> Factors:
     """From orthonormal columns Q, by products with A and its adjoint in turn. The last pass is a projection."""
-    if passes == 1:
-        return project(A, Q, rank)
-    return subspace_iteration(A.T, orthonormalise(A.matmat(Q)), rank, passes - 1, orthonormalise).transposed()
+    for _ in range(passes - 1):
+        A, Q = A.T, orthonormalise(A.matmat(Q))
+    factors = project(A, Q, rank)
+    return factors if passes % 2 else factors.transposed()
 
 
 def improve(A: Operator, Q: Tensor, width: int) -> Tensor:
@@ -57,7 +64,7 @@ def _right_vectors(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
     if is_single(Y.dtype):
         values, vectors = native.eigenpairs(finite_gram(Y), count)
         return np.sqrt(values.numpy()), vectors.numpy()
-    triangle = torch.linalg.qr(widened(Y), mode="r").R
+    triangle = householder_qr(widened(Y), needs_q=False)[1]
     if not triangle.abs().max() < MOST_SQUARED:
         raise NotFiniteError
     _, s, Wt = torch.linalg.svd(triangle)

@@ -182,15 +182,6 @@ def sparse_times(A: Csr, X: Tensor) -> Tensor:
     return torch.from_numpy(out)
 
 
-def sparse_gram_times(A: Csr, X: Tensor) -> Tensor | None:
-    """AᴴA X from one read of A, for an X of its type. None where that takes two products, of which one needs Aᴴ."""
-    if not (kernels and _reads_sparse(A, X)):
-        return None
-    out = np.empty(X.shape, _FLOATS[X.dtype])
-    kernels.sparse_gram_times(_vectors(*A), _lines(X), out, threads.in_products())
-    return torch.from_numpy(out)
-
-
 def sparse_sketch(S: Bins, A: Csr, width: int) -> Tensor:
     """S A, for an A of `width` columns in the precision of S."""
     if not (kernels and _reads_sparse(A, S.values)):

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from lsketch import threads
 from lsketch.errors import ignoring_warnings
-from lsketch.precision import double_of, in_precision, squares, widened
+from lsketch.native.summation import bag_sums, pairwise_sum, product
+from lsketch.precision import in_precision, squares, widened
 
 _CHUNK_ENTRIES = 1 << 21  # converted at a time, so that no wider copy of a large matrix is made
 _BISECTIONS = 36
@@ -62,17 +62,14 @@ def _chunks(A: Tensor, precision: torch.dtype) -> Iterator[Tensor]:
 def matmul(A: Tensor, X: Tensor) -> Tensor:
     with threads.for_work(A.numel() * X.shape[1]):
         if A.dtype == X.dtype:
-            return A @ X
-        return torch.cat([chunk.to(X.dtype) @ X for chunk in _chunks(A, X.dtype.to_real())])
+            return product(A, X)
+        return torch.cat([product(chunk.to(X.dtype), X) for chunk in _chunks(A, X.dtype.to_real())])
 
 
 def gram(A: Tensor) -> Tensor:
-    """Always summed in double precision: long float32 sums drift, by an amount that depends on the BLAS."""
-    total = torch.zeros(A.shape[1], A.shape[1], dtype=double_of(A.dtype), device=A.device)
+    """Always summed in double precision."""
     with threads.for_work(A.numel() * A.shape[1]):
-        for chunk in _chunks(A, torch.float64):
-            total.addmm_(chunk.mH, chunk)
-    return total
+        return pairwise_sum(product(chunk.mH, chunk) for chunk in _chunks(A, torch.float64))
 
 
 def squared_row_norms(A: Tensor, precision: torch.dtype) -> Tensor:
@@ -83,7 +80,7 @@ def sketch(S: Bins, A: Tensor) -> Tensor:
     """Differentiable, and unlike `index_add` it sums in a fixed order on CUDA."""
     order, starts = S.sorting()
     rows = A.to(S.values.dtype).contiguous()
-    return embedding_bag(order, rows, starts[:-1], mode="sum", per_sample_weights=S.values[order])
+    return bag_sums(order, rows, starts, S.values[order], longest=len(rows))
 
 
 def sketch_entries(total: Tensor, L: Bins | None, M: Bins | None, places: list[Tensor], entries: Tensor) -> None:
@@ -96,13 +93,14 @@ def sketch_entries(total: Tensor, L: Bins | None, M: Bins | None, places: list[T
 
 def sparse_times(A: Csr, X: Tensor) -> Tensor:
     with threads.for_work(len(A.data) * X.shape[1]):
-        return embedding_bag(A.columns, X.contiguous(), A.starts[:-1], mode="sum", per_sample_weights=A.data)
+        return bag_sums(A.columns, X.contiguous(), A.starts, A.data, longest=len(X))
 
 
 def sparse_sketch(S: Bins, A: Csr, width: int) -> Tensor:
     rows = A.entry_rows()
     cells = S.positions[rows].long() * width + A.columns
-    return A.data.new_zeros(S.size * width).index_add(0, cells, S.values[rows] * A.data).view(S.size, width)
+    terms = widened(S.values[rows] * A.data)
+    return terms.new_zeros(S.size * width).index_add(0, cells, terms).view(S.size, width).to(A.data.dtype)
 
 
 def sparse_transpose(A: Csr, width: int) -> Csr:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -10,9 +13,13 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.operators.operator import Costs
-from lsketch.precision import double_of, in_precision, squares, widened
+from lsketch.precision import double_of, in_precision, is_single, squares, widened
 
 _BLOCK_ENTRIES = 1 << 21
+_MULTIPLES = 8  # of one vector, whose products differ only by their rounding
+_USUAL_ROUNDINGS = 4  # in such a product. The bounds allow for eight times as many.
+_MOST_IN_SINGLE = 8  # roundings, beyond which the products are taken in double precision
+_MOST_MISMATCH = 0.01  # between an operator and its adjoint, beyond their rounding
 
 
 def is_operator(A: Any) -> bool:
@@ -36,7 +43,9 @@ class ScipyOperator:
     @property
     def T(self) -> ScipyOperator:
         """The adjoint."""
-        return ScipyOperator(self.source, self.dtype, self.factor, not self.is_adjoint)
+        adjoint = ScipyOperator(self.source, self.dtype, self.factor, not self.is_adjoint)
+        adjoint.costs = self.costs
+        return adjoint
 
     def scaled(self, factor: float) -> ScipyOperator:
         return ScipyOperator(self.source, self.dtype, self.factor * factor, self.is_adjoint)
@@ -44,10 +53,40 @@ class ScipyOperator:
     def double(self) -> ScipyOperator:
         return ScipyOperator(self.source, double_of(self.dtype), self.factor, self.is_adjoint)
 
-    def prepared(self) -> ScipyOperator:
+    def single(self) -> ScipyOperator:
         return self
 
-    single = prepared
+    def prepared(self) -> ScipyOperator:
+        """With its rounding measured: an operator may keep long running sums, or work in a narrower type."""
+        roundings = self._rounding() / torch.finfo(self.dtype).eps
+        if is_single(self.dtype) and roundings > _MOST_IN_SINGLE:
+            with contextlib.suppress(InputError):  # it may not take double precision
+                return self.double().prepared()
+        measured = copy.copy(self)
+        measured.costs = self.costs._replace(cancellation=max(roundings / _USUAL_ROUNDINGS, 1))
+        return measured
+
+    def _rounding(self) -> float:
+        """The largest relative error in three steps of the power iteration, whose vectors repeat as the entries do."""
+        multiples = torch.linspace(1, 1.9, _MULTIPLES, dtype=torch.float64, device="cpu")
+        vectors = [self._random_direction()]
+        norms, spreads = [], []
+        for side in (self, self.T, self):
+            products = widened(side.matmat(vectors[-1] * multiples)) / multiples
+            mean = products.mean(dim=1, keepdim=True)
+            norms.append(math.sqrt(squares(mean).sum()))
+            if not 0 < norms[-1] < math.inf:  # the solver sees to that
+                return 0.0
+            spreads.append(math.sqrt(squares(products - mean).sum() / _MULTIPLES) / norms[-1])
+            vectors.append(mean / norms[-1])
+        # With Aᴴu = s v for unit vectors u and v, uᴴA v is s.
+        mismatch = abs(complex((vectors[1].conj() * vectors[3]).sum()) * norms[2] / norms[1] - 1)
+        if mismatch > _MOST_MISMATCH + _MULTIPLES * max(spreads):
+            raise InputError("The operator's rmatvec or rmatmat is not the adjoint of its matvec or matmat. Mend it.")
+        return max(*spreads, mismatch)
+
+    def _random_direction(self) -> Tensor:
+        return torch.from_numpy(np.random.default_rng(0).standard_normal((self.shape[1], 1)) / self.shape[1] ** 0.5)
 
     def matmat(self, X: Tensor) -> Tensor:
         product = self._product(X.to(self.dtype).resolve_conj().numpy().copy())
@@ -91,5 +130,4 @@ class ScipyOperator:
 
     def peak(self) -> float:
         """The largest magnitude in a product, which stands in for that of the entries."""
-        direction = np.random.default_rng(0).standard_normal((self.shape[1], 1)) / self.shape[1] ** 0.5
-        return float(self.double().matmat(torch.from_numpy(direction)).abs().max())
+        return float(self.double().matmat(self._random_direction()).abs().max())

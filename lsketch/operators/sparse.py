@@ -12,8 +12,7 @@ from lsketch import native
 from lsketch.operators.operator import sparse_costs
 from lsketch.precision import double_of, in_precision, is_single, rescaled, single_of, squares, widened
 
-# With fewer entries in a column, adding up the threads' results of the fused product costs more than a second read.
-_LEAST_FUSED_ENTRIES = 64
+_GRAM_ENTRIES = 1 << 24  # of the dense products that a Gram matrix takes at a time
 
 
 class Sparse:
@@ -97,9 +96,7 @@ class Sparse:
         return self._times(X.to(double_of(self.dtype)))
 
     def gram_times(self, X: Tensor) -> Tensor:
-        is_full = len(self.data) >= _LEAST_FUSED_ENTRIES * self.shape[1]
-        fused = native.sparse_gram_times(self.csr, X.to(self.dtype)) if is_full else None
-        return self.T.matmat(self.matmat(X)) if fused is None else fused
+        return self.T.matmat(self.matmat(X))
 
     def sketched(self, S: native.Bins) -> Tensor:
         """S A, dense."""
@@ -107,8 +104,10 @@ class Sparse:
 
     def gram(self) -> Tensor:
         """AᴴA, of shape (d, d), dense and in double precision."""
-        A = self.double().to_scipy()
-        return torch.from_numpy((A.conj(copy=False).T @ A).toarray()).to(self.device)
+        A = self.double()
+        units = torch.eye(self.shape[1], dtype=A.dtype, device=self.device)
+        step = max(8, _GRAM_ENTRIES // self.shape[0])
+        return torch.cat([A.gram_times(columns) for columns in units.split(step, dim=1)], dim=1)
 
     def tensor(self) -> Tensor:
         """As a coalesced COO tensor."""

@@ -47,6 +47,12 @@ def other_units(*attributes: Mapping[str, Any]) -> str:
     return " and ".join(spelled.values()) if len(spelled) > 1 else ""
 
 
+def are_other_variables(first: Hashable | None, second: Hashable | None, by_digits: bool = False) -> bool:
+    names = [_NO_PART_OF_A_NAME.sub("", str(name or "").lower()) for name in (first, second)]
+    ours, theirs = (re.sub(r"\D", "", name) for name in names) if by_digits else names
+    return bool(ours and theirs and ours != theirs)
+
+
 @dataclass(frozen=True)
 class Quantity:
     """A variable's `name`, its `attributes` for units and a standard name, and the scalar coordinates of its level."""
@@ -98,10 +104,7 @@ class Quantity:
         if all(standard) and standard[0] != standard[1]:
             return standard
         names = [self.name, other.name]
-        ours, theirs = (_NO_PART_OF_A_NAME.sub("", str(name or "").lower()) for name in names)
-        if all(standard):
-            ours, theirs = (re.sub(r"\D", "", name) for name in (ours, theirs))
-        return names if ours and theirs and ours != theirs else []
+        return names if are_other_variables(self.name, other.name, by_digits=all(standard)) else []
 
     def joined(self, other: Quantity) -> Quantity:
         """All that either says."""

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from lsketch.linalg.factors import Factors
-from lsketch.linalg.missed import missed_row
 from lsketch.linalg.residual import projection_errors
 from lsketch.linalg.scaling import SUMS_IN_RANGE
 from lsketch.operators.matrix import Matrix
@@ -52,10 +51,6 @@ class LowRankSolver(ABC):
     @abstractmethod
     def factorise(self, A: Matrix, rank: int) -> Factors:
         """Orthonormal factors with arbitrary signs. May raise NotFiniteError."""
-
-    def warning(self, A: Matrix, factors: Factors) -> str | None:
-        """What the caller must hear about `factorise`'s result, as the rest of a sentence about the matrix."""
-        return missed_row(A, factors)
 
     def errors(self, A: Matrix, factors: Factors) -> Tensor:
         """‖A − X_r‖_F / ‖A‖_F for the first r = 1 … k triplets of `factorise`'s result. Exact for a projection."""

@@ -18,22 +18,23 @@ from lsketch.solvers.interpolation import Interpolation
 from lsketch.solvers.kmeans import SketchedKMeans
 from lsketch.solvers.multi_pass import MultiPass
 from lsketch.solvers.one_pass import OnePass
+from lsketch.solvers.self_checked import Probing, SelfChecked
 from lsketch.solvers.two_level import TwoLevel
 
 SolverName = Literal["sketch", "two_level"]
 Part = TypeVar("Part")
 
 
-def check_solver(name: object, passes: int) -> None:
+def check_solver(name: object, passes: int | None) -> None:
     if name not in (None, "sketch", "two_level"):
         raise InputError(f"solver is {name!r}; use 'two_level', 'sketch', or None for the one that validation chose.")
     if name == "two_level" and passes == 1:
         raise InputError("The solver 'two_level' reads a matrix twice. Use passes=2, or the solver 'sketch'.")
 
 
-def refuse_with_accuracy(passes: int, guard: Guard | None) -> None:
-    if passes != 2 or guard is not None:
-        given = f"passes={passes}" if passes != 2 else f"guard={guard!r}"
+def refuse_with_accuracy(passes: int | None, guard: Guard | None) -> None:
+    if passes not in (None, 2) or guard is not None:
+        given = f"guard={guard!r}" if passes in (None, 2) else f"passes={passes}"
         raise InputError(
             f"An accuracy decides the passes and needs no guard, so it does not go with {given}. Drop one."
         )
@@ -55,6 +56,17 @@ class Solvers:
             return MultiPass(self.plan(guard, seed), passes)
         solver = self._two_level(guard, seed)
         return solver if passes == solver.passes else replace(solver, passes=passes)
+
+    def self_checked(self, name: SolverName, seed: int | None) -> SelfChecked:
+        """The default solver, for one matrix."""
+        first = self.sketches.S if name == "sketch" else self._two_level(None, None)
+
+        def draw(seed: int) -> Probing:
+            faint_rows = first.faint_rows() if isinstance(first, TwoLevel) else np.zeros(0, int)
+            return Probing(self.sketches.shape[1], seed, faint_rows)
+
+        probing = self._kept(("probing", name), seed, draw)
+        return SelfChecked(first, probing, self.seed if seed is None else seed, self.rank)
 
     def interpolation(self, guard: Guard | None = None, seed: int | None = None) -> Interpolation | None:
         """None unless the sketches were learned for an accumulator."""

@@ -79,7 +79,7 @@ def cluster_means(A: Matrix, labels: Tensor, clusters: int) -> Clustering:
 
 def _unit_points(points: Tensor) -> np.ndarray:
     """The points on the CPU, scaled to a largest coordinate near 1."""
-    array = points.cpu().numpy()
+    array = points.cpu().numpy() if points.numel() else np.zeros((len(points), 1), np.float32)
     peak = max(float(array.max()), -float(array.min()))
     if not math.isfinite(peak):
         raise NotFiniteError
@@ -89,8 +89,6 @@ def _unit_points(points: Tensor) -> np.ndarray:
 def projected_labels(S: Sketch, A: Matrix, clusters: int, seed: int) -> Tensor:
     """scikit-learn's labels for the rows of A in row(SA)."""
     points = A.matmat(row_basis(S.apply(A)).rows.T)
-    if points.numel() == 0:
-        return torch.zeros(A.shape[0], dtype=torch.int64, device=A.device)
     return torch.from_numpy(scikit_learn_kmeans(_unit_points(points), clusters, seed)).to(A.device)
 
 

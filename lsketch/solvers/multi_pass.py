@@ -39,7 +39,7 @@ def _on_device(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:
     for _ in range(passes - 2):
         Q = torch.linalg.qr(A.matmat(Q * used)).Q
         A = A.T
-    factors = resident.project(A, Q, rank, used)
+    factors = resident.projected(A.matmat(Q * used), Q, rank)
     return factors.transposed() if passes % 2 else factors
 
 

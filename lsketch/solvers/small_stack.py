@@ -66,9 +66,10 @@ def _solve(stack: Tensor, rank: int, accuracy: float, dtype: torch.dtype) -> tup
     kept = s.square() / energies
     lost = (1 - kept.cumsum(dim=1)).clamp_min(0)
 
-    # The Gram matrix is off by a few roundings of the energy, and each stored factor by one of its own type.
-    rounding = 8 * len(grams[0]) * torch.finfo(torch.float64).eps + (8 * torch.finfo(dtype).eps) ** 2
-    finest = torch.minimum(kept[:, -1], lost[:, -1] if rank < len(grams[0]) else kept[:, -1])
+    # In roundings of the squared norm: the Gram matrix's running sums and eigenpairs, and then each stored factor.
+    n, d = tall.shape[1:]
+    rounding = (n / 4 + 8 * d) * torch.finfo(torch.float64).eps + (8 * torch.finfo(dtype).eps) ** 2
+    finest = torch.minimum(kept[:, -1], lost[:, -1] if rank < d else kept[:, -1])
     is_resolved = in_range[:, 0] & (finest * min(accuracy, 1e-3) > rounding) & (accuracy > 8 * torch.finfo(dtype).eps)
-    errors = lost.sqrt() * (torch.arange(1, rank + 1, device=stack.device) < len(grams[0]))
+    errors = lost.sqrt() * (torch.arange(1, rank + 1, device=stack.device) < d)
     return *fix_signs(factors.transposed() if is_wide else factors), errors, is_resolved

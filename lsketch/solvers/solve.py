@@ -34,11 +34,11 @@ def solve(solver: LowRankSolver, A: Matrix, rank: int, name: str = "The matrix",
 
     (factors, scaled, top), scale = solve_in_range(A, attempt, name, solver.safe_range)
     finished = finish(factors, scale, A.dtype, name)
+    if not measured:
+        return Solution(finished, None)
     if not SQUARES_IN_RANGE[0] < top < SQUARES_IN_RANGE[1]:
         scaled, scale = scaled.scaled(unit_scale(top)).prepared(), scale * unit_scale(top)
-    at_scale = _scaled(finished, scale)
-    warning = solver.warning(scaled, at_scale)
-    return Solution(finished, solver.errors(scaled, at_scale) if measured else None, warning and f"{name} {warning}")
+    return Solution(finished, solver.errors(scaled, _scaled(finished, scale)))
 
 
 def solve_checked(

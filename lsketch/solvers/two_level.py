@@ -1,7 +1,7 @@
 """The two-level solver: subspace iteration on the small copy B = C A, then one narrow dense pass over A.
 
-Choose it wherever A can be read twice. It cannot work in one pass, and it sees only what C keeps of A: a guard covers
-matrices whose rows cancel in C's bins.
+Choose it wherever A can be read twice. It cannot work in one pass, and it sees only what C keeps of A: `self_checked`
+or a guard covers matrices whose rows cancel in C's bins.
 """
 
 import math
@@ -25,6 +25,7 @@ from lsketch.solvers.kmeans import lloyd_labels, projected_labels
 from lsketch.solvers.multi_pass import multi_pass_svd
 
 _TILE = 8  # columns that a product takes at a time
+_FAINT = 1 / 16  # of a bin's mean squared weight in G
 
 
 def _whole_tiles(count: float) -> int:
@@ -101,6 +102,11 @@ class TwoLevel(LowRankSolver, Clusterer):
 
     def guarded(self, guard: str | None, classical: Sketch) -> "TwoLevel":
         return replace(self, beside=classical) if guard == "mixed" else replace(self, rival=classical)
+
+    def faint_rows(self) -> np.ndarray:
+        """The rows of A on which the start has almost no weight, as on those that were zero in training."""
+        weights = self.start.columns(coarse_width(self.least_width), torch.device("cpu")).square().sum(dim=1).numpy()
+        return np.flatnonzero(weights[self.C.sketch.positions.cpu().numpy()] < _FAINT * weights.mean())
 
     def first_columns(self, B: Matrix, rank: int) -> Tensor:
         """(G B)ᴴ, the most important first."""

@@ -121,9 +121,9 @@ class LearnerState(LightningModule):
             self.resize(stored["model"], sketches.shape)
         elif not self._sides:
             self.build(sketches.shape)
-        trained_on, given = (info.get("data", {}).get("fingerprint") for info in (stored, self.info))
-        if given not in (None, trained_on) and self.trainer.state.fn == "fit":
-            raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
+        trained_on, given = (info.get("data", {}) for info in (stored, self.info))
+        if given and self.trainer.state.fn == "fit":
+            _require_same_data(trained_on, given)
         self.require_objective(stored.get("objective"))
         self.info = {**stored, **self.info, "history": stored["history"], "train_seconds": stored["train_seconds"]}
 
@@ -190,3 +190,11 @@ class LearnerState(LightningModule):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(without_halving(fn), recurse)
+
+
+def _require_same_data(trained_on: dict[str, Any], given: dict[str, Any]) -> None:
+    if given.get("fingerprint") not in (None, trained_on.get("fingerprint")):
+        raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
+    split, other = (data.get("options", {}).get("split") for data in (trained_on, given))
+    if split and other and split != other:
+        raise InputError(f"The checkpoint was trained with split={split!r}. Give the DataModule that split too.")

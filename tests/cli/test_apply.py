@@ -23,7 +23,7 @@ def test_factors_are_in_the_inputs_own_scale(trained, clip, capsys):
         np.testing.assert_allclose(rebuilt(solution.values()), best_in_row_space(A, S @ A, 3), atol=0.01)
     printed = capsys.readouterr().err
     assert "15/15" in printed
-    assert "drift" not in printed
+    assert "no longer saves time" not in printed
 
 
 def test_clusters_have_centres_in_the_inputs_own_scale(trained, clip):
@@ -33,13 +33,27 @@ def test_clusters_have_centres_in_the_inputs_own_scale(trained, clip):
     np.testing.assert_allclose(centers, [A[labels == label].mean(axis=0) for label in range(4)], rtol=1e-5)
 
 
-def test_a_larger_clip_is_scaled_as_in_training_and_its_drift_is_named(trained, clip, refused, tmp_path, capsys):
+def test_a_larger_clip_is_scaled_as_in_training(trained, clip, refused, tmp_path):
     other = write_video(tmp_path / "other.mkv", frames=2, width=64, height=48, seed=5)
     assert "--data.width 32 --data.height 24" in refused("apply", trained.best, other, "--out", "out")
     train(clip, "run", "--data.width", 32, "--baselines", "[]")
     assert run("apply", "run/best.ckpt", other, "--out", "out") == 0
     assert [solution["U"].shape for solution in solutions("out").values()] == [(96, 3)] * 2
-    assert "--guard mixed" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("named", [[], ["--passes", 2], ["--solver", "sketch"]], ids=str)
+def test_unfamiliar_matrices_are_checked_unless_the_solving_is_named(named, trained, capsys):
+    model = lsketch.load(trained.best)
+    stack = np.array([decaying(np.random.default_rng(seed), *model.shape) for seed in range(3)])
+    np.save("other.npy", stack)
+    assert run("apply", trained.best, "other.npy", "--out", "out", *named) == 0
+    for A, solution in zip(stack, solutions("out").values(), strict=True):
+        if named:
+            fixed = model.svd(A, passes=2, solver="sketch" if "--solver" in named else None)
+            np.testing.assert_allclose(rebuilt(solution.values()), rebuilt(fixed), atol=1e-5)
+        else:
+            assert np.linalg.norm(A - rebuilt(solution.values())) ** 2 < 1.01 * optimum(A, 3) ** 2
+    assert ("no longer saves time" in capsys.readouterr().err) == (not named)
 
 
 def test_new_reviews_get_the_stored_vocabulary(tmp_path):

@@ -58,17 +58,14 @@ def test_the_papers_grid_is_written_as_markdown_and_csv(tmp_path):
     assert f"| learned | {errors(grid[1])['learned']:.4f} |" in (tmp_path / "eval/results.md").read_text()
 
 
-def test_new_data_is_tested_whole_and_drift_is_named(trained, capsys, tmp_path):
+def test_new_data_is_tested_whole(trained, tmp_path):
     record = evaluate(trained.best, "--data.path", write_video(tmp_path / "other.mkv", seed=5))
     assert record["data"]["counts"]["test"] == 12
-    for text in (capsys.readouterr().err, record["warnings"][0], (tmp_path / "eval/report.html").read_text()):
-        assert "--guard mixed or --guard check" in text
 
 
 def test_a_moved_copy_of_the_training_data_keeps_its_test_part(trained, clip):
     record = evaluate(trained.best, "--data.path", shutil.copy(clip, "moved.mkv"))
     assert errors(record) == pytest.approx(errors(results(trained.folder)))
-    assert record["warnings"] == []
 
 
 def test_a_model_fitted_from_memory_needs_data(refused):

@@ -1,6 +1,6 @@
 import pytest
 
-from lsketch.formats.cf import other_units
+from lsketch.pca.quantity import other_units
 
 
 @pytest.mark.parametrize(

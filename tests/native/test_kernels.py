@@ -184,14 +184,11 @@ def test_sparse_matrices(kernels, n, d, w, dtype, index_type, layout):
     A, X = thinned(n, d, dtype), data(d, w, dtype, layout)
     csr = csr_of(A, index_type)
 
-    def products(threads):
-        kernels.sparse_times(csr, X, once := unwritten((n, w), dtype), threads)
-        kernels.sparse_gram_times(csr, X, twice := unwritten((d, w), dtype), threads)
-        return np.concatenate([once, twice])
+    def product(threads):
+        kernels.sparse_times(csr, X, out := unwritten((n, w), dtype), threads)
+        return out
 
-    once, twice = np.split(alike_on_any_threads(products), [n])
-    assert_product(once, A, X, dtype)
-    assert_product(twice, A.T, once, dtype)
+    assert_product(alike_on_any_threads(product), A, X, dtype)
     arrays, S = count_sketch(w, n, dtype)
     kernels.sparse_sketch(arrays, csr, out := unwritten((w, d), dtype))
     assert_product(out, S, A, dtype)

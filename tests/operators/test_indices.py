@@ -8,8 +8,8 @@ import torch
 
 import lsketch
 from lsketch import CountSketch
-from lsketch.formats.collection import Collection
 from lsketch.errors import InputError, ignoring_warnings
+from lsketch.formats.collection import Collection
 from lsketch.formats.mat import read_mat
 from lsketch.formats.mtx import read_mtx
 from lsketch.formats.npy import read_npz

@@ -62,5 +62,5 @@ def test_guards_rescue_kmeans_from_a_blind_sketch(guard):
     A = np.hstack([3 * rng.standard_normal((4, 200))[labels], rng.standard_normal((240, 200))])
     blind = CountSketch(np.arange(240) // 8 % 8, np.where(np.arange(240) % 8 < 4, 1.0, -1.0), 8)  # cancels every centre
     model = SketchModel(replace(random_model(A.shape, 4, 8).sketches, S=blind), 4)
-    assert kmeans_cost(A, model.kmeans(A)[0]) > 1.1 * kmeans_cost(A, labels)
+    assert kmeans_cost(A, model.kmeans(A, solver="sketch")[0]) > 1.1 * kmeans_cost(A, labels)
     assert kmeans_cost(A, model.kmeans(A, guard=guard)[0]) == pytest.approx(kmeans_cost(A, labels))

@@ -18,7 +18,9 @@ sizes, seeds = st.integers(8, 40), st.integers(0, 999)
 @given(sizes, sizes, st.integers(1, 4), st.integers(1, 40), seeds)
 def test_two_passes_give_the_best_approximation_in_the_sketchs_row_space(n, d, k, rank, seed):
     A, model = decaying(np.random.default_rng(seed), n, d, rank), random_model((n, d), k, 7, seed)
-    np.testing.assert_allclose(rebuilt(model.svd(A)), best_in_row_space(A, dense(model.left) @ A, k), atol=1e-10)
+    np.testing.assert_allclose(
+        rebuilt(model.svd(A, passes=2)), best_in_row_space(A, dense(model.left) @ A, k), atol=1e-10
+    )
 
 
 def test_each_further_pass_is_half_a_power_iteration():
@@ -93,7 +95,7 @@ def test_a_bad_stream_is_refused(blocks, passes, message):
 def test_adding_rows_to_a_sketch_never_hurts_two_passes(n, d, k, seed):
     A, model = decaying(np.random.default_rng(seed), n, d), random_model((n, d), k, 5, seed)
     plain, checked, mixed = (
-        np.linalg.norm(A - rebuilt(model.svd(A, guard=guard))) for guard in (None, "check", "mixed")
+        np.linalg.norm(A - rebuilt(model.svd(A, passes=2, guard=guard))) for guard in (None, "check", "mixed")
     )
     assert optimum(A, k) - 1e-12 <= mixed <= checked + 1e-12 <= plain + 2e-12
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from lsketch.evaluation.drift import drift_warning
 
 import lsketch
 from lsketch.data.complex_parts import parts_side_by_side
-from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.peers import RandomizedSVD, WarmStart
 from lsketch.operators.convert import as_matrix
 from tests.commands import run, train, train_args

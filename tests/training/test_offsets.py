@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from lsketch.evaluation.drift import drift_warning
 
 import lsketch
 from lsketch.data.memory import MemoryData
 from lsketch.errors import AccuracyWarning, ignoring_warnings
-from lsketch.evaluation.drift import drift_warning
 from lsketch.evaluation.results import method_entry, table
 from lsketch.evaluation.scoring import Scorer, Solver, kmeans_cost
 from lsketch.experiment.methods import classical_model

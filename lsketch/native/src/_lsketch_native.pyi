@@ -30,8 +30,6 @@ class Kernels(Protocol):
         """out += L A Mᵀ in float64, with int64 rows and columns, and sketches of float32 values."""
     def sparse_times(self, A: _Csr, X: ndarray, out: ndarray, threads: int, /) -> None:
         """out (n, w) = A X."""
-    def sparse_gram_times(self, A: _Csr, X: ndarray, out: ndarray, threads: int, /) -> None:
-        """out (d, w) = AᵀA X."""
     def sparse_sketch(self, S: _Sketch, A: _Csr, out: ndarray, /) -> None:
         """out (m, d) = S A."""
     def sparse_transpose(self, A: _Csr, starts: ndarray, indices: ndarray, values: ndarray, /) -> None:

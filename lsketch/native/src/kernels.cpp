@@ -38,6 +38,7 @@ constexpr int VECTOR_REGISTERS = VECTOR_BYTES == 64 ? 32 : 16;
 
 // These headers are parts of this file: they include nothing, and each builds on those above it.
 #include "vectors.hpp"
+#include "summation.hpp"
 #include "packing.hpp"
 #include "products.hpp"
 #include "sketching.hpp"
@@ -124,13 +125,6 @@ void bind(nb::module_ module) {
         with_csr(A, right.rows(), [&](auto csr, auto number) {
             sparse_times(csr, right, by_rows<decltype(number)>(out, "out", csr.rows, right.columns()),
                          checked_threads(threads));
-        });
-    });
-    define("sparse_gram_times", [](const CsrArrays& A, const In& X, const Out& out, int threads) {
-        const Data right = data(X, "X");
-        with_csr(A, right.rows(), [&](auto csr, auto number) {
-            const auto result = by_rows<decltype(number)>(out, "out", right.rows(), right.columns());
-            sparse_gram_times(csr, right, result, checked_threads(threads));
         });
     });
     define("sparse_sketch", [](const SketchArrays& S, const CsrArrays& A, const Out& out) {

@@ -8,40 +8,48 @@ INLINE auto is_known(Vector<double> entries) {
     return entries == entries;
 }
 
-// The rows of `out` get each column's count of known entries, Σ (x − shift) and Σ (x − shift)².
+// The rows of `out` gain each column's count of known entries, Σ (x − shift) and Σ (x − shift)².
+template <class Entry>
+void add_column_sums(Matrix<const Entry> X, const double* shift, Matrix<double> out) {
+    constexpr int L = LANES<double>;
+    for (Index top = 0; top < X.rows; top += MOMENT_ROWS) {
+        const Range rows = X.all_rows().from(top, MOMENT_ROWS);
+        Index j = 0;
+        for (; j + L <= X.columns; j += L) {
+            Vector<double> known = {}, sum = {}, squares = {};
+            for (Index i = rows.first; i < rows.end(); ++i) {
+                __builtin_prefetch(X.row(std::min(i + MOMENT_ROWS, X.rows - 1)) + j);
+                const Vector<double> entries = load<double>(X.row(i) + j);
+                const Vector<double> deviations = is_known(entries) ? entries - load<double>(shift + j) : 0;
+                known = is_known(entries) ? known + 1 : known;
+                sum += deviations;
+                squares += deviations * deviations;
+            }
+            store(out.row(0) + j, load<double>(out.row(0) + j) + known);
+            store(out.row(1) + j, load<double>(out.row(1) + j) + sum);
+            store(out.row(2) + j, load<double>(out.row(2) + j) + squares);
+        }
+        for (; j < X.columns; ++j) {
+            for (Index i = rows.first; i < rows.end(); ++i) {
+                if (std::isnan(static_cast<double>(X(i, j)))) continue;
+                const double deviation = X(i, j) - shift[j];
+                out(0, j) += 1;
+                out(1, j) += deviation;
+                out(2, j) += deviation * deviation;
+            }
+        }
+    }
+}
+
 template <class Entry>
 void column_sums(Matrix<const Entry> X, const double* shift, Matrix<double> out, int threads) {
-    constexpr int L = LANES<double>;
     fill_zeros(out);
     parallel_for(ceil_div(X.columns, MOMENT_COLUMNS), threads, READING * X.rows * X.columns, [&](Index task) {
         const Range columns = X.all_columns().from(task * MOMENT_COLUMNS, MOMENT_COLUMNS);
-        for (Index top = 0; top < X.rows; top += MOMENT_ROWS) {
-            const Range rows = X.all_rows().from(top, MOMENT_ROWS);
-            Index j = columns.first;
-            for (; j + L <= columns.end(); j += L) {
-                Vector<double> known = {}, sum = {}, squares = {};
-                for (Index i = rows.first; i < rows.end(); ++i) {
-                    __builtin_prefetch(X.row(std::min(i + MOMENT_ROWS, X.rows - 1)) + j);
-                    const Vector<double> entries = load<double>(X.row(i) + j);
-                    const Vector<double> deviations = is_known(entries) ? entries - load<double>(shift + j) : 0;
-                    known = is_known(entries) ? known + 1 : known;
-                    sum += deviations;
-                    squares += deviations * deviations;
-                }
-                store(out.row(0) + j, load<double>(out.row(0) + j) + known);
-                store(out.row(1) + j, load<double>(out.row(1) + j) + sum);
-                store(out.row(2) + j, load<double>(out.row(2) + j) + squares);
-            }
-            for (; j < columns.end(); ++j) {
-                for (Index i = rows.first; i < rows.end(); ++i) {
-                    if (std::isnan(static_cast<double>(X(i, j)))) continue;
-                    const double deviation = X(i, j) - shift[j];
-                    out(0, j) += 1;
-                    out(1, j) += deviation;
-                    out(2, j) += deviation * deviation;
-                }
-            }
-        }
+        add_pairwise(out.block(out.all_rows(), columns), X.all_rows(), 2 * RUN, MOMENT_ROWS,
+                     [&](Range rows, Matrix<double> sums) {
+                         add_column_sums(X.block(rows, columns), shift + columns.first, sums);
+                     });
     });
 }
 

@@ -8,7 +8,7 @@ template <class T>
 constexpr Index STRIP = Index{TILE_VECTORS} * LANES<T>;
 
 constexpr Index TERMS_PER_FETCH = 16;
-constexpr Index DEPTH = 128;                             // terms of a strip, which stays in the first cache
+constexpr Index DEPTH = RUN;                             // terms of a strip, which stays in the first cache
 constexpr Index FUSED_ENTRIES = 1 << 15;                 // of the rows that `gram_times` takes at a time
 constexpr Index PANEL_ROWS = 192, PANEL_COLUMNS = 1152;  // of a task's results, which stay in the second cache
 constexpr Index MOST_PIECES = 8;                         // of a long sum that threads share, however many they are
@@ -63,12 +63,12 @@ void multiply_strip(Matrix<const T> a, Matrix<const T> strip, Matrix<Out> out, O
     }
 }
 
-// `matmul` on one thread. It visits B's blocks in about the order of its memory.
+// `multiply` for at most MOST_RUNS runs of terms. It visits B's blocks in about the order of its memory.
 template <class T>
-void multiply(Matrix<const T> a, const Data& B, Matrix<T> out, T factor = 1, bool adds = false) {
+void multiply_runs(Matrix<const T> a, const Data& B, Matrix<T> out, T factor, bool adds) {
     if (a.columns == 0 && !adds) fill_zeros(out);
     if (a.columns == 0 || out.rows == 0 || out.columns == 0) return;
-    const Index span = B.is_by_rows() ? DEPTH : 16 * DEPTH;  // terms before the next strip's turn
+    const Index span = B.is_by_rows() ? DEPTH : a.columns;  // terms before the next strip's turn
     struct Block {
         Range terms, columns;
     };
@@ -97,6 +97,15 @@ void multiply(Matrix<const T> a, const Data& B, Matrix<T> out, T factor = 1, boo
     }
 }
 
+// `matmul` on one thread.
+template <class T>
+void multiply(Matrix<const T> a, const Data& B, Matrix<T> out, T factor = 1, bool adds = false) {
+    add_pairwise(out, a.all_columns(), MOST_RUNS * DEPTH, DEPTH, [&](Range terms, Matrix<T> sum) {
+        multiply_runs(a.block(a.all_rows(), terms), B.block(terms, out.all_columns()), sum, factor,
+                      adds || terms.first);
+    });
+}
+
 // The results of a long sum's pieces. The first piece's go straight to `out`.
 template <class T>
 class Pieces {
@@ -108,9 +117,7 @@ class Pieces {
     }
 
     void add_up() const {
-        for (Index piece = 1; piece < count; ++piece) {
-            for (Index i = 0; i < out_.rows; ++i) axpy(out_.row(i), T{1}, (*this)[piece].row(i), out_.columns);
-        }
+        for (Index piece = 1; piece < count; ++piece) add_to(out_, (*this)[piece]);
     }
 
     const Index count;
@@ -145,18 +152,20 @@ void matmul(Matrix<const T> a, const Data& B, Matrix<T> out, T factor, bool adds
 template <class T>
 void gram_times(Matrix<const T> x, const Data& A, Matrix<T> out, int threads) {
     const Range all_rows{0, A.rows()}, columns{0, A.columns()};
-    const Index height = round_up(ceil_div(FUSED_ENTRIES, columns.count + 1), STRIP<T>);
+    const Index height = round_up(std::min(ceil_div(FUSED_ENTRIES, columns.count + 1), 2 * RUN), STRIP<T>);
     const Pieces<T> pieces(all_rows.count < 2 * height ? 1 : MOST_PIECES, out);
     parallel_for(pieces.count, threads, 2.0 * x.rows * all_rows.count * columns.count, [&](Index piece) {
         const Range own = all_rows.part(piece, pieces.count, STRIP<T>);
         Scratch<T> room(x.rows, height);
         fill_zeros(pieces[piece]);
-        for (Index first = own.first; first < own.end(); first += height) {
-            const Data rows = A.block(own.from(first, height), columns);
-            const Matrix<T> image = room.block(x.all_rows(), {0, rows.rows()});
-            multiply(x, rows.transposed(), image);
-            multiply<T>(image, rows, pieces[piece], 1, true);
-        }
+        add_pairwise(pieces[piece], own, MOST_RUNS * height, height, [&](Range some, Matrix<T> sum) {
+            for (Index first = some.first; first < some.end(); first += height) {
+                const Data rows = A.block(some.from(first, height), columns);
+                const Matrix<T> image = room.block(x.all_rows(), {0, rows.rows()});
+                multiply(x, rows.transposed(), image);
+                multiply<T>(image, rows, sum, 1, true);
+            }
+        });
     });
     pieces.add_up();
 }
@@ -195,19 +204,30 @@ void add_to_gram(const Data& A, Matrix<double> out, Index share, Index shares) {
     }
 }
 
-// out = AᵀA, as the float64 total of short sums in T.
+// The lower triangle of `out` += AᵀA, on all threads.
 template <class T>
-void gram(const Data& A, Matrix<double> out, int threads) {
+void add_gram(const Data& A, Matrix<double> out, int threads) {
     const Range terms{0, A.rows()};
     const Pieces<double> pieces(piece_count(terms.count, out.rows * out.columns), out);
     const Index shares = std::min(ceil_div(threads, pieces.count), ceil_div(out.rows, STRIP<T>));
-    for (Index piece = 0; piece < pieces.count; ++piece) fill_zeros(pieces[piece]);
+    for (Index piece = 1; piece < pieces.count; ++piece) fill_zeros(pieces[piece]);
     parallel_for(pieces.count * shares, threads, (out.rows / 2.0 + READING) * out.rows * terms.count, [&](Index task) {
         const Index piece = task / shares;
         const Data rows = A.block(terms.part(piece, pieces.count, LANES<float>), out.all_columns());
         add_to_gram<T>(rows, pieces[piece], task % shares, shares);
     });
     pieces.add_up();
+}
+
+// out = AᵀA, as the float64 total of short sums in T. Beside float32's rounding, that of the total is nothing.
+template <class T>
+void gram(const Data& A, Matrix<double> out, int threads) {
+    const Index pieces = piece_count(A.rows(), out.rows * out.columns);
+    const Index most = std::is_same_v<T, float> ? A.rows() : pieces * MOST_RUNS * GRAM_DEPTH;
+    fill_zeros(out);
+    add_pairwise(out, {0, A.rows()}, most, GRAM_DEPTH, [&](Range terms, Matrix<double> sum) {
+        add_gram<T>(A.block(terms, out.all_columns()), sum, threads);
+    });
     for (Index first = 0; first < out.rows; first += LANES<float>) {  // mirrors the triangle, a few columns at a time
         for (Index j = 0; j < std::min(first + LANES<float>, out.rows); ++j) {
             for (Index i = std::max(first, j + 1); i < std::min(first + LANES<float>, out.rows); ++i)

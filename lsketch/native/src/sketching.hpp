@@ -4,11 +4,8 @@ constexpr Index SQUARES_PER_SUM = 4096;  // in the precision T, before the sum g
 
 template <class T, class Entry>
 double squared_norm(const Entry* entries, Index count) {
-    double total = 0;
-    for (Index at = 0; at < count; at += SQUARES_PER_SUM) {
-        total += dot<T>(entries + at, entries + at, std::min(SQUARES_PER_SUM, count - at));
-    }
-    return total;
+    return pairwise({0, count}, SQUARES_PER_SUM,
+                    [&](Range some) { return dot<T>(entries + some.first, entries + some.first, some.count); });
 }
 
 // norms[i] += ‖A[i]‖², for an A of few columns, which are contiguous.
@@ -36,10 +33,13 @@ void squared_row_norms(Matrix<const Entry> A, double* norms, int threads) {
             for (Index i = rows.first; i < rows.end(); ++i) norms[i] = squared_norm<T>(A.row(i), A.columns);
             return;
         }
-        std::fill_n(norms + rows.first, rows.count, 0.0);
-        for (Index j = 0; j < A.columns; j += LANES<T>) {
-            add_squared_norms<T>(A.block(rows, A.all_columns().from(j, LANES<T>)), norms + rows.first);
-        }
+        const Matrix<double> own{norms + rows.first, 1, rows.count, 0};
+        fill_zeros(own);
+        add_pairwise(own, A.all_columns(), RUN * LANES<T>, LANES<T>, [&](Range columns, Matrix<double> sum) {
+            for (Index j = columns.first; j < columns.end(); j += LANES<T>) {
+                add_squared_norms<T>(A.block(rows, columns.from(j, LANES<T>)), sum.data);
+            }
+        });
     });
 }
 
@@ -69,11 +69,10 @@ Range balanced_part(const I* starts, Index rows, Index part, Index parts) {
 template <class T, class Entry>
 double add_row(T* bin, T value, const Entry* row, const Entry* coming, Index count) {
     constexpr Index step = 4 * LANES<T>;
-    double norm = 0;
-    Index at = 0;
-    while (at + step <= count) {
+    return pairwise({0, count}, SQUARES_PER_SUM, [=](Range some) {
         Vector<T> squares[4] = {};
-        for (const Index end = std::min(at + SQUARES_PER_SUM, count); at + step <= end; at += step) {
+        Index at = some.first;
+        for (; at + step <= some.end(); at += step) {
             for (Index line = 0; line < step; line += CACHE_LINE / sizeof(Entry))
                 __builtin_prefetch(coming + at + line);
             for (int v = 0; v < 4; ++v) {
@@ -83,10 +82,10 @@ double add_row(T* bin, T value, const Entry* row, const Entry* coming, Index cou
                 store(bin + place, load<T>(bin + place) + value * entries);
             }
         }
-        norm += sum_of_lanes((squares[0] + squares[1]) + (squares[2] + squares[3]));
-    }
-    axpy(bin + at, value, row + at, count - at);
-    return norm + dot<T>(row + at, row + at, count - at);
+        axpy(bin + at, value, row + at, some.end() - at);
+        const double norm = sum_of_lanes((squares[0] + squares[1]) + (squares[2] + squares[3]));
+        return norm + dot<T>(row + at, row + at, some.end() - at);
+    });
 }
 
 // Each thread fills whole bins.
@@ -97,12 +96,16 @@ void sketch_rows(CountSketch<T> S, Matrix<const Entry> A, Matrix<T> out, double*
     parallel_for(parts, threads, READING * A.rows * A.columns, [&](Index part) {
         const Range own = balanced_part(bins.starts.data(), S.rows, part, parts);
         for (Index j = own.first; j < own.end(); ++j) {
-            std::fill_n(out.row(j), out.columns, T{0});
-            for (Index at = bins.starts[j]; at < bins.starts[j + 1]; ++at) {
-                const Index i = bins.order[at], coming = bins.order[std::min(at + 2, A.rows - 1)];
-                const double norm = add_row(out.row(j), S.values[i], A.row(i), A.row(coming), A.columns);
-                if (norms) norms[i] = norm;
-            }
+            const Matrix<T> bin = out.block({j, 1}, out.all_columns());
+            const Range places{bins.starts[j], bins.starts[j + 1] - bins.starts[j]};
+            fill_zeros(bin);
+            add_pairwise(bin, places, 2 * RUN, 1, [&](Range some, Matrix<T> sum) {
+                for (Index at = some.first; at < some.end(); ++at) {
+                    const Index i = bins.order[at], coming = bins.order[std::min(at + 2, A.rows - 1)];
+                    const double norm = add_row(sum.data, S.values[i], A.row(i), A.row(coming), A.columns);
+                    if (norms) norms[i] = norm;
+                }
+            });
         }
     });
 }
@@ -120,17 +123,20 @@ void sketch_columns(CountSketch<T> S, const Data& A, Matrix<T> out, double* norm
             const Range columns = own.from(j, STRIP<T>);
             const Index width = round_up(columns.count, LANES<T>);
             sums.clear();
-            for (Index first = 0; first < all_rows.count; first += DEPTH) {
-                const Range rows = all_rows.from(first, DEPTH), next = all_rows.from(rows.end(), DEPTH);
-                const Data block = A.block(rows, columns);
-                Prefetcher coming = next.count ? Prefetcher(A.block(next, columns), rows.count) : Prefetcher();
-                pack(block, room);
-                for (Index i = 0; i < rows.count; ++i) {
-                    coming.fetch();
-                    axpy(sums.row(S.positions[first + i]), S.values[first + i], room.row(i), width);
+            add_pairwise<T>(sums, all_rows, MOST_RUNS * std::max(RUN, S.rows), DEPTH, [&](Range some, Matrix<T> sum) {
+                for (Index first = some.first; first < some.end(); first += DEPTH) {
+                    const Range rows = some.from(first, DEPTH), next = all_rows.from(rows.end(), DEPTH);
+                    const Data block = A.block(rows, columns);
+                    Prefetcher coming = next.count ? Prefetcher(A.block(next, columns), rows.count) : Prefetcher();
+                    pack(block, room);
+                    for (Index i = 0; i < rows.count; ++i) {
+                        coming.fetch();
+                        axpy(sum.row(S.positions[first + i]), S.values[first + i], room.row(i), width);
+                    }
+                    if (!norms) continue;
+                    block.visit([&](auto stored) { add_squared_norms<T>(stored, pieces[piece].data + first); });
                 }
-                if (norms) block.visit([&](auto stored) { add_squared_norms<T>(stored, pieces[piece].data + first); });
-            }
+            });
             for (Index bin = 0; bin < S.rows; ++bin) assign(out.row(bin) + j, T{1}, sums.row(bin), columns.count);
         }
     });
