@@ -19,7 +19,6 @@ import torch
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_FIRST_PROCESS = os.getpid()
 _THREADED_WORK = 1 << 23
 _SOFT_PAUSE = 1  # OpenMP's omp_pause_soft
 
@@ -30,6 +29,7 @@ class _Local(threading.local):
 
 class _Process:
     turn = threading.RLock()
+    is_forked = False
     has_pool = False  # whether lsketch may have started OpenMP's threads
 
 
@@ -43,7 +43,7 @@ def allowed() -> int:
 
 def in_products() -> int:
     """The threads of one product. A forked child is one of several workers, and gets one."""
-    count = allowed() if os.getpid() == _FIRST_PROCESS else 1
+    count = 1 if _Process.is_forked else allowed()
     _Process.has_pool |= count > 1
     return count
 
@@ -58,6 +58,7 @@ def _before_fork() -> None:
 def _after_fork() -> None:
     """Not every OpenMP library can end its pool, so torch gets one thread, as in a DataLoader's worker."""
     _Process.turn = threading.RLock()
+    _Process.is_forked = True
     if _Process.has_pool:
         torch.set_num_threads(1)
 
@@ -71,7 +72,7 @@ def in_turn() -> Iterator[None]:
     """For scikit-learn, which swaps the process's warning filters and thread limits, and has a pool of its own."""
     from threadpoolctl import threadpool_limits
 
-    with _Process.turn, contextlib.nullcontext() if os.getpid() == _FIRST_PROCESS else threadpool_limits(1):
+    with _Process.turn, threadpool_limits(1) if _Process.is_forked else contextlib.nullcontext():
         yield
 
 

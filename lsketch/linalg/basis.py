@@ -61,9 +61,15 @@ def finite_gram(Z: Tensor, precision: torch.dtype | None = None) -> Tensor:
 
 def cholesky_qr(Z: Tensor, most_magnification: float = PRECISE, allows_gaps: bool = False) -> CholeskyQR | None:
     """None on a device, or if Z is too close to losing rank. With `allows_gaps`, zero columns stay so."""
-    if not Z.is_cpu or len(Z) < Z.shape[1]:
+    if not Z.is_cpu or Z.shape[0] < Z.shape[1]:
         return None
-    least_pivot, shift = (roundings * torch.finfo(Z.dtype).eps for roundings in (_LEAST_PIVOT, _SHIFT))
+    epsilon = torch.finfo(Z.dtype).eps
+    least_pivot, shift = _LEAST_PIVOT * epsilon, _SHIFT * epsilon
+    if native.reads(Z) and not Z.is_complex():
+        if parts := native.cholesky_qr(Z, (_ROUNDS, least_pivot, shift, most_magnification), allows_gaps):
+            return CholeskyQR(*parts)
+        finite_gram(Z)  # raises if that was the cause
+        return None
     found = None
     for _ in range(_ROUNDS):
         gram = finite_gram(Z).numpy()

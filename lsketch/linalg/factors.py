@@ -61,7 +61,7 @@ def truncate(Y: Tensor, basis: Tensor, rank: int, dtype: torch.dtype) -> Factors
 def completed(factors: Factors, rank: int) -> Factors:
     """With as many zero values as are missing, and vectors that keep both sets orthonormal."""
     U, s, Vt = factors
-    if len(s) == rank:
+    if s.shape[0] == rank:
         return factors
     return Factors(_complete(U, rank), torch.cat([s, s.new_zeros(rank - len(s))]), _complete(Vt.T, rank).T)
 

@@ -48,8 +48,11 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _lines(A: Tensor) -> np.ndarray:
+    return _in_lines(_array(A))
+
+
+def _in_lines(array: np.ndarray) -> np.ndarray:
     """With contiguous rows or columns."""
-    array = _array(A)
     return array if array.itemsize in array.strides else np.ascontiguousarray(array)
 
 
@@ -76,12 +79,13 @@ def matmul(A: Tensor, X: Tensor, by_rows: bool = False) -> Tensor:
         return torch_forms.matmul(A, X)
     if X.is_complex():
         return _complex_matmul(A, X)
-    if A.dtype == X.dtype and (by_rows or len(A) < X.shape[1]):
-        out = np.empty((len(A), X.shape[1]), _FLOATS[X.dtype])
-        kernels.matmul(_array(A), _lines(X), out, 1, False, threads.in_products())
+    a, x = _array(A), _array(X)
+    if a.dtype == x.dtype and (by_rows or len(a) < x.shape[1]):
+        out = np.empty((len(a), x.shape[1]), x.dtype)
+        kernels.matmul(a, _in_lines(x), out, 1, False, threads.in_products())
         return torch.from_numpy(out)
-    out = np.empty((X.shape[1], len(A)), _FLOATS[X.dtype])
-    kernels.matmul(_array(X).T, _lines(A).T, out, 1, False, threads.in_products())
+    out = np.empty((x.shape[1], len(a)), x.dtype)
+    kernels.matmul(x.T, _in_lines(a).T, out, 1, False, threads.in_products())
     return contiguous(torch.from_numpy(out.T)) if by_rows else torch.from_numpy(out.T)
 
 
@@ -135,7 +139,7 @@ def squared_row_norms(A: Tensor, precision: torch.dtype) -> Tensor:
     """In float64, accurate to the real type `precision`."""
     if not (kernels and reads(A)):
         return torch_forms.squared_row_norms(A, precision)
-    out = np.empty(len(A))
+    out = np.empty(A.shape[0])
     kernels.squared_row_norms(_lines(as_reals(A)), is_single(precision), out, threads.in_products())
     return torch.from_numpy(out)
 
@@ -148,7 +152,7 @@ def sketch(S: Bins, A: Tensor, with_norms: bool = False) -> tuple[Tensor, Tensor
     if not (kernels and reads(A, S.values)):
         return torch_forms.sketch(S, A), None
     out = np.empty((S.size, A.shape[1]), _FLOATS[S.values.dtype])
-    squared = np.empty(len(A)) if with_norms else None
+    squared = np.empty(A.shape[0]) if with_norms else None
     kernels.sketch(_sketch_arrays(S), _lines(A), out, squared, threads.in_products())
     return torch.from_numpy(out), None if squared is None else torch.from_numpy(squared)
 
@@ -208,6 +212,18 @@ def cholesky(G: np.ndarray, *, shift: float = 0.0, least_pivot: float = 0.0) -> 
     R, inverse = np.empty((2, *G.shape))
     magnification = kernels.cholesky(np.ascontiguousarray(G), shift, least_pivot, R, inverse)
     return Cholesky(R, inverse, magnification) if magnification < math.inf else None
+
+
+def cholesky_qr(
+    Z: Tensor, limits: tuple[int, float, float, float], allows_gaps: bool
+) -> tuple[Tensor, np.ndarray, np.ndarray] | None:
+    """`linalg.basis.cholesky_qr`, which is the torch form. The kernels must read Z, which is real."""
+    assert kernels
+    columns = _lines(Z)
+    n, w = columns.shape
+    rows, (R, inverse) = np.empty((w, n), columns.dtype), np.empty((2, w, w))
+    is_found = kernels.cholesky_qr(columns, limits, allows_gaps, rows, R, inverse, threads.in_products())
+    return (torch.from_numpy(rows.T), R, inverse) if is_found else None
 
 
 def eigenpairs(

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from lsketch import native
 from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.sketch.countsketch import CountSketch, pooled_positions
 
@@ -16,6 +17,7 @@ class Coarsening:
     def __init__(self, sketch: CountSketch) -> None:
         self.sketch = sketch
         self.size, self.width = sketch.shape
+        self._checked: dict[torch.device, native.Bins] = {}
         in_order = self.size == self.width and sketch.positions.cpu().equal(torch.arange(self.width, device="cpu"))
         self.is_identity = in_order and bool((sketch.values == 1).all())
 
@@ -26,8 +28,14 @@ class Coarsening:
         if isinstance(A, Sparse) and self.size * A.shape[1] > _DENSE_FILL * len(A.data):
             return self._sparse(A)
         if isinstance(A, Dense) and A.shape[0] == self.width:
-            return Dense(A.sketched(self.sketch.bins(A.device), notes_norms))
+            return Dense(A.sketched(self._bins(A.device), notes_norms))
         return Dense(self.sketch.apply(A))
+
+    def _bins(self, device: torch.device) -> native.Bins:
+        """Checked once, since nobody edits C."""
+        if device not in self._checked:
+            self._checked[device] = self.sketch.bins(device)
+        return self._checked[device]
 
     def _sparse(self, A: Sparse) -> Sparse:
         C, rows, d = self.sketch.resident(A.device), A.entry_rows(), A.shape[1]

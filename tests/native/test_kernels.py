@@ -97,6 +97,20 @@ def test_matmul(kernels, w, d, n, entries, dtype, layout, thin_layout):
 
 @each_width
 @seeded
+@given(st.integers(0, 20), FLOATS, LAYOUTS, st.sampled_from([1, 1e-3]))
+def test_cholesky_qr(kernels, w, dtype, layout, spread):
+    Z, epsilon = data(130, w, dtype, layout), np.finfo(dtype).eps
+    Z[:, 1:] = Z[:, :1] + spread * Z[:, 1:]
+    rows, (R, inverse) = unwritten((w, 130), dtype), unwritten((2, w, w))
+    assert kernels.cholesky_qr(Z, (3, epsilon, 100 * epsilon, 8), False, rows, R, inverse, 2)
+    np.testing.assert_allclose(rows @ rows.T, np.eye(w), atol=100 * epsilon)
+    np.testing.assert_allclose(rows.T @ R, Z, atol=1000 * epsilon)
+    np.testing.assert_allclose(inverse @ R, np.eye(w), atol=1e-9)
+    assert not kernels.cholesky_qr(Z * np.nan, (3, epsilon, 100 * epsilon, 8), False, rows, R, inverse, 2) or w == 0
+
+
+@each_width
+@seeded
 @given(SIDES, SIDES, ENTRIES, FLOATS, LAYOUTS)
 @example(270_000, 20, "f4", "f4", "columns")
 def test_a_copy(kernels, n, d, entries, dtype, layout):

@@ -36,6 +36,18 @@ class Kernels(Protocol):
         """Fills Aᵀ's arrays. `starts` is (d + 1,)."""
     def cholesky(self, G: ndarray, shift: float, least_pivot: float, R: ndarray, inverse: ndarray, /) -> float:
         """All (n, n) in float64. Returns the magnification; if that is infinite, the results are unfinished."""
+    def cholesky_qr(
+        self,
+        Z: ndarray,
+        limits: tuple[int, float, float, float],
+        allows_gaps: bool,
+        rows: ndarray,
+        R: ndarray,
+        inverse: ndarray,
+        threads: int,
+        /,
+    ) -> bool:
+        """rows (w, n), and R and inverse (w, w) in float64, for Z (n, w). False leaves them unfinished."""
     def eigenpairs(self, G: ndarray, in_single: bool, values: ndarray, vectors: ndarray, threads: int, /) -> bool:
         """values (T, c) and vectors (T, v, n) of G (T, n, n), for v ≤ c, in float64. False leaves them unfinished."""
     def column_sums(self, X: ndarray, shift: ndarray, out: ndarray, threads: int, /) -> None:

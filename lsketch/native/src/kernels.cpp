@@ -44,6 +44,7 @@ constexpr int VECTOR_REGISTERS = VECTOR_BYTES == 64 ? 32 : 16;
 #include "sketching.hpp"
 #include "sparse.hpp"
 #include "symmetric.hpp"
+#include "basis.hpp"
 #include "moments.hpp"
 #include "loss.hpp"
 #include "greedy.hpp"
@@ -150,6 +151,20 @@ void bind(nb::module_ module) {
         return cholesky(by_rows<const double>(G, "G", n, n), shift, least_pivot, by_rows<double>(R, "R", n, n),
                         by_rows<double>(inverse, "inverse", n, n));
     });
+    define("cholesky_qr", [](const In& Z, std::tuple<int, double, double, double> limits, bool allows_gaps,
+                             const Out& rows, const Out& R, const Out& inverse, int threads) {
+        const Data matrix = data(Z, "Z");
+        const Index w = matrix.columns();
+        const auto [rounds, least_pivot, shift, magnification] = limits;
+        const BasisLimits own{rounds, least_pivot, shift, magnification};
+        bool is_found = false;
+        with_float(rows, [&](auto number) {
+            is_found = cholesky_qr(matrix, own, allows_gaps, by_rows<decltype(number)>(rows, "rows", w, matrix.rows()),
+                                   by_rows<double>(R, "R", w, w), by_rows<double>(inverse, "inverse", w, w),
+                                   checked_threads(threads));
+        });
+        return is_found;
+    });
     define("eigenpairs", [](const In& G, bool in_single, const Out& values, const Out& vectors, int threads) {
         require(G.ndim() == 3 && values.ndim() == 2 && vectors.ndim() == 3, "G, values and vectors",
                 "have a leading axis");
@@ -197,7 +212,7 @@ void bind(nb::module_ module) {
                const auto [rounds, least_pivot, shift, magnification, squared_condition] = limits;
                return captured_energy(count_sketch<float>(S, m, matrix.rows()), matrix,
                                       data(like, "like", ANY, matrix.columns()), rank,
-                                      {rounds, least_pivot, shift, magnification, squared_condition},
+                                      {rounds, least_pivot, shift, magnification}, squared_condition,
                                       slope ? contiguous<float>(*slope, "slope", {matrix.rows()}) : nullptr);
            });
     define("score_rows", [](const In& grams, const In& bin_energies, const In& rows, Index rank, double ridge,

@@ -1,46 +1,22 @@
 // The proxy loss and its gradient for one dense matrix, whole, so that threads do not queue for Python's lock between
 // its small steps. sketch/loss.py names the terms, and linalg/basis.py the limits.
 
-struct BasisLimits {
-    int rounds;
-    double least_pivot, shift, magnification, squared_condition;
-};
-
-inline Scratch<float> in_single(Matrix<const double> X) {
-    Scratch<float> single(X.rows, X.columns);
-    pack(X, single);
-    return single;
-}
-
 // Makes the rows of B orthonormal, except that zero rows stay so. Returns the matrix that did it, if it is safe.
-inline std::optional<Scratch<double>> orthonormalise_rows(Scratch<float>& B, BasisLimits limits) {
+inline std::optional<Scratch<double>> orthonormalise_rows(Scratch<float>& B, BasisLimits limits,
+                                                          double most_condition) {
     const Index m = B.rows;
-    Scratch<double> G(m, m), R(m, m), inverse(m, m), mix(m, m), earlier(m, m);
-    Scratch<float> turned(m, B.columns);
-    std::vector<double> squared_norms(m);
-    for (int round = 0; round < limits.rounds; ++round) {
-        gram<float>(B.transposed(), G, 1);
-        for (Index j = 0; j < m; ++j) {
-            if (round == 0) squared_norms[j] = G(j, j);
-            G(j, j) += G(j, j) == 0;
-        }
-        const double magnification = cholesky(G, 0, limits.least_pivot, R, inverse);
-        if (magnification == INFINITE && cholesky(G, limits.shift, limits.least_pivot, R, inverse) == INFINITE) break;
-        multiply<float>(in_single(inverse.transposed()), B, turned);
-        std::swap(B, turned);
-        std::swap(mix, earlier);
-        if (round == 0) pack(inverse.transposed(), mix);
-        if (round > 0) multiply<double>(inverse.transposed(), earlier, mix);
-        if (magnification > limits.magnification) continue;
-
-        double squared_condition = 0;
-        for (Index i = 0; i < m; ++i) {
-            for (Index j = 0; j < m; ++j) squared_condition += mix(i, j) * mix(i, j) * squared_norms[j];
-        }
-        if (squared_condition < limits.squared_condition) return mix;
-        break;
+    Scratch<double> R(m, m), inverse(m, m);
+    Scratch<float> rows(m, B.columns);
+    if (!cholesky_qr<float>(B.transposed(), limits, true, rows, R, inverse, 1)) return std::nullopt;
+    double squared_condition = 0;
+    for (Index j = 0; j < m; ++j) {
+        double squared_norm = 0;
+        for (Index i = 0; i <= j; ++i) squared_norm += R(i, j) * R(i, j);
+        squared_condition += squared_norm * dot<double>(inverse.row(j), inverse.row(j), m);
     }
-    return std::nullopt;
+    if (!(squared_condition < most_condition)) return std::nullopt;
+    std::swap(B, rows);
+    return packed_as<double>(inverse.transposed());
 }
 
 // slope[i] = A[i] · by_bin[positions[i]].
@@ -58,11 +34,11 @@ inline void dot_with_bins(const Data& A, const std::int64_t* positions, Matrix<c
 // The sum of the top k Ritz values in row(SA), of a matrix `like` with A's Gram matrix; NaN if SA is close to losing
 // rank or a product is not finite. `slope`, unless null, gets its gradient in S's values.
 inline double captured_energy(CountSketch<float> S, const Data& A, const Data& like, Index k, BasisLimits limits,
-                              float* slope) {
+                              double most_condition, float* slope) {
     const Index m = S.rows, n = like.rows(), d = A.columns();
     Scratch<float> basis(m, d), image(m, n);
     sketch<float>(S, A, basis, nullptr, 1);
-    const auto mix = orthonormalise_rows(basis, limits);
+    const auto mix = orthonormalise_rows(basis, limits, most_condition);
     if (!mix) return std::nan("");
     multiply<float>(basis, like.transposed(), image);
     const Scratch<double> G(m, m), vectors(slope ? k : 0, m), C(k, m);
@@ -72,12 +48,12 @@ inline double captured_energy(CountSketch<float> S, const Data& A, const Data& l
 
     if (slope) {
         const Scratch<float> left(k, n), pull(k, d), inside(k, m), by_bin(m, d);
-        multiply<float>(in_single(vectors), image, left);
+        multiply<float>(packed_as<float>(vectors), image, left);
         multiply<float>(left, like, pull);
         multiply<float>(pull, basis.transposed(), inside);
         multiply<float>(inside, basis, pull, -1, true);
         multiply<double>(vectors, *mix, C);
-        multiply<float>(in_single(C.transposed()), pull, by_bin, 2);
+        multiply<float>(packed_as<float>(C.transposed()), pull, by_bin, 2);
         dot_with_bins(A, S.positions, by_bin, slope);
     }
     return std::accumulate(values.begin(), values.end(), 0.0);
