@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
-_INNER_MODULES = ("lsketch.", "torch._dynamo.", "pytorch_lightning.", "contextlib")
+_INNER_MODULES = ("lsketch.", "torch._dynamo.", "pytorch_lightning.", "contextlib", "functools")
 
 
 class LsketchError(Exception):

@@ -143,7 +143,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if not isinstance(other, PCA):
             raise InputError(f"Only a PCA adds to one, not a {type(other).__name__}. For samples, call partial_fit.")
         for name in ("n_components", "center", "standardize", "whiten", "fill"):
-            ours, theirs = getattr(self, name), getattr(other, name)
+            ours, theirs = self._in_effect(name), other._in_effect(name)
             if ours != theirs:
                 raise InputError(f"The PCAs have {name}={ours!r} and {theirs!r}. Make both with the same options.")
         total = copy.copy(self)
@@ -161,6 +161,11 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         total._found = Fitted.of_summary(summary, accuracy)
         return total
 
+    def _in_effect(self, name: str) -> Any:
+        """The option as it was fitted, whatever `set_params` has done since."""
+        is_fixed = self.__sklearn_is_fitted__() and name in Options._fields
+        return getattr(self._found.centring.options if is_fixed else self, name)
+
     def __radd__(self, other: Any) -> Self:
         """`sum` starts from 0."""
         return copy.copy(self) if isinstance(other, int) and other == 0 else self + other
@@ -173,9 +178,11 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         distributed = torch.distributed
         if not (distributed.is_available() and distributed.is_initialized()):
             raise InputError("all_reduce needs a process group. Call torch.distributed.init_process_group first.")
-        total = None
+        own, total = copy.copy(self), None
+        if self.__sklearn_is_fitted__():  # a fit's own pickle lacks the samples of many features
+            own._found = Fitted.of_summary(on_the_cpu(self._found.summary), check_accuracy(self.accuracy))
         for sender in range(distributed.get_world_size(group)):
-            parcel = [self]
+            parcel = [own]
             distributed.broadcast_object_list(parcel, group=group, group_src=sender)
             total = parcel[0] if total is None else total + parcel[0]
         self.__dict__.update(vars(total))
@@ -261,7 +268,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _summary_rank(self, features: int) -> int:
         if self.n_components is None and features <= MOST_EXACT_FEATURES:
             return features
-        why = f", as n_features={features}, for partial_fit"
+        why = f", as n_features={features}, for partial_fit or for adding PCAs"
         return require_integer("n_components", self.n_components, 1, features, why)
 
     def _summary(self) -> Summary:

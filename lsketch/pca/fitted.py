@@ -28,6 +28,8 @@ Result = TypeVar("Result")
 
 DEFAULT_ACCURACY = 1e-4  # finer than the other solvers', since users look at the components
 _ROUNDINGS = 32  # of the first component's spread, below which a component has no variance
+_COPIED_BYTES = 1 << 28
+_COPIED_WIDE_BYTES = 1 << 26  # fewer, since this copy saves no read
 
 
 def on_the_cpu(work: Callable[[], Result]) -> Result:
@@ -51,19 +53,18 @@ class Fitted:
         cls, samples: Samples, centring: Centring, rank: int, share: float | None, accuracy: float, seed: int
     ) -> Fitted:
         modes, formed = find_modes(samples, centring, rank, share, accuracy, seed)
-        if samples.features > MOST_EXACT_FEATURES:
-            return cls(centring, modes)
         moments, options = centring.moments, centring.options
         rank = len(modes.components)
         has_missing = bool((moments.known < moments.count).any())
-        if formed and not options.standardize and not (options.fill is not None and has_missing):
+        is_narrow = samples.features <= MOST_EXACT_FEATURES
+        if is_narrow and formed and not options.standardize and not (options.fill is not None and has_missing):
             gram, precision = formed
             rounding = GRAM_ROUNDINGS * torch.finfo(precision).eps * float(modes.singular_values[0]) ** 2
             whole = Summary(moments, options, rank, samples.dtype, gram=gram, dropped=0.0, rounding=rounding)
             return cls(centring, modes, whole)
         found = cls(centring, modes, accuracy=accuracy)
-        copied = samples.small_copy()
-        found._unsummarised = copied or samples
+        copied = samples.small_copy(_COPIED_BYTES if is_narrow else _COPIED_WIDE_BYTES)
+        found._unsummarised = (copied or samples) if is_narrow else copied
         return found if copied else found.settled()
 
     @classmethod
@@ -81,21 +82,25 @@ class Fitted:
         return modes
 
     def settled(self) -> Fitted:
-        """Summarise the samples that still wait for it, and let them go."""
-        if samples := self._unsummarised:
-            options, rank = self.centring.options, len(self.components)
-            self.whole = on_the_cpu(lambda: summarise(samples, options, rank, self.accuracy, None).without_samples())
+        """Summarise waiting samples of few features, and let them go. With many, a summary would be the samples."""
+        if (samples := self._unsummarised) and samples.features <= MOST_EXACT_FEATURES:
+            self.whole = on_the_cpu(lambda: self._summary_of(samples).without_samples())
             del self._unsummarised
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self.settled())
+        return vars(self.settled()) | {"_unsummarised": None}
 
     def summary(self) -> Summary:
         """What `partial_fit` goes on from."""
         if isinstance(self.source, Summary):
             return self.source.with_bound()
-        return self.settled().whole or self._summary_of_modes()
+        if samples := self.settled()._unsummarised:
+            return self._summary_of(samples)
+        return self.whole or self._summary_of_modes()
+
+    def _summary_of(self, samples: Samples) -> Summary:
+        return summarise(samples, self.centring.options, len(self.components), self.accuracy, None)
 
     def _summary_of_modes(self) -> Summary:
         """The modes lack `missed` of the best squared norm, so they are within its root of a projection."""

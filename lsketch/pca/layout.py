@@ -75,8 +75,17 @@ def _marked_axis(X: Any) -> int | None:
 
 
 def quantity_of(X: Any, samples: Samples) -> Quantity:
-    """The scalar coordinates of a list's items may count them, and so are no level."""
-    return Quantity.of(X) if samples.first_item is None else replace(Quantity.of(samples.first_item), levels={})
+    """A scalar coordinate may count a list's items, and so is a level only if several have it, all alike."""
+    if samples.first_item is None:
+        return Quantity.of(X)
+    first = Quantity.of(samples.first_item)
+    others = [Quantity.of(item).levels for item in X[1:]] if first.levels and isinstance(X, list | tuple) else []
+    shared = {
+        name: level
+        for name, level in first.levels.items()
+        if others and all(name in other and is_same(level.values, other[name].values) for other in others)
+    }
+    return replace(first, levels=shared)
 
 
 @dataclass(frozen=True)
@@ -145,7 +154,9 @@ class Layout:
         elif self.counts and len(getattr(X, "shape", ())) != len(self.counts + self.shape):
             axis = 0
         samples = open_samples(X, _marked_axis(X) if axis is None else axis)
-        self.require_same_quantity(X if samples.first_item is None else samples.first_item, "X")
+        first = X if samples.first_item is None else samples.first_item
+        for part in X if isinstance(X, list | tuple) and is_labelled(first) else [first]:
+            self.require_same_quantity(part, "X")
         if self.labels and is_labelled(samples.first_item):
             self.labels.require_same_grid(samples.first_item, "X")
         if not (self.labels and is_labelled(X)):  # or its grid has been compared

@@ -11,16 +11,21 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.operators.declared import as_text, attributes_of
-from lsketch.pca.labels import is_labelled, is_same, time_dimensions
+from lsketch.pca.labels import is_labelled, is_same
 
-# Names that a library made up, and years within names, say nothing of the variable.
-_NO_PART_OF_A_NAME = re.compile(r"^(data|__xarray_dataarray_variable__|.*-[0-9a-f]{32})$|(?<!\d)(19|20)\d\d(?!\d)")
-# Scalar coordinates that say which samples these are, or that only carry attributes.
-_NO_LEVEL = re.compile(
-    r"t|.*time.*|date|year|season|month|week|day|dayofyear|hour|step|frame|sample|batch"
-    r"|member(_id)?|number|realization|ens(emble)?|run|expver|spatial_ref|crs",
+# Names that a library made up say nothing of the variable. Nor do years, or words for a part of the samples.
+_NO_PART_OF_A_NAME = re.compile(
+    r"^(data|__xarray_dataarray_variable__|.*-[0-9a-f]{32})$|(?<!\d)(19|20)\d\d(?!\d|m$)"
+    r"|(?<![a-z])(train(ing)?|test(ing)?|val(id(ation)?)?|holdout|old|new)(_?(set|data))?(?![a-z])"
+    r"|(?<![a-z])(subject|trial|session|run|member|split|fold|chunk|block|batch|part)[\W_]?\d*(?![a-z])"
+    r"|_(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)$"
+)
+_LEVEL_NAME = re.compile(
+    r"[zk]|[pm]?lev\d*|sigma|bottom_top|pres|alt|(.*_)?(level|layer|pressure|altitude|band|channel|wavelength)s?(_.*)?"
+    r"|(depth|height|isobaric).*|.*(depth|height)",
     re.IGNORECASE,
 )
+_PRESSURE_OR_LENGTH = re.compile(r"[hk]?pa|(d|deci)?bars?|([kcmµμun]|centi|milli|micro|nano)?m|ft|feet")
 _SPELLINGS = {  # applied in turn
     r"\bM(?=[WJV]|Pa|Hz)": "mega",
     r"(?<=\b[mµun])M\b": "molar",
@@ -28,6 +33,10 @@ _SPELLINGS = {  # applied in turn
     r"(?i)celsius": "c",
     r"(?i)met(er|re)s?": "m",
     r"(?i)days?": "d",
+    r"(?i)sec(ond)?s?": "s",
+    r"(?i)pascals?": "pa",
+    r"(?i)hecto": "h",
+    r"(?i)kilo": "k",
     r"(?i)percent": "%",
     r"(?i)\bm(illi)?b(ars?)?\b": "hpa",
     r"/\s*([^\W\d]+)[\^*]*(\d)": r"\1-\2",
@@ -36,19 +45,25 @@ _SPELLINGS = {  # applied in turn
 }
 
 
+def _stated_units(attributes: Mapping[str, Any]) -> str:
+    units = str(attributes.get("units", "")).strip()
+    return "" if units.lower() == "unknown" else units
+
+
+def _usual_spelling(units: str) -> str:
+    for spelling, short in _SPELLINGS.items():
+        units = re.sub(spelling, short, units)
+    return units.lower()
+
+
 def other_units(*attributes: Mapping[str, Any]) -> str:
     """In words, the units that these declare, if those are not one under several spellings."""
-    spelled = {}
-    for units in [str(each["units"]) for each in attributes if "units" in each]:
-        usual = units
-        for spelling, short in _SPELLINGS.items():
-            usual = re.sub(spelling, short, usual)
-        spelled[usual.lower()] = units
+    spelled = {_usual_spelling(units): units for units in map(_stated_units, attributes) if units}
     return " and ".join(spelled.values()) if len(spelled) > 1 else ""
 
 
 def are_other_variables(first: Hashable | None, second: Hashable | None, by_digits: bool = False) -> bool:
-    names = [_NO_PART_OF_A_NAME.sub("", str(name or "").lower()) for name in (first, second)]
+    names = [_NO_PART_OF_A_NAME.sub("", str(name or "").lower()).strip("_- ") for name in (first, second)]
     ours, theirs = (re.sub(r"\D", "", name) for name in names) if by_digits else names
     return bool(ours and theirs and ours != theirs)
 
@@ -70,6 +85,8 @@ class Quantity:
         for key in ("units", "unit"):  # of pint and astropy
             if hasattr(type(X), key):
                 attributes["units"] = str(getattr(X, key))
+        if not _stated_units(attributes):
+            attributes.pop("units", None)
         if not is_labelled(X):
             return cls(None, attributes, {})
         scalars = {name: each for name, each in X.coords.items() if not each.dims}
@@ -112,9 +129,11 @@ class Quantity:
 
 
 def _is_level(scalar: Any) -> bool:
-    as_axis = type(scalar)([0], {"axis": scalar.variable.set_dims("axis")}, "axis")
-    is_time = bool(time_dimensions(as_axis))
-    return not (is_time or _NO_LEVEL.fullmatch(str(scalar.name)) or isinstance(scalar.values.item(), tuple))
+    """Whether it looks like a vertical level or a channel. A tuple is from a stacked dimension, often named z."""
+    is_vertical = "positive" in scalar.attrs or str(scalar.attrs.get("axis")).upper() == "Z"
+    has_level_units = _PRESSURE_OR_LENGTH.fullmatch(_usual_spelling(_stated_units(scalar.attrs)))
+    looks_like_one = is_vertical or has_level_units or _LEVEL_NAME.fullmatch(str(scalar.name))
+    return bool(looks_like_one) and not isinstance(scalar.values.item(), tuple)
 
 
 def _with_units(value: Any, coordinate: Any) -> str:

@@ -26,7 +26,6 @@ Progress = Callable[[int, int], None]
 
 _BLOCK_ENTRIES = 1 << 21
 _LEAST_ROWS = 32  # of a block, so that it outweighs the thin matrix that a product adds to
-_COPIED_BYTES = 1 << 28
 _RUN_BLOCKS = 16
 _GATHERED_ENTRIES = 1 << 25
 _VIEW_ENTRIES = 1 << 27  # of a block that nothing will copy
@@ -78,7 +77,7 @@ class Samples(ABC):
         """Whether a copy of them all in this process does no harm."""
         return self.count * self.features <= _GATHERED_ENTRIES
 
-    def small_copy(self) -> "Samples | None":
+    def small_copy(self, most_bytes: int) -> "Samples | None":
         """Copy samples that lie in memory, if they are few."""
         return None
 
@@ -156,10 +155,13 @@ class ArraySamples(Samples):
         parts = [self._read(index) for index in boxes(self._source.shape, self._axes, start, stop)]
         return parts[0] if len(parts) == 1 else as_block(torch.cat([part.tensor() for part in parts]))
 
-    def small_copy(self) -> Samples | None:
-        if not self.is_one_view or self._source.nbytes > _COPIED_BYTES:
+    def small_copy(self, most_bytes: int) -> Samples | None:
+        source = self._source
+        is_in_memory = isinstance(source, np.ndarray | Tensor) or getattr(source, "_in_memory", False)  # xarray's
+        if not is_in_memory or source.nbytes > most_bytes:
             return None
-        return ArraySamples(self._source.detach().clone() if isinstance(self._source, Tensor) else self._source.copy())
+        copied = source.detach().to("cpu", copy=True) if isinstance(source, Tensor) else source.copy()
+        return ArraySamples(copied, self._axes)
 
     def _read(self, index: tuple[slice, ...]) -> Matrix:
         samples = read_part(self._source, index, "X")
@@ -207,6 +209,12 @@ class ItemSamples(Samples):
         self.counts, self.shape = split_shape((len(source), *(self._items[0].shape if len(source) else (1,))), (0,))
         self.dtype = self.block(0, 1).dtype
         self.first_item = items.first
+        self._is_list = isinstance(source, list | tuple)
+
+    def small_copy(self, most_bytes: int) -> Samples | None:
+        if not self._is_list or self.count * self.features * self.dtype.itemsize > most_bytes:
+            return None
+        return ArraySamples(self.block(0, self.count).tensor())
 
     def block(self, start: int, stop: int) -> Matrix:
         rows = [self._row(index) for index in range(start, stop)]
@@ -266,9 +274,9 @@ class SparseSamples(Samples):
         is_part = stop - start < self.count and isinstance(self._whole, Sparse)
         return self._whole.take(slice(start, stop)) if is_part else self._whole  # type: ignore[union-attr]
 
-    def small_copy(self) -> Samples | None:
+    def small_copy(self, most_bytes: int) -> Samples | None:
         A = self._whole
-        if not isinstance(A, Sparse) or A.data.nbytes + A.columns.nbytes > _COPIED_BYTES:
+        if not isinstance(A, Sparse) or A.data.nbytes + A.columns.nbytes > most_bytes:
             return None
         return SparseSamples(csr_array((A.data.numpy(), A.columns.numpy(), A.starts.numpy()), A.shape, copy=True))
 

@@ -34,8 +34,9 @@ def modes_of(summary: Summary, accuracy: float) -> Modes:
     bounds, reached = _with_losses(summary, s, kept.bounds._replace(upper=upper, angles=angles))
     warning = kept.warning
     if reached > accuracy:
+        vouched = f"an accuracy of about {reached:.3g}" if reached < 1 else "no useful accuracy"
         warning = (
-            f"partial_fit can vouch for an accuracy of about {reached:.3g}, not {accuracy:g}; info_ has the bounds. "
+            f"partial_fit can vouch for {vouched}, and {accuracy:g} was asked for; info_ has the bounds. "
             f"Directions were dropped to stay within {MOST_BYTES / 2**30:g} GiB or before these PCAs were added, or "
             "a fit or an older lsketch did not keep them. Give all samples to fit, or ask for less accuracy."
         )

@@ -344,10 +344,12 @@ def test_series_have_no_samples_of_single_numbers(refused):
     assert "single numbers" in refused("pca", "series", "--out", "out", "--sample_axis", 0)
 
 
-def test_variables_that_differ_only_in_digits_are_joined_with_a_warning(capsys):
-    field = years(lambda later: later.rename("t2"))
+def test_variables_may_differ_in_a_year_but_not_in_other_digits(refused):
+    field = years(lambda later: later.rename("t2002"))
     assert_decomposes(pca("years"), field.values)
-    assert "holds 't2', and years/1.nc 't'" in capsys.readouterr().err
+    field[:1].rename("z500").to_netcdf("years/1.nc")
+    field[1:].rename("z850").to_netcdf("years/2.nc")
+    assert "holds 'z850', and years/1.nc 'z500'" in refused("pca", "years", "--out", "other")
 
 
 @pytest.mark.parametrize("turn", [0, 5])

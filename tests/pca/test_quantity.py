@@ -67,3 +67,50 @@ def test_units_count_in_lists_in_files_and_from_a_later_block(tmp_path):
         file["air"].attrs["units"] = "degC"
         with pytest.raises(LsketchError, match="K and degC"):
             PCA(2).fit(AIR).transform(file["air"])
+
+
+BARE = AIR.reset_coords(drop=True).drop_attrs()
+
+
+def assert_joined(first, second):
+    assert PCA(2).partial_fit(first).partial_fit(second).n_samples_ == len(first) + len(second)
+
+
+@pytest.mark.parametrize("name", ["subject", "trial", "session", "scenario", "model", "split", "chunk", "patient"])
+def test_a_scalar_that_is_no_level_may_differ(name):
+    assert_joined(BARE.assign_coords({name: 1}), BARE.assign_coords({name: 2}))
+
+
+@pytest.mark.parametrize(
+    ("name", "attributes"),
+    [(name, {}) for name in ("plev", "depth", "z", "isobaricInhPa", "pressure_level", "channel", "wavelength")]
+    + [("s", said) for said in ({"axis": "Z"}, {"positive": "up"}, {"units": "mbar"}, {"units": "kilometres"})],
+)
+def test_a_level_is_known_by_its_name_or_attributes(name, attributes):
+    with pytest.raises(LsketchError, match=f"{name} = 2"):
+        assert_joined(*(BARE.assign_coords({name: ((), value, attributes)}) for value in (1, 2)))
+
+
+@pytest.mark.parametrize("names", [("train", "test"), ("sst", "sst_val"), ("trial1", "trial2"), ("u_jan", "u_feb")])
+def test_a_name_may_say_which_samples_these_are(names):
+    assert_joined(*map(BARE.rename, names))
+
+
+@pytest.mark.parametrize("names", [("t2m", "sst"), ("t2m_train", "sst_test"), ("u_2000m", "u_1900m")])
+def test_another_variable_is_refused_without_attributes(names):
+    with pytest.raises(LsketchError, match="Give that variable"):
+        assert_joined(*map(BARE.rename, names))
+
+
+@pytest.mark.parametrize("units", [("Pa", "pascal"), ("s", "seconds"), ("", "K"), ("K", "unknown")])
+def test_units_that_are_one_or_unstated_are_taken(units):
+    assert_joined(*(BARE.assign_attrs(units=each) for each in units))
+
+
+def test_a_list_has_the_level_that_its_items_share():
+    higher = OTHERS["level = 850"]
+    for other in (list(higher), [*AIR, *higher], higher):
+        with pytest.raises(LsketchError, match="level = 850"):
+            PCA(2).fit(list(AIR)).transform(other)
+    assert_joined([*AIR, *higher], list(higher))
+    assert_joined([AIR[0]], list(higher))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.feature_extraction.text import TfidfTransformer
@@ -122,12 +123,34 @@ def test_partial_fit_after_a_fit_gives_one_fits_variances(form, features, standa
         assert each.info_.converged
 
 
-def test_a_fit_of_many_features_goes_on_with_a_true_bound():
+def with_time(X):
+    return xr.DataArray(X, dims=("time", "x"))
+
+
+@pytest.mark.parametrize("form", [np.array, np.asfortranarray, scipy.sparse.csr_array, list, with_time])
+def test_fits_of_many_features_add_and_go_on_as_one_fit(form):
+    X = decaying(40, 5000, 0.95)
+    given = X[:20].copy()
+    first = PCA(3).fit(form(given))
+    given[:] = 0
+    pickle.dumps(first)
+    for total in (first + PCA(3).fit(form(X[20:])), first.partial_fit(form(X[20:]))):
+        assert_fits(total, table(X), accuracy=1e-4)
+        assert total.info_.converged
+
+
+def test_a_stored_fit_of_many_features_holds_no_samples_and_goes_on_with_a_true_bound(tmp_path):
     X = decaying(60, 5000, 0.95)
-    pca = PCA(3).fit(X[:30]).partial_fit(X[30:])
-    with pytest.warns(AccuracyWarning, match="a fit"):
-        assert not pca.info_.converged
-    assert_bounded(pca, table(X))
+    fitted = PCA(3).fit(X[:30])
+    fitted.save(tmp_path / "pca.ckpt")
+    pickled = pickle.dumps(fitted)
+    assert max(len(pickled), (tmp_path / "pca.ckpt").stat().st_size) < X[:15].nbytes
+    for pca in (pickle.loads(pickled), PCA.load(tmp_path / "pca.ckpt")):
+        pca.partial_fit(X[30:])
+        with pytest.warns(AccuracyWarning, match="a fit") as caught:
+            assert not pca.info_.converged
+        assert caught[0].filename == __file__
+        assert_bounded(pca, table(X))
 
 
 @pytest.mark.parametrize(("count", "features"), [(3000, 40), (40, 300), (200, 5000)])
@@ -201,6 +224,13 @@ def test_pcas_that_do_not_match_are_not_added(ours, theirs, options, message):
         PCA(2).partial_fit(ours) + PCA(**{"n_components": 2, **options}).partial_fit(theirs)
 
 
+def test_a_sum_needs_the_same_fitted_options_and_a_number_of_components():
+    with pytest.raises(LsketchError, match="center=True and False"):
+        PCA(2).fit(FRAME).set_params(center=False) + PCA(2, center=False).fit(FRAME)
+    with pytest.raises(LsketchError, match=r"must be an integer.*adding PCAs"):
+        PCA(0.9).fit(FRAME) + PCA(0.9).fit(FRAME)
+
+
 def test_samples_do_not_add_to_a_pca_and_all_reduce_needs_a_group():
     with pytest.raises(LsketchError, match="call partial_fit"):
         PCA(2) + FRAME
@@ -220,7 +250,7 @@ X = np.load("X.npy")
 mine = np.split(X, [30])[rank]
 lonely = lsketch.PCA(3).partial_fit(X) if rank else lsketch.PCA(3)
 wide, narrow = (lsketch.PCA(3).partial_fit(samples) for samples in (mine, mine[:, :9]))
-found = [pca.all_reduce() for pca in (wide, lonely, narrow)]
+found = [pca.all_reduce() for pca in (wide, lonely, narrow, lsketch.PCA(3).fit(mine))]
 stranger = lsketch.PCA(3).partial_fit(mine[:, : 9 + rank])
 try:
     stranger.all_reduce()
@@ -233,7 +263,7 @@ distributed.destroy_process_group()
         done = list(pool.map(lambda rank: python("reduce.py", rank, cwd=tmp_path, fork=True), (0, 1)))
     first, second = (json.loads(each.stdout.splitlines()[-1]) for each in done)
     assert first == second
-    for (values, upper), whole in zip(first, (X, X, X[:, :9]), strict=True):
+    for (values, upper), whole in zip(first, (X, X, X[:, :9], X), strict=True):
         exact = np.linalg.svd(table(whole), compute_uv=False)[:3]
         np.testing.assert_allclose(values, exact, rtol=3e-4)
         assert (exact <= upper).all()
@@ -258,3 +288,10 @@ def test_a_checkpoint_goes_on_with_a_true_bound(version):
     assert pca.get_params() == PCA(2, **SAVED["field"][1]).get_params()
     with pytest.raises(LsketchError, match="K and degC"):
         pca.transform(field().assign_attrs(units="degC"))
+
+
+def test_a_bound_that_says_nothing_is_not_called_an_accuracy():
+    X = decaying(10, 5000, 1)
+    pca = pickle.loads(pickle.dumps(PCA(4).fit(X[:8]))).partial_fit(X[8:])
+    with pytest.warns(AccuracyWarning, match="no useful accuracy"):
+        assert not pca.info_.converged
