@@ -64,6 +64,16 @@ def test_a_column_of_ones_in_a_long_sparse_matrix(dtype, wrap):
     assert s[0] == pytest.approx(exact[0], rel=4e-6 if dtype == np.float32 else 1e-10)
 
 
+@pytest.mark.parametrize("entry", [np.float32(0.1), np.uint8(1)], ids=repr)
+@pytest.mark.parametrize("library", ["scipy", "torch"])
+def test_many_duplicates_of_an_entry_are_summed_precisely(entry, library):
+    places, entries = np.zeros((2, LONG), int), np.full(LONG, entry)
+    A = scipy.sparse.coo_array((entries, places), shape=(3, 3))
+    if library == "torch":
+        A = torch.sparse_coo_tensor(places, entries, (3, 3), check_invariants=True)
+    assert float(lsketch.svd(A, 1)[1][0]) == pytest.approx(LONG * float(entry), rel=2e-7)
+
+
 def test_an_operator_that_rounds_to_single_precision_gets_bounds_that_allow_for_it():
     A = np.random.default_rng(0).standard_normal((200, 100)) * 0.8 ** np.arange(100)
     rounded = LinearOperator(A.shape, lambda x: np.float32(A @ x), lambda y: np.float32(A.T @ y), dtype=float)

@@ -150,7 +150,8 @@ def without_imports(stored: dict[str, Any], args: Sequence[str]) -> dict[str, An
     The parser imports any dotted name where a class or a function may stand, also from within a text of YAML. So each
     text with a dot or an escape must be plain by its key, a library's class, or typed by the user.
     """
-    settings = {key: value for key, value in stored.items() if key != "import_from"}
+    overridden = {"import_from", *(arg[2:].partition("=")[0] for arg in args if arg.startswith("--"))}
+    settings = {key: value for key, value in stored.items() if key not in overridden}
     typed = {*args, *re.findall(r"[\w./-]+", " ".join(args))}
     for key, text in _texts(settings):
         may_import = key == "data" or re.search(r"[.\\]", text)  # "data" may name a further config file

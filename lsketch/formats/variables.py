@@ -10,7 +10,7 @@ import scipy.sparse
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_occupied
-from lsketch.operators.indices import check_indices
+from lsketch.operators.indices import canonical, check_indices
 from lsketch.operators.packing import is_numeric
 
 Shapes = Mapping[str, tuple[int, ...] | None]
@@ -89,6 +89,4 @@ def checked_csr(path: Path, matrix: Any) -> Any:
     check_indices(matrix, str(path))
     if matrix.ndim == 3:
         return matrix
-    csr = scipy.sparse.csr_array(matrix)
-    csr.sum_duplicates()
-    return csr
+    return scipy.sparse.csr_array(canonical(matrix))

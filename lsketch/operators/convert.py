@@ -13,7 +13,7 @@ from lsketch.errors import InputError
 from lsketch.operators.devices import returned_to, with_float64
 from lsketch.operators.foreign import in_memory
 from lsketch.operators.foreign import is_scipy_sparse as is_scipy_sparse
-from lsketch.operators.indices import coalesced, has_ascending_columns
+from lsketch.operators.indices import canonical, coalesced, has_ascending_columns
 from lsketch.operators.matrix import SHORT_INTEGERS, Dense, Matrix, Sparse
 from lsketch.operators.missing import HOW_TO_FILL, Fill, count_missing, filled
 from lsketch.operators.operator import Operator
@@ -49,10 +49,7 @@ def as_matrix(A: Any, name: str = "The matrix", fill: Fill = None) -> Matrix:
             A = np.array(A, dtype=dtype, order="F" if A.flags.f_contiguous else "C")
         return Dense(_share(A))
     dtype = _float_type(A.dtype, name)
-    csr = A.tocsr()
-    if not csr.has_canonical_format:
-        csr = csr.astype(dtype, copy=True)
-        csr.sum_duplicates()
+    csr = canonical(A)
     index_type = np.int32 if csr.indices.dtype == csr.indptr.dtype == np.int32 else np.int64
     parts = (
         csr.indptr.astype(index_type, copy=False),

@@ -17,7 +17,7 @@ from torch import Tensor
 from lsketch.errors import InputError, warn_caller
 from lsketch.operators.declared import as_stored, marked_time
 from lsketch.operators.declared import declarations as declarations
-from lsketch.operators.indices import check_indices
+from lsketch.operators.indices import canonical, check_indices
 from lsketch.operators.packing import unpacked
 from lsketch.operators.wrapped import refuse_unreadable, unwrapped
 
@@ -131,7 +131,7 @@ def sparse_matrices(stack: Any, axis: int = 0) -> list[Any]:
     rows, columns = (side for at, side in enumerate(stack.shape) if at != axis)
     row, column = (indices for at, indices in enumerate(stack.coords) if at != axis)
     entries = stack.data, (stack.coords[axis].astype(np.int64) * rows + row, column)
-    tall = type(stack)(entries, shape=(count * rows, columns)).tocsr()
+    tall = canonical(type(stack)(entries, shape=(count * rows, columns)))
     return [tall[start : start + rows] for start in range(0, count * rows, rows)]
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.precision import widened
 
 Indices = np.ndarray | Tensor
 
@@ -37,8 +38,22 @@ def check_indices(A: Any, name: str) -> None:
 def coalesced(A: Tensor) -> Tensor:
     """A checked sparse tensor as sorted COO without duplicates. torch's own flag for that is only a claim."""
     coo = A.to_sparse_coo()
-    parts = coo._indices(), coo._values(), coo.shape
-    return torch.sparse_coo_tensor(*parts, device=coo.device, check_invariants=False).coalesce()
+    parts = coo._indices(), widened(coo._values()), coo.shape  # many duplicates would drift, or wrap around
+    summed = torch.sparse_coo_tensor(*parts, device=coo.device, check_invariants=False).coalesce()
+    return summed.to(A.dtype) if A.is_floating_point() or A.is_complex() else summed
+
+
+def canonical(A: Any) -> Any:
+    """A checked SciPy matrix as sorted CSR without duplicates, which are summed in the widest type that there is."""
+    if getattr(A, "has_canonical_format", A.format in ("dia", "lil", "dok")):
+        return A.tocsr()
+    csr = A.tocsr(copy=True)
+    csr.sum_duplicates()
+    if csr.nnz == A.nnz or A.dtype == bool:
+        return csr
+    coo = A.tocoo()
+    wide = type(coo)((coo.data.astype(np.result_type(A.dtype, np.longdouble)), coo.coords), coo.shape)
+    return wide.tocsr().astype(np.result_type(A.dtype, np.float32))
 
 
 def has_ascending_columns(csr: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lsketch.errors import InputError
 from lsketch.operators.devices import with_float64
-from lsketch.operators.indices import coalesced
+from lsketch.operators.indices import canonical, coalesced
 from lsketch.precision import double_of
 
 Fill = float | Literal["mean"] | None
@@ -32,7 +32,7 @@ def _entries(A: Any) -> Any:
     """The stored entries of an array, a tensor, or either library's sparse matrix."""
     if isinstance(A, Tensor):
         return A if A.layout == torch.strided else coalesced(A.detach()).values()
-    return A if isinstance(A, np.ndarray) else A.tocsr().data
+    return A if isinstance(A, np.ndarray) else canonical(A).data
 
 
 def count_missing(A: Any) -> int:
@@ -54,7 +54,7 @@ def filled(A: Any, fill: Fill, name: str = "The matrix") -> tuple[Any, int]:
     elif isinstance(A, np.ndarray):
         A = entries = np.ma.filled(A.astype(np.result_type(A.dtype, np.float32)), np.nan)
     else:
-        A = A.tocsr(copy=True)
+        A = canonical(A).copy()
         entries = A.data
     gaps, known = entries != entries, math.prod(A.shape) - count
     if fill == "mean" and known == 0:

@@ -12,6 +12,7 @@ from lsketch import native
 from lsketch.operators.operator import sparse_costs
 from lsketch.precision import double_of, in_precision, is_single, rescaled, single_of, squares, widened
 
+_MOST_RUNNING_TERMS = 256  # of a column, for SciPy's sparse product and its running sums
 _GRAM_ENTRIES = 1 << 24  # of the dense products that a Gram matrix takes at a time
 
 
@@ -105,9 +106,12 @@ class Sparse:
     def gram(self) -> Tensor:
         """AᴴA, of shape (d, d), dense and in double precision."""
         A = self.double()
-        units = torch.eye(self.shape[1], dtype=A.dtype, device=self.device)
-        step = max(8, _GRAM_ENTRIES // self.shape[0])
-        return torch.cat([A.gram_times(columns) for columns in units.split(step, dim=1)], dim=1)
+        if self.shape[0] > _MOST_RUNNING_TERMS and A.T.starts.diff().max() > _MOST_RUNNING_TERMS:
+            units = torch.eye(self.shape[1], dtype=A.dtype, device=self.device)
+            step = max(8, _GRAM_ENTRIES // self.shape[0])
+            return torch.cat([A.gram_times(columns) for columns in units.split(step, dim=1)], dim=1)
+        csr = A.to_scipy()
+        return torch.from_numpy((csr.conj(copy=False).T @ csr).toarray()).to(self.device)
 
     def tensor(self) -> Tensor:
         """As a coalesced COO tensor."""

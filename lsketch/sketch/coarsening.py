@@ -28,10 +28,10 @@ class Coarsening:
         if isinstance(A, Sparse) and self.size * A.shape[1] > _DENSE_FILL * len(A.data):
             return self._sparse(A)
         if isinstance(A, Dense) and A.shape[0] == self.width:
-            return Dense(A.sketched(self._bins(A.device), notes_norms))
+            return Dense(A.sketched(self.bins(A.device), notes_norms))
         return Dense(self.sketch.apply(A))
 
-    def _bins(self, device: torch.device) -> native.Bins:
+    def bins(self, device: torch.device) -> native.Bins:
         """Checked once, since nobody edits C."""
         if device not in self._checked:
             self._checked[device] = self.sketch.bins(device)

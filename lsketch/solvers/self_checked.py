@@ -5,18 +5,17 @@ The probes estimate the excess, and prove nothing: an `accuracy` gives bounds. d
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.linalg.basis import NotFiniteError, row_basis
+from lsketch.linalg.basis import row_basis
 from lsketch.linalg.factors import Factors
-from lsketch.linalg.scaling import SQUARES_IN_RANGE, require_resolved
+from lsketch.linalg.scaling import SQUARES_IN_RANGE, require_resolved, require_squarable
 from lsketch.linalg.subspace import projected
-from lsketch.operators.matrix import Dense, Matrix
+from lsketch.operators.matrix import Matrix
 from lsketch.sketch.base import Sketch
 from lsketch.solvers.base import Clusterer, LowRankSolver, Result
 from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked
@@ -25,73 +24,37 @@ from lsketch.solvers.two_level import TwoLevel, dense_width
 
 PROBES = 8
 _PAIRS = np.triu_indices(PROBES, 1)
+_SAMPLED_ROWS = 96
+_POWER_STEPS = 3
+_SAMPLING_MARGIN = 1.25  # by which a direction may be stronger than the sampled rows show
+_TYPICAL_SPREAD = 2  # by which the probes may overestimate a typical squared value
 _MOST_ESTIMATE = 0.005  # of the excess, which can be three times its estimate
-_DEVIATIONS = 2.5  # by which the probes may fall short of a squared norm before that counts
 _RESIDUAL_ROUNDING = 4  # roundings of ‖A‖_F, which are left of A − X where A has rank k
-_SUM_ROUNDING = 64  # roundings of a squared norm
+_FLOOR = 1e-15  # of the longest row's squared norm, so that no row's weight overflows
+_SUM_ROUNDING = 64  # roundings of a row's squared norm
 
 
 class Probing:
-    """What one model's checks share: Ωᵀ (PROBES, d) of random signs, and the rows of A that its start hardly sees."""
+    """What one model's checks share.
+
+    Attributes:
+        faint_rows: the rows of A that the solver's start hardly sees.
+        quantiles: one from each of _SAMPLED_ROWS equal parts of [0, 1), at which rows are sampled.
+    """
 
     def __init__(self, width: int, seed: int, faint_rows: np.ndarray) -> None:
+        rng = np.random.default_rng([seed, *b"signs"])
         self.faint_rows = faint_rows
-        self._signs = np.random.default_rng([seed, *b"signs"]).choice(np.array([-1, 1], np.float32), (PROBES, width))
+        self._signs = rng.choice(np.array([-1, 1], np.float32), (PROBES, width))
+        self.quantiles = (np.arange(_SAMPLED_ROWS) + rng.random(_SAMPLED_ROWS)) / _SAMPLED_ROWS
         self._resident: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def signs(self, like: Tensor) -> Tensor:
+        """Ωᵀ, of shape (PROBES, d)."""
         key = like.device, like.dtype
         if key not in self._resident:
             self._resident[key] = torch.from_numpy(self._signs).to(like)
         return self._resident[key]
-
-
-class Evidence(NamedTuple):
-    """What the probes show of R = A − X. The first pass saw only B = C A, and so nothing of H = R − CᵀC R.
-
-    Attributes:
-        values: s², of shape (k,).
-        whole, hidden: the Gram matrices of [U, R Ω], and of what C loses of that.
-        squared_norm, hidden_squared_norm: ‖A‖²_F, and what ‖B‖²_F lacks of it.
-        in_rows: the squared norm of R's longest row, or of all the rows that the start hardly sees, if that is more.
-        epsilon: of the products.
-    """
-
-    values: np.ndarray
-    whole: np.ndarray
-    hidden: np.ndarray
-    squared_norm: float
-    hidden_squared_norm: float
-    in_rows: float
-    epsilon: float
-
-    def is_good(self) -> bool:
-        residual = self.whole[-PROBES:, -PROBES:].trace().real / PROBES
-        allowed = _MOST_ESTIMATE * residual + (_RESIDUAL_ROUNDING * self.epsilon) ** 2 * self.squared_norm
-        gain_by_swapping = max(self._strongest_hidden(), self.in_rows) - self.values[-1]
-        return max(self._gain_by_turning(residual), gain_by_swapping) <= allowed
-
-    def _gain_by_turning(self, residual: float) -> float:
-        """What Σ s² would gain if each right vector turned towards Rᴴu, along which R has its typical strength."""
-        k = len(self.values)
-        couplings = np.vecdot(self.whole[:k, k:], self.whole[:k, k:]).real / PROBES
-        gaps = self.values - _schatten(self.whole[k:, k:]) ** 2 / (residual or 1)
-        return (np.hypot(gaps, np.sqrt(4 * self.values * couplings)) - gaps).sum() / 2
-
-    def _strongest_hidden(self) -> float:
-        """About ‖H‖₂²: how far one direction stands out among the probes, plus what they lack of the exact ‖H‖²_F."""
-        k = len(self.values)
-        gram = self.hidden[k:, k:]
-        *bulk, top = (np.linalg.eigvalsh(gram) / PROBES).tolist()
-        exact = self.hidden_squared_norm - self.hidden.diagonal()[:k].real @ self.values
-        noise = _DEVIATIONS * (2 / PROBES) ** 0.5 * _schatten(gram) + _SUM_ROUNDING * self.epsilon * self.squared_norm
-        return top - sum(bulk) / len(bulk) + max(exact - top - sum(bulk) - noise, 0)
-
-
-def _schatten(gram: np.ndarray) -> float:
-    """An estimate of √Σσ⁴ of a matrix, from the Gram matrix of its products with the probes."""
-    products = gram[_PAIRS]
-    return (np.vdot(products, products).real / len(products)) ** 0.5
 
 
 @dataclass
@@ -132,30 +95,78 @@ class SelfChecked(LowRankSolver, Clusterer):
         Y, probes = A.matmat(torch.cat([Q.T, signs]).T).tensor_split([Q.shape[1]], dim=1)
         U, s, Vt = factors = projected(Y, Q, rank)
         native.add_matmul(probes, U, (s[:, None] * native.matmul(Vt, signs.T)).to(U), -1)
-        evidence = self._evidence(A, B, Y, s, torch.cat([U.T, probes.T]).T)
-        require_resolved(A, evidence.values[0] ** 0.5, evidence.values[-1] ** 0.5)
-        self.has_failed = not evidence.is_good()
+        values = _on_host(s) ** 2
+        gram = _on_host(native.gram(torch.cat([U.T, probes.T]).T))
+        rows = _on_host(A.squared_row_norms())
+        squared_norm, residual = rows.sum(), gram.diagonal()[-PROBES:].real.sum() / PROBES
+        require_squarable(math.sqrt(squared_norm))
+        require_resolved(A, values[0] ** 0.5, values[-1] ** 0.5)
+        allowed = _MOST_ESTIMATE * residual + (_RESIDUAL_ROUNDING * torch.finfo(A.dtype).eps) ** 2 * squared_norm
+        missed = self._strongest_missed(A, B, Q, Y, rows)
+        typical = _typical_squared_value(gram[-PROBES:, -PROBES:], residual)
+        gain_by_turning = _gain_by_turning(values, gram, max(typical, missed))
+        gain_by_swapping = max(missed, typical / _TYPICAL_SPREAD) - values[-1]
+        self.has_failed = bool(max(gain_by_turning, gain_by_swapping) > allowed)
         return Q, Y, factors
 
-    def _evidence(self, A: Matrix, B: Matrix | None, Y: Tensor, s: Tensor, columns: Tensor) -> Evidence:
-        """Without a small copy B, all of R counts as hidden."""
-        epsilon = torch.finfo(A.dtype).eps
-        rows = _on_host(A.squared_row_norms())
-        whole = hidden = _on_host(native.gram(columns))
-        squared_norm = hidden_squared_norm = rows.sum()
-        if not math.isfinite(squared_norm + whole.trace().real):
-            raise NotFiniteError
+    def _strongest_missed(self, A: Matrix, B: Matrix | None, Q: Tensor, Y: Tensor, rows: np.ndarray) -> float:
+        """Estimate the squared value of a direction that Q lacks outright. `rows` are the squared norms of A's."""
+        rounding = _SUM_ROUNDING * torch.finfo(A.dtype).eps * rows
+        outside = rows - _on_host(native.squared_row_norms(Y, A.dtype.to_real()))
+        certain = outside - rounding
+        in_rows = max(certain.max(), certain[self.probing.faint_rows].sum())
+        if B is A or not rows.any():
+            return in_rows
+        return max(
+            in_rows,
+            _SAMPLING_MARGIN * self._strongest_hidden(A, B, Q, np.maximum(outside, rounding + _FLOOR * rows.max())),
+        )
+
+    def _strongest_hidden(self, A: Matrix, B: Matrix | None, Q: Tensor, outside: np.ndarray) -> float:
+        """Find the top direction of what C hides in a sample of rows, and estimate A's squared value along it.
+
+        Rows are drawn by their squared norms `outside` Q, as in Frieze, Kannan and Vempala, "Fast Monte-Carlo
+        algorithms for finding low-rank approximations" (2004). Without a small copy B, all of a row counts as hidden.
+        """
+        totals = outside.cumsum()
+        drawn = totals.searchsorted(self.probing.quantiles * totals[-1], side="right")
+        index = torch.from_numpy(drawn).to(A.device)
+        hidden = sample = A.rows(index, A.dtype)
         if B is not None and isinstance(self.first, TwoLevel):
-            seen = self.first.C.apply(Dense(columns), notes_norms=False).tensor()
-            hidden = whole - _on_host(native.gram(seen))
-            hidden_squared_norm = squared_norm - B.squared_norm()
-        outside = rows * (1 - _SUM_ROUNDING * epsilon) - _on_host(native.squared_row_norms(Y, A.dtype.to_real()))
-        in_rows = max(outside.max(), outside[self.probing.faint_rows].sum())
-        return Evidence(_on_host(s) ** 2, whole, hidden, squared_norm, hidden_squared_norm, in_rows, epsilon)
+            C = self.first.C.bins(A.device)
+            seen = B.rows(C.positions.index_select(0, index), A.dtype)
+            hidden = sample.addcmul(seen, C.values.index_select(0, index)[:, None], value=-1)
+        weights = torch.from_numpy(1 / outside[drawn]).to(sample)
+        hidden_adjoint, Q_adjoint = hidden.mH, Q.mH
+        direction = self.probing.signs(like=Q)[0]
+        direction = direction.addmv(Q, Q_adjoint.mv(direction), alpha=-1)
+        for _ in range(_POWER_STEPS):
+            direction = hidden_adjoint.mv(hidden.mv(direction).mul_(weights))
+            direction.addmv_(Q, Q_adjoint.mv(direction), alpha=-1)
+        along, found = (_on_host(vector).astype(complex) for vector in (sample.mv(direction), direction))
+        squared_length = np.vdot(found, found).real or 1
+        return np.vdot(along, along / outside[drawn]).real / squared_length * totals[-1] / _SAMPLED_ROWS
 
     def _go_on(self, A: Matrix, rank: int, Q: Tensor) -> Result:
         start = Q if Q.shape[1] else None
         return Checked(DEFAULT_ACCURACY, [self.seed], A.dtype, lambda _: start, may_pool=False).decompose(A, rank)
+
+
+def _typical_squared_value(gram: np.ndarray, squared_norm: float) -> float:
+    """Estimate Σσ⁴ / Σσ² of a matrix from the Gram matrix of its products with the probes."""
+    products = gram[_PAIRS]
+    return np.vdot(products, products).real / len(products) / (squared_norm or 1)
+
+
+def _gain_by_turning(values: np.ndarray, gram: np.ndarray, outside: float) -> float:
+    """Estimate what Σ s² would gain if each right vector turned towards Rᴴu, where R = A − X.
+
+    `gram` is that of [U, R Ω], and `outside` is R's squared value along those directions.
+    """
+    k = len(values)
+    couplings = np.vecdot(gram[:k, k:], gram[:k, k:]).real / PROBES
+    gaps = np.maximum(values - outside, 0)
+    return (np.hypot(gaps, np.sqrt(4 * values * couplings)) - gaps).sum() / 2
 
 
 def _on_host(X: Tensor) -> np.ndarray:

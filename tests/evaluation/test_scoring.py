@@ -34,7 +34,7 @@ def test_errors_are_the_dense_ones_whatever_the_scale(form, passes):
 def test_the_kmeans_ratio_compares_costs_in_the_original_space():
     (A,) = related(count=1)
     full = KMeans(8, random_state=0).fit(A).labels_
-    expected = kmeans_cost(A, MODEL.kmeans(A, 8)[0]) / kmeans_cost(A, full)
+    expected = kmeans_cost(A, MODEL.kmeans(A, 8, solver=MODEL.solver)[0]) / kmeans_cost(A, full)
     assert scorer([A], task="kmeans", clusters=8)(MODEL).error == pytest.approx(expected)
 
 

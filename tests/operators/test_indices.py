@@ -141,13 +141,15 @@ def test_duplicate_and_unsorted_entries_of_a_tensor_are_summed(layout, fill):
     rows, columns, values = np.arange(N).repeat(30), rng.integers(D, size=30 * N), rng.standard_normal(30 * N)
     if fill is not None:
         values[0] = np.nan
-    expected = model(fill=fill).svd(sp.coo_array((values, (rows, columns)), (N, D)).toarray(), return_error=True)
+    expected = model(fill=fill).svd(
+        sp.coo_array((values, (rows, columns)), (N, D)).toarray(), passes=2, return_error=True
+    )
     if layout == "csr":
         A = torch.sparse_csr_tensor(30 * np.arange(N + 1), columns, values, (N, D), check_invariants=False)
     else:
         where = np.stack([rows, columns])
         A = torch.sparse_coo_tensor(where, values, (N, D), check_invariants=False, is_coalesced=True)
-    for found, right in zip(model(fill=fill).svd(A, return_error=True), expected, strict=True):
+    for found, right in zip(model(fill=fill).svd(A, passes=2, return_error=True), expected, strict=True):
         np.testing.assert_allclose(found, right, atol=1e-9)
 
 

@@ -89,6 +89,16 @@ def test_an_unfamiliar_matrix_gets_a_small_excess(kind, model):
         assert excess_of(A, (U, s.astype(float), Vt)) < 0.01
 
 
+def test_a_direction_that_is_just_strong_enough_to_matter_is_found(trained):
+    rng = np.random.default_rng(0)
+    values = np.linalg.svdvals(PAIR[0])
+    for excess in np.linspace(0.02, 0.2, 40):
+        u, v = rng.standard_normal(N), rng.standard_normal(D)
+        strength = np.sqrt(values[K - 1] ** 2 + excess * (values[K:] ** 2).sum())
+        A = PAIR[0] + strength * np.outer(u / np.linalg.norm(u), v / np.linalg.norm(v))
+        assert excess_of(A, trained.svd(A)) < 0.02
+
+
 def test_familiar_matrices_keep_their_two_passes(trained):
     model = lsketch.SketchModel(trained.sketches, K, info=trained.info)
     frames = scenes(20, seed=2)

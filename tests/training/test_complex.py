@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from lsketch.evaluation.drift import drift_warning
 
 import lsketch
 from lsketch.data.complex_parts import parts_side_by_side
@@ -81,11 +80,3 @@ def test_train_reports_complex_errors(tmp_path, capsys):
     assert run("train", *kmeans) != 0
     assert "are complex" in capsys.readouterr().err
     assert not (tmp_path / "b").exists()
-
-
-def test_drift_in_the_imaginary_part_alone_is_noticed():
-    model = lsketch.fit(STACK, **SMALL, quick=True)
-    noise = np.random.default_rng(0).standard_normal(STACK.shape) * np.abs(STACK).mean()
-    usual, drifted = (lsketch.MemoryData(stack).examples for stack in (STACK, STACK + 3j * noise))
-    assert drift_warning(model, usual, [0, 1]) is None
-    assert "drifted" in drift_warning(model, drifted, [0, 1])

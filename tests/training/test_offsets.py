@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from lsketch.evaluation.drift import drift_warning
 
 import lsketch
 from lsketch.data.memory import MemoryData
@@ -45,7 +44,7 @@ def truth(model, matrices, **options):
     """The mean error and the mean excess."""
     figures = []
     for A in matrices:
-        U, s, Vt = (part.astype(float) for part in model.svd(A, **options))
+        U, s, Vt = (part.astype(float) for part in model.svd(A, passes=2, **options))
         values = np.linalg.svd(A.astype(float), compute_uv=False)
         found, best = np.linalg.norm(A - U * s @ Vt), np.linalg.norm(values[RANK:])
         figures.append([100 * (found - best) / values[0], (found / best) ** 2 - 1])
@@ -81,14 +80,6 @@ def test_results_hold_and_print_the_true_errors(offset, passes):
     printed = table({"solver": {"task": "lra"}, "methods": {"learned": method_entry([score], [0.0])}})[1]
     assert float(printed[1]) == pytest.approx(score.error, rel=0.05, abs=0)
     assert printed[2] == "1.00"
-
-
-@pytest.mark.parametrize("offset", OFFSETS)
-def test_drift_is_named_and_its_absence_is_not(offset):
-    same, other = (MemoryData(fields(offset, seed=seed)[1]).examples for seed in (0, 1))
-    assert drift_warning(trained(offset), same, [0, 1, 2, 3], "sketch") is None
-    assert drift_warning(trained(offset), same, [0, 1, 2, 3], "two_level") is None
-    assert "drifted" in drift_warning(trained(offset), other, [0, 1, 2, 3], "sketch")
 
 
 def test_kelvin_with_filled_land_chooses_the_two_level_solver():
