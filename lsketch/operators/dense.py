@@ -86,9 +86,8 @@ class Dense:
         """The chosen rows as a (len(index), d) tensor, in the precision of `dtype`."""
         if self.source.dtype == torch.uint16:  # torch has few operations for it
             return self._floats(self.source.view(torch.int16)[index].view(torch.uint16), dtype)
-        return self._floats(
-            self.source[index] if isinstance(index, slice) else self.source.index_select(0, index), dtype
-        )
+        chosen = self.source[index] if isinstance(index, slice) else self.source.index_select(0, index)
+        return self._floats(chosen, dtype)
 
     def matmat(self, X: Tensor) -> Tensor:
         """A X, in A's precision. Not differentiable."""

@@ -117,10 +117,8 @@ class SelfChecked(LowRankSolver, Clusterer):
         in_rows = max(certain.max(), certain[self.probing.faint_rows].sum())
         if B is A or not rows.any():
             return in_rows
-        return max(
-            in_rows,
-            _SAMPLING_MARGIN * self._strongest_hidden(A, B, Q, np.maximum(outside, rounding + _FLOOR * rows.max())),
-        )
+        outside = np.maximum(outside, rounding + _FLOOR * rows.max())
+        return max(in_rows, _SAMPLING_MARGIN * self._strongest_hidden(A, B, Q, outside))
 
     def _strongest_hidden(self, A: Matrix, B: Matrix | None, Q: Tensor, outside: np.ndarray) -> float:
         """Find the top direction of what C hides in a sample of rows, and estimate A's squared value along it.

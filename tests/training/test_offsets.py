@@ -44,7 +44,7 @@ def truth(model, matrices, **options):
     """The mean error and the mean excess."""
     figures = []
     for A in matrices:
-        U, s, Vt = (part.astype(float) for part in model.svd(A, passes=2, **options))
+        U, s, Vt = (part.astype(float) for part in model.svd(A, **{"passes": 2} | options))
         values = np.linalg.svd(A.astype(float), compute_uv=False)
         found, best = np.linalg.norm(A - U * s @ Vt), np.linalg.norm(values[RANK:])
         figures.append([100 * (found - best) / values[0], (found / best) ** 2 - 1])
