@@ -18,7 +18,6 @@ from benchmarks.common import arguments, cpu_job, hardware, open_dataset, race, 
 from lsketch.data.base import MatrixData
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.experiment.comparison import Comparison
-from lsketch.training.pipeline import Recipe
 
 SHARES = {
     "Big Buck Bunny": (0.09, 0.17, 0.3),
@@ -70,8 +69,9 @@ def measured(name: str, share: float, folder: Path, out: Path) -> dict[str, floa
     if not file.exists():
         data, rank = open_dataset(name, folder, split="ordered")
         tests = data.parts.test[:: -(-len(data.parts.test) // _TESTED)]
-        recipe = Recipe({"rank": rank, "accumulator_size": share}, {"coarse": False})
-        comparison = Comparison(recipe, 0, data.shape, cpu_job(), lambda: data, None)
+        model = {"rank": rank, "accumulator_size": share}
+        config = {"seed": 0, "passes": 1, "model": model, "search": {"coarse": False}}
+        comparison = Comparison(config, data.shape, cpu_job(), lambda: data)
         scorer = Scorer(data.examples, tests, Solver(passes=1))
         found = {method: scorer(comparison.model(method)).relative_excess for method in ("learned", "gaussian")}
         found["published"] = published_gaussian(data, rank, share, tests)

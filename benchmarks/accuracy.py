@@ -10,19 +10,19 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 from benchmarks.coarse import KINDS, large_sketches
 from benchmarks.common import DATASETS, arguments, cpu_job, hardware, open_dataset, show, verdict
 from lsketch import CountSketch
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.experiment.comparison import Comparison
-from lsketch.experiment.methods import Baseline, recipe_of
+from lsketch.experiment.methods import BUILT_IN, config_of
 from lsketch.files import write_atomically
-from lsketch.training.pipeline import Recipe, train_sketch
+from lsketch.training.pipeline import train_sketch
 
 SEEDS = (0, 1, 2)
-METHODS = ("learned", *(name for name in get_args(Baseline) if name != "gaussian"))  # see benchmarks.accumulator
+METHODS = ("learned", *(name for name in BUILT_IN if name != "gaussian"))  # see benchmarks.accumulator
 COUNTS = (1, 4, 16, None)
 RATES = (0.03, 0.1, 0.3, 1.0)
 # The most that learned / ivy19 and learned / greedy may be on the random split.
@@ -52,15 +52,16 @@ def _measure(folder: Path, run: Run) -> dict[str, Any]:
         return large_sketches(data, rank, run.seed)
     # Two passes use only S, and S is learned the same with or without R and V.
     both = run.part == "solvers"
-    recipe, job = Recipe({"rank": rank, "sides": "both" if both else "left"}, {"core": both}), cpu_job()
+    learned = {"model": {"rank": rank, "sides": "both" if both else "left"}, "search": {"core": both}}
+    config = {**learned, "seed": run.seed, "passes": 1 if both else 2}
+    job = cpu_job()
     if run.part == "rates":
         errors, scorer = {}, Scorer(data.examples, data.parts.test, Solver())
         for name, rate in product(("ivy19", "inner_product") if run.seed == 0 else ("ivy19",), RATES):
-            base = recipe_of(name, recipe) or recipe
-            model = train_sketch(replace(base, model={**base.model, "learning_rate": rate}), run.seed, data, job)
+            model = train_sketch(config_of(name, config, {"model": {"learning_rate": rate}}), data, job)
             errors[f"{name} {rate}"] = {"validation": model.info["validation"]["mean"], "error": scorer(model).error}
         return errors
-    comparison = Comparison(recipe, run.seed, data.shape, job, lambda: data, None)
+    comparison = Comparison(config, data.shape, job, lambda: data)
 
     def methods(solver: Solver, *baselines: str) -> dict[str, Any]:
         return comparison.results(baselines, 1, Scorer(data.examples, data.parts.test, solver), {})["methods"]

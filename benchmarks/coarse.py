@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import cpu_job
+from benchmarks.common import QUICK, cpu_job
 from lsketch import SketchModel
 from lsketch.data.base import MatrixData
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.placement.workers import SOLO
-from lsketch.training.pipeline import Recipe, train_sketch
+from lsketch.training.pipeline import train_sketch
 from lsketch.training.two_level import learn_coarse
 
 KINDS = {"learned": "clustered", "pooled": "pooled", "random": "random"}
@@ -17,8 +17,7 @@ KINDS = {"learned": "clustered", "pooled": "pooled", "random": "random"}
 
 def large_sketches(data: MatrixData, rank: int, seed: int) -> dict[str, Any]:
     """Each C gets a learned start G, so all do the same work. The quick recipe learns the same C as any other."""
-    quick = Recipe({"rank": rank, "sides": "left"}, {"method": "pooled", "core": False}, {"enabled": False}, 1)
-    model = train_sketch(quick, seed, data, cpu_job())
+    model = train_sketch({**QUICK, "seed": seed, "model": {"rank": rank, "sides": "left"}}, data, cpu_job())
     size, scorer = model.sketches.C.shape[0], Scorer(data.examples, data.parts.test, Solver(solver="two_level"))
     scores = {"default": scorer(model)}
     for name, kind in KINDS.items():

@@ -15,7 +15,7 @@ from lsketch import native
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
 from lsketch.evaluation.results import as_markdown
-from lsketch.training.job import Job, TrainerOptions
+from lsketch.training.job import ALONE, Job
 
 STEEL = "tears-of-steel-500.webm"
 # name: kind, file in the data folder (None for the bundled clip), options, k
@@ -28,6 +28,12 @@ DATASETS: dict[str, tuple[str, str | None, dict[str, Any], int]] = {
     "Sea ice": ("matrices", "sea-ice.npz", {}, 10),
     "Bulk water": ("matrices", "bulk-water.npz", {}, 10),
 }
+# The keys of configs/quick.yaml, which learns the same large sketch C as any other config.
+QUICK: dict[str, Any] = {
+    "search": {"method": "pooled", "core": False},
+    "refinement": {"enabled": False},
+    "trainer": {"max_epochs": 1},
+}
 
 
 def open_dataset(name: str, folder: Path, **overrides: Any) -> tuple[MatrixData, int]:
@@ -36,7 +42,7 @@ def open_dataset(name: str, folder: Path, **overrides: Any) -> tuple[MatrixData,
 
 
 def cpu_job() -> Job:
-    return Job(TrainerOptions(accelerator="cpu", devices=1, enable_progress_bar=False))
+    return Job(ALONE)
 
 
 def arguments(about: str | None, parts: Sequence[str]) -> argparse.ArgumentParser:

@@ -16,7 +16,6 @@ from benchmarks.processes import FIRST_RELEASE, ROOT, busy_neighbour, released, 
 from lsketch import CountSketch
 from lsketch.experiment.methods import classical_model
 from lsketch.placement.greedy import greedy_placement
-from lsketch.training.pipeline import Recipe
 
 _HEADER = ["what", "measured", "target", ""]
 
@@ -141,7 +140,7 @@ def search(folder: Path, out: Path) -> None:
 
 def startup(folder: Path, out: Path) -> None:
     file = out / "startup.ckpt"
-    classical_model(Recipe({"rank": 30}), (5760, 1080), 0).save(file)
+    classical_model({"model": {"rank": 30}}, (5760, 1080)).save(file)
     script = (
         "import sys, time, torch; t = time.time(); import lsketch; lsketch.load(sys.argv[1]); print(time.time() - t)"
     )

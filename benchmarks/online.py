@@ -13,11 +13,11 @@ from sklearn.cluster import KMeans
 from sklearn.utils.extmath import randomized_svd
 
 import lsketch
-from benchmarks.common import cpu_job, open_dataset, race, show, verdict
+from benchmarks.common import QUICK, cpu_job, open_dataset, race, show, verdict
 from benchmarks.rivals import Solve, WarmStart, fastest_lowrank, svd_lowrank
 from lsketch.evaluation.metrics import excess_error
 from lsketch.evaluation.scoring import kmeans_cost
-from lsketch.training.pipeline import Recipe, train_sketch
+from lsketch.training.pipeline import train_sketch
 
 SIZES = [(1920, 1080, 30), (1280, 720, 30), (640, 360, 20)]  # width, height, k
 FRAMES = 8  # consecutive, and taken in turn: at the largest size none waits in the processor's cache
@@ -32,8 +32,7 @@ class Clip:
         self.file = file = out / f"bunny-{height}p.ckpt"
         if not file.exists():
             # The two-level solver's sketch is the same under every recipe, so the quick one will do.
-            recipe = Recipe({"rank": rank, "sides": "left"}, {"method": "pooled"}, {"enabled": False}, epochs=1)
-            train_sketch(recipe, 0, data, cpu_job()).save(file)
+            train_sketch({**QUICK, "model": {"rank": rank, "sides": "left"}}, data, cpu_job()).save(file)
         self.model, self.rank, first = lsketch.load(file), rank, data.parts.test[0]
         self.examples = [data.examples[index] for index in range(first, first + FRAMES)]
         self.bytes = [np.array(data.collection[example.index]) for example in self.examples]

@@ -10,18 +10,18 @@ import numpy as np
 import scipy.sparse
 
 import lsketch
-from benchmarks.common import cpu_job, open_dataset, seconds
+from benchmarks.common import QUICK, cpu_job, open_dataset, seconds
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.training.pipeline import Recipe, train_sketch
+from lsketch.training.pipeline import train_sketch
 
 
 def full_size(folder: Path, recipe: str) -> tuple[float, float]:
     """Seconds for the 400 frames that are not test frames, decoded beforehand, and the error on every fifth other."""
     data, _ = open_dataset("Tears of Steel", folder, width=1920, height=1080, split="random")
     assert len(data.parts.train) + len(data.parts.val) == 400
-    quick = ({"method": "pooled", "core": False}, {"enabled": False}, 1) if recipe == "quick" else ()
+    config = {"model": {"rank": 30, "sketch_size": 60, "sides": "left"}} | (QUICK if recipe == "quick" else {})
     start = time.perf_counter()
-    model = train_sketch(Recipe({"rank": 30, "sketch_size": 60, "sides": "left"}, *quick), 0, data, cpu_job())
+    model = train_sketch(config, data, cpu_job())
     return time.perf_counter() - start, Scorer(data.examples, data.parts.test[::5], Solver())(model).error
 
 

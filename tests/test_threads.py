@@ -11,7 +11,7 @@ import torch
 import lsketch
 from lsketch import threads
 from lsketch.errors import LsketchError, LsketchWarning, ignoring_warnings
-from lsketch.training.job import Job, TrainerOptions
+from lsketch.training.job import Job
 from tests.commands import same_sketches
 
 
@@ -46,7 +46,7 @@ def test_ignoring_warnings_survives_blocks_that_overlap():
 @pytest.mark.parametrize("driver_fits", [False, True])
 def test_a_card_that_cannot_be_used_falls_back_to_the_cpu_unless_it_was_asked_for(driver_fits):
     with mock.patch.multiple("torch.cuda", device_count=lambda: 1, is_available=lambda: driver_fits):
-        with pytest.warns(LsketchWarning, match="runs on the CPU"), mock.patch.object(Job, "trainer"):
-            assert Job(TrainerOptions()).accelerator == "cpu"
+        with pytest.warns(LsketchWarning, match="runs on the CPU"):
+            assert Job({}, (1000, 1000)).accelerator == "cpu"
         with pytest.raises(LsketchError, match="cannot be used"):
-            Job(TrainerOptions(accelerator="cuda"))
+            Job({"accelerator": "cuda"})

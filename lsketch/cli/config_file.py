@@ -1,20 +1,21 @@
 """Finding and reading a YAML config, strictly: a repeated key or a NaN is an error, not a silent choice."""
 
+import itertools
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from lsketch.errors import InputError, LsketchWarning, MissingFileError
+from lsketch.errors import InputError, MissingFileError, warn_caller
 from lsketch.formats.packed import opener_of
 from lsketch.formats.text import detect_encoding, read_text
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 16
 MAX_VALUES = 100_000  # after aliases are expanded
+_TOO_LARGE = f"it is nested more than {MAX_DEPTH} levels deep, or its aliases expand to more than {MAX_VALUES:,} values"
 _SECTIONS = ("data", "model", "search", "refinement", "trainer", "wandb")
 
 
@@ -40,50 +41,27 @@ def find_config(name: str) -> Path:
     )
 
 
-class _StrictLoader(yaml.SafeLoader):
-    depth = 0
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise yaml.YAMLError(f"it is nested more than {MAX_DEPTH} levels deep")
-        node = super().compose_node(parent, index)
-        self.depth -= 1
-        if isinstance(node, yaml.MappingNode):
-            keys = [key.value for key, _ in node.value]
-            for at, (key, _) in enumerate(node.value):
-                if key.value in keys[:at]:
-                    raise yaml.YAMLError(
-                        f"the key {key.value!r} is repeated on line {key.start_mark.line + 1}; keep one"
-                    )
-        return node
-
-
 def read_config(path: Path) -> dict[str, Any]:
     """The file's settings under dotted keys, such as "data.path"."""
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path} is larger than the limit for a config, {MAX_BYTES:,} bytes. Is it the right file?")
+    if path.stat().st_size > MAX_BYTES or opener_of(path):
+        raise InputError(f"{path} is compressed, or larger than the limit for a config, {MAX_BYTES:,} bytes.")
+    text = read_text(path)
     try:
-        encoding = detect_encoding(path)
-        if opener_of(path):
-            raise InputError("It is compressed.")
-        loader = _StrictLoader(read_text(path, encoding.name))
-        node = loader.get_single_node()
-        _count_values(node, 0, [0])
-        content = {} if node is None else loader.construct_document(node)
-    except InputError as error:
-        raise InputError(f"{path} is not a text file that can be read as a config. Save it as UTF-8.") from error
+        _check_node(yaml.compose(text, yaml.SafeLoader), 0, itertools.count())
+        content = yaml.safe_load(text)
+    except RecursionError as error:
+        raise InputError(f"{path} is not a valid config: {_TOO_LARGE}.") from error
     except (yaml.YAMLError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None)
         cause = f"line {mark.line + 1}: {problem}" if mark else str(error).splitlines()[0]
         raise InputError(f"{path} is not a valid config: {cause}.") from error
-    if not isinstance(content, dict):
+    if not isinstance(content, dict | None):
         raise InputError(f"{path} is not a config: it must hold `key: value` lines.")
     if not str(content).isascii():  # a garbled comment changes nothing
-        for note in encoding.notes(path, "save it as UTF-8"):
-            warnings.warn(note, LsketchWarning, stacklevel=2)
-    return flatten(content, path)
+        for note in detect_encoding(path).notes(path, "save it as UTF-8"):
+            warn_caller(note)
+    return flatten(content or {}, path)
 
 
 def read_configs(paths: Sequence[Path]) -> dict[str, Any]:
@@ -108,15 +86,20 @@ def without_replaced(settings: dict[str, Any], later: dict[str, Any]) -> dict[st
     }
 
 
-def _count_values(node: Any, depth: int, count: list[int]) -> None:
-    """Aliases can make a small file huge, or endless."""
-    count[0] += 1
-    if depth > MAX_DEPTH or count[0] > MAX_VALUES:
-        raise yaml.YAMLError(f"its aliases expand to more than {MAX_DEPTH} levels or {MAX_VALUES:,} values")
-    if isinstance(node, yaml.CollectionNode):
-        for child in node.value:
-            for part in child if isinstance(child, tuple) else (child,):
-                _count_values(part, depth + 1, count)
+def _check_node(node: Any, depth: int, count: Iterator[int]) -> None:
+    """Refuse a repeated key, and aliases that make a small file huge or endless."""
+    if depth > MAX_DEPTH or next(count) > MAX_VALUES:
+        raise yaml.YAMLError(_TOO_LARGE)
+    children = node.value if isinstance(node, yaml.SequenceNode) else []
+    if isinstance(node, yaml.MappingNode):
+        children = list(itertools.chain.from_iterable(node.value))
+        seen = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
+                raise yaml.YAMLError(f"the key {key.value!r} is repeated on line {key.start_mark.line + 1}; keep one")
+            seen.add(key.value)
+    for child in children:
+        _check_node(child, depth + 1, count)
 
 
 def flatten(content: dict[Any, Any], source: object, prefix: str = "") -> dict[str, Any]:

@@ -5,13 +5,15 @@ import ast
 import copy
 import difflib
 import json
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, Literal, NoReturn
 
 import yaml
-from jsonargparse import ArgumentParser, Namespace
+from jsonargparse import ArgumentParser
 
 from lsketch.cli.config_file import nested
 from lsketch.errors import InputError
@@ -21,10 +23,28 @@ _OTHER_TYPES = ("Does not validate", "Subtypes:", "Errors:", "Expected a", "Give
 _SWITCHES = ("--resume", "--overwrite", "--print_config")
 _WITHOUT_NULL = ("--config", "--run_dir", "--data.kind")  # left out instead
 _SECTIONS = ("--data", "--model", "--search", "--refinement", "--trainer", "--wandb")
+_HELP_WIDTH = 120
+_HELP_INDENT = 32
 
 
 class Parser(ArgumentParser):
     data_class: type[Reader]  # what the "data." options are the arguments of
+    unlisted: Collection[str] = ()  # another library's options, which would make the help too long
+
+    def format_help(self) -> str:
+        """List each option on a line or two, beside its meaning and its default."""
+        if not self.unlisted:
+            return super().format_help()
+        lines = [f"usage: {self.usage}", "", str(self.description), ""]
+        width = max(shutil.get_terminal_size().columns, _HELP_WIDTH)
+        for option in self._actions:
+            is_section = f"--{option.dest}" in _SECTIONS or option.dest.endswith("help")
+            if not is_section and option.dest not in self.unlisted:
+                default = "" if option.default is None else f" (default: {option.default})"
+                start = f"  --{option.dest}".ljust(_HELP_INDENT - 1)
+                text = " ".join(f"{option.help}{default}".replace("%%", "%").split())
+                lines += textwrap.wrap(f"{start} {text}", width, subsequent_indent=" " * _HELP_INDENT)
+        return "\n".join([*lines, ""])
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         lines = [line.strip().removeprefix("- ") for line in message.splitlines() if line.strip()]
@@ -57,9 +77,10 @@ class Options:
         usage, _, description = about.partition("\n")
         self.parser = Parser(prog=name, usage=f"{name} {usage}", description=description.strip(), allow_abbrev=False)
         declare(self.parser)
-        self._values = yaml.safe_load(self.parser.dump(self._parse(settings, list(args)), skip_unset=False))
+        self.values = self.parse(settings, args)
 
-    def _parse(self, settings: dict[str, Any], args: list[str]) -> Namespace:
+    def parse(self, settings: dict[str, Any], args: Sequence[str]) -> dict[str, Any]:
+        """Check the settings and the flags, and give every option as a plain value."""
         parser = self.parser
         known = [flag[2:] for action in parser._actions for flag in action.option_strings if flag.startswith("--")]
         sections = {key.partition(".")[0] for key in known if "." in key and not key.endswith(".help")}
@@ -76,10 +97,12 @@ class Options:
         for flag in (arg.partition("=")[0] for arg in args if arg.startswith("--") and len(arg) > 2):
             if flag[2:] not in known and not exists(flag[2:]):
                 raise _unknown(f"The option {flag}", flag[2:], options)
-        return parser.parse_args(args, namespace=parser.parse_object(nested(settings)) if settings else None)
+        flags = [arg for arg in args if arg != "--print_config"]  # jsonargparse would take it for its own
+        parsed = parser.parse_args(flags, namespace=parser.parse_object(nested(settings)) if settings else None)
+        return yaml.safe_load(parser.dump(parsed, skip_unset=False))
 
     def plain(self) -> dict[str, Any]:
-        return copy.deepcopy(self._values)
+        return copy.deepcopy(self.values)
 
     def data(self, **fixed: Any) -> Any:
         """The DataModule or the reader that the "data." options describe."""

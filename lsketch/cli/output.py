@@ -6,45 +6,50 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.loggers import CSVLogger, WandbLogger
+from pytorch_lightning.loggers.logger import DummyLogger
 
+from lsketch.cli.run_config import RunConfig
 from lsketch.cli.run_dir import REPORT, RESULTS
-from lsketch.cli.trainer_options import loggers_of
 from lsketch.data.base import MatrixData
 from lsketch.evaluation import report
 from lsketch.evaluation.figures import run_pictures, validation_curves
 from lsketch.evaluation.results import Results, as_text, grid_csv, grid_markdown, legend, sections
 from lsketch.evaluation.scoring import Scorer
 from lsketch.experiment.comparison import Comparison
-from lsketch.experiment.tracking import Tracker, WandbOptions, without_private
+from lsketch.experiment.tracking import finish, log_results, open_wandb, without_private
 from lsketch.files import write_atomically
 from lsketch.progress import warn
 from lsketch.training.job import Job
+from lsketch.training.pipeline import Config
 
 
 @contextlib.contextmanager
-def tracking(config: dict[str, Any], job: Job, folder: Path, command: str) -> Iterator[Tracker]:
-    """In this block the job's Trainers log to the user's loggers and to W&B."""
-    options = WandbOptions(**config["wandb"])
-    tracker = Tracker(options, command)
-    own = loggers_of(config["trainer"], folder)
+def logging_to(
+    options: RunConfig, config: Config, job: Job, folder: Path, command: str
+) -> Iterator[WandbLogger | None]:
+    """Give the job the user's loggers and lsketch's W&B run, which this yields if the process has one."""
+    is_logged = not config["trainer"].get("fast_dev_run")
+    given = is_logged and options.made("trainer.logger", config["trainer"]["logger"]) or []
+    own = [CSVLogger(folder)] if given is True else given if isinstance(given, list) else [given]
     # A process has one W&B run, so a WandbLogger of the user's takes the place of ours.
     is_replaced = any(isinstance(logger, WandbLogger) for logger in own)
-    is_tracked = options.mode != "disabled" and not is_replaced and not config["trainer"].get("fast_dev_run")
-    job.loggers = [*own, tracker] if is_tracked else own
-    finished = False
+    is_tracked = is_logged and config["wandb"]["mode"] != "disabled" and not is_replaced
+    for logger in own if job.leads else ():
+        logger.log_hyperparams(without_private(config) if isinstance(logger, WandbLogger) else config)
+    tracker = open_wandb(config, folder, command) if is_tracked and job.leads else None
+    job.loggers = [*own, tracker] if tracker else own
+    if is_tracked and not job.leads:
+        job.loggers = [*own, DummyLogger()]  # a callback may insist on a logger in every process
+    status = "failed"
     try:
-        if job.leads:
-            for logger in own:
-                logger.log_hyperparams(without_private(config) if isinstance(logger, WandbLogger) else config)
-            if is_tracked:
-                tracker.start(folder, config)
         yield tracker
-        finished = True
+        status = "success"
     finally:
         for logger in own if job.leads else ():
-            logger.finalize("success" if finished else "failed")
-        tracker.finish(finished)
+            logger.finalize(status)
+        if tracker:
+            finish(tracker, status == "success")
 
 
 def describe_test(data: MatrixData, tested: Sequence[int], whole: bool = False) -> dict[str, Any]:
@@ -66,7 +71,7 @@ def describe_test(data: MatrixData, tested: Sequence[int], whole: bool = False) 
 
 
 def conclude(
-    folder: Path | None, grid: Sequence[Results], comparison: Comparison, scorer: Scorer, tracker: Tracker
+    folder: Path | None, grid: Sequence[Results], comparison: Comparison, scorer: Scorer, tracker: WandbLogger | None
 ) -> None:
     """Print the tables, write the results and the report, and log them. `comparison` is the grid's first."""
     for title, rows, remarks in (section for results in grid for section in sections(results)):
@@ -82,14 +87,12 @@ def conclude(
     pictures = run_pictures(models, scorer.examples[scorer.indices[0]], scorer.solver)
     write_atomically(folder / REPORT, report.render(grid, pictures.values()))
     print(f"Results: {folder / RESULTS}\nReport: {folder / REPORT}")
-    errors = {f"test_error/{name}": method["error"] for name, method in grid[0]["methods"].items()}
-    for logger in comparison.job.loggers:
-        if logger is not tracker:
-            logger.log_metrics(errors, step=0)
-    tracker.conclude(record, validation_curves(models), pictures)
+    log_results(record, validation_curves(models), pictures, comparison, tracker)
 
 
-def announce(data: MatrixData) -> None:
+def announce(data: MatrixData, job: Job) -> None:
     n, d = data.shape
     print(f"Data: {data.collection.source}\n      {len(data.collection)} matrices of {n}×{d}")
+    if job.choice:
+        print(job.choice)
     warn(*data.collection.notes)

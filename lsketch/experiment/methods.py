@@ -1,12 +1,16 @@
-"""The methods that a run can compare: each is a variation of the run's recipe, or a rule that needs no training."""
+"""The methods that a run can compare: each is the run's config with other keys, or a rule that needs no training."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+import sys
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import compress
 from pathlib import Path
-from typing import Any, Literal, get_args
 
 import numpy as np
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import EarlyStopping, GradientAccumulationScheduler, Timer
 
 from lsketch.data.base import MatrixData
 from lsketch.errors import InputError
@@ -20,31 +24,16 @@ from lsketch.placement.workers import Workers
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.objective import Objective, is_proxy_loss
-from lsketch.training.classes import instance
-from lsketch.training.job import Job
+from lsketch.training.console import ordinary_interrupts, quiet_lightning
+from lsketch.training.job import ALONE, Job
 from lsketch.training.learner import ValueLearner
-from lsketch.training.pipeline import Recipe
+from lsketch.training.options import DEFAULT_RATE
+from lsketch.training.pipeline import Config, build, overridden
 from lsketch.training.sizing import Budget, Candidates, OnePassValidation, four
-
-Keys = Mapping[str, Any]  # as in a config
-
-Baseline = Literal[
-    "greedy",
-    "ivy19",
-    "classical",
-    "exact_svd",
-    "column_sampling",
-    "inner_product",
-    "one_shot",
-    "dense_pca",
-    "pooled",
-    "gaussian",
-]
-
-BUILT_IN: tuple[str, ...] = get_args(Baseline)
+from lsketch.training.stages import further_stages
 
 
-def _as_published(search: str, learning_rate: float) -> Keys:
+def _as_published(search: str, learning_rate: float) -> Config:
     return {
         "search": {"method": search, "weighting": 0.0, "batch": 1, "core": False, "coarse": False},
         "refinement": {"enabled": False},
@@ -60,7 +49,6 @@ TRAINED = {
     "ivy19": _as_published("random", 0.3),
     "inner_product": _as_published("inner_product", 0.1),
 }
-RULES = [name for name in BUILT_IN if name not in TRAINED]
 
 # Each rule gets the shuffled training matrices, m and a generator.
 _RULES: dict[str, Callable[[list[Matrix], int, np.random.Generator], Sketch]] = {
@@ -72,78 +60,108 @@ _RULES: dict[str, Callable[[list[Matrix], int, np.random.Generator], Sketch]] = 
     "gaussian": lambda matrices, size, rng: rivals.gaussian_sketch(size, matrices[0].shape[0], rng),
 }
 _ONE_SHOT_DRAWS = 8  # it depends much on its one matrix, so validation picks the best of several
+RULES = ("classical", *_RULES)
+BUILT_IN = (*TRAINED, *RULES)
+_BUDGETS = (EarlyStopping, Timer, GradientAccumulationScheduler)  # a fair comparison gives every method these
 
 
-def overridden(recipe: Recipe, keys: Keys) -> Recipe:
-    model = {**recipe.model, **{name: keys[name] for name in ("optimizer", "lr_scheduler") if name in keys}}
-    if keys.get("optimizer"):
-        model.pop("learning_rate", None)
-    trainer = {**recipe.trainer, **keys.get("trainer", {})}
-    return Recipe(
-        {**model, **keys.get("model", {})},
-        {**recipe.search, **keys.get("search", {})},
-        {**recipe.refinement, **keys.get("refinement", {})},
-        trainer.pop("max_epochs", recipe.epochs),
-        trainer,
-    )
+def is_trained(name: str, keys: Config) -> bool:
+    return name not in RULES and "sketch" not in keys
 
 
-def recipe_of(name: str, recipe: Recipe, keys: Keys | None = None) -> Recipe | None:
-    """How a method is trained: as the run's own, but for its `keys`. None for one that is not trained."""
+def is_one_pass(config: Config) -> bool:
+    return config.get("task", "lra") == "lra" and config.get("passes") == 1
+
+
+def imported_class(class_path: str) -> type:
+    """Find a class without importing anything. One that is not imported yet is just an `object`."""
+    module, _, name = class_path.rpartition(".")
+    found = getattr(sys.modules.get(module), name, None)
+    return found if isinstance(found, type) else object
+
+
+def config_of(name: str, config: Config, keys: Config, was_stopped: bool = False) -> Config:
+    """Give a method's config: the run's, without the sketches that its table does not use, and with its own `keys`.
+
+    If a callback of the run's own has stopped its training early, that is a rule which holds for every method.
+    """
     if name == "learned":
-        return recipe
-    if not (name in TRAINED or keys) or "sketch" in (keys or {}):
-        return None
-    inherited = overridden(recipe, {"trainer": {"own_callbacks": []}})
-    return overridden(overridden(inherited, TRAINED.get(name, {})), keys or {})
+        return config
+    config = overridden(config, {"search": {"coarse": False}})
+    model = config["model"]
+    if is_trained(name, keys) and not is_one_pass(config):
+        model["accumulator_size"] = None
+    if not model.get("accumulator_size"):
+        config["search"]["core"] = False  # all methods share the run's V
+        if not is_one_pass(config) and name != "one_shot":  # which draws its several S and R in turns
+            model["sides"] = "left"
+    if not was_stopped and (callbacks := config["trainer"].get("callbacks")):
+        is_budget = [issubclass(imported_class(entry["class_path"]), _BUDGETS) for entry in callbacks]
+        config["trainer"]["callbacks"] = list(compress(callbacks, is_budget))
+    config = overridden(config, TRAINED.get(name, {}))
+    if keys.get("optimizer"):
+        config["model"]["learning_rate"] = DEFAULT_RATE
+    return overridden(config, keys)
 
 
-def other_objective(recipe: Recipe) -> Objective | None:
-    """The recipe's objective, unless that is the proxy loss."""
-    objective = instance(recipe.model.get("objective"))
-    return None if is_proxy_loss(objective, recipe.model["rank"]) else objective
+def other_objective(config: Config) -> Objective | None:
+    """Give the objective of a config whose classes are instantiated, unless that is the proxy loss."""
+    objective = config["model"].get("objective")
+    return None if is_proxy_loss(objective, config["model"]["rank"]) else objective
 
 
-def check_methods(
-    names: Sequence[str], definitions: Mapping[str, Keys], recipe: Recipe, shape: tuple[int, int], job: Job
+class _Ready(Exception):
+    """A Trainer has made its optimizer and scheduler."""
+
+
+class _StopWhenReady(Callback):
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        raise _Ready
+
+
+def check_method(
+    name: str, config: Config, keys: Config, instantiate: Callable[[Config], Config], data: MatrixData | None = None
 ) -> None:
-    """Refuse now what would fail only once the earlier methods have been trained."""
-    for name in ["learned", *(name for name in names if name in definitions)]:
-        keys = definitions.get(name, {})
-        try:
-            if own := recipe_of(name, recipe, keys):
-                if own.model.get("optimizer") and "learning_rate" in keys.get("model", {}):
-                    raise InputError("model.learning_rate has no effect on an optimizer. Add optimizer: null.")
-                learner = own.parts(0)[0]
-                learner.build(shape)
-                learner.configure_optimizers()
-                job.trainer(own.epochs, own.callbacks(), **own.arguments())
-            else:
-                read_sketches(Path(keys["sketch"]), shape, classical_model(recipe, shape, 0).sketch_size)
-        except ValueError as error:
-            raise InputError(f"{'' if name == 'learned' else f'In the baseline {name}: '}{error}") from error
+    """Refuse now what would fail only once the work has begun. Without `data`, this checks the options alone."""
+    try:
+        if data and "sketch" in keys:
+            read_sketches(Path(keys["sketch"]), data.shape, classical_model(config, data.shape).sketch_size)
+        if not is_trained(name, keys):
+            return
+        parts = instantiate(config_of(name, config, keys))
+        if parts.get("optimizer") and "learning_rate" in keys.get("model", {}):
+            raise InputError("model.learning_rate has no effect on an optimizer. Add optimizer: null.")
+        learner, learner.trainer = build(parts, Job(ALONE))
+        further_stages(learner)
+        if data:
+            learner.build(data.shape)
+        if data and (parts.get("optimizer") or parts.get("lr_scheduler")):  # which only a Trainer can make
+            bare = overridden(parts, {"trainer": {"callbacks": None, "profiler": None}})
+            learner, trainer = build(bare, Job(ALONE), [_StopWhenReady()])
+            with quiet_lightning(), ordinary_interrupts(), contextlib.suppress(_Ready):
+                trainer.fit(learner, datamodule=data)
+    except ValueError as error:
+        raise InputError(f"{'' if name == 'learned' else f'In the baseline {name}: '}{error}") from error
 
 
-def classical_model(recipe: Recipe, shape: tuple[int, int], seed: int) -> SketchModel:
-    """The random sketches that `ivy19` starts from."""
-    sizes = {key: value for key, value in recipe.model.items() if key not in ("objective", "optimizer", "lr_scheduler")}
-    return ValueLearner(**sizes, seed=seed, shape=shape).to_model()
+def classical_model(config: Config, shape: tuple[int, int]) -> SketchModel:
+    """Draw the random sketches that `ivy19` starts from."""
+    options = config["model"] | {"objective": None}
+    return ValueLearner(**options, seed=config.get("seed", 0), shape=shape).to_model()
 
 
-def rule_model(
-    name: str, recipe: Recipe, seed: int, data: MatrixData, team: Workers, file: Path | None = None
-) -> SketchModel:
+def rule_model(name: str, config: Config, data: MatrixData, team: Workers, file: Path | None = None) -> SketchModel:
     """The sketches of an untrained method, with their validation error and the time that they took to build.
 
     Those of a `file` are taken as they are. The processes of `team` divide the validation matrices between them.
     """
     stopwatch = Stopwatch()
-    classical = classical_model(recipe, data.shape, seed)
-    rng = np.random.default_rng([seed, *name.encode()])
+    classical = classical_model(config, data.shape)
+    rng = np.random.default_rng([classical.seed, *name.encode()])
     sides = {"S": "left", "R": "right"} if classical.info["model"]["sides"] == "both" else {"S": "left"}
 
-    def build() -> SketchModel:
-        if recipe.model.get("accumulator_size"):
+    def draw() -> SketchModel:
+        if config["model"].get("accumulator_size"):
             return _accumulator_model(name, classical, data, team, rng, file)
         if name == "classical":
             return classical
@@ -155,11 +173,11 @@ def rule_model(
                 letter: _RULES[name]([example.oriented(side) for example in examples], classical.sketch_size, rng)
                 for letter, side in sides.items()
             }
-        return SketchModel(replace(classical.sketches, **sketches), classical.rank, seed, classical.info)
+        return SketchModel(replace(classical.sketches, **sketches), classical.rank, classical.seed, classical.info)
 
-    candidates = [build() for _ in range(_ONE_SHOT_DRAWS if name == "one_shot" else 1)]
+    candidates = [draw() for _ in range(_ONE_SHOT_DRAWS if name == "one_shot" else 1)]
     seconds = 0.0 if name == "classical" or file else stopwatch.lap()
-    objective = other_objective(recipe)
+    objective = other_objective(config)
     scorer = Scorer(data.examples, data.validation, Solver(), team, objective)
     error, model = min(((scorer(model).error, model) for model in candidates), key=lambda pair: pair[0])
     model.info.update(history=[error], train_seconds=seconds, data=data.describe())

@@ -1,4 +1,4 @@
-"""Logging a run to Weights & Biases. It never prompts, and no failure of it stops the run."""
+"""A run's logs: its Weights & Biases run, which never prompts or stops the work, and its results."""
 
 import contextlib
 import io
@@ -6,26 +6,28 @@ import json
 import os
 import shlex
 import shutil
-import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from PIL import Image
-from pytorch_lightning.loggers import Logger, WandbLogger
-from pytorch_lightning.loggers.logger import DummyLogger
+from pytorch_lightning.loggers import WandbLogger
 
 from lsketch.data.samples import CLIP_SOURCE, CUBE_SOURCE
 from lsketch.evaluation.page import Picture
 from lsketch.evaluation.results import Results
+from lsketch.experiment.comparison import Comparison
 from lsketch.experiment.wandb_settings import choose_mode, user_settings
 from lsketch.files import write_atomically
+from lsketch.progress import warn
+from lsketch.training.pipeline import Config
 
 # Seconds, unless WANDB_INIT_TIMEOUT or WANDB_FINISH_TIMEOUT says otherwise. W&B's own wait at the end has no limit.
 _TIMEOUTS = {"init_timeout": 20, "finish_timeout": 30}
 _RUN_RECORD = "wandb/lsketch.json"
-_AXES = {"val_error": "epoch", "rows_moved": "epoch", "train_loss": "step", "learning_rate": "step"}
+_STEP = "trainer/global_step"
+_AXES = {"val_error": "epoch", "rows_moved": "epoch", "train_loss": _STEP, "learning_rate": _STEP}
 # By itself W&B records the console, command line, folders, machine, packages, code and git state.
 _DISCREET: dict[str, Any] = {
     "console": "off",
@@ -82,11 +84,6 @@ def without_private(value: Any, key: str = "", is_free: bool = False) -> Any:
     return _WITHHELD if is_free or key in _PATH_KEYS or os.path.isabs(str(value)) else value
 
 
-def _is_public(data: Mapping[str, Any]) -> bool:
-    """Tell whether the sketches were trained and tested on a bundled sample. New data in `eval` has no split."""
-    return data["source"] in (CLIP_SOURCE, CUBE_SOURCE) and data["split"] is not None
-
-
 def _earlier_run(run_dir: Path) -> dict[str, Any]:
     """The W&B run of the attempt that is being resumed. Format 1 has only W&B's folders, whose names end in its id."""
     with contextlib.suppress(OSError, ValueError):
@@ -95,174 +92,138 @@ def _earlier_run(run_dir: Path) -> dict[str, Any]:
     return {"id": folders[-1].name.partition("run-")[2].partition("-")[2]} if folders else {}
 
 
-class Tracker(Logger):
-    """One W&B run for all methods. Until `start` succeeds, and after any failure, it does nothing."""
+@contextlib.contextmanager
+def _only_warning(then: str = "the run goes on without it") -> Iterator[None]:
+    """Whatever W&B raises, the run's own files matter more."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"W&B failed ({type(error).__name__}: {error}); {then}.")
 
-    name = version = ""
 
-    def __init__(self, options: WandbOptions, command: str = "train") -> None:
-        self.options = options
-        self.command = command
-        self._logger: Any = None
-        self._healthy = True
-        self._record: dict[str, Any] = {}
+class _LenientLogger(WandbLogger):
+    """A WandbLogger that falls silent at its first failure, such as the death of W&B's service."""
 
-    def start(self, run_dir: Path, config: dict[str, Any]) -> None:
-        """Open the run, or go on with the one that `run_dir` has had."""
-        self._run_dir = run_dir
-        self._record = _earlier_run(run_dir)
-        modes = list[str]()
-        self._attempt(lambda: modes.append(choose_mode(self.options.mode)))
-        if modes == ["online"]:
-            self._attempt(lambda: self._open(run_dir, config, "online"), "it logs offline instead")
-        if modes and modes != ["disabled"] and self._logger is None:
-            self._healthy = True
-            self._attempt(lambda: self._open(run_dir, config, "offline"))
+    is_healthy = True
 
-    def epoch(self, method: str, epoch: int, error: float) -> None:
-        self._log(lambda: self._epoch(method, epoch, error))
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        with _only_warning():
+            if self.is_healthy:
+                self.is_healthy = False
+                super().log_metrics(metrics, step)
+                self.is_healthy = True
 
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        """A Trainer's. Validation errors come through `epoch` instead, which knows those that a resume has sent."""
-        named = {key if "/" in key else f"{key}/learned": value for key, value in metrics.items() if key != "epoch"}
-        if row := {key: value for key, value in named.items() if not key.startswith("val_error/")}:
-            axes = {"epoch": metrics["epoch"], "step": step} if "epoch" in metrics else {}
-            self._log(lambda: self._logger.log_metrics(row | axes))
 
-    def log_hyperparams(self, params: Any, *args: Any, **options: Any) -> None:
-        """`start` has sent the whole config."""
+def open_wandb(config: Config, run_dir: Path, command: str) -> WandbLogger | None:
+    """Open one W&B run for all methods, or go on with the one that `run_dir` has had."""
+    with _only_warning():
+        mode = choose_mode(config["wandb"]["mode"])
+        if mode == "online":
+            with _only_warning("it logs offline instead"):
+                return _open(config, run_dir, command, "online")
+        if mode != "disabled":
+            return _open(config, run_dir, command, "offline")
+    return None
 
-    @property
-    def experiment(self) -> Any:
-        """W&B's run, for a user's callback."""
-        return self._logger.experiment if self._logger else DummyLogger().experiment
 
-    def keep(self, checkpoint: Path) -> None:
-        """Log the checkpoint, if the user has asked for that."""
-        if self.options.log_model:
-            self._log(lambda: self._keep(checkpoint))
+def _open(config: Config, run_dir: Path, command: str, mode: Any) -> WandbLogger:
+    own = user_settings()
+    earlier = _earlier_run(run_dir)
+    options = WandbOptions(**config["wandb"])
+    import wandb
 
-    def conclude(self, results: Results, curves: Mapping[str, list[float]], pictures: Mapping[str, Picture]) -> None:
-        if not (self.options.log_pictures or _is_public(results["data"])):
-            pictures = {key: picture for key, picture in pictures.items() if key == "curves"}
-        self._log(lambda: self._conclude(results, curves, pictures))
+    waits: Any = {key: getattr(own, key) if key in own.model_fields_set else wait for key, wait in _TIMEOUTS.items()}
+    # Started here, because the logger would pass an option that W&B warns about.
+    run = wandb.init(
+        name=options.name or own.run_name or earlier.get("name") or run_dir.name,
+        project=options.project or earlier.get("project") or own.project or "lsketch",
+        entity=options.entity or earlier.get("entity") or None,
+        group=options.group,
+        tags=options.tags,
+        job_type=command,
+        id=earlier.get("id"),
+        resume="allow" if earlier and mode == "online" else None,
+        dir=run_dir.absolute(),  # W&B's service keeps the working directory that it was started in
+        mode=mode,
+        config=without_private(config),
+        settings=wandb.Settings(base_url=own.base_url, finish_timeout_raises=True, **_DISCREET, **waits),
+    )
+    record = {key: getattr(run, key) for key in ("id", "name", "project", "entity")}
+    write_atomically(run_dir / _RUN_RECORD, json.dumps(record))
+    for metric, axis in _AXES.items():
+        run.define_metric(f"{metric}/*", step_metric=axis)
+    return _LenientLogger(experiment=run, save_dir=run_dir)
 
-    def finish(self, succeeded: bool) -> None:
-        """Close the run, and say where it is."""
-        if self._logger is not None:
-            self._attempt(lambda: self._finish(succeeded))
 
-    def _open(self, run_dir: Path, config: dict[str, Any], mode: Any) -> None:
-        own = user_settings()
-        earlier = self._record
-        options = self.options
-        import wandb
+def log_results(
+    results: Results,
+    curves: Mapping[str, list[float]],
+    pictures: Mapping[str, Picture],
+    comparison: Comparison,
+    tracker: WandbLogger | None,
+) -> None:
+    """Give every logger the figures and the curves that no Trainer has logged, and W&B the tables and pictures too."""
+    epochs = max(map(len, curves.values()), default=0)
+    curves = {name: errors * epochs if len(errors) == 1 else errors for name, errors in curves.items()}
+    figures = {f"test_error/{name}": method["error"] for name, method in results["methods"].items()}
+    figures |= {"best_val_error": min(curves["learned"])} if "learned" in curves else {}
+    solvers = results.get("solvers", {}).get("contenders", {})
+    compared = ["error", "solve_seconds", "break_even"]
+    for name, entry in solvers.items():
+        figures |= {f"solvers/{name}/{key}": entry[key] for key in compared if entry.get(key) is not None}
+    # The numbers go first: a table waits for W&B's server, and fails without it.
+    for logger in comparison.job.loggers:
+        for name in curves.keys() - comparison.trained:
+            for epoch, error in enumerate(curves[name]):
+                logger.log_metrics({"epoch": epoch, f"val_error/{name}": error}, step=epoch)
+        logger.log_metrics(figures, step=0)
+    if tracker is None:
+        return
+    import wandb
 
-        waits: Any = {
-            key: getattr(own, key) if key in own.model_fields_set else wait for key, wait in _TIMEOUTS.items()
-        }
-        # Started here, because the logger would pass an option that W&B warns about.
-        run = wandb.init(
-            name=options.name or own.run_name or earlier.get("name") or run_dir.name,
-            project=options.project or earlier.get("project") or own.project or "lsketch",
-            entity=options.entity or earlier.get("entity") or None,
-            group=options.group,
-            tags=options.tags,
-            job_type=self.command,
-            id=earlier.get("id"),
-            resume="allow" if earlier and mode == "online" else None,
-            dir=run_dir.absolute(),  # W&B's service keeps the working directory that it was started in
-            mode=mode,
-            config=without_private(config),
-            settings=wandb.Settings(base_url=own.base_url, finish_timeout_raises=True, **_DISCREET, **waits),
-        )
-        self._logger = WandbLogger(experiment=run, save_dir=run_dir)
-        # The epochs that need not be sent again. An offline run cannot be appended to, so it repeats them all.
-        self._epochs_sent: dict[str, int] = dict(earlier.get("delivered", {})) if run.resumed else {}
-        self._record = {**earlier, **{key: getattr(run, key) for key in ("id", "name", "project", "entity")}}
-        write_atomically(run_dir / _RUN_RECORD, json.dumps(self._record))
-        for metric, axis in _AXES.items():
-            run.define_metric(f"{metric}/*", step_metric=axis)
+    def log_table(key: str, table: Any, chart: Any = None) -> None:
+        if tracker.experiment.offline:  # W&B would also stage it as an artifact, outside the run directory
+            table.bind_to_run(tracker.experiment, f"{key}_table" if chart else key, tracker.experiment.step)
+        tracker.log_metrics({key: chart or table})
 
-    def _keep(self, checkpoint: Path) -> None:
-        run = self.experiment
-        if run.offline:  # an artifact would wait outside the run directory
-            run.save(shutil.copy(checkpoint, run.dir), run.dir, policy="now")
-        else:
-            run.log_artifact(str(checkpoint), f"model-{run.id}", type="model", aliases=["best"])
-
-    def _epoch(self, method: str, epoch: int, error: float) -> None:
-        if epoch >= self._epochs_sent.get(method, 0):
-            self._logger.log_metrics({"epoch": epoch, f"val_error/{method}": error})
-            self._epochs_sent[method] = epoch + 1
-
-    def _conclude(self, results: Results, curves: Mapping[str, list[float]], pictures: Mapping[str, Picture]) -> None:
-        import wandb
-
-        epochs = max(map(len, curves.values()), default=0)
-        lines = {name: errors * epochs if len(errors) == 1 else errors for name, errors in curves.items()}
-        for name, errors in lines.items():  # the flat ones, and those that were trained before a resume
-            for epoch, error in enumerate(errors):
-                self._epoch(name, epoch, error)
-        figures = {f"test_error/{name}": method["error"] for name, method in results["methods"].items()}
-        entries = results.get("solvers", {}).get("contenders", {})
-        compared = ["error", "solve_seconds", "break_even"]
-        for name, entry in entries.items():
-            figures |= {f"solvers/{name}/{key}": entry[key] for key in compared if entry.get(key) is not None}
-        # The numbers go first: a table waits for the server, and fails without it.
-        self._logger.log_metrics(figures | ({"best_val_error": min(curves["learned"])} if "learned" in curves else {}))
-        if axes := [list(range(len(errors))) for errors in lines.values()]:
-            chart = wandb.plot.line_series(axes, list(lines.values()), list(lines), "Validation error", "epoch")
-            self._keep_inside("validation_error_table", chart.table)
-            self._logger.log_metrics({"validation_error": chart})
-        columns = ["error", "error_std", "relative_excess", "train_seconds", "solve_seconds"]
-        rows = [
-            [name, *(method[column] for column in columns), each["sizes"]["rank"]]
-            + [method.get("sizes", each["sizes"])["sketch_size"], method.get("summary")]
-            for each in results.get("grid", [results])
-            for name, method in each["methods"].items()
-        ]
-        self._table("results", ["method", *columns, "rank", "sketch_size", "summary"], rows)
-        if rows := [[name, *map(entry.get, ["setting", *compared])] for name, entry in entries.items()]:
-            self._table("solver_results", ["solver", "setting", *compared], rows)
+    columns: list[Any] = ["error", "error_std", "relative_excess", "train_seconds", "solve_seconds"]
+    rows = [
+        [name, *(method[column] for column in columns), each["sizes"]["rank"]]
+        + [method.get("sizes", each["sizes"])["sketch_size"], method.get("summary")]
+        for each in results.get("grid", [results])
+        for name, method in each["methods"].items()
+    ]
+    # New data in `eval` has no split, and the sketches may have been trained on anything.
+    is_public = results["data"]["source"] in (CLIP_SOURCE, CUBE_SOURCE) and results["data"]["split"] is not None
+    with _only_warning():
+        if axes := [list(range(len(errors))) for errors in curves.values()]:
+            chart = wandb.plot.line_series(axes, list(curves.values()), list(curves), "Validation error", "epoch")
+            log_table("validation_error", chart.table, chart)
+        log_table("results", wandb.Table(["method", *columns, "rank", "sketch_size", "summary"], rows))
+        if rows := [[name, *map(entry.get, ["setting", *compared])] for name, entry in solvers.items()]:
+            log_table("solver_results", wandb.Table(["solver", "setting", *compared], rows))
         for key, picture in pictures.items():
-            self._logger.log_image(key, [Image.open(io.BytesIO(picture.png))], caption=[picture.caption])
+            if key == "curves" or is_public or comparison.config["wandb"]["log_pictures"]:
+                tracker.log_image(key, [Image.open(io.BytesIO(picture.png))], caption=[picture.caption])
 
-    def _table(self, key: str, columns: list[Any], rows: list[Any]) -> None:
-        import wandb
 
-        table = wandb.Table(columns=columns, data=rows)
-        self._keep_inside(key, table)
-        self._logger.log_metrics({key: table})
+@_only_warning()
+def log_checkpoint(tracker: WandbLogger, checkpoint: Path) -> None:
+    run = tracker.experiment
+    if run.offline:  # an artifact would wait outside the run directory
+        run.save(shutil.copy(checkpoint, run.dir), run.dir, policy="now")
+    else:
+        run.log_artifact(str(checkpoint), f"model-{run.id}", type="model", aliases=["best"])
 
-    def _keep_inside(self, key: str, table: Any) -> None:
-        """Make a table a file of an offline run. W&B would also stage it as an artifact, outside the run directory."""
-        if self.experiment.offline:
-            table.bind_to_run(self.experiment, key, self.experiment.step)
 
-    def _finish(self, succeeded: bool) -> None:
-        run = self._logger.experiment
-        self._logger = None
-        sync = f"wandb sync {shlex.quote(str(Path(run.dir).parent))}"
-        where = f"offline; upload it with: {sync}" if run.offline else run.url
-        try:
-            online = not run.offline
-            run.finish(exit_code=0 if succeeded else 1)
-            if online:
-                write_atomically(
-                    self._run_dir / _RUN_RECORD, json.dumps({**self._record, "delivered": self._epochs_sent})
-                )
-        except TimeoutError:
-            where = f"the server did not take everything in time; upload the rest with: {sync}"
-        print(f"W&B: {where}")
-
-    def _log(self, action: Callable[[], None]) -> None:
-        if self._logger is not None and self._healthy:
-            self._attempt(action)
-
-    def _attempt(self, action: Callable[[], None], then: str = "the run goes on without it") -> None:
-        try:
-            action()
-        except Exception as error:  # whatever W&B raises, the run's own files matter more
-            self._healthy = False
-            print(f"warning: W&B failed ({type(error).__name__}: {error}); {then}.", file=sys.stderr)
+@_only_warning()
+def finish(tracker: WandbLogger, succeeded: bool) -> None:
+    """Close the run, and say where it is."""
+    run = tracker.experiment
+    sync = f"wandb sync {shlex.quote(str(Path(run.dir).parent))}"
+    where = f"offline; upload it with: {sync}" if run.offline else run.url
+    try:
+        run.finish(exit_code=0 if succeeded else 1)
+    except TimeoutError:
+        where = f"the server did not take everything in time; upload the rest with: {sync}"
+    print(f"W&B: {where}")

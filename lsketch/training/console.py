@@ -1,14 +1,18 @@
-"""Keeping Lightning from changing what the console shows and how signals end a run."""
+"""What the console shows of a Trainer, and how signals end its run."""
 
 import contextlib
 import logging
 import signal
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import ProgressBar
 
 from lsketch.errors import ignoring_warnings
+from lsketch.progress import progress_bar
+from lsketch.training.hosting import learner_of
 
 _LEVELS = {
     "pytorch_lightning": logging.ERROR,
@@ -58,3 +62,23 @@ class KeepTerminationHandler(Callback):
             signal.signal(signal.SIGTERM, self._handler)
 
     on_train_start = on_fit_start
+
+
+class EpochBar(ProgressBar):
+    """Shows one bar for all of a method's epochs, with its validation error."""
+
+    _bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        title = f"Training {learner_of(pl_module).label}"
+        self._bar = progress_bar(title, trainer.max_epochs, "epoch", True, trainer.current_epoch)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar.set_postfix_str(f"validation error {learner_of(pl_module).info['history'][-1]:.4g}", refresh=False)
+        self._bar.update()
+
+    def on_train_end(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    on_exception = on_train_end

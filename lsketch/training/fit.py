@@ -9,8 +9,8 @@ from lsketch.model import SketchModel
 from lsketch.operators.missing import Fill
 from lsketch.placement import Placement
 from lsketch.sketch.objective import Objective, is_proxy_loss
-from lsketch.training.job import DEFAULT_EPOCHS, Job, TrainerOptions
-from lsketch.training.pipeline import Recipe, train_sketch
+from lsketch.training.job import Job
+from lsketch.training.pipeline import DEFAULT_EPOCHS, train_sketch
 
 _FULL: dict[str, Any] = {"sides": "both", "search": "greedy", "refine": True, "epochs": DEFAULT_EPOCHS}
 _QUICK: dict[str, Any] = {"sides": "left", "search": "pooled", "refine": False, "epochs": 1}  # as configs/quick.yaml
@@ -51,8 +51,8 @@ def fit(
             be a `Placement`.
         refine: whether positions keep moving while the values are learned, as they do by default.
         epochs: 50 by default, of 12 steps each, however many matrices there are.
-        accelerator: "auto" uses one GPU if there is any.
-        progress: whether to show progress bars.
+        accelerator: "auto" uses one GPU for matrices of a million entries or more, if there is one.
+        progress: whether to show progress bars, and which accelerator "auto" chose.
         coarse_size: M, the rows of the two-level solver's large sketch, by default 12m.
         fill: what replaces NaN, masked and no-data entries, here and in the model: a number, or each matrix's "mean".
         objective: an `Objective` in place of the proxy loss. The stages that serve only that loss are then left out.
@@ -69,18 +69,23 @@ def fit(
         "sketch_size": None if sketch_size is None else require_integer("sketch_size", sketch_size, 1),
         "sides": chosen["sides"],
         "coarse_size": None if coarse_size is None else require_integer("coarse_size", coarse_size, 1),
+        "objective": objective,
+        "accumulator_size": accumulator_size,
     }
     placement = {"method": chosen["search"]}
     if quick and chosen["sides"] == "left":
         placement["core"] = False  # like R, V serves only the one-pass solver
-    if objective is not None:
-        model["objective"] = objective
-    if accumulator_size is not None:
-        model["accumulator_size"] = accumulator_size
     if not is_proxy:
         placement |= {"core": False, "coarse": False}
-    refinement = {"enabled": bool(chosen["refine"])}
-    recipe = Recipe(model, placement, refinement, require_integer("epochs", chosen["epochs"], 1))
-    data = MemoryData(matrices, split_seed=require_integer("seed", seed, 0), fill=fill)
-    job = Job(TrainerOptions(accelerator=accelerator, devices=1, num_nodes=1, enable_progress_bar=progress))
-    return train_sketch(recipe, seed, data, job)
+    config: dict[str, Any] = {
+        "seed": require_integer("seed", seed, 0),
+        "model": model,
+        "search": placement,
+        "refinement": {"enabled": bool(chosen["refine"])},
+        "trainer": {"max_epochs": require_integer("epochs", chosen["epochs"], 1), "enable_progress_bar": progress},
+    }
+    data = MemoryData(matrices, split_seed=config["seed"], fill=fill)
+    job = Job({"accelerator": accelerator, "devices": 1, "num_nodes": 1}, data.shape)
+    if progress and job.choice:
+        print(job.choice)
+    return train_sketch(config, data, job)

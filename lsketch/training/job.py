@@ -1,149 +1,158 @@
-"""The processes that train together, and the Trainers that they run."""
+"""The processes that train together, their devices, and the Trainers that they run."""
 
+import atexit
 import contextlib
+import math
+import os
 import signal
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
-from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from lsketch.errors import InputError, require_integer
-from lsketch.placement.workers import Workers
+from lsketch.errors import InputError, require_integer, warn_caller
 from lsketch.precision import full_precision
-from lsketch.training.classes import instance
 from lsketch.training.console import KeepTerminationHandler, quiet_lightning
-from lsketch.training.processes import launched_shape, patient_threads, usable_gpus, workers_of
+from lsketch.training.processes import cuda_fault, launcher, patient_threads, workers_of
 from lsketch.training.saving import SafeCheckpoints
 
-Result = TypeVar("Result")
-DEFAULT_EPOCHS = 50
+Value = TypeVar("Value")
 
-
-@dataclass
-class TrainerOptions:
-    """Where and how long Lightning's Trainer runs.
-
-    Args:
-        max_epochs: Epochs of model.steps_per_epoch steps. Every learned baseline gets as many.
-        accelerator: "auto" is CUDA if a card works, else the CPU. Apple's MPS has no float64, so it is not offered.
-        devices: GPUs, or CPU processes, per machine; or a list of GPUs. "auto" is every GPU, or one CPU process, or
-            what torchrun or SLURM started.
-        num_nodes: Machines. "auto" is one, or what torchrun or SLURM started.
-        strategy: Several processes always use DDP; "ddp" uses it for a single one too.
-        enable_progress_bar: Show progress bars.
-        callbacks: Lightning callbacks, for the run's own method. Those that stop training apply to every method.
-    """
-
-    max_epochs: int = DEFAULT_EPOCHS
-    accelerator: str = "auto"
-    devices: int | list[int] | Literal["auto"] = "auto"
-    num_nodes: int | Literal["auto"] = "auto"
-    strategy: str = "auto"
-    enable_progress_bar: bool = True
-    callbacks: list[Callback] | None = None
+ALONE = {"accelerator": "cpu", "devices": 1, "num_nodes": 1}
+# Of one matrix. Below this, starting a GPU's kernels is expected to take longer than a CPU's arithmetic.
+LEAST_GPU_ENTRIES = 1_000_000
+_DEFAULTS = {"enable_model_summary": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
 
 
 class Job:
     """One or more processes, which run the same code and may train several sketches one after another.
 
+    Args:
+        options: a config's "trainer" section, whose accelerator, devices, num_nodes and strategy count here.
+        shape: of the matrices, by which "auto" chooses the accelerator.
+
     Attributes:
-        arguments: further ones for each Trainer, such as a profiler.
+        choice: a sentence on the accelerator that "auto" chose, and why. Empty if it had no choice.
+        leads: whether this is the one process that prints and writes files.
         loggers: those that all its Trainers share.
     """
 
-    def __init__(self, options: TrainerOptions, **arguments: Any) -> None:
-        if options.strategy not in ("auto", "ddp"):
+    def __init__(self, options: Mapping[str, Any], shape: Sequence[int] = ()) -> None:
+        wanted = options.get("accelerator", "auto")
+        devices = options.get("devices", "auto")
+        nodes = options.get("num_nodes", "auto")
+        strategy = options.get("strategy", "auto")
+        if wanted not in ("auto", "cpu", "cuda", "gpu"):
+            raise InputError(f"The accelerator is {wanted!r}; use 'auto', 'cpu' or 'cuda', which have float64.")
+        if strategy not in ("auto", "ddp"):
             raise InputError(
-                f"trainer.strategy is {options.strategy!r}; use 'auto' or 'ddp'. The same processes train and score "
-                "every method, and a sketch is too small to shard. A Trainer of your own can use ddp_spawn."
+                f"trainer.strategy is {strategy!r}; use 'auto' or 'ddp'. The same processes train and score every "
+                "method, and a sketch is too small to shard. A Trainer of your own can use ddp_spawn."
             )
-        self.options = options
-        self.arguments = arguments
+        self._cluster, launched_devices, launched_nodes = launcher()
+        self._nodes = require_integer("trainer.num_nodes", launched_nodes if nodes == "auto" else nodes, 1)
+        devices = launched_devices if devices in ("auto", -1) else devices
+        if devices == 1 == self._nodes and strategy == "auto":
+            self._cluster = None  # stay alone inside somebody else's cluster job
+        self.choice = ""
+        self.accelerator = "cpu" if wanted == "cpu" else self._choose_accelerator(wanted, devices, math.prod(shape))
+        gpus = torch.cuda.device_count() if self.accelerator == "cuda" else None
+        self._devices = (gpus or 1) if devices is None else devices
+        count = len(devices) if gpus and isinstance(devices, list) else self._devices
+        require_integer("trainer.devices", count, 1, gpus, ", the number of GPUs")
+        self._uses_ddp = count * self._nodes > 1 or strategy == "ddp"
         self.loggers: list[Logger] = []
-        gpus = usable_gpus(options.accelerator)
-        self.accelerator = "cuda" if gpus else "cpu"
-        devices, nodes = launched_shape() or (gpus or 1, 1)
-        chosen: Any = devices if options.devices in ("auto", -1) else options.devices
-        self._cards = chosen if gpus and isinstance(chosen, list) else None
-        chosen = len(self._cards) if self._cards else chosen
-        self.devices = require_integer("trainer.devices", chosen, 1, gpus or None, ", the number of GPUs")
-        self.nodes = require_integer(
-            "trainer.num_nodes", nodes if options.num_nodes == "auto" else options.num_nodes, 1
+        first = self.trainer({}, [])
+        self.leads = first.is_global_zero
+        self.workers = workers_of(first)
+        self._strategy = first.strategy
+
+    def _choose_accelerator(self, wanted: str, devices: Any, entries: int) -> str:
+        """Probe this process's own card, if the work is worth one. All processes come to the same answer."""
+        is_free = wanted == "auto" and not isinstance(devices, list)
+        if is_free and not (self._cluster or torch.cuda.device_count()):
+            return "cpu"
+        if is_free and entries < LEAST_GPU_ENTRIES:
+            self.choice = f"Running on the CPU: a GPU is taken for matrices of {LEAST_GPU_ENTRIES:,} entries or more."
+            return "cpu"
+        is_alone = not self._cluster and devices == 1 == self._nodes
+        rank = 0 if is_alone else (self._cluster or LightningEnvironment()).local_rank()
+        fault = cuda_fault(devices[rank % len(devices)] if devices and isinstance(devices, list) else rank)
+        if self._cluster:
+            fault = self._first_fault(self._cluster, fault)
+        if not fault:
+            self.choice = f"Running on CUDA: the matrices have {entries:,} entries each." if is_free else ""
+            return "cuda"
+        # Processes that Lightning starts cannot confer, so only a job that has none yet may change its mind.
+        if not (is_free and (self._cluster or (devices in (None, 1) and self._nodes == 1 and rank == 0))):
+            raise InputError(f"CUDA cannot be used ({fault}). Use the accelerator 'cpu', or other devices.")
+        if torch.cuda.device_count():
+            warn_caller(f"CUDA cannot be used ({fault}), so training runs on the CPU.")
+        return "cpu"
+
+    def _first_fault(self, cluster: Any, own: str) -> str:
+        """Exchange the faults before a backend is chosen. The store stays open, since the process group shares it."""
+        address = f"tcp://{cluster.main_address}:{cluster.main_port}"
+        self._store, rank, world = next(
+            torch.distributed.rendezvous(address, cluster.global_rank(), cluster.world_size())
         )
-        self._first_trainer = self.trainer(1, [])
+        self._store.set(f"lsketch/fault/{rank}", own)
+        faults = [self._store.get(f"lsketch/fault/{other}").decode() for other in range(world)]
+        return next(filter(None, faults), "")
 
-    @property
-    def leads(self) -> bool:
-        """Whether this is the one process that prints and writes files."""
-        return self._first_trainer.is_global_zero
-
-    @property
-    def shows_progress(self) -> bool:
-        return self.leads and self.options.enable_progress_bar
-
-    @property
-    def workers(self) -> Workers:
-        return workers_of(self._first_trainer)
-
-    @full_precision(torch.device("cpu"))
-    def launch(self, work: Callable[[], Result]) -> Result:
-        """Run `work` in full precision on every process, starting those that torchrun or SLURM has not."""
-        strategy = self._first_trainer.strategy
-        if strategy.launcher is None:
-            return work()
-
-        def connect_and_work() -> Result:
-            with patient_threads() if self.accelerator == "cpu" else contextlib.nullcontext():
-                strategy.setup_environment()
-            return work()
-
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Run a block in full precision on every process, starting those that torchrun or SLURM has not."""
+        starter = self._strategy.launcher
         try:
-            return strategy.launcher.launch(connect_and_work, trainer=self._first_trainer)
+            if starter:
+                starter.launch(lambda: None)
+                with patient_threads() if self.accelerator == "cpu" else contextlib.nullcontext():
+                    self._strategy.setup_environment()
+                atexit.register(_leave_process_group)
+            with full_precision(torch.device("cpu")):
+                yield
         except BaseException:
-            strategy.launcher.kill(signal.SIGTERM)  # or they would wait for this process
+            if starter:
+                starter.kill(signal.SIGKILL)  # SIGTERM cannot end a process that waits in a collective
+            if starter and self.accelerator == "cuda":
+                atexit.register(os._exit, 1)  # runs before the handlers that would wait to destroy NCCL's group
             raise
 
-    def broadcast(self, value: Result) -> Result:
-        """The leading process's value."""
-        return self._first_trainer.strategy.broadcast(value)
+    def broadcast(self, value: Value) -> Value:
+        """Give every process the leading one's value."""
+        return self._strategy.broadcast(value)
 
-    def trainer(self, epochs: int, callbacks: list[Callback], **arguments: Any) -> Trainer:
-        together = self.devices * self.nodes > 1 or self.options.strategy == "ddp"
-        plugins: list[Any] = [SafeCheckpoints()]
-        if not together:
-            plugins.append(LightningEnvironment())  # stay alone inside somebody else's cluster job
-        elif SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
-            plugins.append(SLURMEnvironment(auto_requeue=False))  # --resume does that job
-        arguments = {
-            "enable_model_summary": False,
-            "num_sanity_val_steps": 0,
-            "log_every_n_steps": 1,
-            **{name: instance(value) for name, value in self.arguments.items()},
-            **arguments,
+    def trainer(self, options: Mapping[str, Any], callbacks: list[Callback]) -> Trainer:
+        """Make a Trainer on this job's processes, from a config's "trainer" section."""
+        ours = {
+            "accelerator": self.accelerator,
+            "devices": self._devices,
+            "num_nodes": self._nodes,
+            # The callbacks leave the same buffers on every process.
+            "strategy": DDPStrategy(broadcast_buffers=False) if self._uses_ddp else "auto",
+            "plugins": [SafeCheckpoints(), self._cluster or LightningEnvironment()],
+            "callbacks": [KeepTerminationHandler(), *callbacks],
+            "logger": self.loggers or False,
+            "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+            "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
+            "enable_autolog_hparams": False,  # each method's would replace the last
         }
+        given = {name: value for name, value in options.items() if value is not None}
         try:
             with quiet_lightning():
-                return Trainer(
-                    accelerator=self.accelerator,
-                    devices=self._cards or self.devices,
-                    num_nodes=self.nodes,
-                    # The callbacks leave the same buffers on every process.
-                    strategy=DDPStrategy(broadcast_buffers=False) if together else "auto",
-                    plugins=plugins,
-                    max_epochs=epochs,
-                    callbacks=[KeepTerminationHandler(), *callbacks],
-                    enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
-                    logger=self.loggers or False,
-                    enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
-                    enable_autolog_hparams=False,  # each method's would replace the last
-                    **arguments,
-                )
+                return Trainer(**_DEFAULTS | given | ours)
         except (MisconfigurationException, TypeError, ValueError) as error:
             raise InputError(f"Lightning's Trainer refuses these options: {error}") from error
+
+
+def _leave_process_group() -> None:
+    """Lightning does this only for NCCL. Gloo's threads can abort a rank that exits, and that ends the whole run."""
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()

@@ -1,140 +1,108 @@
-"""The one training pipeline: search, then value epochs with refinement between them."""
+"""From a config to a trained sketch: search, then value epochs with refinement between them."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+import json
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import ProgressBar
 
 from lsketch import threads
 from lsketch.data.base import MatrixData
-from lsketch.errors import require_integer, warn_caller
-from lsketch.model import SketchModel
+from lsketch.errors import InputError, require_integer
+from lsketch.model import SketchModel, load
 from lsketch.precision import full_precision
-from lsketch.progress import progress_bar
-from lsketch.training.classes import class_path_of, instance, is_only_named, needs_config
-from lsketch.training.console import ordinary_interrupts, quiet_lightning
-from lsketch.training.job import DEFAULT_EPOCHS, Job
-from lsketch.training.learner import ValueLearner, learner_of
+from lsketch.training.console import EpochBar, ordinary_interrupts, quiet_lightning
+from lsketch.training.hosting import OWN_LABEL, log_curve
+from lsketch.training.job import Job
+from lsketch.training.learner import ValueLearner
 from lsketch.training.refinement import Refinement
 from lsketch.training.saving import RunCheckpoints
 from lsketch.training.search import PositionSearch
-from lsketch.training.state import OWN_LABEL
 
-# The Trainer's arguments that change what is learned, besides `max_epochs` and `callbacks`.
-TRAINING_ARGUMENTS = (
-    *("min_epochs", "max_steps", "min_steps", "max_time", "limit_train_batches", "overfit_batches"),
-    *("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm"),
+Config = dict[str, Any]  # has the keys of config.yaml. One that is left out has its default.
+
+DEFAULT_EPOCHS = 50
+# The keys that decide what is learned, besides the data and the seed.
+METHOD_KEYS = ("model", "search", "refinement", "optimizer", "lr_scheduler")
+METHOD_TRAINER_KEYS = (
+    *("max_epochs", "min_epochs", "max_steps", "min_steps", "max_time", "limit_train_batches", "overfit_batches"),
+    *("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm", "callbacks"),
 )
+_SECTIONS = ("model", "search", "refinement", "trainer")
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """All that decides a sketch besides the data and the seed. A class may stand in it as `FromConfig`.
-
-    Attributes:
-        model, search, refinement: the arguments of the learner and of its two callbacks.
-        trainer: any of TRAINING_ARGUMENTS, `callbacks` that the baselines inherit, and `own_callbacks` that they don't.
-    """
-
-    model: dict[str, Any]
-    search: dict[str, Any] = field(default_factory=dict)
-    refinement: dict[str, Any] = field(default_factory=dict)
-    epochs: int = DEFAULT_EPOCHS
-    trainer: dict[str, Any] = field(default_factory=dict)
-
-    def parts(self, seed: int, progress: bool = False) -> tuple[ValueLearner, PositionSearch, Refinement]:
-        """Fresh objects, whose constructors check the options."""
-        require_integer("The number of epochs", self.epochs, 0)
-        learner = ValueLearner(**_instances(self.model), seed=seed)
-        return learner, PositionSearch(**_instances(self.search), progress=progress), Refinement(**self.refinement)
-
-    def callbacks(self) -> list[Callback]:
-        given = [*(self.trainer.get("callbacks") or []), *self.trainer.get("own_callbacks", [])]
-        for named in filter(is_only_named, given):
-            warn_caller(f"Training goes on without a callback of the run. {needs_config(named['class_path'])}")
-        return [instance(callback) for callback in given if not is_only_named(callback)]
-
-    def arguments(self) -> dict[str, Any]:
-        return {name: self.trainer[name] for name in TRAINING_ARGUMENTS if name in self.trainer}
-
-    def record(self) -> dict[str, Any]:
-        """As plain values, in which an object is the name of its class."""
-        return _plain(vars(self))
+def overridden(config: Config, keys: Config) -> Config:
+    """Merge `keys` into a copy of the config. A class is replaced whole."""
+    sections = {name: config.get(name, {}) | keys.get(name, {}) for name in _SECTIONS}
+    return config | keys | sections
 
 
-def _instances(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: instance(value) for name, value in arguments.items()}
+def recipe_of(config: Config) -> Config:
+    """Give the keys that decide what is learned, as plain values in which an object is the name of its class."""
+    recipe = {name: config[name] for name in METHOD_KEYS if name in config}
+    recipe["trainer"] = {
+        name: value for name, value in config.get("trainer", {}).items() if name in METHOD_TRAINER_KEYS
+    }
+    named = json.dumps(
+        recipe, default=lambda part: {"class_path": f"{type(part).__module__}.{type(part).__qualname__}"}
+    )
+    return json.loads(named)
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    return value if isinstance(value, str | int | float | None) else {"class_path": class_path_of(value)}
-
-
-class _EpochReporter(Callback):
-    """Shows the epochs go by, and passes each validation error on."""
-
-    def __init__(self, title: str, show: bool, report: Callable[[int, float], None] | None) -> None:
-        self.title = title
-        self.show = show
-        self.report = report
-        self.bar: Any = None
-        self.reported = 0
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bar = progress_bar(self.title, trainer.max_epochs or 0, "epoch", self.show, trainer.current_epoch)
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        history = learner_of(pl_module).info["history"]
-        self.bar.set_postfix_str(f"validation error {history[-1]:.4g}", refresh=False)
-        self.bar.update()
-        for epoch in range(self.reported, len(history)):
-            if self.report:
-                self.report(epoch, history[epoch])
-        self.reported = len(history)
-
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
+def build(config: Config, job: Job, callbacks: Sequence[Callback] = ()) -> tuple[ValueLearner, Trainer]:
+    """Make the learner and its Trainer from a config whose classes are instantiated. Their constructors check it."""
+    config = overridden({"seed": 0, "trainer": {"max_epochs": DEFAULT_EPOCHS}}, config)
+    require_integer("The number of epochs", config["trainer"]["max_epochs"], 0)
+    learner = ValueLearner(
+        **config["model"],
+        seed=config["seed"],
+        optimizer=config.get("optimizer"),
+        lr_scheduler=config.get("lr_scheduler"),
+    )
+    given = config["trainer"].get("callbacks") or []
+    if staged := [each for each in given if isinstance(each, PositionSearch | Refinement)]:
+        raise InputError(
+            f"trainer.callbacks holds {type(staged[0]).__name__}, but the run has that stage already. Set it up with "
+            "the keys of search and refinement: search.method takes a subclass of lsketch.Placement."
+        )
+    callbacks = [*callbacks, PositionSearch(**config["search"]), Refinement(**config["refinement"]), *given]
+    has_bar = any(isinstance(each, ProgressBar) for each in given)
+    if config["trainer"].get("enable_progress_bar") and job.leads and not has_bar:
+        callbacks.append(EpochBar())
+    return learner, job.trainer(config["trainer"], callbacks)
 
 
 def train_sketch(
-    recipe: Recipe,
-    seed: int,
+    config: Config,
     data: MatrixData,
     job: Job,
     *,
-    title: str = OWN_LABEL,
+    instantiate: Callable[[Config], Config] = dict,
+    label: str = OWN_LABEL,
     checkpoints: RunCheckpoints | None = None,
-    report: Callable[[int, float], None] | None = None,
-    callbacks: Sequence[Callback] = (),
-    info: dict[str, Any] | None = None,
+    info: Any = (),
 ) -> SketchModel:
     """Train on every process of `job`, going on from `checkpoints.last` if that exists.
 
-    `title` names the method in progress bars and logs. `report` is given each epoch's number and validation error;
-    epoch 0 is the sketch before any step. `info` goes into the checkpoints.
+    Args:
+        instantiate: replaces each `class_path` of a config with a new object.
+        label: names the method in progress bars and logs.
+        info: goes into the checkpoints.
     """
-    reporter = _EpochReporter(f"Training {title}", job.shows_progress, report)
-    resume = job.broadcast(checkpoints is not None and checkpoints.last.exists())
+    last = checkpoints.last if checkpoints and job.broadcast(checkpoints.last.exists()) else None
     # The caller may be anywhere: under no_grad, inference_mode, autocast or TF32.
     with torch.inference_mode(False), torch.enable_grad(), full_precision(torch.device(job.accelerator)):
-        learner, search, refinement = recipe.parts(seed, job.shows_progress)
-        learner.label = title
-        learner.info.update(info or {}, recipe=recipe.record())
-        callbacks = [search, refinement, reporter, *recipe.callbacks(), *callbacks, *filter(None, [checkpoints])]
-        trainer = job.trainer(recipe.epochs, callbacks, **recipe.arguments())
-        try:
-            with quiet_lightning(), ordinary_interrupts(), threads.alone():
-                trainer.fit(learner, datamodule=data, ckpt_path=checkpoints.last if checkpoints and resume else None)
-                learner.info["stopped_early"] = trainer.should_stop
-                if checkpoints:
-                    checkpoints.save_best(trainer)
-        finally:
-            reporter.close()
+        learner, trainer = build(instantiate(config), job, [checkpoints] if checkpoints else [])
+        learner.label = label
+        learner.info.update(info)
+        learner.info["recipe"] = recipe_of(config)
+        for epoch, error in enumerate(load(last).info["history"] if last else []):  # a logger may have lost them
+            log_curve(trainer, label, epoch, error)
+        with quiet_lightning(), ordinary_interrupts(), threads.alone():
+            trainer.fit(learner, datamodule=data, ckpt_path=last)
+            learner.info["stopped_early"] = trainer.should_stop
+            if checkpoints:
+                checkpoints.save_best(trainer)
         return learner.to_model()

@@ -3,31 +3,16 @@
 import contextlib
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 
 import torch
 from pytorch_lightning import Trainer
-from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from pytorch_lightning.plugins.environments import ClusterEnvironment, SLURMEnvironment, TorchElasticEnvironment
 from torch import Tensor
 
-from lsketch.errors import InputError, LsketchWarning
+from lsketch.errors import InputError
 from lsketch.operators.devices import has_float64
 from lsketch.placement.workers import Workers
-
-
-def usable_gpus(accelerator: str) -> int:
-    """How many GPUs to use. A card can be counted and yet fail, if its driver or architecture does not fit torch."""
-    if accelerator not in ("auto", "cpu", "cuda", "gpu"):
-        raise InputError(f"The accelerator is {accelerator!r}; use 'auto', 'cpu' or 'cuda', which have float64.")
-    count = 0 if accelerator == "cpu" else torch.cuda.device_count()
-    fault = _cuda_fault(int(os.environ.get("LOCAL_RANK", 0)) % count) if count else None
-    if accelerator in ("cuda", "gpu") and (fault or not count):
-        cause = f"The CUDA device cannot be used ({fault})" if fault else "No CUDA device was found"
-        raise InputError(f"{cause}. Use the accelerator 'cpu' or 'auto'.")
-    if fault:
-        warnings.warn(f"The CUDA device cannot be used ({fault}), so training runs on the CPU.", LsketchWarning, 2)
-    return 0 if fault else count
 
 
 def require_float64(device: torch.device) -> None:
@@ -38,25 +23,29 @@ def require_float64(device: torch.device) -> None:
         )
 
 
-def _cuda_fault(index: int) -> str | None:
+def cuda_fault(index: int) -> str:
+    """Say why a card cannot run torch's kernels, or nothing if it can. One that is counted may still fail."""
+    if index >= torch.cuda.device_count():
+        return f"there is no card {index}" if index else "no CUDA device was found"
     if not torch.cuda.is_available():
         return "its driver does not suit this build of torch"
     try:
         float(torch.ones(2, device=torch.device("cuda", index)).sum())
     except Exception as error:  # torch raises several types for a card that has no kernels, or no memory left
-        return str(error).strip().partition("\n")[0]
-    return None
+        return f"card {index}: {error}".partition("\n")[0]
+    return ""
 
 
-def launched_shape() -> tuple[int, int] | None:
-    """Processes per machine, and machines, if torchrun or srun started this process."""
+def launcher() -> tuple[ClusterEnvironment | None, int | None, int]:
+    """Give the environment, the processes per machine and the machines of torchrun or srun, if one started us."""
     if TorchElasticEnvironment.detect():
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
-        return devices, int(os.environ["WORLD_SIZE"]) // devices
+        return TorchElasticEnvironment(), devices, int(os.environ["WORLD_SIZE"]) // devices
     if SLURMEnvironment.detect() and int(os.environ["SLURM_NTASKS"]) > 1:
         nodes = int(os.environ.get("SLURM_NNODES", 1))
-        return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
-    return None
+        cluster = SLURMEnvironment(auto_requeue=False)  # --resume does that job
+        return cluster, int(os.environ["SLURM_NTASKS"]) // nodes, nodes
+    return None, None, 1
 
 
 @contextlib.contextmanager

@@ -1,12 +1,11 @@
 import csv
 import shutil
-from typing import get_args
 
 import numpy as np
 import pytest
 
 import lsketch
-from lsketch.experiment.methods import Baseline
+from lsketch.experiment.methods import BUILT_IN
 from tests.commands import contents, errors, python, results, run, train
 from tests.tiny_files import drifting_matrices, write_video
 
@@ -40,8 +39,8 @@ def test_flags_choose_the_solver(trained, options):
 
 
 def test_every_baseline_can_be_built_afterwards(trained):
-    error = errors(evaluate(trained.best, "--baselines", f"[{','.join(get_args(Baseline))}]"))
-    assert list(error) == ["learned", *get_args(Baseline)]
+    error = errors(evaluate(trained.best, "--baselines", f"[{','.join(BUILT_IN)}]"))
+    assert list(error) == ["learned", *BUILT_IN]
     assert len(set(error.values())) == len(error)
     assert error["ivy19"] == pytest.approx(errors(results(trained.folder))["ivy19"])
     assert max(error["dense_pca"], error["one_shot"], error["greedy"], error["inner_product"]) < error["classical"]

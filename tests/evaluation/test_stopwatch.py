@@ -12,7 +12,6 @@ from lsketch.experiment import methods
 from lsketch.placement import methods as placements
 from lsketch.placement.workers import SOLO
 from lsketch.training import learner
-from lsketch.training.pipeline import Recipe
 from tests.dense_answers import related
 from tests.random_models import random_model
 
@@ -46,7 +45,7 @@ def test_training_time_is_the_searchs_and_the_steps(clock, monkeypatch):
 
 def test_a_rules_time_is_that_of_both_sides(clock):
     with mock.patch.dict(methods._RULES, pooled=clock.slowed(methods._RULES["pooled"], working=1)):
-        model = methods.rule_model("pooled", Recipe({"rank": 3}), 0, MemoryData(related()), team=SOLO)
+        model = methods.rule_model("pooled", {"model": {"rank": 3}}, MemoryData(related()), team=SOLO)
     assert model.info["train_seconds"] == 2  # S and R
 
 

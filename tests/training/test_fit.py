@@ -37,7 +37,7 @@ def test_quick_is_the_recipe_of_the_quick_config():
     assert recipe["model"]["sides"] == config["model"]["sides"]
     assert recipe["search"] == config["search"]
     assert recipe["refinement"] == config["refinement"]
-    assert recipe["epochs"] == config["trainer"]["max_epochs"]
+    assert recipe["trainer"]["max_epochs"] == config["trainer"]["max_epochs"]
 
 
 def test_refine_none_is_off_as_it_was_released():

@@ -9,8 +9,9 @@ import lsketch
 from lsketch import CountSketch, PositionSearch, Refinement, ValueLearner
 from lsketch.data.memory import MemoryData
 from lsketch.data.synthetic import SpikedData
-from lsketch.experiment.methods import classical_model, recipe_of
-from lsketch.training.pipeline import Recipe
+from lsketch.experiment.methods import classical_model, config_of
+from lsketch.training.job import ALONE, Job
+from lsketch.training.pipeline import train_sketch
 from lsketch.training.refinement import carry_moments
 from tests.commands import same_sketches
 from tests.dense_answers import dense, optimum, proxy, related
@@ -39,13 +40,11 @@ def test_trainer_test_reports_the_dense_error(tmp_path):
     assert own.test(learner, datamodule=data)[0]["test_error"] == pytest.approx(expected, rel=1e-3)
 
 
-def test_ivy19_keeps_the_classical_positions_and_the_runs_budget(tmp_path):
-    recipe = Recipe({"rank": 3, "steps_per_epoch": 5}, epochs=3)
-    ivy19 = recipe_of("ivy19", recipe)
-    learner, *callbacks = ivy19.parts(seed=4)
-    (own := trainer(tmp_path, *callbacks)).fit(learner, datamodule=MemoryData(related()))
-    learned, classical = learner.to_model().left, classical_model(recipe, (48, 30), 4).left
-    assert (ivy19.epochs, own.global_step) == (3, 15)
+def test_ivy19_keeps_the_classical_positions_and_the_runs_budget():
+    config = {"seed": 4, "model": {"rank": 3, "steps_per_epoch": 5}, "trainer": {"max_epochs": 3}}
+    model = train_sketch(config_of("ivy19", config, {}), MemoryData(related()), Job(ALONE))
+    learned, classical = model.left, classical_model(config, (48, 30)).left
+    assert (len(model.info["history"]), model.info["model"]["steps_per_epoch"]) == (4, 5)
     assert torch.equal(learned.positions, classical.positions)
     assert not torch.allclose(learned.values, classical.values)
 

@@ -14,7 +14,6 @@ from lsketch.errors import AccuracyWarning, ignoring_warnings
 from lsketch.evaluation.results import method_entry, table
 from lsketch.evaluation.scoring import Scorer, Solver, kmeans_cost
 from lsketch.experiment.methods import classical_model
-from lsketch.training.pipeline import Recipe
 
 RANK, SHAPE = 5, (200, 60)
 OFFSETS = [1e2, 1e3, 1e4, 1e5]
@@ -68,7 +67,7 @@ def test_float32_trains_about_as_well_as_float64(offset):
     test = fields(offset, np.float64)[1]
     excess = truth(trained(offset), test, solver="sketch")[1]
     assert excess < 1.5 * truth(trained(1e5, np.float64), test, solver="sketch")[1]
-    assert excess < 0.05 * truth(classical_model(Recipe({"rank": RANK}), SHAPE, 0), test)[1]
+    assert excess < 0.05 * truth(classical_model({"model": {"rank": RANK}}, SHAPE), test)[1]
 
 
 @pytest.mark.parametrize("passes", [1, 2])

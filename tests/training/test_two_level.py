@@ -5,7 +5,6 @@ import lsketch
 from lsketch.data.memory import MemoryData
 from lsketch.experiment.methods import rule_model
 from lsketch.placement.workers import SOLO
-from lsketch.training.pipeline import Recipe
 from tests.commands import same_sketches
 from tests.dense_answers import dense, optimum, rebuilt, related
 
@@ -46,7 +45,7 @@ def test_one_option_sizes_the_large_sketch_whose_rows_are_orthonormal(model):
 
 
 def test_pooled_sums_neighbouring_rows_and_columns():
-    pooled = rule_model("pooled", Recipe({"rank": 3}), 0, MemoryData(related()), SOLO)
+    pooled = rule_model("pooled", {"model": {"rank": 3}}, MemoryData(related()), SOLO)
     np.testing.assert_array_equal(dense(pooled.left), np.kron(np.eye(6), np.ones(8)))
     np.testing.assert_array_equal(dense(pooled.right), np.kron(np.eye(6), np.ones(5)))
     assert pooled.solver == "sketch"
