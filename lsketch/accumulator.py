@@ -19,6 +19,7 @@ from lsketch.batch import Batch, check_tolerance, untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, CheckpointError, InputError, require_integer, warn_caller
 from lsketch.linalg.factors import Factors
+from lsketch.operators.collectives import collective_device
 from lsketch.operators.convert import as_entries, as_matrix, finite_peak
 from lsketch.operators.devices import has_float64
 from lsketch.operators.foreign import in_memory
@@ -175,19 +176,18 @@ class Accumulator:
 
         It is one collective, so all must have the same model, and be all real or all complex.
         """
-        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
-            raise InputError("all_reduce needs a process group. Call torch.distributed.init_process_group first.")
+        device = collective_device(group, self._home)
         with self._changing():
             flat = self._sums.flat
             mark = self._identity % 2**20  # its square's sum over the processes is exact
             header = [1, mark, mark**2, self._dtype.to_real() == torch.float64, self._home is not None]
-            parcel = torch.cat([flat.new_tensor(header), flat])
+            parcel = torch.cat([flat.new_tensor(header), flat]).to(device)
             torch.distributed.all_reduce(parcel, group=group)
             count, marks, squares, doubles, tensors = parcel[: len(header)].real.tolist()
             if (marks, squares) != (count * mark, count * mark**2):
                 raise _of_another_model()
             flat.copy_(parcel[len(header) :])
-            self._adopt(flat.device if tensors else None, torch.float64 if doubles else torch.float32)
+            self._adopt(device if tensors else None, torch.float64 if doubles else torch.float32)
         return self
 
     @uncompiled

@@ -18,6 +18,7 @@ from torch import Tensor
 from lsketch import checkpoint
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, InputError, require_integer, warn_caller
+from lsketch.operators.collectives import collective_device
 from lsketch.operators.convert import as_matrix, finite_peak
 from lsketch.operators.missing import Fill, check_fill
 from lsketch.pca import saving
@@ -176,14 +177,13 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Each process sends its own in turn, so none holds more than three. A process may have had no samples.
         """
         distributed = torch.distributed
-        if not (distributed.is_available() and distributed.is_initialized()):
-            raise InputError("all_reduce needs a process group. Call torch.distributed.init_process_group first.")
+        device = collective_device(group)
         own, total = copy.copy(self), None
         if self.__sklearn_is_fitted__():  # a fit's own pickle lacks the samples of many features
             own._found = Fitted.of_summary(on_the_cpu(self._found.summary), check_accuracy(self.accuracy))
         for sender in range(distributed.get_world_size(group)):
             parcel = [own]
-            distributed.broadcast_object_list(parcel, group=group, group_src=sender)
+            distributed.broadcast_object_list(parcel, group=group, device=device, group_src=sender)
             total = parcel[0] if total is None else total + parcel[0]
         self.__dict__.update(vars(total))
         return self
