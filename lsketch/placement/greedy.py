@@ -15,6 +15,7 @@ from torch import Tensor
 from lsketch import native
 from lsketch.errors import InputError
 from lsketch.operators.matrix import MAX_GRAM_SIDE, Dense, Matrix, Sparse
+from lsketch.placement import batched
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
@@ -122,6 +123,7 @@ def greedy_placement(
     advance(n - len(rows))
 
     sketched = each(lambda A: _SketchedMatrix(A, size, in_float32=many_sparse), mine, on_cpu)
+    score_rows = native.score_rows if on_cpu else partial(batched.score_rows, device=workers.device)
     bin_energies = np.zeros((len(mine), size))
     grams = np.zeros((len(mine), 2, size + _BLOCK, size + _BLOCK))
     for start in range(0, len(rows), _BLOCK):
@@ -131,8 +133,8 @@ def greedy_placement(
         opened = partial(
             _SketchedMatrix.open_block, rows=index.to(workers.device), magnitudes=magnitudes[index].to(workers.device)
         )
-        for t, columns in enumerate(each(opened, sketched, on_cpu)):
-            grams[t, :, :stop, size:stop] = columns.cpu().numpy()
+        if sketched:
+            grams[:, :, :stop, size:stop] = torch.stack(each(opened, sketched, on_cpu)).cpu().numpy()
         grams[..., size:stop, :size] = grams[..., :size, size:stop].swapaxes(2, 3)
         done = 0
         while done < len(block):
@@ -140,7 +142,7 @@ def greedy_placement(
             choices = [start + done]
             if start + done >= size:
                 asked = np.where(scored_by_mine[:, block[turn]], size + turn, -1)
-                own_scores = native.score_rows(grams, bin_energies, asked, rank, RIDGE).sum(axis=0)
+                own_scores = score_rows(grams, bin_energies, asked, rank, RIDGE).sum(axis=0)
                 scores = workers.total(torch.from_numpy(own_scores))
                 choices = [rng.choice(np.flatnonzero(s[:-1] <= s[:-1].min() + _TIE * s[-1])) for s in scores.numpy()]
             for row, i, choice in zip(size + turn, block[turn], choices, strict=True):

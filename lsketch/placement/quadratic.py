@@ -13,7 +13,7 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import SMOOTHING, ritz, unscaled
 
 BLOCK = 64  # rows whose inner products are prepared by one matrix product
-_WEAKEST = 1e-6  # Ritz vectors whose singular value is below this share of the largest are rounding noise
+WEAKEST = 1e-6  # Ritz vectors whose singular value is below this share of the largest are rounding noise
 
 
 class QuadraticModel:
@@ -27,7 +27,7 @@ class QuadraticModel:
         matrices: Sequence[Matrix],
         energies: Sequence[float],
     ) -> None:
-        """`energies` are the matrices' squared norms. They and the sketch are on one device."""
+        """`energies` are the matrices' squared norms. A device takes `batched.BatchedModel` instead."""
         self.matrices = matrices
         n, d = shape
         m = sketch.shape[0]
@@ -53,9 +53,9 @@ class QuadraticModel:
             return
         root_weight = (max(energy - scale * float(solution.values.sum()), 0) + SMOOTHING) ** -0.25
         s = solution.values.sqrt()[:, None]
-        weights = root_weight * (s > _WEAKEST * s[0])
+        weights = root_weight * (s > WEAKEST * s[0])
         self.P[t, :k] = weights * s * solution.mix
-        self.E[t, :k] = (weights * factor / s.clamp_min(_WEAKEST * s[0])).float() * solution.pull(plain)
+        self.E[t, :k] = (weights * factor / s.clamp_min(WEAKEST * s[0])).float() * solution.pull(plain)
         self.images[t, :, :r] = factor * solution.image
         if self.bases.numel():
             self.bases[t, :r] = solution.basis
@@ -80,7 +80,7 @@ class QuadraticModel:
 
 def _stored_rows(A: Matrix, rows: slice) -> tuple[Tensor, float]:
     """And what they are still to be multiplied by."""
-    if isinstance(A, Dense) and A.source.is_cpu and 1e-30 < A.factor < 1e30:
+    if isinstance(A, Dense) and 1e-30 < A.factor < 1e30:
         return A.source[rows], A.factor
     return A.rows(rows, torch.float32), 1.0
 

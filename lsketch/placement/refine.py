@@ -16,10 +16,14 @@ import torch
 from torch import Tensor
 
 from lsketch import native
+from lsketch.operators.batched import portions
 from lsketch.operators.matrix import Matrix
+from lsketch.placement.batched import BatchedModel
 from lsketch.placement.quadratic import BLOCK, QuadraticModel, model_for
 from lsketch.placement.workers import SOLO, Workers
+from lsketch.sketch.batched import proxy_losses
 from lsketch.sketch.countsketch import CountSketch
+from lsketch.sketch.loss import proxy_loss
 from lsketch.threads import each
 
 # In units of a bin's RMS value. A row that the matrices barely see would otherwise be given any value at all.
@@ -47,13 +51,15 @@ def refine(
     shape = matrices[0].shape
     on_cpu = workers.device.type == "cpu"
     resident = sketch.resident(workers.device)
-    mine = workers.share(range(len(matrices)))
-    group_size = _GROUP if on_cpu else max(len(mine), 1)
-    groups = [slice(at, at + group_size) for at in range(0, max(len(mine), 1), group_size)]
+    mine, own_energies = workers.share(matrices), workers.share(energies[: len(matrices)])
+    is_batched = bool(mine) and not on_cpu
+    groups = portions(mine, m) if is_batched else [slice(at, at + _GROUP) for at in range(0, max(len(mine), 1), _GROUP)]
 
-    def build(group: slice) -> QuadraticModel:
-        members = [matrices[t].to(workers.device) for t in mine[group]]
-        return model_for(members)(resident, rank, shape, members, [energies[t] for t in mine[group]])
+    def build(group: slice) -> QuadraticModel | BatchedModel:
+        members = [A.to(workers.device) for A in mine[group]]
+        if is_batched:
+            return BatchedModel(resident, rank, members, own_energies[group])
+        return model_for(members)(resident, rank, shape, members, own_energies[group])
 
     def next_block(at: int, changes: Tensor | None, rows: slice) -> Tensor:
         if changes is not None:
@@ -75,3 +81,30 @@ def refine(
         model = P.numpy(), W.numpy(), products.numpy()
         changes = torch.from_numpy(native.move_rows(*model, order, positions[rows], values[rows], damping, _MAX_VALUE))
     return CountSketch(positions, values, m)
+
+
+def harms(
+    before: CountSketch,
+    after: CountSketch,
+    matrices: Sequence[Matrix],
+    energies: Sequence[float],
+    rank: int,
+    workers: Workers = SOLO,
+) -> bool:
+    """Tell whether the training loss has risen on these matrices, which have those squared norms. All processes agree.
+
+    A sweep follows a quadratic model of the loss, which fails where a few heavy rows have their bins to themselves.
+    """
+    sketches = [before.normalised(), after.normalised()]
+
+    def rise(t: int) -> Tensor:
+        old, new = (proxy_loss(S, matrices[t].to(workers.device), rank, energies[t]).sqrt() for S in sketches)
+        return new - old
+
+    if workers.device.type == "cpu":
+        rises = workers.stack(rise, range(len(matrices)), ())
+    else:
+        mine, own_energies = workers.share(matrices), workers.share(energies[: len(matrices)])
+        old, new = proxy_losses(sketches, [mine, mine], own_energies, rank, workers.device).sqrt()
+        rises = workers.gather(new - old, len(matrices))
+    return workers.agree(float(rises.sum()) > 0)

@@ -16,6 +16,7 @@ from lsketch import native
 from lsketch.linalg.basis import row_basis
 from lsketch.native.torch_forms import solve_pencils
 from lsketch.operators.matrix import Dense, Matrix
+from lsketch.placement import batched
 from lsketch.placement.greedy import RIDGE
 from lsketch.placement.workers import SOLO, Workers
 from lsketch.sketch.countsketch import CountSketch
@@ -46,12 +47,19 @@ def regroup(
         weights = (solution.vectors / (solution.values + SMOOTHING).sqrt()).to(solution.image)
         return torch.nn.functional.pad(native.matmul(solution.image, weights), (0, rank - len(solution.values)))
 
-    features = workers.stack(left_vectors, matrices, (n, rank)).transpose(0, 1).reshape(n, -1)
-    halves = workers.agree(split_bins(sketch, features, rng))
+    on_cpu = workers.device.type == "cpu"
+    if on_cpu:
+        vectors = workers.stack(left_vectors, matrices, (n, rank))
+    else:
+        vectors = workers.gather(batched.left_vectors(sketch, workers.share(matrices), rank), len(matrices))
+    halves = workers.agree(split_bins(sketch, vectors.transpose(0, 1).reshape(n, -1), rng))
 
     size = halves.shape[0]
-    own = workers.each(lambda A: _grams(halves, A.to(workers.device).prepared()), matrices)
-    grams = torch.stack(own) if own else torch.zeros(0, 2, size, size, dtype=torch.float64, device="cpu")
+    if on_cpu:
+        own = workers.each(lambda A: _grams(halves, A.to(workers.device).prepared())[None], matrices)
+    else:
+        own = batched.bin_grams(halves, workers.share(matrices), workers.device)
+    grams = torch.cat(own) if own else torch.zeros(0, 2, size, size, dtype=torch.float64, device="cpu")
     totals = torch.tensor([energies[t] for t in mine], dtype=torch.float64, device="cpu")
     return merge_bins(halves, grams.cpu(), totals, rank, m, workers)
 

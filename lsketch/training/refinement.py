@@ -1,7 +1,5 @@
 """The callback that keeps moving a sketch's non-zeros while its values are learned."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from operator import methodcaller
 
 import torch
@@ -9,15 +7,12 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lsketch.errors import InputError, require_integer
-from lsketch.operators.matrix import Matrix
-from lsketch.placement.refine import refine
+from lsketch.placement.refine import harms, refine
 from lsketch.placement.regroup import regroup
-from lsketch.placement.workers import Workers
 from lsketch.sketch.countsketch import CountSketch
-from lsketch.sketch.loss import proxy_loss
 from lsketch.threads import each
-from lsketch.training.hosting import own_arithmetic
-from lsketch.training.learner import ValueLearner, learner_of
+from lsketch.training.hosting import learner_of, own_arithmetic
+from lsketch.training.learner import ValueLearner
 from lsketch.training.processes import workers_of
 
 _REGROUP_MATRICES = 16
@@ -27,7 +22,6 @@ _FIRST_MOMENTS = ("exp_avg", "momentum_buffer", "grad_avg")
 _SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "sum")
 
 
-@dataclass(eq=False)
 class Refinement(Callback):
     """Before each epoch in a window, offers every row of S and R a better bin.
 
@@ -46,21 +40,27 @@ class Refinement(Callback):
             the cheapest pairs. Null never does.
     """
 
-    enabled: bool = True
-    start: float = 0.16
-    stop: float = 0.72
-    matrices: int = 32
-    damping: float = 0.4
-    regroup_every: int | None = 3
-
-    def __post_init__(self) -> None:
-        require_integer("refinement.matrices", self.matrices, 1)
-        if self.regroup_every is not None:
-            require_integer("refinement.regroup_every", self.regroup_every, 1)
-        if not 0 <= self.start <= self.stop <= 1:
-            raise InputError(f"Refinement needs 0 ≤ start ≤ stop ≤ 1, not start {self.start} and stop {self.stop}.")
-        if not 0 <= self.damping <= 100:
-            raise InputError(f"refinement.damping is {self.damping}; it must lie between 0 and 100.")
+    def __init__(
+        self,
+        enabled: bool = True,
+        start: float = 0.16,
+        stop: float = 0.72,
+        matrices: int = 32,
+        damping: float = 0.4,
+        regroup_every: int | None = 3,
+    ) -> None:
+        if not 0 <= start <= stop <= 1:
+            raise InputError(f"Refinement needs 0 ≤ start ≤ stop ≤ 1, not start {start} and stop {stop}.")
+        if not 0 <= damping <= 100:
+            raise InputError(f"refinement.damping is {damping}; it must lie between 0 and 100.")
+        if regroup_every is not None:
+            require_integer("refinement.regroup_every", regroup_every, 1)
+        self.enabled = enabled
+        self.start = start
+        self.stop = stop
+        self.matrices = require_integer("refinement.matrices", matrices, 1)
+        self.damping = damping
+        self.regroup_every = regroup_every
 
     def window(self, trainer: Trainer) -> range:
         """The epochs that begin with a round."""
@@ -68,6 +68,10 @@ class Refinement(Callback):
         if epochs is None or epochs < 0:
             raise InputError("Refinement is scheduled by shares of the epochs. Give the Trainer max_epochs.")
         return range(round(self.start * epochs), round(self.stop * epochs)) if self.enabled else range(0)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit" and self.enabled and learner_of(pl_module).uses_proxy_loss:
+            self.window(trainer)  # refuses an endless fit before the search
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         learner = learner_of(pl_module)
@@ -78,7 +82,7 @@ class Refinement(Callback):
         learner = learner_of(pl_module)
         is_on = self.enabled and learner.uses_proxy_loss
         moved = self._round(trainer, learner) if is_on and trainer.current_epoch in self.window(trainer) else 0
-        learner.record(every=int(is_on), rows_moved=float(moved))
+        learner.report("rows_moved", float(moved))
 
     @torch.no_grad()
     @own_arithmetic()
@@ -89,45 +93,28 @@ class Refinement(Callback):
         moved = 0
         rng = learner.rng("refinement", epoch)
         workers = workers_of(trainer)
-        examples = learner.data.draw(self.matrices, rng)
+        examples = [example.to(workers.device) for example in learner.data.draw(self.matrices, rng)]
         energies = [example.energy for example in examples]
         damping = self.damping * (window.index(epoch) / len(window)) ** 2
         regroups = epoch in window[: len(window) * 2 // 3 : self.regroup_every] if self.regroup_every else False
         for name, side in learner.sides():
             before = side.current.snapshot()
-            matrices = each(methodcaller("for_loss", name), examples)
+            matrices = each(methodcaller("for_loss", name), examples, threaded=workers.device.type == "cpu")
             after = before.normalised()
             if regroups:
                 after = regroup(after, matrices[:_REGROUP_MATRICES], energies, learner.rank, rng, workers)
             after = workers.agree(
                 refine(after, matrices, energies, learner.rank, rng, damping=damping, workers=workers)
             )
-            judges = list(zip(matrices, energies, strict=True))[:_JUDGING_MATRICES]
-            if _harms(before, after, judges, learner.rank, workers):
+            if harms(before, after, matrices[:_JUDGING_MATRICES], energies, learner.rank, workers):
                 continue
             side.current.assign(after.normalised())
+            side.current.sketch()  # checks the new positions, for which the next step would wait
             if state := trainer.optimizers[0].state.get(side.current.values):
                 scales = before.bin_scales()[before.positions] * after.bin_scales()[after.positions]
                 carry_moments(state, before, after, scales)
             moved += int((before.positions != after.positions).sum())
         return moved
-
-
-def _harms(
-    before: CountSketch, after: CountSketch, judges: Sequence[tuple[Matrix, float]], rank: int, workers: Workers
-) -> bool:
-    """Whether the training loss has risen on these matrices, each given with its squared norm. All processes agree.
-
-    A round follows a quadratic model of the loss, which fails where a few heavy rows have their bins to themselves.
-    """
-    sketches = [S.normalised().resident(workers.device) for S in (before, after)]
-
-    def rise(judge: tuple[Matrix, float]) -> Tensor:
-        A, squared_norm = judge
-        old, new = (proxy_loss(S, A.to(workers.device), rank, squared_norm).sqrt() for S in sketches)
-        return new - old
-
-    return workers.agree(float(workers.stack(rise, judges, ()).sum()) > 0)
 
 
 def carry_moments(state: dict[str, Tensor], before: CountSketch, after: CountSketch, scales: Tensor) -> None:

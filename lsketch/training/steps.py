@@ -1,4 +1,4 @@
-"""A batch's errors and gradients for every side, with a thread for each matrix and side."""
+"""A batch's errors and gradients for every side, with a thread for each matrix and side on the CPU."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,7 +7,6 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from lsketch.data.damping import DOMINANCE
 from lsketch.data.examples import Example
 from lsketch.errors import InputError
 from lsketch.evaluation.metrics import excess_error, loss_on
@@ -19,22 +18,24 @@ from lsketch.sketch.loss import error_and_slope, proxy_loss
 from lsketch.sketch.objective import Objective, is_proxy_loss
 from lsketch.solvers.multi_pass import multi_pass_svd
 from lsketch.threads import each
+from lsketch.training import batched
 
 Result = TypeVar("Result")
 Sides = Mapping[str, CountSketch]
 
 _THREADED_ENTRIES = 1 << 17  # the work on a smaller matrix is mostly the interpreter's, which threads cannot share
-# Below this share of the energy, the proxy loss has under three good digits in float32.
-_LEAST_PROXY_SHARE = DOMINANCE**-2
 
 
 def mean_error(sketches: Sides, batch: Sequence[Example], rank: int) -> Tensor:
-    """The loss's root, summed over the sides. Threads find its gradient, and autograd only passes that on."""
+    """The loss's root, summed over the sides. Its gradient has a closed form, which autograd only passes on."""
 
     def with_slope(S: CountSketch, side: str, example: Example) -> tuple[Tensor, Tensor]:
         return error_and_slope(S, example.for_loss(side), rank, example.energy, example.short(side))
 
-    results = _by_side(with_slope, sketches, [example.for_training() for example in batch])
+    if sketches["left"].values.is_cpu:
+        results = _by_side(with_slope, sketches, [example.for_training() for example in batch])
+    else:
+        results = batched.errors_and_gradients(sketches, batch, rank)
     terms = []
     for name, S in sketches.items():
         error, slope = (torch.stack(parts).sum(dim=0) for parts in zip(*results[name], strict=True))
@@ -47,8 +48,7 @@ def excess_errors(sketches: Sides, batch: Sequence[Example], rank: int) -> dict[
 
     def error(S: CountSketch, side: str, example: Example) -> float:
         optimum = example.optimum(rank)
-        has_stand_in = example.damping is not None or example.owner.is_complex
-        if not has_stand_in and optimum.residual >= _LEAST_PROXY_SHARE * optimum.energy:
+        if example.suits_proxy_loss(rank):
             return excess_error(float(proxy_loss(S, example.for_loss(side), rank, example.energy)), optimum)
         A = example.oriented(side)
         with torch.no_grad():
@@ -57,7 +57,9 @@ def excess_errors(sketches: Sides, batch: Sequence[Example], rank: int) -> dict[
         factors = Factors(*(part.to(in_precision(part.dtype, A.dtype.to_real())) for part in precise))
         return excess_error(squared_error(A, optimum.energy, factors), optimum)
 
-    return _by_side(error, sketches, batch)
+    if sketches["left"].values.is_cpu or not batched.can_measure(batch, rank):
+        return _by_side(error, sketches, batch)
+    return batched.excess_errors(sketches, batch, rank)
 
 
 def mean_loss(objective: Objective, S: CountSketch, batch: Sequence[Example], seed: int) -> Tensor:
