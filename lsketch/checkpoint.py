@@ -6,9 +6,10 @@ The entry "lsketch" holds the model and the format version. A training checkpoin
 import io
 import json
 import os
+import threading
 import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, cast
 
 import torch
 
@@ -25,7 +26,31 @@ FORMAT_VERSION = 4
 PCA_FILE = "pca.ckpt"  # among the results of `lsketch pca`
 MAX_SKETCH_ROWS = 10_000_000
 
+_loading = threading.Lock()  # torch's list of safe names belongs to the process
+
 FilePath = str | os.PathLike[str]
+
+
+class Info(TypedDict, total=False):
+    """How a model was made, in plain values. docs/files.md explains each key."""
+
+    solver: str
+    fill: float | str | None
+    is_complex: bool
+    validation: dict[str, float] | None
+    two_level_validation: dict[str, float] | None
+    one_pass_validation: dict[str, float]
+    accumulator: dict[str, float]
+    history: list[float]
+    train_seconds: float
+    stopped_early: bool
+    objective: str | None
+    model: dict[str, Any]
+    recipe: dict[str, Any]
+    evaluation: dict[str, Any]
+    definition: dict[str, Any] | None
+    data: dict[str, Any]
+    data_digest: str
 
 
 class Record(NamedTuple):
@@ -34,7 +59,7 @@ class Record(NamedTuple):
     sketches: Sketches
     rank: int
     seed: int
-    info: dict[str, Any]
+    info: Info
 
 
 def encode(record: Record) -> dict[str, Any]:
@@ -60,7 +85,7 @@ def decode(content: dict[str, Any], path: FilePath) -> Record:
         sketches = Sketches(**{name: decode_sketch(fields) for name, fields in entry["sketches"].items()})
         rank = require_integer("rank", entry["rank"], 1, min(sketches.shape))
         seed = entry["seed"]
-        return Record(sketches, rank, require_integer("seed", seed, 0), dict(json.loads(entry["info"])))
+        return Record(sketches, rank, require_integer("seed", seed, 0), cast(Info, dict(json.loads(entry["info"]))))
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise CheckpointError(f"{path} is damaged ({error}). Restore it from a copy, or train again.") from error
 
@@ -96,6 +121,16 @@ def read(path: FilePath) -> dict[str, Any]:
     return from_bytes(stored, path)
 
 
+class _Unloaded:
+    """Stands in for any class or function that a file names, as Lightning's entries may for a DataModule's Path."""
+
+    def __init__(self, *arguments: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
 def from_bytes(data: bytes, path: FilePath) -> dict[str, Any]:
     foreign = CheckpointError(f"{path} is not an lsketch checkpoint. Give a run's best.ckpt or a file from model.save.")
     stored = io.BytesIO(data)
@@ -113,7 +148,9 @@ def from_bytes(data: bytes, path: FilePath) -> dict[str, Any]:
         raise foreign
     try:
         stored.seek(0)
-        with ignoring_warnings():
+        stand_ins: Any = [(_Unloaded, name) for name in torch.serialization.get_unsafe_globals_in_checkpoint(stored)]
+        stored.seek(0)
+        with ignoring_warnings(), _loading, torch.serialization.safe_globals(stand_ins):
             content = torch.load(stored, map_location="cpu", weights_only=True)
     except Exception as error:
         raise CheckpointError(f"{foreign} It holds more than tensors and plain values, and was not loaded.") from error

@@ -45,8 +45,9 @@ class SketchModel:
     failed_checks = 0
     _prepared: Solvers | None = None
 
-    def __init__(self, sketches: Sketches, rank: int, seed: int = 0, info: dict[str, Any] | None = None) -> None:
-        self.sketches, self.rank, self.seed, self.info = sketches, rank, seed, info or {}
+    def __init__(self, sketches: Sketches, rank: int, seed: int = 0, info: checkpoint.Info | None = None) -> None:
+        self.sketches, self.rank, self.seed = sketches, rank, seed
+        self.info: checkpoint.Info = info or {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_prepared": None}

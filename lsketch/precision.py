@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+HALVES = (torch.float16, torch.bfloat16)
 _LOWERED = ("tf32", "bf16")
 # From torch 2.9 on, cuBLAS and oneDNN each have a setting of their own, beside the overall one.
 _BACKENDS = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul] if torch.__version__ >= "2.9" else []  # type: ignore[attr-defined]

@@ -1,41 +1,47 @@
-"""Somebody else's DataModule or DataLoaders, as the matrices and the split that the search and validation need."""
+"""Somebody else's DataModule or DataLoaders: their batches as examples, and a copy for the stages to draw from."""
 
 import contextlib
+import itertools
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, Trainer
+from pytorch_lightning.trainer.states import RunningStage
+from pytorch_lightning.utilities import CombinedLoader
 from pytorch_lightning.utilities.model_helpers import is_overridden
 from pytorch_lightning.utilities.seed import isolate_rng
-from torch.utils.data import (
-    DataLoader,
-    DistributedSampler,
-    IterableDataset,
-    RandomSampler,
-    WeightedRandomSampler,
-    default_collate,
-)
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, RandomSampler
 
 from lsketch.data.base import MatrixData
-from lsketch.data.examples import Example
-from lsketch.data.memory import is_steady
+from lsketch.data.examples import Example, Examples
 from lsketch.data.split import Parts
+from lsketch.data.spool import spooled
 from lsketch.errors import InputError
-from lsketch.formats.collection import Collection
-from lsketch.operators.foreign import LazyStack, own_copy
+from lsketch.formats.collection import Collection, as_array
+from lsketch.operators.convert import as_matrix
+from lsketch.operators.foreign import own_copy
+from lsketch.operators.missing import Fill
+from lsketch.precision import HALVES
 
-# A loader that has no index may never end. This much of it is copied.
-MOST_COPIED = 4096
-_MOST_COPIED_ENTRIES = 1 << 29
+MOST_UNINDEXED = 4096  # matrices of a loader that has no index, and may never end
+# Of each part of a Trainer's data, the stages get about so many entries, in this range of matrices.
+_SAMPLED_ENTRIES = 1 << 26
+LEAST_SAMPLED, MOST_SAMPLED = 16, 256
+_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
-Transform = Callable[[Any], Any]
 
-
-def matrices_in(batch: Any) -> list[Any]:
-    """The matrices of a loader's batch, without their labels."""
+def matrices_in(batch: Any, loaders: Any = None) -> list[Any]:
+    """Take the matrices out of a batch, without their labels. A list or a dict of `loaders` gives a batch of each."""
+    if batch is None:  # of a loader that has ended before the others
+        return []
+    if isinstance(loaders, Mapping) and isinstance(batch, Mapping) and batch.keys() == loaders.keys():
+        return [matrix for key in loaders for matrix in matrices_in(batch[key], loaders[key])]
+    if isinstance(loaders, list | tuple) and isinstance(batch, list | tuple) and len(batch) == len(loaders):
+        return [matrix for pair in zip(batch, loaders, strict=True) for matrix in matrices_in(*pair)]
     if isinstance(batch, Example):
         return [batch.owner.collection[batch.index]]
     if isinstance(batch, Mapping):
@@ -59,56 +65,89 @@ def matrices_in(batch: Any) -> list[Any]:
     raise InputError(f"A loader's batch {found}. It must be a matrix, a stack or a list of them, or (stack, labels).")
 
 
+def _is_examples(batch: Any) -> bool:
+    return isinstance(batch, list) and all(isinstance(item, Example) for item in batch)
+
+
+def examples_in(batch: Any, loaders: Any, trainer: Trainer, known: MatrixData | None) -> list[Example]:
+    """Check and scale a batch. Matrices that are among the `known` ones have their exact optimum already."""
+    if _is_examples(batch):
+        return batch
+    matrices = matrices_in(batch, loaders)
+    _refuse_rounded(matrices[0], trainer)
+    collection = Collection(matrices, [str(at) for at in range(len(matrices))], "a loader's batch")
+    if isinstance(known, LoaderData):
+        places = [known.validation_places.get(collection.digest(at), -1) for at in range(len(matrices))]
+        if min(places) >= 0:
+            return known.examples.__getitems__(places)
+    examples = Examples(collection)
+    examples.stand_in_entries = 0  # one use would not repay them
+    return examples.__getitems__(range(len(matrices)))
+
+
+def to_predict(batch: Any, trainer: Trainer, fill: Fill) -> Any:
+    """Give a DataModule's matrix in its own scale, or a DataLoader's batch without its labels."""
+    if _is_examples(batch):
+        return as_matrix(batch[0].owner.collection[batch[0].index], fill=fill).to(trainer.strategy.root_device)
+    dimensions = [getattr(part, "ndim", 0) for part in batch] if isinstance(batch, list | tuple) else []
+    batch = batch[0] if dimensions and dimensions[0] >= 2 and set(dimensions) != {2} else batch
+    _refuse_rounded(batch, trainer)
+    return matrices_in(batch) if isinstance(batch, Mapping) or getattr(batch, "ndim", 0) == 4 else batch
+
+
+def _refuse_rounded(matrix: Any, trainer: Trainer) -> None:
+    if trainer.precision in ("16-true", "bf16-true") and getattr(matrix, "dtype", None) in HALVES:
+        raise InputError(
+            f"With precision={trainer.precision!r} the Trainer rounds a DataLoader's matrices on their way. "
+            "Give it datamodule=lsketch.MemoryData(matrices), or another precision."
+        )
+
+
 class LoaderData(MatrixData):
-    """The matrices of the training, the validation and the test loaders, counted in that order.
+    """The matrices of the training, the validation and the test loaders, counted in that order."""
 
-    Args:
-        loaders: those three. Each may be None, or several.
-        source: what they come from, in words.
-        owner: the DataModule, whose batch hooks are applied.
-    """
-
-    def __init__(self, loaders: Sequence[Any], source: str, owner: LightningDataModule | None = None) -> None:
+    def __init__(self, parts: Sequence[Sequence[Any]], source: str) -> None:
         super().__init__()
-        self.is_split_by_user = True
-        self._source = source
-        self._notes: list[str] = []
-        with isolate_rng():
-            parts = [[self._open(loader, _hooks_of(owner)) for loader in _each(given)] for given in loaders]
-        if not any(map(len, parts[0])):
+        if not len(parts[0]):
             raise InputError(f"No training matrices come from {source}. Give a training loader that is not empty.")
-        self._matrices = _Joined([stack for part in parts for stack in part])
-        ends = np.cumsum([0, *(sum(map(len, part)) for part in parts)])
-        self.parts = Parts(*(list(range(start, stop)) for start, stop in zip(ends, ends[1:], strict=False)))
-
-    def read(self) -> Collection:
+        self.is_split_by_user = True
+        ends = np.cumsum([0, *map(len, parts)])
+        self.parts = Parts(*(list(range(start, stop)) for start, stop in itertools.pairwise(ends)))
         names = [f"{name} {at}" for name, part in self.parts._asdict().items() for at in range(len(part))]
-        return Collection(self._matrices, names, self._source, notes=self._notes, lazy=True)
+        self.collection = Collection([matrix for part in parts for matrix in part], names, source)
 
-    def _open(self, loader: Any, transform: Transform) -> Sequence[Any]:
-        """By index where each item is one matrix that comes back the same. Otherwise what it yields is copied."""
-        is_indexed = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
-        if not is_indexed:
-            return self._copied(matrices_in(transform(batch)) for batch in loader)
-        items = _Items(loader, transform)
-        if len(items) and len(items.matrices(0)) == 1 and is_steady(stack := LazyStack(items)):
-            return stack
-        return self._copied(map(items.matrices, range(len(items))))
+    @cached_property
+    def validation_places(self) -> dict[bytes, int]:
+        return {self.collection.digest(index): index for index in self.validation}
 
-    def _copied(self, batches: Iterable[list[Any]]) -> list[Any]:
-        copies: list[Any] = []
-        entries = 0
-        for matrix in (matrix for batch in batches for matrix in batch):
-            if len(copies) == MOST_COPIED or entries > _MOST_COPIED_ENTRIES:
-                self._notes.append(f"Took only the first {len(copies):,} matrices of a loader that has no index.")
-                break
-            copies.append(own_copy(matrix, len(copies)))
-            entries += _stored_entries(copies[-1])
-        return copies
+
+def data_of(trainer: Trainer) -> MatrixData:
+    """Give the Trainer's MatrixData, or a sample of what its loaders hand over, which is the same in every process."""
+    module = getattr(trainer, "datamodule", None)
+    if isinstance(module, MatrixData):
+        return module
+    trainer.fit_loop.setup_data()  # Lightning would open the loaders only after the search
+    if trainer.enable_validation:
+        trainer.fit_loop.epoch_loop.val_loop.setup_data()
+    owners = [owner for owner in (module, trainer.lightning_module) if owner is not None]
+    parts = []
+    with isolate_rng():
+        for stage, loaders in (("train", trainer.train_dataloader), ("validate", trainer.val_dataloaders)):
+            first = next(_handed_over(loaders, trainer, owners, stage, 1), None)
+            most = int(np.clip(_SAMPLED_ENTRIES // max(getattr(first, "size", 1), 1), LEAST_SAMPLED, MOST_SAMPLED))
+            parts.append(list(_handed_over(loaders, trainer, owners, stage, most)))
+            if not all(map(_has_more, _flattened(loaders))):
+                raise InputError(
+                    f"A loader to {stage} on is empty, or can be read only once, where the search reads it too. "
+                    "Give a list, an iterable that starts anew, or datamodule=lsketch.MemoryData(matrices)."
+                )
+    return LoaderData(
+        [*trainer.strategy.broadcast(parts), []], type(module).__name__ if module else "the given loaders"
+    )
 
 
 def loaded(make: Callable[[], LightningDataModule], source: str, seed: int, trainer: Trainer) -> MatrixData:
-    """A DataModule set up for a `trainer` of one process, with all three parts.
+    """Set a DataModule up for a `trainer` of one process, and copy all three of its parts to a mapped file.
 
     The global generators are seeded before each call, so that every process and every stage draws the same split.
     """
@@ -119,13 +158,15 @@ def loaded(make: Callable[[], LightningDataModule], source: str, seed: int, trai
             return module
     module.trainer = trainer
     module.prepare_data()
-    loaders = []
-    for stage, hooks in {"fit": ["train_dataloader", "val_dataloader"], "test": ["test_dataloader"]}.items():
+    parts = []
+    stages = {"fit": {"train": "train_dataloader", "validate": "val_dataloader"}, "test": {"test": "test_dataloader"}}
+    for name, hooks in stages.items():
         with _seeded(seed + 1):
-            module.setup(stage)
-            loaders += [getattr(module, hook)() if is_overridden(hook, module) else None for hook in hooks]
-    with _seeded(seed + 2):
-        data = LoaderData(loaders, source, module)
+            module.setup(name)
+            loaders = {stage: getattr(module, hook)() for stage, hook in hooks.items() if is_overridden(hook, module)}
+        with _seeded(seed + 2):
+            parts += [_spooled(_handed_over(loaders.get(stage), trainer, [module], stage)) for stage in hooks]
+    data = LoaderData(parts, source)
     seen = {data.collection.digest(index) for index in data.parts.train + data.parts.val}
     if repeated := sum(data.collection.digest(index) in seen for index in data.parts.test):
         data.collection.notes.append(
@@ -133,6 +174,19 @@ def loaded(make: Callable[[], LightningDataModule], source: str, seed: int, trai
             "setup splits the data anew for each stage, give it a generator with a fixed seed."
         )
     return data
+
+
+def _spooled(matrices: Iterator[Any]) -> Any:
+    first = list(itertools.islice(matrices, 1))
+    if not (first and isinstance(first[0], np.ndarray)):
+        return [*first, *matrices]
+    return spooled(_of_shape(A, first[0].shape)[None] for A in itertools.chain(first, matrices))
+
+
+def _of_shape(A: Any, shape: tuple[int, ...]) -> Any:
+    if A.shape != shape:
+        raise InputError(f"A loader gives matrices of shape {shape} and of {A.shape}. Crop, pad or resize them to one.")
+    return A
 
 
 @contextlib.contextmanager
@@ -143,76 +197,69 @@ def _seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def _each(loaders: Any) -> list[Any]:
-    """Lightning also takes a list or a dict of loaders."""
-    several = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
-    if isinstance(several, list | tuple) and all(isinstance(loader, DataLoader) for loader in several):
-        return list(several)
-    return [] if loaders is None else [loaders]
+def _flattened(loaders: Any) -> list[Any]:
+    return [] if loaders is None else CombinedLoader(loaders).flattened
 
 
-def _hooks_of(module: LightningDataModule | None) -> Transform:
-    if module is None:
-        return lambda batch: batch
-    return lambda batch: module.on_after_batch_transfer(module.on_before_batch_transfer(batch, 0), 0)
+def _has_more(loader: Iterable[Any]) -> bool:
+    return _is_indexed(loader) or next(iter(loader), None) is not None
 
 
-def _stored_entries(A: Any) -> int:
-    if isinstance(A, torch.Tensor):
-        return A.numel() if A.layout == torch.strided else A._nnz()
-    return int(A.size)
+def _is_indexed(loader: Any) -> bool:
+    return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
 
 
-class _Items:
-    """The items that a DataLoader's sampler can draw, in the dataset's order and each as a batch of its own."""
+def _handed_over(
+    loaders: Any, trainer: Trainer, owners: list[Any], stage: str, most: int | None = None
+) -> Iterator[Any]:
+    """Yield copies of at most so many matrices of each loader, after the hooks of the first owner that has them."""
+    loaders = loaders.iterables if isinstance(loaders, CombinedLoader) else loaders
+    each = [_in_order(loader, most) for loader in _flattened(loaders)]
+    hooks = [getattr(next((own for own in owners if is_overridden(name, own)), owners[0]), name) for name in _HOOKS]
+    structure = None
+    if stage == "train" and each and any(is_overridden(name, own) for name in _HOOKS[::2] for own in owners):
+        combined = CombinedLoader(loaders, "max_size_cycle")  # training hooks get a batch of every loader at once
+        combined.flattened = each
+        each, structure = [(batch for batch, _, _ in combined)], loaders
+    before, transfer, after = hooks
 
-    def __init__(self, loader: DataLoader, transform: Transform) -> None:
-        self._loader = loader
-        self._transform = transform
-        self._indices = _support(loader.batch_sampler or loader.sampler, loader.dataset)
+    def matrices_of(batch: Any, index: int) -> list[Any]:
+        earlier, trainer.state.stage = trainer.state.stage, RunningStage(stage)
+        try:
+            batch = after(transfer(before(batch, index), trainer.strategy.root_device, index), index)
+        finally:
+            trainer.state.stage = earlier
+        return matrices_in(batch, structure)
 
-    def __len__(self) -> int:
-        return len(self._indices)
+    for index, loader in enumerate(each):
+        matrices = (A for batch in loader for A in matrices_of(batch, index))
+        limit = most or (None if all(map(_is_indexed, _flattened(loaders))) else MOST_UNINDEXED)
+        for at, A in enumerate(itertools.islice(matrices, limit)):
+            yield as_array(own_copy(A, at))
 
-    def __getitem__(self, at: int) -> Any:
-        matrices = self.matrices(at)
-        if len(matrices) != 1:
-            raise InputError(f"A Dataset's first item is one matrix, and item {at} has {len(matrices)}. Give one each.")
-        return matrices[0]
 
-    def matrices(self, at: int) -> list[Any]:
-        loader = self._loader
-        item = loader.dataset[self._indices[at]]
-        if loader.batch_sampler is None:
-            return matrices_in(self._transform(loader.collate_fn(item)))
-        matrices = matrices_in(self._transform(loader.collate_fn([item])))
-        if loader.collate_fn is default_collate and matrices[0].shape[0] == 1:
-            raise InputError(f"The Dataset's items are vectors of length {matrices[0].shape[1]}. Make each a matrix.")
-        return matrices
+def _in_order(loader: Any, most: int | None) -> Any:
+    """Make a loader of the items that this one's sampler can draw, in the dataset's order and spread over all of it."""
+    if not _is_indexed(loader):
+        return loader
+    indices = _support(loader.batch_sampler or loader.sampler, loader.dataset)
+    if most and len(indices) > most:
+        indices = [indices[at * len(indices) // most] for at in range(most)]
+    if indices and loader.batch_size and getattr(loader.dataset[indices[0]], "ndim", 2) == 1:
+        raise InputError("The Dataset's items are vectors. Make each a matrix.")
+    batch_size = None if loader.batch_sampler is None else loader.batch_size or 1
+    return DataLoader(loader.dataset, batch_size, sampler=indices, collate_fn=loader.collate_fn)
 
 
 def _support(sampler: Any, dataset: Any) -> Sequence[Any]:
     """A sampler may be what splits a dataset, so only its own indices count."""
-    if type(sampler) is torch.utils.data.BatchSampler:
+    if type(sampler) is BatchSampler:
         return _support(sampler.sampler, dataset)
-    if isinstance(sampler, WeightedRandomSampler):
+    if isinstance(sampler, torch.utils.data.WeightedRandomSampler):
         return sampler.weights.nonzero()[:, 0].tolist()
+    if isinstance(sampler, DistributedSampler) and sampler.dataset is not dataset:  # Lightning wraps other samplers
+        return _support(list(sampler.dataset), dataset)  # type: ignore[call-overload]
     if not hasattr(sampler, "indices") and isinstance(sampler, RandomSampler | DistributedSampler):
         return range(len(getattr(sampler, "data_source", dataset)))
     drawn = getattr(sampler, "indices", sampler)
     return sorted({int(index) for entry in drawn for index in np.ravel(entry)})
-
-
-class _Joined(Sequence[Any]):
-    def __init__(self, stacks: list[Sequence[Any]]) -> None:
-        self._places = [(stack, at) for stack in stacks for at in range(len(stack))]
-
-    def __len__(self) -> int:
-        return len(self._places)
-
-    def __iter__(self) -> Iterator[Any]:
-        return (stack[at] for stack, at in self._places)
-
-    def __getitem__(self, index: Any) -> Any:
-        stack, at = self._places[index]
-        return stack[at]

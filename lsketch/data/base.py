@@ -14,8 +14,11 @@ from lsketch.data.cache import read_whole
 from lsketch.data.examples import Example, Examples
 from lsketch.data.loading import Sampling, sharded_loader, training_loader
 from lsketch.data.split import MAX_VALIDATION, TEST_FRACTION, VAL_FRACTION, Parts, split_indices
+from lsketch.errors import InputError
 from lsketch.formats.collection import Collection, Filler
 from lsketch.formats.kinds.base import Decoder, Reader
+
+_SAMPLING_OPTIONS = {"steps": "steps_per_epoch", "batch_size": "batch_size", "seed": "seed"}
 
 
 @dataclass(eq=False, kw_only=True)
@@ -43,7 +46,6 @@ class MatrixData(Reader, LightningDataModule):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.sampling = Sampling()
         self.is_split_by_user = False  # then `split` and the fractions do not apply
         self._filler = Filler(self.fill)
 
@@ -102,25 +104,43 @@ class MatrixData(Reader, LightningDataModule):
     def fingerprint(self) -> str | None:
         return self.collection.fingerprint()
 
+    def digest(self) -> str:
+        """Tell these matrices and their validation part from others, also where there are no files."""
+        return f"{self.fingerprint or self.collection.fingerprint()} {self.validation}"
+
+    def require_described_by(self, stored: dict[str, Any]) -> None:
+        """Refuse to resume a run on other matrices, or with another split."""
+        if self.fingerprint not in (None, stored.get("fingerprint")):
+            raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
+        if (split := stored.get("options", {}).get("split", self.split)) != self.split:
+            raise InputError(f"The checkpoint was trained with split={split!r}. Give the DataModule that split too.")
+
     def setup(self, stage: str) -> None:
         """Read and check the data now, so that a fault shows before any work starts."""
         _ = self.parts, self.examples
 
     def train_dataloader(self) -> DataLoader:
         """In the batches that the Trainer's learner asks for."""
-        sampling = getattr(self.trainer and self.trainer.lightning_module, "sampling", self.sampling)
+        options = getattr(self.trainer and self.trainer.lightning_module, "hparams", {})
+        sampling = Sampling(**{name: options[key] for name, key in _SAMPLING_OPTIONS.items() if key in options})
         return training_loader(self.examples, self.parts.train, sampling, *self._rank_and_world())
 
     def val_dataloader(self) -> DataLoader:
-        return sharded_loader(self.examples, self.validation, *self._rank_and_world())
+        return self._in_order(self.validation, self.trainer and self.trainer.limit_val_batches)
 
     def test_dataloader(self) -> DataLoader:
-        return sharded_loader(self.examples, self.parts.test, *self._rank_and_world())
+        return self._in_order(self.parts.test, self.trainer and self.trainer.limit_test_batches)
 
     def predict_dataloader(self) -> DataLoader:
         """Every matrix, one to a batch. Under DDP, process r gets matrices r, r + world, and so on."""
         rank, world = self._rank_and_world()
-        return sharded_loader(self.examples, list(range(len(self.examples)))[rank::world], 0, 1)
+        return sharded_loader(self.examples, list(range(len(self.examples)))[rank::world], 1, 0, 1)
+
+    def _in_order(self, indices: list[int], limit: Any) -> DataLoader:
+        """A Trainer that limits the batches gets single matrices to count."""
+        is_whole = isinstance(limit, float) and limit == 1
+        batch_size = min(self.examples.most_held, MAX_VALIDATION) if is_whole else 1
+        return sharded_loader(self.examples, indices, batch_size, *self._rank_and_world())
 
     def _rank_and_world(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

@@ -1,13 +1,13 @@
 """Batches for training and evaluation, divided between processes without repeating or padding a matrix."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from lsketch.data.examples import Example, Examples
 from lsketch.errors import require_integer
@@ -29,72 +29,57 @@ class Sampling:
         require_integer("steps_per_epoch", self.steps, 1, _MAX_DRAWS // self.batch_size, " at this batch_size")
 
 
-class _OwnShare(DistributedSampler[Any]):
-    """A sampler that has divided the matrices itself. Being of this type, it is not replaced by Lightning's."""
+class _Steps(DistributedSampler[int]):
+    """Counts an epoch's batches, on from the earlier epochs'. Being of this type, it is not replaced by Lightning's."""
 
-    def __init__(self) -> None:
-        self.epoch = 0
-
-
-class _InOrder(_OwnShare):
     def __init__(self, count: int) -> None:
-        super().__init__()
         self.count = count
+        self.epoch = 0
 
     def __len__(self) -> int:
         return self.count
 
     def __iter__(self) -> Iterator[int]:
-        return iter(range(self.count))
-
-
-class _Batches(torch.utils.data.Dataset):
-    def __init__(self, examples: Examples, batches: list[list[int]]) -> None:
-        self.examples = examples
-        self.batches = batches
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __getitem__(self, at: int) -> list[Example]:
-        return [self.examples[index] for index in self.batches[at]]
-
-
-class EpochSampler(_OwnShare):
-    """This process's part of each batch. The order depends only on the seed and the epoch, so a resume repeats it."""
-
-    def __init__(self, indices: list[int], sampling: Sampling, rank: int, world: int) -> None:
-        super().__init__()
-        self.indices = indices
-        self.sampling = sampling
-        self.rank = rank
-        self.world = world
-        self.per_process = math.ceil(sampling.batch_size / world)
-
-    def __len__(self) -> int:
-        return self.sampling.steps * self.per_process
-
-    def __iter__(self) -> Iterator[int]:
         # A generator, so that the epoch is read late: Lightning makes a resumed run's iterator before it sets that.
-        rng = np.random.default_rng([self.sampling.seed, self.epoch, *b"batches"])
-        count = len(self) * self.world
-        shuffles = [rng.permutation(self.indices) for _ in range(math.ceil(count / len(self.indices)))]
-        yield from np.concatenate(shuffles)[self.rank : count : self.world].tolist()
+        yield from range(self.epoch * self.count, (self.epoch + 1) * self.count)
+
+
+@dataclass
+class _Batches(Dataset[list[Example]]):
+    examples: Examples
+    indices_at: Callable[[int], list[int]]
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, step: int) -> list[Example]:
+        return self.examples.__getitems__(self.indices_at(step))
 
 
 def training_loader(examples: Examples, indices: list[int], sampling: Sampling, rank: int, world: int) -> DataLoader:
-    sampler = EpochSampler(indices, sampling, rank, world)
-    return DataLoader(examples, sampler.per_process, sampler=sampler, collate_fn=list, generator=_private_generator())
+    """Load this process's part of each batch. It depends only on the seed and the step, so a resume repeats it."""
+    count = sampling.steps * math.ceil(sampling.batch_size / world) * world
+
+    @lru_cache(maxsize=1)
+    def batches(epoch: int) -> np.ndarray:
+        rng = np.random.default_rng([sampling.seed, epoch, *b"batches"])
+        shuffles = [rng.permutation(indices) for _ in range(math.ceil(count / len(indices)))]
+        return np.concatenate(shuffles)[rank:count:world].reshape(sampling.steps, -1)
+
+    def indices_at(step: int) -> list[int]:
+        return batches(step // sampling.steps)[step % sampling.steps].tolist()
+
+    return _loader(_Batches(examples, indices_at, len(indices)), sampling.steps)  # the Tuner stops at that batch size
 
 
-def sharded_loader(examples: Examples, indices: list[int], rank: int, world: int) -> DataLoader:
-    """One matrix a batch. Every process gets equally many batches, some of them empty, so that means are unbiased."""
-    batches = [indices[at : at + 1] for at in range(rank, math.ceil(len(indices) / world) * world, world)]
-    dataset = _Batches(examples, batches)
-    sampler = _InOrder(len(batches))
-    return DataLoader(dataset, None, sampler=sampler, collate_fn=list, generator=_private_generator())
+def sharded_loader(examples: Examples, indices: list[int], batch_size: int, rank: int, world: int) -> DataLoader:
+    """Load each matrix once. Every process gets equally many batches, of which the last may be empty."""
+    size = batch_size * world
+    batches = [indices[start + rank : start + size : world] for start in range(0, len(indices), size)]
+    return _loader(_Batches(examples, lambda step: batches[step % len(batches)], len(batches)), len(batches))
 
 
-def _private_generator() -> torch.Generator:
+def _loader(batches: _Batches, steps: int) -> DataLoader:
     """Without its own generator a DataLoader draws a worker seed from the caller's random state."""
-    return torch.Generator(device="cpu")
+    return DataLoader(batches, None, sampler=_Steps(steps), collate_fn=list, generator=torch.Generator("cpu"))

@@ -70,13 +70,13 @@ class Collection:
         return self._feed(hashlib.sha256(), index).digest()
 
     def _feed(self, digest: Any, index: int) -> Any:
-        matrix = _as_array(checked(self[index], f"Matrix {self.names[index]} of {self.source}"))
+        matrix = as_array(checked(self[index], f"Matrix {self.names[index]} of {self.source}"))
         for part in scipy.sparse.find(matrix) if scipy.sparse.issparse(matrix) else (matrix,):
             digest.update(np.ascontiguousarray(part).data)
         return digest
 
 
-def _as_array(A: Any) -> Any:
+def as_array(A: Any) -> Any:
     if not isinstance(A, Tensor):
         return A
     matrix = as_matrix(A)

@@ -173,7 +173,7 @@ class Stream:
         if self._model and self._model.sketch_size >= k:
             sketches, options = self._model.sketches, self._model.info.get("model", {})
             options = {**options, "rank": k, "coarse_size": max(C.shape[0], sketches.S.shape[0])}
-            info: dict[str, Any] = {**self._model.info, "two_level_validation": None, "model": options}
+            info = self._model.info | {"two_level_validation": None, "model": options}
         else:
             right = as_reals(state.basis[:, :k]).float().cpu()
             S = cluster_placement(vectors * weights.sqrt(), 2 * k, rng) if state.shape[0] > 2 * k else None
@@ -181,9 +181,8 @@ class Stream:
             S, R = (side or CountSketch.pooled(2 * k, n) for side, n in zip((S, R), state.shape, strict=True))
             sketches = Sketches(S, R, cluster_rows(vectors, 20 * k, rng))
             info = {"model": {"coarse_size": coarse_size}}
-        return SketchModel(
-            replace(sketches, C=C, G=G), k, self.seed, {**info, "solver": "two_level", "fill": self.fill}
-        )
+        info = info | {"solver": "two_level", "fill": self.fill}
+        return SketchModel(replace(sketches, C=C, G=G), k, self.seed, info)
 
     def save(self, path: checkpoint.FilePath) -> None:
         """Write the state for `Stream.load`. If writing fails, a file already at `path` stays as it was."""

@@ -1,42 +1,41 @@
 """The paper's second stage: learning a sketch's values by gradient descent on the proxy loss."""
 
+import json
 import math
+import os
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, Literal
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal, Self
 
+import numpy as np
 import torch
-from pytorch_lightning import LightningModule
+from pytorch_lightning import Callback, LightningModule
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
-from pytorch_lightning.utilities.types import LRSchedulerConfig
 from torch import Tensor
+from torchmetrics import MeanMetric, Metric
 
+from lsketch import checkpoint
+from lsketch.checkpoint import Info
+from lsketch.data.adapter import data_of, examples_in, to_predict
 from lsketch.data.base import MatrixData
 from lsketch.data.examples import Example
-from lsketch.data.loading import Sampling
-from lsketch.errors import InputError, warn_caller
+from lsketch.errors import CheckpointError, InputError, warn_caller
 from lsketch.evaluation.stopwatch import Stopwatch
+from lsketch.model import SketchModel
 from lsketch.sketch.objective import Objective, ProxyLoss, is_proxy_loss
-from lsketch.training.hosting import (
-    examples_in,
-    is_examples,
-    log_curve,
-    log_metrics,
-    own_arithmetic,
-    to_predict,
-    training_data,
-)
-from lsketch.training.measurement import Measurement
-from lsketch.training.options import DEFAULT_RATE, check_parts, checked_options
+from lsketch.training.hosting import OWN_LABEL, log_curve, logs_by_method, own_arithmetic, without_halving
+from lsketch.training.options import DEFAULT_RATE, checked_options
 from lsketch.training.processes import require_float64, workers_of
 from lsketch.training.schedule import cosine_restarts, scheduled
-from lsketch.training.sizing import Budget, Candidates, OnePassValidation, four
-from lsketch.training.state import OWN_LABEL, LearnerState
-from lsketch.training.steps import Sides, mean_error, mean_loss, validation_errors
+from lsketch.training.sizing import Sizes, first_sizes
+from lsketch.training.stages import further_stages
+from lsketch.training.state import LearnedSide, SketchState, migrate
+from lsketch.training.steps import mean_error, mean_loss
+from lsketch.training.validation import Validation
 
 
-class ValueLearner(LearnerState):
+class ValueLearner(LightningModule):
     """Learns the values of S and R, and keeps for each the sketch with the lowest validation error.
 
     The positions are random unless a `PositionSearch` places them, so on its own this is the IVY19 method.
@@ -52,8 +51,8 @@ class ValueLearner(LearnerState):
         core_size: Rows of V, the one-pass solver's core sketch. Null is 10 times the sketch size.
         core_columns: Rows of W, which sketches the core's columns as in the paper. Null keeps them all, which is more
             accurate and no slower.
-        seed: Seeds every random choice.
-        shape: (n, d) of the matrices. Null takes it from the DataModule.
+        seed: Seeds every random choice. Null is that of `seed_everything`, or else 0.
+        shape: (n, d) of the matrices. Null takes it from the data.
         coarse_size: M, the rows of the two-level solver's large sketch C. More is slower and more accurate. Null is 12
             times the sketch size.
         objective: An `Objective`. Null is the paper's proxy loss. With another, only S is learned.
@@ -63,12 +62,12 @@ class ValueLearner(LearnerState):
             and validation chooses those of sketch_size, core_size and core_columns that are null.
 
     Attributes:
-        data: while fitting, the Trainer's matrices and their split.
+        info: the record that the model and its checkpoints carry.
         label: the method's name in logs.
+        restarts: the epochs at which the cosine starts over. `Refinement` sets them.
+        has_new_data: whether this fit goes on from one on other matrices.
+        improved: whether the last validation kept a new sketch.
     """
-
-    data: MatrixData
-    _measurements: dict[int, Measurement]
 
     def __init__(
         self,
@@ -80,7 +79,7 @@ class ValueLearner(LearnerState):
         steps_per_epoch: int = 12,
         core_size: int | None = None,
         core_columns: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         shape: Sequence[int] | None = None,
         coarse_size: int | None = None,
         *,
@@ -89,6 +88,9 @@ class ValueLearner(LearnerState):
         lr_scheduler: LRSchedulerCallable | None = None,
         accumulator_size: float | None = None,
     ) -> None:
+        super().__init__()
+        self.save_hyperparameters(ignore=["objective", "optimizer", "lr_scheduler"])
+        self._is_seeded = seed is not None
         options = checked_options(
             rank=rank,
             sketch_size=sketch_size,
@@ -99,81 +101,107 @@ class ValueLearner(LearnerState):
             core_size=core_size,
             core_columns=core_columns,
             coarse_size=coarse_size,
-            seed=seed,
+            seed=int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed,
             accumulator_size=accumulator_size,
+            objective=objective,
+            optimizer=optimizer,
+            lr_scheduler=lr_scheduler,
         )
-        check_parts(objective, optimizer, lr_scheduler, learning_rate)
+        self.hparams.update(options)
+        self._option_names = list(options)
+        self.objective = objective or ProxyLoss(self.rank)
+        self.uses_proxy_loss = is_proxy_loss(objective, self.rank)
+        self.make_optimizer = optimizer
+        self.make_scheduler = lr_scheduler
         self._skipped: list[str] = []
-        if options["sides"] == "both" and not is_proxy_loss(objective, rank):
-            if accumulator_size is not None:
-                raise InputError(
-                    "An accumulator is learned for the proxy loss. Drop accumulator_size or the objective."
-                )
-            options["sides"] = "left"
-            self._skipped.append("learning R (model.sides)")
-        super().__init__(options, objective or ProxyLoss(rank))
-        self.save_hyperparameters(dict(options))
+        if sides == "both" and not self.suits("learning R (model.sides)"):
+            self.hparams["sides"] = "left"
+        self.sketches = SketchState(self.hparams["sides"], has_core_right=self.share is not None)
+        self.info = Info(history=[], train_seconds=0.0, objective=self._objective_name)
         self.label = OWN_LABEL
-        self.sampling = Sampling(options["steps_per_epoch"], options["batch_size"], self.seed)
-        self.restarts: list[int] = []  # the epochs at which the cosine starts over; `Refinement` sets them
-        self.will_place: set[str] = set()  # of "sides" and "core"; `PositionSearch` says which
-        self.improved = False  # whether the last validation kept a new sketch
-        self._make_optimizer = optimizer
-        self._make_scheduler = lr_scheduler
-        self._adam: torch.optim.Optimizer | None = None  # the default optimizer, which the cosine belongs to
-        self._stepped_since_validation = False
-        self._epochs_begun = 0
+        self.restarts: list[int] = []
+        self.has_new_data = False
+        self.improved = False
+        self._validated_at = 0  # the global step
+        self._stopwatch = Stopwatch()
         if shape is not None:
             self.build(shape)
 
-    def key(self, metric: str) -> str:
-        """The name under which loggers get a metric. Those of one run see several methods."""
-        return metric if self.label == OWN_LABEL else f"{metric}/{self.label}"
+    @property
+    def rank(self) -> int:
+        return self.hparams["rank"]
 
-    def record(self, every: int = 1, **metrics: Tensor | float) -> None:
-        """For callbacks, and at `every` so many steps for loggers. Lightning's `log` would add a tenth to each step."""
-        trainer = self.trainer
-        trainer.callback_metrics.update({name: torch.as_tensor(value) for name, value in metrics.items()})
-        if trainer.loggers and every and (trainer.global_step + 1) % every == 0:
-            keyed = {self.key(name): float(value) for name, value in metrics.items()}
-            log_metrics(trainer, {**keyed, "epoch": trainer.current_epoch}, trainer.global_step)
+    @property
+    def share(self) -> float | None:
+        return self.hparams.get("accumulator_size")
+
+    @property
+    def _objective_name(self) -> str | None:
+        return None if self.uses_proxy_loss else type(self.objective).__name__
+
+    @cached_property
+    def data(self) -> MatrixData:
+        """While fitting, the matrices that the stages draw from."""
+        return data_of(self.trainer)
+
+    def sides(self) -> Iterator[tuple[str, LearnedSide]]:
+        """S as "left", and R as "right" if it is learned."""
+        return self.sketches.each_side()
+
+    def rng(self, purpose: str, *counters: int) -> np.random.Generator:
+        """Make a generator that depends only on the seed and these arguments, so that a resumed run repeats it."""
+        return np.random.default_rng([self.hparams["seed"], *counters, *purpose.encode()])
 
     def suits(self, stage: str) -> bool:
-        """Whether a stage that serves only the proxy loss is to run."""
+        """Tell whether a stage that serves only the proxy loss is to run."""
         if not self.uses_proxy_loss:
             self._skipped.append(stage)
         return self.uses_proxy_loss
 
+    def report(self, name: str, value: Tensor | float) -> None:
+        """Log a metric. Callbacks see its name, and a logger that serves several methods sees name/label."""
+        self.log(name, value, logger=None if self.label == OWN_LABEL else False)
+        if logs_by_method(self.trainer, self.label):
+            self.log(f"{name}/{self.label}", value)
+
+    def count_time(self) -> None:
+        """Add the time since the last call to the training time, which carries over a resume."""
+        self.info["train_seconds"] += self._stopwatch.lap()
+
     # Start from classical sketches, or from where the callbacks have placed them.
+
+    @own_arithmetic()
+    def build(self, shape: Sequence[int], sizes: Sizes | None = None) -> None:
+        """Draw the classical sketches that learning starts from."""
+        n, d = (int(side) for side in shape)
+        if self.rank > min(n, d):
+            raise InputError(
+                f"The rank ({self.rank}) is above the smaller dimension of the {n}×{d} matrices. Lower it."
+            )
+        sizes = sizes or first_sizes((n, d), self.hparams)
+        self.sketches.reset((n, d), sizes, self.hparams["coarse_size"], self.rank, self.rng("start"))
+        self.hparams["shape"] = [n, d]
+
+    def configure_callbacks(self) -> list[Callback]:
+        return further_stages(self) if self.trainer.state.fn == "fit" else []
 
     def setup(self, stage: str) -> None:
         require_float64(self.trainer.strategy.root_device)
         if stage == "predict":
             return
-        self.require_objective(self.info.get("objective"))
-        data = training_data(self.trainer) if stage == "fit" else getattr(self.trainer, "datamodule", None)
+        self._require_objective(self.info.get("objective"))
+        data = self.data if stage == "fit" else getattr(self.trainer, "datamodule", None)
         if isinstance(data, MatrixData):
-            if not self._sides:
+            if self.sketches.shape is None:
                 self.build(data.shape)
             self.to_model().check_shape(data.shape, "The data")
-            self.data = data
         if stage == "fit":
-            self.info.update(data=self.data.describe(), fill=self.data.fill, is_complex=self.data.examples.is_complex)
-        self._stopwatch = Stopwatch()
-        if stage == "fit" and self.share and not (self.info["history"] or self.trainer.ckpt_path):
-            self._choose_sizes()
-
-    @own_arithmetic()
-    @torch.no_grad()
-    def _choose_sizes(self) -> None:
-        """Training at each size would take too long, so quick sketches stand in for those that will be learned."""
-        workers = workers_of(self.trainer)
-        candidates = Candidates(self.data, self.rank, self.seed, workers)
-        outer = candidates.principal if "sides" in self.will_place else candidates.classical
-        core = candidates.clustered if "core" in self.will_place else candidates.random
-        validation = OnePassValidation(self.data, self.rank, workers)
-        sizes = validation.best_sizes(Budget(self.data.shape, self.options), lambda sizes: four(sizes, outer, core))
-        self.resize(sizes._asdict(), self.data.shape)
+            digest = self.data.digest()
+            self.has_new_data = bool(self.info["history"]) and self.info.get("data_digest") != digest
+            self.info["data"] = self.data.describe()
+            self.info["data_digest"] = digest
+            self.info["fill"] = self.data.fill
+            self.info["is_complex"] = self.data.examples.is_complex
 
     def teardown(self, stage: str) -> None:
         vars(self).pop("data", None)
@@ -181,65 +209,40 @@ class ValueLearner(LearnerState):
     def on_fit_start(self) -> None:
         if self._skipped and self.label == OWN_LABEL and self.trainer.is_global_zero:
             stages = ", ".join(dict.fromkeys(self._skipped))
-            warn_caller(f"The objective is {self.objective_name}. Skipped what suits only the proxy loss: {stages}.")
-        if self.share and "accumulator" not in self.info:  # for the checkpoints that are written before the end
-            self._calibrate_one_pass()
-        if self.trainer.max_epochs == 0 and not self.info["history"]:
-            self._keep_if_better(self._measuring(self._current()))
-
-    def on_fit_end(self) -> None:
-        if self.share or self.core.placed:
-            self._calibrate_one_pass()
-
-    @own_arithmetic()
-    def _calibrate_one_pass(self) -> None:
-        validation = OnePassValidation(self.data, self.rank, workers_of(self.trainer))
-        self.info.update(validation.calibration(self.to_model().sketches, self.share))
+            warn_caller(f"The objective is {self._objective_name}. Skipped what suits only the proxy loss: {stages}.")
+        if self.has_new_data:  # on which the stored errors say nothing
+            for name, errors in self._validation("kept").of(self.data).items():
+                self.sketches.side(name).set_kept_errors(errors)
+        if not self.info["history"]:  # the start competes too: on little data, learning can only make it worse
+            self._keep_if_better(self._validation("current"), epoch=0)
 
     def on_train_start(self) -> None:
-        if self.trainer.optimizers == [self._adam] and not self.trainer.lr_scheduler_configs:
-            self._start_cosine()
-        if self.info["history"]:  # a further fit may bring other data, on which the stored errors say nothing
-            self._measure_kept_again()
-        else:  # the start competes too: on little data, learning can only make it worse
-            self._keep_if_better(self._measuring(self._current()))
+        self._validated_at = self.global_step
 
     # For each batch, move the values down the gradient of the mean of ‖A − [AV]_k Vᵀ‖_F, where V spans row(SA).
 
     def configure_optimizers(self) -> Any:
-        if self._make_optimizer:
-            optimizer = self._make_optimizer(self.parameters())
+        if self.make_optimizer:
+            optimizer = self.make_optimizer(self.parameters())
         else:
-            optimizer = self._adam = torch.optim.Adam(self.parameters(), lr=self.options["learning_rate"])
-        if self._make_scheduler:
-            return {"optimizer": optimizer, "lr_scheduler": scheduled(self._make_scheduler(optimizer))}
-        return optimizer
-
-    def _start_cosine(self) -> None:
-        """Only now are the restarts, an epoch's length and a resumed run's step known."""
-        trainer = self.trainer
-        (optimizer,) = trainer.optimizers
-        for group in optimizer.param_groups:
-            group.setdefault("initial_lr", self.options["learning_rate"] if trainer.global_step else group["lr"])
-        batches = trainer.num_training_batches
-        steps = math.ceil(batches / trainer.accumulate_grad_batches) if batches < math.inf else batches
-        cosine = cosine_restarts(optimizer, self.restarts, trainer.max_epochs or 0, steps, trainer.global_step)
-        trainer.lr_scheduler_configs.append(LRSchedulerConfig(cosine, interval="step"))
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self._stepped_since_validation = True
-        self._epochs_begun = self.current_epoch + 1
+            optimizer = torch.optim.Adam(self.parameters(), lr=self.hparams["learning_rate"])
+        if self.make_scheduler:
+            return {"optimizer": optimizer, "lr_scheduler": scheduled(self.make_scheduler(optimizer), self)}
+        if self.make_optimizer:
+            return optimizer
+        return {"optimizer": optimizer, "lr_scheduler": cosine_restarts(optimizer, self)}
 
     @own_arithmetic()
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        examples = self._examples_in(batch)
+        examples = self._examples_in(batch, self.trainer.train_dataloader)
+        sketches = {name: side.current.sketch() for name, side in self.sides()}
         if self.uses_proxy_loss:
-            loss = mean_error(self._current(), examples, self.rank)
+            loss = mean_error(sketches, examples, self.rank)
         else:
             seed = int(self.rng("objective", self.global_step).integers(2**62))
-            loss = mean_loss(self.objective, self._current()["left"], examples, seed)
-        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
-        self.record(self.trainer.log_every_n_steps, train_loss=loss.detach(), learning_rate=rate)  # type: ignore[attr-defined]
+            loss = mean_loss(self.objective, sketches["left"], examples, seed)
+        self.report("train_loss", loss)
+        self.report("learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"])
         return loss
 
     @own_arithmetic()
@@ -250,66 +253,64 @@ class ValueLearner(LearnerState):
     # After each epoch, keep each side whose validation error is the lowest so far.
 
     def on_validation_epoch_start(self) -> None:
-        self._measurements = defaultdict(partial(self._measuring, self._current()))  # one for each loader
+        self._measuring = self._validation("kept" if self.trainer.testing else "current")
+        self._means: dict[int, Metric] = defaultdict(self._new_mean)
 
-    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
-        if is_examples(batch) or not self._chooses_sketch():  # that reads the validation matrices by their index
-            self._measurements[dataloader_idx].add(self._examples_in(batch))
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int | None = None) -> None:
+        loaders = self.trainer.test_dataloaders if self.trainer.testing else self.trainer.val_dataloaders
+        is_combined = dataloader_idx is None and isinstance(loaders, Sequence | Mapping) and len(loaders) > 1
+        errors = self._measuring.add(self._examples_in(batch, loaders if is_combined else None))
+        mean = self._means[0 if self.trainer.state.fn == "fit" else dataloader_idx or 0]
+        mean.update(torch.tensor(errors, dtype=torch.float64, device=self.device))
 
     def on_validation_epoch_end(self) -> None:
-        if self._chooses_sketch():
-            self._log_error("val_error", self._keep_if_better(self._measurements[0]))
-        else:
-            self._log_each_loader("val_error")
-        del self._measurements
+        name = "test_error" if self.trainer.testing else "val_error"
+        logger = None if self.label == OWN_LABEL else False
+        for index, mean in self._means.items():
+            key = f"{name}/dataloader_idx_{index}" if len(self._means) > 1 else name
+            self.log(key, float(mean.compute()), prog_bar=True, logger=logger, add_dataloader_idx=False)
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._keep_if_better(self._measuring, self.current_epoch + 1)
+        del self._measuring, self._means
 
-    def _log_each_loader(self, key: str) -> None:
-        for index, measurement in self._measurements.items():
-            suffix = f"/dataloader_idx_{index}" if len(self._measurements) > 1 else ""
-            self._log_error(key + suffix, measurement.of_added()["left"].mean)
+    def on_train_epoch_end(self) -> None:
+        """Validate the steps that the Trainer never will, before its checkpoint callbacks save."""
+        trainer = self.trainer
+        is_last = self.current_epoch + 1 == trainer.max_epochs or self.global_step == trainer.max_steps
+        will_validate = trainer.enable_validation and not (is_last or trainer.should_stop)
+        if self.global_step > self._validated_at and not will_validate:
+            self._keep_if_better(self._validation("current"), self.current_epoch + 1)
 
-    def _log_error(self, key: str, error: float) -> None:
-        self.log(key, error, prog_bar=True, logger=None if self.label == OWN_LABEL else False, add_dataloader_idx=False)
-
-    def _chooses_sketch(self) -> bool:
-        return self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
-
-    def _keep_if_better(self, measurement: Measurement) -> float:
-        """Returns S's error. All validation matrices count, however few the Trainer loaded, so that errors compare."""
-        errors = measurement.of(self.data.examples, self.data.validation)
+    def _keep_if_better(self, validation: Validation, epoch: int) -> None:
+        errors = validation.of(self.data)
         kept = [side.keep_if_better(errors[name]) for name, side in self.sides()]
         self.improved = any(kept)
-        self._stepped_since_validation = False
-        error = errors["left"].mean
-        log_curve(self.trainer, self.label, self._epochs_begun, error)
-        self.info["history"].append(error)
+        self._validated_at = self.global_step
+        self.info["history"].append(errors["left"].mean)
+        log_curve(self.trainer, self.label, epoch, errors["left"].mean)
         self.count_time()
-        return error
 
-    # A Trainer may validate rarely or never. Its last steps still compete before they are saved or returned.
+    def _validation(self, which: Literal["current", "kept"]) -> Validation:
+        self.sketches.require_shape()
+        sides = {name: getattr(side, which).sketch() for name, side in self.sides()}
+        return Validation(sides, self.rank, self.objective, workers_of(self.trainer))
 
-    def on_train_end(self) -> None:
-        if self._stepped_since_validation:
-            self._keep_if_better(self._measuring(self._current()))
-        super().on_train_end()
+    def _new_mean(self) -> Metric:
+        return MeanMetric(sync_on_compute=self.trainer.world_size > 1).set_dtype(torch.float64).to(self.device)
 
-    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
-        if self._stepped_since_validation and self.trainer.state.fn == "fit" and self.trainer.state.status == "running":
-            self._keep_if_better(self._measuring(self._current()))
-            content["state_dict"] = self.state_dict()
-        super().on_save_checkpoint(content)
+    @own_arithmetic()
+    def _examples_in(self, batch: Any, loaders: Any) -> list[Example]:
+        known = None if self.trainer.training else vars(self).get("data")
+        examples = examples_in(batch, loaders, self.trainer, known)
+        if examples and examples[0].matrix.shape != self.sketches.shape:
+            self.to_model().check_shape(examples[0].matrix.shape, "A loader's matrix")
+        return examples
 
     # Test and predict with the kept sketches.
 
-    def on_test_epoch_start(self) -> None:
-        left = {name: S for name, S in self._kept().items() if name == "left"}
-        self._measurements = defaultdict(partial(self._measuring, left))
-
+    on_test_epoch_start = on_validation_epoch_start
     test_step = validation_step
-
-    def on_test_epoch_end(self) -> None:
-        self._log_each_loader("test_error")
-        del self._measurements
+    on_test_epoch_end = on_validation_epoch_end
 
     def forward(self, A: Any, **options: Any) -> tuple[Any, ...]:
         """`SketchModel.svd` with the kept sketches."""
@@ -321,42 +322,82 @@ class ValueLearner(LearnerState):
     @own_arithmetic()
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> tuple[Any, ...]:
         """U, s and Vt in the input's own scale: of a DataModule's matrix, or of a DataLoader's matrix or stack."""
-        return self._predictor.svd(to_predict(batch, self, self._predictor.fill))
+        return self._predictor.svd(to_predict(batch, self.trainer, self._predictor.fill))
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Examples are moved when their turn comes."""
-        return batch if is_examples(batch) else super().transfer_batch_to_device(batch, device, dataloader_idx)
+    # Become a model, enter a checkpoint and come back.
 
-    @own_arithmetic()
-    def _examples_in(self, batch: Any) -> list[Example]:
-        examples = examples_in(batch, self.trainer)
-        if not is_examples(batch):
-            self.to_model().check_shape(examples[0].matrix.shape, "A loader's matrix")
-        return examples
+    def to_model(self) -> SketchModel:
+        """The kept sketches, ready for inference."""
+        return SketchModel(self.sketches.kept(), self.rank, self.hparams["seed"], self._record())
 
-    def _current(self) -> Sides:
-        return {name: side.current.sketch() for name, side in self.sides()}
+    def _record(self) -> Info:
+        info = self.info.copy()
+        info["history"] = list(info["history"])
+        info["model"] = {name: self.hparams[name] for name in self._option_names}
+        if self.share and self.sketches.shape:
+            info["model"] |= self.sketches.sizes._asdict()
+        errors, two_level = self.sketches.errors()
+        info["validation"] = errors._asdict() if math.isfinite(errors.mean) else None
+        info["two_level_validation"] = two_level._asdict() if math.isfinite(two_level.mean) else None
+        info["solver"] = "two_level" if two_level.mean < errors.mean else "sketch"
+        return info
 
-    def _kept(self) -> Sides:
-        return {name: side.kept.sketch() for name, side in self.sides()}
+    def get_extra_state(self) -> dict[str, Any]:
+        """What is no tensor, as plain values. The parent of spawned processes gets nothing but a `state_dict`."""
+        return json.loads(json.dumps({"shape": self.sketches.shape, "info": self._record()}))
 
-    def _measuring(self, sketches: Sides) -> Measurement:
-        def errors_of(batch: Sequence[Example]) -> dict[str, list[float]]:
-            return validation_errors(sketches, batch, self.rank, self.objective)
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        stored, built = state["info"], (self.sketches.shape, self.sketches.sizes, self.hparams["seed"])
+        if not self._is_seeded:
+            self.hparams["seed"] = stored["model"]["seed"]
+        if shape := self.sketches.shape or (state["shape"] and tuple(state["shape"])):
+            chosen = Sizes(*(stored["model"][name] for name in Sizes._fields)) if self.share else None
+            if built != (shape, chosen or self.sketches.sizes, self.hparams["seed"]):
+                self.build(shape, chosen)
+        self.info = stored | self.info | {key: stored[key] for key in ("history", "train_seconds")}
 
-        if not sketches:
-            raise InputError("This ValueLearner has no sketch yet. Fit it, or give it the matrices' shape.")
-        return Measurement(errors_of, sketches, workers_of(self.trainer))
+    def on_save_checkpoint(self, content: dict[str, Any]) -> None:
+        content["lsketch"] = checkpoint.encode(self.to_model().record())
 
-    @own_arithmetic()
-    def _measure_kept_again(self) -> None:
-        errors = self._measuring(self._kept()).of(self.data.examples, self.data.validation)
-        for name, side in self.sides():
-            side.set_kept_errors(errors[name])
-        self.coarse.measure(self.to_model(), self.data, workers_of(self.trainer))
+    def on_load_checkpoint(self, content: dict[str, Any]) -> None:
+        sketches, _, _, stored = checkpoint.decode(content, "The checkpoint")
+        if self.share != stored.get("model", {}).get("accumulator_size"):
+            raise InputError("The checkpoint was trained with another accumulator_size. Give the learner the same one.")
+        if self.trainer.state.fn == "fit":
+            self.data.require_described_by(stored.get("data", {}))
+        self._require_objective(stored.get("objective"))
+        self.has_new_data = False
+        migrate(content, sketches.shape, stored)
 
+    def _require_objective(self, trained_with: str | None) -> None:
+        """Errors under two objectives do not compare."""
+        if trained_with != self._objective_name:
+            stored, own = (name or "the proxy loss" for name in (trained_with, self._objective_name))
+            raise InputError(
+                f"The checkpoint's sketch was learned for {stored}, and this ValueLearner's objective is {own}. "
+                "Give it the same objective=, as no class that a checkpoint names is imported."
+            )
 
-def learner_of(module: LightningModule) -> ValueLearner:
-    if not isinstance(module, ValueLearner):
-        raise InputError(f"lsketch's callbacks work on a ValueLearner, not on a {type(module).__name__}.")
-    return module
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: checkpoint.FilePath, map_location: Any = None, **overrides: Any
+    ) -> Self:
+        """Open any lsketch checkpoint. Unlike Lightning's own method, this imports nothing that the file names."""
+        content = checkpoint.read(checkpoint_path)
+        sketches, rank, seed, info = checkpoint.decode(content, checkpoint_path)
+        overrides = {key: value for key, value in overrides.items() if key not in ("strict", "weights_only")}
+        try:
+            options = {"rank": rank, "sketch_size": sketches.S.shape[0], "seed": seed, **info.get("model", {})}
+            learner = cls(**{**options, "shape": sketches.shape, **overrides})
+            learner.info.update(info)
+            if "state_dict" in content:
+                migrate(content, sketches.shape, info)
+                learner.load_state_dict(content["state_dict"])
+            else:
+                learner.sketches.adopt(sketches, info)
+        except (TypeError, RuntimeError, AttributeError) as error:
+            raise CheckpointError(f"{checkpoint_path} does not fit this ValueLearner: {error}") from error
+        return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(without_halving(fn), recurse)

@@ -4,8 +4,9 @@ import math
 from numbers import Real
 from typing import Any
 
+from lsketch.data.loading import Sampling
 from lsketch.errors import InputError, require_integer
-from lsketch.sketch.objective import Objective
+from lsketch.sketch.objective import Objective, is_proxy_loss
 
 DEFAULT_RATE = 0.1
 MAX_SKETCH_SIZE = 4096  # every step solves m×m eigenproblems
@@ -24,6 +25,9 @@ def checked_options(
     coarse_size: int | None,
     seed: int,
     accumulator_size: float | None,
+    objective: Any,
+    optimizer: object,
+    lr_scheduler: object,
 ) -> dict[str, Any]:
     """The arguments as plain values: with any others, a checkpoint would need code to load."""
     rank = require_integer("rank", rank, 1)
@@ -37,11 +41,15 @@ def checked_options(
         raise InputError(f"sides is {sides!r}; use 'both' or 'left'.")
     if not 0 < learning_rate < math.inf:
         raise InputError(f"learning_rate is {learning_rate}; it must be a positive number.")
+    _check_parts(objective, optimizer, lr_scheduler, learning_rate)
     if accumulator_size is not None:
+        if not is_proxy_loss(objective, rank):
+            raise InputError("An accumulator is learned for the proxy loss. Drop accumulator_size or the objective.")
         if not (isinstance(accumulator_size, Real) and 0 < float(accumulator_size) <= 1):
             raise InputError(f"accumulator_size is {accumulator_size!r}; give a share of the entries, such as 0.2.")
         if sides != "both":
             raise InputError("An accumulator needs R as well as S. Use sides 'both', or drop accumulator_size.")
+    sampling = Sampling(steps_per_epoch, batch_size)  # which checks them
     is_free = accumulator_size is not None and sketch_size is None  # validation is to choose it
     least_core = rank + 1 if is_free else size
     return {
@@ -49,8 +57,8 @@ def checked_options(
         "sketch_size": None if is_free else size,
         "sides": str(sides),
         "learning_rate": float(learning_rate),
-        "batch_size": require_integer("batch_size", batch_size, 1),
-        "steps_per_epoch": require_integer("steps_per_epoch", steps_per_epoch, 1),
+        "batch_size": int(sampling.batch_size),
+        "steps_per_epoch": int(sampling.steps),
         "core_size": None if core_size is None else require_integer("core_size", core_size, least_core),
         "core_columns": None if core_columns is None else require_integer("core_columns", core_columns, least_core),
         "coarse_size": None if coarse_size is None else require_integer("coarse_size", coarse_size, least_core),
@@ -58,7 +66,7 @@ def checked_options(
     } | ({} if accumulator_size is None else {"accumulator_size": float(accumulator_size)})
 
 
-def check_parts(objective: object, optimizer: object, lr_scheduler: object, learning_rate: float) -> None:
+def _check_parts(objective: object, optimizer: object, lr_scheduler: object, learning_rate: float) -> None:
     if not isinstance(objective, Objective | None):
         raise InputError(f"objective is {objective!r}; give an instance of a subclass of lsketch.Objective.")
     for name, make in {"optimizer": optimizer, "lr_scheduler": lr_scheduler}.items():

@@ -9,7 +9,7 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins import CheckpointIO
 
 from lsketch import checkpoint
-from lsketch.training.learner import ValueLearner, learner_of
+from lsketch.training.hosting import learner_of
 
 
 class RunCheckpoints(Checkpoint):
@@ -35,9 +35,9 @@ class RunCheckpoints(Checkpoint):
             trainer.save_checkpoint(self.best, weights_only=True)
 
 
-def save_progress(trainer: Trainer, learner: ValueLearner) -> None:
+def save_progress(trainer: Trainer, learner: LightningModule) -> None:
     """Record a finished search, if this Trainer writes a run's checkpoints."""
-    learner.count_time()
+    learner_of(learner).count_time()
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, RunCheckpoints):
             trainer.save_checkpoint(callback.last, weights_only=False)

@@ -1,7 +1,7 @@
 """Dividing an accumulator's budget between S, R, V and W, and choosing its ridge, by the one-pass error."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from lsketch.checkpoint import Info
 from lsketch.data.base import MatrixData
 from lsketch.errors import InputError
 from lsketch.evaluation.metrics import Summary, Tally, excess_error
@@ -29,6 +30,7 @@ from lsketch.solvers.solve import solve
 _OVERSAMPLING = (1.1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8, 12)
 _ASPECTS = (1, 0.5, 2, 1e-9, 1e9)
 _RIDGES = (0.1, 0.0, 0.003, 0.01, 0.03, 0.3, 1.0)
+_CORE_ROWS_PER_BIN = 10
 _JUDGED_MATRICES = 6
 _CLUSTERED_MATRICES = 32
 _SPARE_VECTORS = 6
@@ -39,7 +41,7 @@ class Sizes(NamedTuple):
 
     sketch_size: int
     core_size: int
-    core_columns: int
+    core_columns: int | None
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,12 @@ class Budget:
     """What the learner's `options` allow for matrices of this shape. Sizes that are None in them are free."""
 
     shape: tuple[int, int]
-    options: dict[str, Any]
+    options: Mapping[str, Any]
 
     def numbers(self, sizes: Sizes) -> int:
         n, d = self.shape
         side = gauge_size(self.shape, self.options["rank"])
-        core = min(sizes.core_size, n) * min(sizes.core_columns, d)
+        core = min(sizes.core_size, n) * min(sizes.core_columns or 0, d)
         return sizes.sketch_size * (n + d) + core + min(side, n) * min(side, d)
 
     def sketch_sizes(self) -> list[int]:
@@ -94,6 +96,15 @@ class Budget:
         return Sizes(sketch_size, self.options["core_size"] or sketch_size, self.options["core_columns"] or sketch_size)
 
 
+def first_sizes(shape: tuple[int, int], options: Mapping[str, Any]) -> Sizes:
+    """The sizes that the options give. For an accumulator, any that fit, until validation has chosen."""
+    if options.get("accumulator_size"):
+        budget = Budget(shape, options)
+        return budget.filled(budget.sketch_sizes()[0])
+    size = options["sketch_size"]
+    return Sizes(size, options["core_size"] or _CORE_ROWS_PER_BIN * size, options["core_columns"])
+
+
 @dataclass(frozen=True)
 class OnePassValidation:
     """Judges sketches by their one-pass error on validation matrices, which the processes divide between them."""
@@ -131,9 +142,9 @@ class OnePassValidation:
         errors = [self._errors(sketches, replace(interpolation, ridge=ridge), few)[0].mean for ridge in ridges]
         return self.workers.agree(min(zip(errors, ridges, strict=True), key=lambda pair: pair[0]))
 
-    def calibration(self, sketches: Sketches, share: float | None) -> dict[str, Any]:
+    def calibration(self, sketches: Sketches, share: float | None) -> Info:
         """A model's `info` on its accumulators: the range of their relative errors, and with a `share` the ridge."""
-        info: dict[str, Any] = {}
+        info = Info()
         interpolation = None
         if share is not None:
             info["accumulator"] = {"share": share, "ridge": self.best_ridge(sketches)[1]}
@@ -202,4 +213,4 @@ class Candidates:
 def four(sizes: Sizes, outer: Callable[[str, int], Sketch], core: Callable[[str, int], Sketch]) -> Sketches:
     """S and R from `outer`, and V and W from `core`. Both take a side and a size."""
     m, rows, columns = sizes
-    return Sketches(outer("left", m), outer("right", m), core("left", rows), core("right", columns))
+    return Sketches(outer("left", m), outer("right", m), core("left", rows), core("right", columns or m))

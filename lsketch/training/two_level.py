@@ -1,13 +1,9 @@
-"""The two-level solver's part of training: its state in the learner, and the steps that learn it."""
+"""Learning the two-level solver's sketches C and G, and choosing among them by validation."""
 
-import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
 from lsketch.data.base import MatrixData
 from lsketch.evaluation.metrics import Summary
@@ -21,9 +17,7 @@ from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.two_level import Start, coarse_width
 from lsketch.threads import each
-from lsketch.training.side import StoredSketch
 
-COARSE_ROWS_PER_BIN = 12
 # Clustering wins where the scene stays, pooling across cuts, and chance on text, which overfits.
 KINDS = ("clustered", "pooled", "random")
 # More of any of these gained under 5 % on validation frames.
@@ -32,42 +26,6 @@ _CLUSTERED_MATRICES = 16
 _SPARE_VECTORS = 6
 _TUNING_STEPS = 32
 _TUNING_BATCH = 4
-
-
-class CoarseLevel(nn.Module):
-    """C, G and the two-level solver's validation errors. They mean something once `C.placed` is set."""
-
-    G: Tensor
-    errors: Tensor
-
-    def __init__(self, size: int, n: int, rank: int) -> None:
-        super().__init__()
-        self.C = StoredSketch(CountSketch.pooled(min(size, n), n))
-        self.register_buffer("G", torch.zeros(coarse_width(rank), self.C.size, dtype=torch.float32, device="cpu"))
-        self.register_buffer("errors", torch.full((3,), math.inf, dtype=torch.float64, device="cpu"))
-
-    def adopt(self, sketches: Sketches, errors: Summary | None) -> None:
-        if isinstance(sketches.C, CountSketch) and sketches.G is not None:
-            self.C.place(sketches.C)
-            self.G.copy_(sketches.G.to_dense())
-            if errors:
-                self.errors.copy_(self.errors.new_tensor(errors))
-
-    def measure(self, model: SketchModel, data: MatrixData, workers: Workers) -> None:
-        if self.C.placed:
-            scorer = Scorer(data.examples, data.validation, Solver(solver="two_level"), workers)
-            self.errors.copy_(self.errors.new_tensor(workers.agree(scorer.projection_errors(model))))
-
-    def added_to(self, sketches: Sketches) -> Sketches:
-        if not self.C.placed:
-            return sketches
-        return replace(sketches, C=self.C.snapshot(), G=DenseSketch(self.G.to("cpu", copy=True)))
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Format 1 has no such level, which leaves it to be learned."""
-        if not any(key.startswith(prefix) for key in state):
-            state.update(self.state_dict(prefix=prefix))
-        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def learn_coarse(

@@ -82,7 +82,7 @@ LOADERS = {
 
 @pytest.mark.parametrize("name", LOADERS)
 def test_plain_loaders_give_the_search_their_matrices_and_no_others(name, monkeypatch):
-    monkeypatch.setattr(adapter, "MOST_COPIED", 8)
+    monkeypatch.setattr(adapter, "MOST_SAMPLED", 8)
     learner = ValueLearner(rank=3, sides="left")
     placement = Stripes()
     search = PositionSearch(placement, progress=False, core=False, coarse=False)

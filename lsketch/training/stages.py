@@ -1,0 +1,156 @@
+"""The stages of training beside the paper's two. Each is a callback, and `further_stages` chooses them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer, callbacks
+
+from lsketch.errors import InputError
+from lsketch.evaluation.scoring import Scorer, Solver
+from lsketch.model import SketchModel
+from lsketch.placement import Random
+from lsketch.placement.cluster import cluster_placement, row_features
+from lsketch.placement.workers import Workers
+from lsketch.progress import progress_bar
+from lsketch.sketch.sketches import Sketches
+from lsketch.training.hosting import learner_of, own_arithmetic, shows_progress
+from lsketch.training.processes import workers_of
+from lsketch.training.saving import save_progress
+from lsketch.training.search import PositionSearch, draw_for_search
+from lsketch.training.sizing import Budget, Candidates, OnePassValidation, four
+from lsketch.training.two_level import learn_coarse
+
+if TYPE_CHECKING:
+    from lsketch.training.learner import ValueLearner
+
+_CORE_MATRICES = 8  # to cluster on, and as many to validate on
+_AVERAGING = (callbacks.StochasticWeightAveraging, callbacks.WeightAveraging)
+
+
+def further_stages(learner: ValueLearner) -> list[Callback]:
+    """Choose those that the search asks for. Without a search, V and C are learned again if they once were."""
+    given: list[Callback] = learner.trainer.callbacks  # type: ignore[attr-defined]
+    if averaging := [type(callback).__name__ for callback in given if isinstance(callback, _AVERAGING)]:
+        raise InputError(
+            f"{averaging[0]} cannot average a sketch, whose non-zeros move between bins. Drop it: the learner keeps "
+            "the sketch with the lowest validation error."
+        )
+    searches = [callback for callback in given if isinstance(callback, PositionSearch)]
+    if len(searches) > 1:
+        raise InputError("The Trainer has two PositionSearch callbacks, and only the first would place. Keep one.")
+    search = searches[0] if searches else None
+    places_core = search.core if search else bool(learner.sketches.core.placed)
+    learns_coarse = search.coarse if search else bool(learner.sketches.coarse.C.placed)
+    stages: list[Callback] = []
+    if learner.share:
+        stages.append(AccumulatorSizing(bool(search and not isinstance(search.placement, Random)), places_core))
+    if places_core and learner.suits("placing V (search.core)"):
+        stages.append(CorePlacement())
+    if (learns_coarse or learner.sketches.coarse.C.placed) and learner.suits("learning C (search.coarse)"):
+        stages.append(CoarseLearning(progress=bool(search and search.progress)))
+    return [*stages, OnePassCalibration()]
+
+
+class AccumulatorSizing(Callback):
+    """Divides an accumulator's budget. Training at each size would take too long, so quick sketches stand in."""
+
+    def __init__(self, places_sides: bool, places_core: bool) -> None:
+        self.places_sides = places_sides
+        self.places_core = places_core
+
+    @own_arithmetic()
+    @torch.no_grad()
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        learner = learner_of(pl_module)
+        if stage != "fit" or learner.info["history"] or not learner.share:
+            return
+        data, workers = learner.data, workers_of(trainer)
+        learner.build(data.shape)  # which checks the rank and the budget
+        candidates = Candidates(data, learner.rank, learner.hparams["seed"], workers)
+        outer = candidates.principal if self.places_sides else candidates.classical
+        core = candidates.clustered if self.places_core else candidates.random
+        validation = OnePassValidation(data, learner.rank, workers)
+        sizes = validation.best_sizes(Budget(data.shape, learner.hparams), lambda sizes: four(sizes, outer, core))
+        learner.build(data.shape, sizes)
+
+
+class CorePlacement(Callback):
+    """Places V, the one-pass solver's core sketch, and an accumulator's W."""
+
+    @own_arithmetic()
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner, workers = learner_of(pl_module), workers_of(trainer)
+        state = learner.sketches
+        if state.core.placed and not learner.has_new_data:
+            return
+        best: Any = workers.agree((_both_cores if state.core_right else _left_core)(learner, workers))
+        state.core.place(best.V)
+        if state.core_right:
+            state.core_right.place(best.W)
+        save_progress(trainer, learner)
+
+
+def _left_core(learner: ValueLearner, workers: Workers) -> Sketches:
+    """Put similar rows in one bin of V, which nearly keeps their inner products, unless chance does better."""
+    random = replace(learner.sketches.kept(), V=learner.sketches.classical.V)
+    size, n = random.V.shape
+    if size == n:  # the identity
+        return random
+    rng, data = learner.rng("core"), learner.data
+    features = row_features(draw_for_search(learner, _CORE_MATRICES, "left"), random.S.shape[0], rng, workers)
+    clustered = cluster_placement(features, size, rng)
+    # Orthonormal rows make VᵀV a projection, which weighs all of A's rows alike.
+    clustered.values /= clustered.positions.bincount()[clustered.positions].sqrt()
+    scorer = Scorer(data.examples, data.validation[:_CORE_MATRICES], Solver(passes=1), workers)
+    return min((replace(random, V=clustered), random), key=lambda each: scorer(SketchModel(each, learner.rank)).error)
+
+
+def _both_cores(learner: ValueLearner, workers: Workers) -> Sketches:
+    """Clustering wins where the scene stays, pooling across cuts, and chance on text."""
+    classical = learner.sketches.classical
+    assert classical.W is not None
+    random = replace(learner.sketches.kept(), V=classical.V, W=classical.W)
+    candidates = Candidates(learner.data, learner.rank, learner.hparams["seed"], workers)
+    kinds = [
+        replace(random, V=place("left", classical.V.shape[0]), W=place("right", classical.W.shape[0]))
+        for place in (candidates.clustered, candidates.pooled)
+    ]
+    return min(workers.agree([*kinds, random]), key=OnePassValidation(learner.data, learner.rank, workers).best_ridge)
+
+
+class CoarseLearning(Callback):
+    """Learns C and G for the two-level solver. A format 1 run that has begun its epochs goes on without them."""
+
+    def __init__(self, progress: bool) -> None:
+        self.progress = progress
+
+    @own_arithmetic()
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner = learner_of(pl_module)
+        coarse = learner.sketches.coarse
+        if (coarse.C.placed or learner.info["history"]) and not learner.has_new_data:
+            return
+        model, rng, workers = learner.to_model(), learner.rng("coarse"), workers_of(trainer)
+        is_shown = self.progress and shows_progress(trainer)
+        with progress_bar("Learning the two-level solver's sketch", 4, "stage", is_shown) as bar:
+            coarse.adopt(*learn_coarse(model, coarse.C.size, learner.data, rng, workers, bar.update))
+        save_progress(trainer, learner)
+
+
+class OnePassCalibration(Callback):
+    """Records the one-pass errors on validation, and chooses an accumulator's ridge."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner = learner_of(pl_module)
+        if learner.share and ("accumulator" not in learner.info or learner.has_new_data):
+            self.on_fit_end(trainer, learner)  # for the checkpoints that are written before the end
+
+    @own_arithmetic()
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        learner = learner_of(pl_module)
+        if learner.share or learner.sketches.core.placed:
+            validation = OnePassValidation(learner.data, learner.rank, workers_of(trainer))
+            learner.info.update(validation.calibration(learner.sketches.kept(), learner.share))
