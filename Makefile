@@ -19,7 +19,7 @@ IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 VENV_STAYS := $(shell { $(BIN)/python $(IS_RECENT) && \
 	test "$$($(or $(CHOSEN_PYTHON),$(BIN)/python) -VV)" = "$$($(BIN)/python -VV)"; } 2>/dev/null && echo yes)
 
-.PHONY: install train test lint test-floors test-latest test-install test-sanitized test-arm new-venv recent-python
+.PHONY: install train test lint test-gpu test-floors test-latest test-install test-sanitized test-arm new-venv recent-python
 
 install: $(INSTALLED)
 
@@ -51,6 +51,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Not part of CI: the pretend device's cases on real CUDA. It installs nothing, and PYTHON=python takes another than .venv's.
+test-gpu:
+	$(or $(CHOSEN_PYTHON),$(wildcard $(BIN)/python),$(PYTHON)) -m pytest -rs tests/pretend/on_cuda.py $(ARGS)
 
 # Not part of CI: the tests on the oldest versions that pyproject.toml allows. EXCEPT=torch leaves torch at its pin.
 test-floors: recent-python

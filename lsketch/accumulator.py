@@ -55,7 +55,7 @@ class Accumulator:
         device: torch.device | str | None = None,
         gauge: Probe | None = None,
     ) -> None:
-        info = {key: value for key, value in record.info.items() if key in ("accumulator", "one_pass_validation")}
+        info: Any = {key: value for key, value in record.info.items() if key in ("accumulator", "one_pass_validation")}
         self._record = record._replace(sketches=replace(record.sketches, C=None, G=None), info=info)
         sketches, rank, seed, _ = self._record
         rng = np.random.default_rng([seed, *b"sums"])

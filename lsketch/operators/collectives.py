@@ -20,4 +20,5 @@ def collective_device(group: Any, own: torch.device | None = None) -> torch.devi
         return torch.device("cpu")
     if own is not None and own.type in kinds:
         return own
-    return (group or distributed.group.WORLD).bound_device_id or torch.empty(0, device=kinds[0]).device
+    group = group or distributed.group.WORLD
+    return group.bound_device_id or torch.empty(0, device=kinds[0]).device

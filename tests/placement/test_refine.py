@@ -1,8 +1,11 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning import Trainer
 
-from lsketch import CountSketch
+from lsketch import CountSketch, LsketchError, MemoryData, Placement, PositionSearch, Refinement, ValueLearner
 from lsketch.operators.convert import as_matrix
 from lsketch.placement.refine import QuadraticModel, refine
 from lsketch.placement.regroup import regroup
@@ -86,3 +89,12 @@ def test_regrouping_merges_twin_bins_and_splits_a_mixed_one():
     positions = regroup(stuck, *wrapped(matrices), 3, rng).positions.numpy().reshape(3, 20)
     assert (positions == positions[:, :1]).all()
     assert sorted(positions[:, 0]) == [0, 1, 2]
+
+
+def test_an_endless_fit_is_refused_before_the_search():
+    placement = mock.Mock(spec=Placement)
+    callbacks = [PositionSearch(placement), Refinement()]
+    trainer = Trainer(accelerator="cpu", max_epochs=-1, callbacks=callbacks, logger=False, enable_checkpointing=False)
+    with pytest.raises(LsketchError, match="max_epochs"):
+        trainer.fit(ValueLearner(rank=3), datamodule=MemoryData(related()))
+    placement.place.assert_not_called()

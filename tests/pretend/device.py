@@ -1,6 +1,6 @@
 """A pretend accelerator: its tensors hold CPU tensors, and refuse to meet real ones wherever CUDA's would.
 
-Importing this registers a backend for the life of the process, so only `tests.pretend.scenarios` does.
+Importing this registers a backend for the life of the process, so only the cases in `runs.CASES` do.
 """
 
 import collections
@@ -15,7 +15,7 @@ from lsketch.operators.devices import has_float64
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE, HOST = torch.device("pretend", 0), torch.device("cpu")
-counts = collections.Counter()  # of "sync", "upload", "sort" and "collective"
+counts = collections.Counter()  # of "operation", "sync", "upload", "uploaded entries", "sort" and "collective"
 
 _MAY_INDEX_FROM_HOST = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _COPIES = {"copy_", "_to_copy"}
@@ -75,7 +75,9 @@ class OnDevice(torch.Tensor):
         name, kwargs = operator.overloadpacket.__name__, dict(kwargs or {})
         _refuse_mixing(operator, name, args, kwargs)
         downloads = kwargs.get("device") == HOST
-        counts.update(_events(name, args, downloads))
+        counts.update(["operation", *_events(name, args, downloads)])
+        if name == "copy_" and _on_host(args[1]):
+            counts["uploaded entries"] += args[1].numel()
         if kwargs.get("device") is not None:
             kwargs["device"] = HOST
         plain = _mapped(_host_of, args)
@@ -151,7 +153,7 @@ def _made_on_host(operator):
 
 def _upload(source, target, non_blocking=False):
     """`torch.tensor(..., device=...)` comes this way."""
-    counts["upload"] += 1
+    counts.update({"upload": 1, "uploaded entries": source.numel()})
     getattr(target, "host", target).copy_(getattr(source, "host", source))
     return target
 

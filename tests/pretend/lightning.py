@@ -1,11 +1,9 @@
 """Lightning on the pretend device. Ranks talk over Gloo, but like NCCL take only tensors that are on the device."""
 
-import contextlib
 import os
 from unittest import mock
 
 import torch.distributed as distributed
-from pytorch_lightning import Trainer
 from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 
@@ -60,16 +58,15 @@ def _gather_on_device(results, tensor, group=None):
     _all_gather([result.host for result in results], tensor.host, group)
 
 
-def _trainer(*, strategy, **options):
-    strategy = SingleDeviceStrategy(DEVICE) if strategy == "auto" else PretendRanks()
-    return Trainer(**options | {"strategy": strategy, "accelerator": PretendAccelerator()})
+def parts_for(options):
+    """The accelerator and the strategy that take the place of those in a Trainer's options."""
+    devices = options.get("devices", "auto")
+    is_alone = options.get("strategy", "auto") == "auto" and devices in ("auto", 1)
+    return {
+        "accelerator": PretendAccelerator(),
+        "strategy": SingleDeviceStrategy(DEVICE) if is_alone else PretendRanks(),
+    }
 
 
-@contextlib.contextmanager
-def pretending():
-    """In this block lsketch's own Trainers use the pretend device."""
-    with (
-        mock.patch("lsketch.training.job.Trainer", _trainer),
-        mock.patch.object(distributed, "all_gather", _gather_on_device),
-    ):
-        yield
+def like_nccl():
+    return mock.patch.object(distributed, "all_gather", _gather_on_device)

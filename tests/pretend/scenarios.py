@@ -1,4 +1,4 @@
-"""What runs on the pretend device. `test_device.py` gives these a process of their own.
+"""What runs on the pretend device, or on CUDA. `test_device.py` and `on_cuda.py` give these a process of their own.
 
 `python -m tests.pretend.scenarios ARGS...` is `lsketch train ARGS...` on that device.
 """
@@ -14,12 +14,11 @@ import torch
 import lsketch
 from lsketch.cli.main import main
 from lsketch.operators.convert import as_matrix
-from lsketch.training import two_level
+from lsketch.training import batched, two_level
 from tests.commands import errors, train
 from tests.dense_answers import decaying, optimum, related
-from tests.pretend.device import DEVICE, counts, without_float64
-from tests.pretend.lightning import pretending
-from tests.tiny_files import write_video
+from tests.pretend.runs import write_matrices
+from tests.pretend.target import DEVICE, counts, needs_pretence, trainers_on_device, without_float64
 from tests.ways import ACCURATE, K
 
 two_level._TUNING_STEPS = 4  # they are all alike, and slow on this device
@@ -35,20 +34,21 @@ WAYS += [{"solver": solver, "accuracy": 0.01} for solver in ("sketch", "two_leve
 
 @pytest.fixture(scope="module")
 def model():
-    return lsketch.fit(related(), rank=3, epochs=1, search="pooled", refine=False, coarse_size=16)
+    return lsketch.fit(related(), rank=3, epochs=1, search="pooled", refine=False, coarse_size=16, accelerator="cpu")
 
 
 def error_of(A, U, s, Vt):
-    return float(torch.linalg.norm(A.cpu().to(torch.complex128) - ((U * s) @ Vt).cpu()))
+    return float(torch.linalg.norm(A.cpu().to(torch.complex128) - (U * s).cpu() @ Vt.cpu()))
 
 
+@needs_pretence
 def test_the_device_refuses_mixed_operands_and_counts_what_stalls():
     counts.clear()
     there = torch.ones(3).to(DEVICE)
     with pytest.raises(RuntimeError, match="both the device and the host"):
         there + torch.ones(3)
     assert float(there.sort().values.sum()) == 3
-    assert counts == {"upload": 1, "sort": 1, "sync": 1}
+    assert [counts[event] for event in ("upload", "uploaded entries", "sort", "sync")] == [1, 3, 1, 1]
 
 
 @pytest.mark.parametrize("form", ANY_FORMS)
@@ -84,6 +84,7 @@ def test_stacks_tolerances_and_kmeans_stay_on_the_device(solver, model):
     torch.testing.assert_close(centers.cpu()[0], stack[0][labels.cpu() == 0].mean(dim=0))
 
 
+@needs_pretence
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("solver", ["sketch", "two_level"])
 def test_a_two_pass_solve_rarely_waits_and_never_uploads_or_sorts_again(solver, form, model):
@@ -126,13 +127,13 @@ def test_a_batch_and_its_gradient_stay_on_the_device(form):
     for device in (DEVICE, stack.device):
         A = stack.to(device, copy=True).requires_grad_()
         U, s, Vt = lsketch.svd(A, K)
-        gradients.append(torch.autograd.grad(((U * s[:, None]) @ Vt)[:, 0].real.sum(), A)[0])
+        gradients.append(torch.autograd.grad(((U[:, 0] * s)[..., None] * Vt).real.sum(), A)[0])
     assert gradients[0].device == DEVICE
     torch.testing.assert_close(gradients[0].cpu(), gradients[1], atol=1e-3, rtol=0)
 
 
 def test_an_accumulator_is_learned_kept_and_solved_on_the_device():
-    with pretending():
+    with trainers_on_device():
         model = lsketch.fit(related(8), rank=3, accumulator_size=0.5, quick=True)
     A = torch.from_numpy(related()[0])
     total = model.accumulator().add(A[:45].to(DEVICE)).add(A[45:46].to(DEVICE), row=45)
@@ -170,6 +171,7 @@ CALLS = {
 }
 
 
+@needs_pretence
 @pytest.mark.parametrize("call", CALLS)
 def test_a_device_without_float64_gets_the_hosts_answer(call, model):
     A = torch.from_numpy(related()[0]).float()
@@ -180,6 +182,7 @@ def test_a_device_without_float64_gets_the_hosts_answer(call, model):
         torch.testing.assert_close(part.cpu(), expected.to(part.dtype))
 
 
+@needs_pretence
 def test_pca_takes_samples_weights_and_scores_from_a_device_without_float64():
     X = torch.from_numpy(related()[0]).float()
 
@@ -191,8 +194,9 @@ def test_pca_takes_samples_weights_and_scores_from_a_device_without_float64():
         np.testing.assert_array_equal(restored(X.to(DEVICE)), restored(X))
 
 
+@needs_pretence
 def test_training_on_a_device_without_float64_says_to_choose_the_cpu():
-    with without_float64(), pretending(), pytest.raises(lsketch.LsketchError, match="accelerator='cpu'"):
+    with without_float64(), trainers_on_device(), pytest.raises(lsketch.LsketchError, match="accelerator='cpu'"):
         lsketch.fit(related(), rank=3)
 
 
@@ -200,23 +204,24 @@ def test_training_on_a_device_without_float64_says_to_choose_the_cpu():
 def test_training_on_the_device_does_as_well_as_on_the_host(search, sparse):
     matrices = [scipy.sparse.csr_array(A * (abs(A) > abs(A).mean())) for A in related()] if sparse else related()
     options = {"rank": 3, "epochs": 2, "search": search, "coarse_size": 16, "sides": "left"}
-    expected = lsketch.fit(matrices, **options).info
-    counts.clear()
-    with pretending():
+    expected = lsketch.fit(matrices, accelerator="cpu", **options).info
+    with trainers_on_device(), mock.patch.object(batched, "ritz", wraps=batched.ritz) as steps:
         info = lsketch.fit(matrices, **options).info
-    assert counts["upload"] > 0
+    assert steps.call_count == 24
     for key in ("validation", "two_level_validation"):
         assert info[key]["mean"] == pytest.approx(expected[key]["mean"], rel=0.25)
 
 
 def test_a_whole_kmeans_run_with_every_untrained_baseline(tmp_path):
     baselines = "[classical,exact_svd,column_sampling,one_shot,dense_pca,pooled]"
-    clip, more = write_video(tmp_path / "clip.mkv"), ["--baselines", baselines, "--trainer.max_epochs", 1]
-    with pretending():
-        record = train(clip, tmp_path / "run", *more, config="friends_kmeans")
+    more = ["--task", "kmeans", "--clusters", 3, "--model.sides", "left", "--baselines", baselines]
+    with trainers_on_device():
+        record = train(
+            write_matrices(tmp_path), tmp_path / "run", *more, "--trainer.max_epochs", 1, config="matrices_lra"
+        )
     assert all(0.8 < error < 3 for error in errors(record).values())
 
 
 if __name__ == "__main__":
-    with pretending():
+    with trainers_on_device():
         sys.exit(main(["train", *sys.argv[1:]]))
