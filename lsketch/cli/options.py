@@ -16,13 +16,14 @@ import yaml
 from jsonargparse import ArgumentParser
 
 from lsketch.cli.config_file import nested
-from lsketch.errors import InputError
+from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.kinds.base import Reader
 
 _OTHER_TYPES = ("Does not validate", "Subtypes:", "Errors:", "Expected a", "Given value")  # which hide a class's fault
 _SWITCHES = ("--resume", "--overwrite", "--print_config")
 _WITHOUT_NULL = ("--config", "--run_dir", "--data.kind")  # left out instead
 _SECTIONS = ("--data", "--model", "--search", "--refinement", "--trainer", "--wandb")
+_NOT_DUMPED = "Unable to serialize instance"
 _HELP_WIDTH = 120
 _HELP_INDENT = 32
 
@@ -31,15 +32,15 @@ class Parser(ArgumentParser):
     data_class: type[Reader]  # what the "data." options are the arguments of
     unlisted: Collection[str] = ()  # another library's options, which would make the help too long
 
-    def format_help(self) -> str:
+    def format_help(self, *args: Any) -> str:
         """List each option on a line or two, beside its meaning and its default."""
         if not self.unlisted:
-            return super().format_help()
+            return super().format_help(*args)
         lines = [f"usage: {self.usage}", "", str(self.description), ""]
         width = max(shutil.get_terminal_size().columns, _HELP_WIDTH)
         for option in self._actions:
             is_section = f"--{option.dest}" in _SECTIONS or option.dest.endswith("help")
-            if not is_section and option.dest not in self.unlisted:
+            if not (is_section or option.dest in self.unlisted or option.help == argparse.SUPPRESS):
                 default = "" if option.default is None else f" (default: {option.default})"
                 start = f"  --{option.dest}".ljust(_HELP_INDENT - 1)
                 text = " ".join(f"{option.help}{default}".replace("%%", "%").split())
@@ -99,7 +100,8 @@ class Options:
                 raise _unknown(f"The option {flag}", flag[2:], options)
         flags = [arg for arg in args if arg != "--print_config"]  # jsonargparse would take it for its own
         parsed = parser.parse_args(flags, namespace=parser.parse_object(nested(settings)) if settings else None)
-        return yaml.safe_load(parser.dump(parsed, skip_unset=False))
+        with ignoring_warnings(module="jsonargparse"):
+            return _without_objects(yaml.safe_load(parser.dump(parsed, skip_unset=False)))
 
     def plain(self) -> dict[str, Any]:
         return copy.deepcopy(self.values)
@@ -109,6 +111,13 @@ class Options:
         options = self.plain()["data"]
         del options["kind"]
         return self.parser.data_class(**options, **fixed)
+
+
+def _without_objects(value: Any) -> Any:
+    """Leave a default that is an object, such as a torch.device, to its class. A dump has an apology in its place."""
+    if isinstance(value, dict):
+        return {key: _without_objects(entry) for key, entry in value.items() if not str(entry).startswith(_NOT_DUMPED)}
+    return list(map(_without_objects, value)) if isinstance(value, list) else value
 
 
 def _unknown(what: str, key: str, known: Collection[str]) -> InputError:
@@ -125,9 +134,13 @@ def peek(args: Sequence[str], *flags: str) -> dict[str, Any]:
 
 
 def peek_all(args: Sequence[str], flag: str) -> list[str]:
-    early = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    early.add_argument(f"--{flag}", nargs="?", const="", action="append", dest="values")
-    return early.parse_known_args(args)[0].values or []
+    """Give each value of a flag, in which an empty text stands for none."""
+    values = []
+    for arg, after in pairwise([*args, "--"]):
+        name, equals, value = arg.partition("=")
+        if name == f"--{flag}":
+            values.append(value if equals or after.startswith("-") else after)
+    return values
 
 
 def separate(args: Sequence[str]) -> tuple[list[str], list[str]]:

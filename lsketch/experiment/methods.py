@@ -28,7 +28,7 @@ from lsketch.training.console import ordinary_interrupts, quiet_lightning
 from lsketch.training.job import ALONE, Job
 from lsketch.training.learner import ValueLearner
 from lsketch.training.options import DEFAULT_RATE
-from lsketch.training.pipeline import Config, build, overridden
+from lsketch.training.pipeline import Config, build, overridden, recipe_of
 from lsketch.training.sizing import Budget, Candidates, OnePassValidation, four
 from lsketch.training.stages import further_stages
 
@@ -59,6 +59,7 @@ _RULES: dict[str, Callable[[list[Matrix], int, np.random.Generator], Sketch]] = 
     "pooled": lambda matrices, size, rng: CountSketch.pooled(size, matrices[0].shape[0]),
     "gaussian": lambda matrices, size, rng: rivals.gaussian_sketch(size, matrices[0].shape[0], rng),
 }
+_COSTLY_RULES = ("exact_svd", "dense_pca")  # the others always make R too
 _ONE_SHOT_DRAWS = 8  # it depends much on its one matrix, so validation picks the best of several
 RULES = ("classical", *_RULES)
 BUILT_IN = (*TRAINED, *RULES)
@@ -93,7 +94,7 @@ def config_of(name: str, config: Config, keys: Config, was_stopped: bool = False
         model["accumulator_size"] = None
     if not model.get("accumulator_size"):
         config["search"]["core"] = False  # all methods share the run's V
-        if not is_one_pass(config) and name != "one_shot":  # which draws its several S and R in turns
+        if not is_one_pass(config) and (is_trained(name, keys) or name in _COSTLY_RULES):
             model["sides"] = "left"
     if not was_stopped and (callbacks := config["trainer"].get("callbacks")):
         is_budget = [issubclass(imported_class(entry["class_path"]), _BUDGETS) for entry in callbacks]
@@ -101,7 +102,7 @@ def config_of(name: str, config: Config, keys: Config, was_stopped: bool = False
     config = overridden(config, TRAINED.get(name, {}))
     if keys.get("optimizer"):
         config["model"]["learning_rate"] = DEFAULT_RATE
-    return overridden(config, keys)
+    return overridden(config, recipe_of(keys))
 
 
 def other_objective(config: Config) -> Objective | None:
@@ -131,7 +132,8 @@ def check_method(
         parts = instantiate(config_of(name, config, keys))
         if parts.get("optimizer") and "learning_rate" in keys.get("model", {}):
             raise InputError("model.learning_rate has no effect on an optimizer. Add optimizer: null.")
-        learner, learner.trainer = build(parts, Job(ALONE))
+        learner, trainer = build(parts, Job(ALONE))
+        learner.trainer = trainer
         further_stages(learner)
         if data:
             learner.build(data.shape)
@@ -180,8 +182,8 @@ def rule_model(name: str, config: Config, data: MatrixData, team: Workers, file:
     objective = other_objective(config)
     scorer = Scorer(data.examples, data.validation, Solver(), team, objective)
     error, model = min(((scorer(model).error, model) for model in candidates), key=lambda pair: pair[0])
-    model.info.update(history=[error], train_seconds=seconds, data=data.describe())
-    model.info["objective"] = objective and type(objective).__name__
+    model.info.update({"history": [error], "train_seconds": seconds, "data": data.describe()})
+    model.info["objective"] = type(objective).__name__ if objective else None
     return model
 
 

@@ -104,14 +104,14 @@ def _only_warning(then: str = "the run goes on without it") -> Iterator[None]:
 class _LenientLogger(WandbLogger):
     """A WandbLogger that falls silent at its first failure, such as the death of W&B's service."""
 
-    is_healthy = True
+    has_failed = False
 
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
         with _only_warning():
-            if self.is_healthy:
-                self.is_healthy = False
+            if not self.has_failed:
+                self.has_failed = True  # unless the next line returns
                 super().log_metrics(metrics, step)
-                self.is_healthy = True
+                self.has_failed = False
 
 
 def open_wandb(config: Config, run_dir: Path, command: str) -> WandbLogger | None:

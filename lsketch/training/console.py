@@ -77,8 +77,9 @@ class EpochBar(ProgressBar):
         self._bar.set_postfix_str(f"validation error {learner_of(pl_module).info['history'][-1]:.4g}", refresh=False)
         self._bar.update()
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if self._bar is not None:
             self._bar.close()
-
-    on_exception = on_train_end

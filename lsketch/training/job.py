@@ -19,7 +19,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from lsketch.errors import InputError, require_integer, warn_caller
 from lsketch.precision import full_precision
 from lsketch.training.console import KeepTerminationHandler, quiet_lightning
-from lsketch.training.processes import cuda_fault, launcher, patient_threads, workers_of
+from lsketch.training.processes import cuda_fault, launched_cluster, launched_shape, patient_threads, workers_of
 from lsketch.training.saving import SafeCheckpoints
 
 Value = TypeVar("Value")
@@ -38,7 +38,7 @@ class Job:
         shape: of the matrices, by which "auto" chooses the accelerator.
 
     Attributes:
-        choice: a sentence on the accelerator that "auto" chose, and why. Empty if it had no choice.
+        choice: a sentence on the accelerator that "auto" chose, and why. Empty if the options chose it.
         leads: whether this is the one process that prints and writes files.
         loggers: those that all its Trainers share.
     """
@@ -55,11 +55,12 @@ class Job:
                 f"trainer.strategy is {strategy!r}; use 'auto' or 'ddp'. The same processes train and score every "
                 "method, and a sketch is too small to shard. A Trainer of your own can use ddp_spawn."
             )
-        self._cluster, launched_devices, launched_nodes = launcher()
-        self._nodes = require_integer("trainer.num_nodes", launched_nodes if nodes == "auto" else nodes, 1)
+        launched = launched_shape()
+        launched_devices, launched_nodes = launched or (None, 1)
         devices = launched_devices if devices in ("auto", -1) else devices
-        if devices == 1 == self._nodes and strategy == "auto":
-            self._cluster = None  # stay alone inside somebody else's cluster job
+        self._nodes = require_integer("trainer.num_nodes", launched_nodes if nodes == "auto" else nodes, 1)
+        self._is_alone = devices == 1 == self._nodes and strategy == "auto"  # also inside somebody else's cluster job
+        self._cluster = launched_cluster() if launched and not self._is_alone else None
         self.choice = ""
         self.accelerator = "cpu" if wanted == "cpu" else self._choose_accelerator(wanted, devices, math.prod(shape))
         gpus = torch.cuda.device_count() if self.accelerator == "cuda" else None
@@ -76,24 +77,24 @@ class Job:
     def _choose_accelerator(self, wanted: str, devices: Any, entries: int) -> str:
         """Probe this process's own card, if the work is worth one. All processes come to the same answer."""
         is_free = wanted == "auto" and not isinstance(devices, list)
-        if is_free and not (self._cluster or torch.cuda.device_count()):
-            return "cpu"
         if is_free and entries < LEAST_GPU_ENTRIES:
             self.choice = f"Running on the CPU: a GPU is taken for matrices of {LEAST_GPU_ENTRIES:,} entries or more."
             return "cpu"
-        is_alone = not self._cluster and devices == 1 == self._nodes
-        rank = 0 if is_alone else (self._cluster or LightningEnvironment()).local_rank()
+        rank = 0 if self._is_alone else (self._cluster or LightningEnvironment()).local_rank()
         fault = cuda_fault(devices[rank % len(devices)] if devices and isinstance(devices, list) else rank)
         if self._cluster:
             fault = self._first_fault(self._cluster, fault)
         if not fault:
-            self.choice = f"Running on CUDA: the matrices have {entries:,} entries each." if is_free else ""
+            self.choice = f"Running on CUDA: each matrix has {entries:,} entries." if is_free else ""
             return "cuda"
-        # Processes that Lightning starts cannot confer, so only a job that has none yet may change its mind.
-        if not (is_free and (self._cluster or (devices in (None, 1) and self._nodes == 1 and rank == 0))):
+        # The processes that Lightning starts cannot confer, so they never fall back from a card.
+        has_cards = torch.cuda.device_count() > 0
+        starts_none = devices in (None, 1) and self._nodes == 1 and rank == 0
+        if not is_free or (has_cards and not self._cluster and not starts_none):
             raise InputError(f"CUDA cannot be used ({fault}). Use the accelerator 'cpu', or other devices.")
-        if torch.cuda.device_count():
+        if has_cards:
             warn_caller(f"CUDA cannot be used ({fault}), so training runs on the CPU.")
+        self.choice = f"Running on the CPU: {fault}."
         return "cpu"
 
     def _first_fault(self, cluster: Any, own: str) -> str:
@@ -131,13 +132,14 @@ class Job:
 
     def trainer(self, options: Mapping[str, Any], callbacks: list[Callback]) -> Trainer:
         """Make a Trainer on this job's processes, from a config's "trainer" section."""
-        ours = {
+        cluster = self._cluster if self._uses_ddp else LightningEnvironment()
+        ours: dict[str, Any] = {
             "accelerator": self.accelerator,
             "devices": self._devices,
             "num_nodes": self._nodes,
             # The callbacks leave the same buffers on every process.
             "strategy": DDPStrategy(broadcast_buffers=False) if self._uses_ddp else "auto",
-            "plugins": [SafeCheckpoints(), self._cluster or LightningEnvironment()],
+            "plugins": [SafeCheckpoints(), *filter(None, [cluster])],
             "callbacks": [KeepTerminationHandler(), *callbacks],
             "logger": self.loggers or False,
             "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),

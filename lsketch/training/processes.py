@@ -25,8 +25,8 @@ def require_float64(device: torch.device) -> None:
 
 def cuda_fault(index: int) -> str:
     """Say why a card cannot run torch's kernels, or nothing if it can. One that is counted may still fail."""
-    if index >= torch.cuda.device_count():
-        return f"there is no card {index}" if index else "no CUDA device was found"
+    if index >= (count := torch.cuda.device_count()):
+        return f"there is no card {index}" if count else "no CUDA device was found"
     if not torch.cuda.is_available():
         return "its driver does not suit this build of torch"
     try:
@@ -36,16 +36,20 @@ def cuda_fault(index: int) -> str:
     return ""
 
 
-def launcher() -> tuple[ClusterEnvironment | None, int | None, int]:
-    """Give the environment, the processes per machine and the machines of torchrun or srun, if one started us."""
+def launched_shape() -> tuple[int, int] | None:
+    """Processes per machine, and machines, if torchrun or srun started this process."""
     if TorchElasticEnvironment.detect():
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
-        return TorchElasticEnvironment(), devices, int(os.environ["WORLD_SIZE"]) // devices
+        return devices, int(os.environ["WORLD_SIZE"]) // devices
     if SLURMEnvironment.detect() and int(os.environ["SLURM_NTASKS"]) > 1:
         nodes = int(os.environ.get("SLURM_NNODES", 1))
-        cluster = SLURMEnvironment(auto_requeue=False)  # --resume does that job
-        return cluster, int(os.environ["SLURM_NTASKS"]) // nodes, nodes
-    return None, None, 1
+        return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
+    return None
+
+
+def launched_cluster() -> ClusterEnvironment:
+    """Give torchrun's environment, or else srun's. It does not requeue, since --resume does that job."""
+    return TorchElasticEnvironment() if TorchElasticEnvironment.detect() else SLURMEnvironment(auto_requeue=False)
 
 
 @contextlib.contextmanager

@@ -18,4 +18,10 @@ class Recording(Callback):
             shutil.copytree(self.folder / "run", self.folder / "halfway")
 
     def on_train_end(self, trainer, pl_module):
-        torch.save(pl_module.state_dict(), self.folder / f"rank{trainer.global_rank}.pt")
+        tensors = {key: value for key, value in pl_module.state_dict().items() if torch.is_tensor(value)}
+        torch.save(tensors, self.folder / f"rank{trainer.global_rank}.pt")
+
+
+class WithObjectDefault(Callback):
+    def __init__(self, device: torch.device | str = torch.device("cpu")):  # noqa: B008
+        assert device == torch.device("cpu")

@@ -1,4 +1,5 @@
 import json
+import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,7 +7,7 @@ import pytest
 import torch
 
 import lsketch
-from tests.commands import errors, python, results, run, same_sketches, train_args
+from tests.commands import ROOT, errors, python, results, run, same_sketches, train_args
 
 
 def recorded(clip, folder, *more):
@@ -63,3 +64,13 @@ def test_two_nodes_through_torchrun(two_ranks, clip, tmp_path):
         assert ["Results:" in done.stdout for done in pool.map(node, (0, 1))] == [True, False]
     assert_ranks_agree(tmp_path)
     assert errors(results(tmp_path / "run")) == pytest.approx(errors(results(two_ranks / "run")), rel=1e-2)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+def test_two_ranks_resume_an_interrupted_run_of_every_format(version, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/fixtures" / version / "interrupted", tmp_path / "run")
+    before = lsketch.load(folder / "last.ckpt").info["history"]
+    python("train.py", "--run_dir", folder, "--resume", "--trainer.devices", 2, fork=True)
+    after = lsketch.load(folder / "best.ckpt").info["history"]
+    assert (len(after), after[:3]) == (5, before)
+    assert results(folder)["hardware"]["processes"] == 2

@@ -18,6 +18,8 @@ from tests.own_parts import Data, gram_error
 
 DATA = {"class_path": "tests.own_parts.Data", "init_args": {"rows": 20}}
 STRIPES = {"class_path": "tests.own_parts.Stripes"}
+AVERAGING = {"class_path": "StochasticWeightAveraging", "init_args": {"swa_lrs": 0.01}}
+SHORT_CYCLE = {"class_path": "OneCycleLR", "init_args": {"max_lr": 0.1, "total_steps": 3}}
 OWN = {
     "data": DATA,
     "search": {"method": STRIPES},
@@ -166,6 +168,31 @@ def test_loggers_get_each_method_and_trial_and_the_profiler_reports():
     assert Path("profiles/fit-times.txt").read_text().count("Profiler Report") == 4
 
 
+def test_a_default_that_is_an_object_reaches_its_class(capsys):
+    callbacks = json.dumps([{"class_path": "tests.cli.recording.WithObjectDefault"}])
+    assert run(*spiked("--trainer.callbacks", callbacks, "--baselines", "[]", "--trainer.max_epochs", 1)) == 0
+    assert "serialize" not in capsys.readouterr().err + Path("run/config.yaml").read_text()
+
+
+def test_a_checkpoint_on_exceptions_leaves_a_good_run_alone():
+    callback = {"class_path": "OnExceptionCheckpoint", "init_args": {"dirpath": "rescue"}}
+    assert run(*spiked("--trainer.callbacks", json.dumps([callback]), "--baselines", "[ivy19]")) == 0
+    assert len(history("run", "learned")) == 5
+    assert not list(Path("rescue").glob("*"))
+
+
+def test_a_baseline_learns_only_what_its_table_uses_and_eval_builds_the_rest():
+    methods = ["--baselines", "[ivy19,greedy,exact_svd]"]
+    assert run(*spiked(*methods, folder="two")) == run(*spiked(*methods, "--passes", 1, folder="one")) == 0
+    for name in ("ivy19", "greedy", "exact_svd"):
+        left, both = (lsketch.load(f"{folder}/sketches/{name}-k3-m6-seed0.ckpt") for folder in ("two", "one"))
+        assert torch.equal(left.left.to_dense(), both.left.to_dense())
+        assert set(left.right.values.tolist()) == {-1, 1} != set(both.right.to_dense().unique().tolist()) - {0}
+        assert left.sketches.C is both.sketches.C is None
+    assert run("eval", "--checkpoint", "two/best.ckpt", "--passes", 1, "--run_dir", "eval") == 0
+    assert errors(results("eval")) == errors(results("one"))
+
+
 def test_a_fast_dev_run_tries_every_stage_and_keeps_nothing(capsys, tmp_path):
     assert run(*spiked("--trainer.fast_dev_run", "true", "--wandb.mode", "offline")) == 0
     assert re.search(r"1 test matrices.*^ivy19 +\d", capsys.readouterr().out, re.DOTALL | re.MULTILINE)
@@ -195,6 +222,10 @@ def test_later_configs_override_earlier_ones_and_the_printed_one_repeats_the_run
         (["--trainer.gradient_clip_algorithm", "both"], "Trainer refuses"),
         (["--trainer.callbacks", '[{"class_path": "tests.own_parts.OwnSearch"}]'], "search.method takes"),
         (["--search.method", '{"class_path": "tests.own_parts.GramError"}'], "subclass of.*Placement"),
+        (["--trainer.callbacks", json.dumps([AVERAGING])], "^StochasticWeightAveraging cannot average.*\n$"),
+        (["--lr_scheduler", json.dumps(SHORT_CYCLE)], "^OneCycleLR ends after 3 of 8 steps.*\n$"),
+        (["--baselines", json.dumps([{"name": "x", "lr_scheduler": SHORT_CYCLE}])], "baseline x: OneCycleLR"),
+        (["--optimizer", "SGD", "--optimizer.lr", -1], "Invalid learning rate"),
         (["--search.method", '{"class_path": "nowhere.Mine"}'], "nowhere"),
         (["--model.objective", "tests.own_parts.GramError", "--passes", 1], "no effect"),
         (["--optimizer", "SGD", "--model.learning_rate", 0.5], "no effect"),

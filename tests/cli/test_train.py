@@ -170,3 +170,10 @@ def test_help_explains_every_option(args, capsys, monkeypatch):
     entries = re.findall(r"^  (--\S+)(.*(?:\n {6,}.*)*)", capsys.readouterr().out, re.MULTILINE)
     assert len(entries) > 8
     assert [flag for flag, text in entries if not re.search(r"[a-z]+ \S+ \S+.*\.", text.partition("(type:")[0])] == []
+
+
+def test_the_help_fits_on_a_few_screens(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with pytest.raises(SystemExit, match="0"):
+        run("train", "--help")
+    assert len(capsys.readouterr().out.splitlines()) <= 150

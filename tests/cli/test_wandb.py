@@ -8,7 +8,7 @@ import pytest
 from wandb.proto.wandb_internal_pb2 import Record
 
 import lsketch
-from lsketch.experiment.tracking import Tracker, WandbOptions, without_private
+from lsketch.experiment.tracking import finish, open_wandb, without_private
 from lsketch.experiment.wandb_settings import choose_mode
 from tests.commands import errors, results, run, train
 
@@ -63,8 +63,9 @@ def test_the_dashboard_has_each_methods_loss_and_rate_and_the_search(trained):
     logged = list(records(file))
     history = [as_dict(record.history.item) for record in logged if record.HasField("history")]
     for key in ("train_loss/learned", "train_loss/ivy19", "learning_rate/greedy"):
-        assert [row["step"] for row in history if key in row] == list(range(8))
-    assert [row["rows_placed/greedy"] for row in history if "rows_placed/greedy" in row][-1] == 96 + 24
+        assert [row["trainer/global_step"] for row in history if key in row] == list(range(8))
+    for key, rows in {"rows_placed": 96 + 24, "rows_placed/greedy": 96}.items():
+        assert [row[key] for row in history if key in row][-1] == rows
     moved = [(row["epoch"], row["rows_moved/learned"] > 0) for row in history if "rows_moved/learned" in row]
     assert moved == [(0, False), (1, True), (2, True), (3, False)]
 
@@ -126,9 +127,7 @@ def test_a_relative_run_directory_holds_its_run_after_a_change_of_folder(tmp_pat
     for name in ("first", "second"):
         (tmp_path / name / "run").mkdir(parents=True)
         monkeypatch.chdir(tmp_path / name)
-        tracker = Tracker(WandbOptions(mode="offline"))
-        tracker.start(Path("run"), {})
-        tracker.finish(succeeded=True)
+        finish(open_wandb({"wandb": {"mode": "offline"}}, Path("run"), "train"), succeeded=True)
         assert len(list(Path("run").glob("wandb/offline-run-*/*.wandb"))) == 1
 
 

@@ -49,8 +49,9 @@ def test_metrics_arrive_under_the_users_names_and_a_resume_goes_on_with_the_same
     done = online(server, "--run_dir", "run", "--resume")
     (logged,) = server.runs.values()
     assert (logged["project"], logged["displayName"]) == ("mine", "first")
-    curve = [row["val_error/learned"] for row in logged["rows"] if "val_error/learned" in row]
-    assert curve == lsketch.load("run/best.ckpt").info["history"]
+    points = {(row["epoch"], row["val_error/learned"]) for row in logged["rows"] if "val_error/learned" in row}
+    curve = lsketch.load("run/best.ckpt").info["history"]
+    assert sorted(points) == list(enumerate(curve))
     (last,) = [row for row in logged["rows"] if "test_error/learned" in row]
     assert {name: last[f"test_error/{name}"] for name in errors(results("run"))} == errors(results("run"))
     assert last[yaml.safe_load((ROOT / "sweep.yaml").read_text())["metric"]["name"]] == min(curve)
