@@ -116,19 +116,19 @@ class _LenientLogger(WandbLogger):
 
 def open_wandb(config: Config, run_dir: Path, command: str) -> WandbLogger | None:
     """Open one W&B run for all methods, or go on with the one that `run_dir` has had."""
+    earlier = _earlier_run(run_dir)  # before a failed attempt leaves a folder of its own
     with _only_warning():
         mode = choose_mode(config["wandb"]["mode"])
         if mode == "online":
             with _only_warning("it logs offline instead"):
-                return _open(config, run_dir, command, "online")
+                return _open(config, run_dir, command, earlier, "online")
         if mode != "disabled":
-            return _open(config, run_dir, command, "offline")
+            return _open(config, run_dir, command, earlier, "offline")
     return None
 
 
-def _open(config: Config, run_dir: Path, command: str, mode: Any) -> WandbLogger:
+def _open(config: Config, run_dir: Path, command: str, earlier: dict[str, Any], mode: Any) -> WandbLogger:
     own = user_settings()
-    earlier = _earlier_run(run_dir)
     options = WandbOptions(**config["wandb"])
     import wandb
 

@@ -25,3 +25,12 @@ class Recording(Callback):
 class WithObjectDefault(Callback):
     def __init__(self, device: torch.device | str = torch.device("cpu")):  # noqa: B008
         assert device == torch.device("cpu")
+
+
+class Failing(Callback):
+    def __init__(self, rank: int):
+        self.rank = rank
+
+    def on_train_start(self, trainer, pl_module):
+        if trainer.global_rank == self.rank:
+            raise OSError("this rank fails")

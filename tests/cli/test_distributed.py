@@ -74,3 +74,9 @@ def test_two_ranks_resume_an_interrupted_run_of_every_format(version, tmp_path):
     after = lsketch.load(folder / "best.ckpt").info["history"]
     assert (len(after), after[:3]) == (5, before)
     assert results(folder)["hardware"]["processes"] == 2
+
+
+def test_a_rank_that_fails_ends_the_one_that_waits_for_it(clip, tmp_path):
+    failing = json.dumps([{"class_path": "tests.cli.recording.Failing", "init_args": {"rank": 0}}])
+    args = train_args(clip, tmp_path / "run", "--trainer.devices", 2, "--trainer.callbacks", failing, config="quick")
+    assert "this rank fails" in python("train.py", *args, status=1, fork=True).stderr  # once both have closed it
