@@ -64,6 +64,6 @@ def log_point(trainer: Trainer, metrics: dict[str, float], step: int) -> None:
 def log_curve(trainer: Trainer, label: str, epoch: int, error: float) -> None:
     key = f"val_error/{label}"
     for logger in trainer.loggers:
-        if isinstance(logger, WandbLogger):
+        if isinstance(logger, WandbLogger) and epoch == 0:
             logger.experiment.define_metric(key, step_metric="epoch")
     log_point(trainer, {"epoch": epoch, key: error}, trainer.global_step)

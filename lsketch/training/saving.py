@@ -1,6 +1,5 @@
 """Writing checkpoints at the points that a run can resume from."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -53,4 +52,4 @@ class SafeCheckpoints(CheckpointIO):
         return checkpoint.read(path)
 
     def remove_checkpoint(self, path: Any) -> None:
-        os.remove(path)
+        Path(path).unlink(missing_ok=True)

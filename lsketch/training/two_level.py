@@ -45,7 +45,7 @@ def learn_coarse(
     rank = model.rank
     width = coarse_width(model.rank)
     n = model.shape[0]
-    examples = data.draw(_MATRICES, rng)
+    examples = [example.to(workers.device) for example in data.draw(_MATRICES, rng)]
     matrices = [example.oriented("left") for example in examples]
     scorer = Scorer(data.examples, data.validation, Solver(solver="two_level"), workers)
 
