@@ -121,7 +121,7 @@ def read(path: FilePath) -> dict[str, Any]:
     return from_bytes(stored, path)
 
 
-class _Unloaded:
+class Unloaded:
     """Stands in for any class or function that a file names, as Lightning's entries may for a DataModule's Path."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -148,7 +148,7 @@ def from_bytes(data: bytes, path: FilePath) -> dict[str, Any]:
         raise foreign
     try:
         stored.seek(0)
-        stand_ins: Any = [(_Unloaded, name) for name in torch.serialization.get_unsafe_globals_in_checkpoint(stored)]
+        stand_ins: Any = [(Unloaded, name) for name in torch.serialization.get_unsafe_globals_in_checkpoint(stored)]
         stored.seek(0)
         with ignoring_warnings(), _loading, torch.serialization.safe_globals(stand_ins):
             content = torch.load(stored, map_location="cpu", weights_only=True)

@@ -18,7 +18,7 @@ from tests.dense_answers import related
 from tests.random_models import random_model
 
 FIXTURES = Path(__file__).parent / "fixtures"
-VERSIONS = ["v1", "v2", "v3"]  # format 4 changed only the PCA, whose fixtures are opened in tests/pca
+VERSIONS = ["v1", "v2", "v3", "v4"]
 
 
 def open_learner(path):
@@ -53,7 +53,7 @@ def test_checkpoints_of_every_format_open(version, opener):
     best = lsketch.load(FIXTURES / version / "finished/best.ckpt")
     for name in ("finished/best.ckpt", "finished/last.ckpt", "saved.ckpt"):
         model = opener(FIXTURES / version / name)
-        assert (model.shape, model.rank, model.sketch_size) == ((24, 16), 3, 4 if version == "v3" else 6)
+        assert (model.shape, model.rank, model.sketch_size) == ((24, 16), 3, 6 if version < "v3" else 4)
         assert model.info["validation"] == best.info["validation"]
         assert same_sketches(model, best)
 

@@ -111,6 +111,7 @@ class LoaderData(MatrixData):
         if not len(parts[0]):
             raise InputError(f"No training matrices come from {source}. Give a training loader that is not empty.")
         self.is_split_by_user = True
+        self.fingerprint = None  # it serves to find files again
         ends = np.cumsum([0, *map(len, parts)])
         self.parts = Parts(*(list(range(start, stop)) for start, stop in itertools.pairwise(ends)))
         names = [f"{name} {at}" for name, part in self.parts._asdict().items() for at in range(len(part))]
@@ -127,8 +128,11 @@ def data_of(trainer: Trainer) -> MatrixData:
     if isinstance(module, MatrixData):
         return module
     trainer.fit_loop.setup_data()  # Lightning would open the loaders only after the search
+    limit = trainer.limit_val_batches
+    trainer.limit_val_batches = limit or 1.0  # the validation matrices choose the kept sketch all the same
     if trainer.enable_validation:
         trainer.fit_loop.epoch_loop.val_loop.setup_data()
+    trainer.limit_val_batches = limit
     owners = [owner for owner in (module, trainer.lightning_module) if owner is not None]
     parts = []
     with isolate_rng():
@@ -257,8 +261,8 @@ def _support(sampler: Any, dataset: Any) -> Sequence[Any]:
         return _support(sampler.sampler, dataset)
     if isinstance(sampler, torch.utils.data.WeightedRandomSampler):
         return sampler.weights.nonzero()[:, 0].tolist()
-    if isinstance(sampler, DistributedSampler) and sampler.dataset is not dataset:  # Lightning wraps other samplers
-        return _support(list(sampler.dataset), dataset)  # type: ignore[call-overload]
+    if isinstance(sampler, DistributedSampler) and getattr(sampler, "dataset", dataset) is not dataset:
+        return _support(list(sampler.dataset), dataset)  # type: ignore[call-overload]  # Lightning has wrapped it
     if not hasattr(sampler, "indices") and isinstance(sampler, RandomSampler | DistributedSampler):
         return range(len(getattr(sampler, "data_source", dataset)))
     drawn = getattr(sampler, "indices", sampler)

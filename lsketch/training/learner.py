@@ -5,7 +5,6 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -25,11 +24,11 @@ from lsketch.evaluation.stopwatch import Stopwatch
 from lsketch.model import SketchModel
 from lsketch.sketch.objective import Objective, ProxyLoss, is_proxy_loss
 from lsketch.training.hosting import OWN_LABEL, log_curve, logs_by_method, own_arithmetic, without_halving
-from lsketch.training.options import DEFAULT_RATE, checked_options
+from lsketch.training.options import DEFAULT_RATE, arguments_for, check_rate, checked_options
 from lsketch.training.processes import require_float64, workers_of
-from lsketch.training.schedule import cosine_restarts, scheduled
+from lsketch.training.schedule import CosineRestarts, scheduled
 from lsketch.training.sizing import Sizes, first_sizes
-from lsketch.training.stages import further_stages
+from lsketch.training.stages import further_stages, require_stages
 from lsketch.training.state import LearnedSide, SketchState, migrate
 from lsketch.training.steps import mean_error, mean_loss
 from lsketch.training.validation import Validation
@@ -62,12 +61,15 @@ class ValueLearner(LightningModule):
             and validation chooses those of sketch_size, core_size and core_columns that are null.
 
     Attributes:
+        data: while fitting, the matrices that the stages draw from.
         info: the record that the model and its checkpoints carry.
         label: the method's name in logs.
         restarts: the epochs at which the cosine starts over. `Refinement` sets them.
         has_new_data: whether this fit goes on from one on other matrices.
         improved: whether the last validation kept a new sketch.
     """
+
+    data: MatrixData
 
     def __init__(
         self,
@@ -139,10 +141,11 @@ class ValueLearner(LightningModule):
     def _objective_name(self) -> str | None:
         return None if self.uses_proxy_loss else type(self.objective).__name__
 
-    @cached_property
-    def data(self) -> MatrixData:
-        """While fitting, the matrices that the stages draw from."""
-        return data_of(self.trainer)
+    def open_data(self) -> MatrixData:
+        """Find this fit's `data`, once."""
+        if not hasattr(self, "data"):
+            self.data = data_of(self.trainer)
+        return self.data
 
     def sides(self) -> Iterator[tuple[str, LearnedSide]]:
         """S as "left", and R as "right" if it is learned."""
@@ -183,6 +186,7 @@ class ValueLearner(LightningModule):
         self.hparams["shape"] = [n, d]
 
     def configure_callbacks(self) -> list[Callback]:
+        vars(self).pop("data", None)  # a fit that fails has no teardown
         return further_stages(self) if self.trainer.state.fn == "fit" else []
 
     def setup(self, stage: str) -> None:
@@ -190,12 +194,13 @@ class ValueLearner(LightningModule):
         if stage == "predict":
             return
         self._require_objective(self.info.get("objective"))
-        data = self.data if stage == "fit" else getattr(self.trainer, "datamodule", None)
+        data = self.open_data() if stage == "fit" else getattr(self.trainer, "datamodule", None)
         if isinstance(data, MatrixData):
             if self.sketches.shape is None:
                 self.build(data.shape)
             self.to_model().check_shape(data.shape, "The data")
         if stage == "fit":
+            require_stages(self.trainer)
             digest = self.data.digest()
             self.has_new_data = bool(self.info["history"]) and self.info.get("data_digest") != digest
             self.info["data"] = self.data.describe()
@@ -210,18 +215,25 @@ class ValueLearner(LightningModule):
         if self._skipped and self.label == OWN_LABEL and self.trainer.is_global_zero:
             stages = ", ".join(dict.fromkeys(self._skipped))
             warn_caller(f"The objective is {self._objective_name}. Skipped what suits only the proxy loss: {stages}.")
-        if self.has_new_data:  # on which the stored errors say nothing
+        if self.info["history"]:  # the validation matrices may be others by now
             for name, errors in self._validation("kept").of(self.data).items():
                 self.sketches.side(name).set_kept_errors(errors)
-        if not self.info["history"]:  # the start competes too: on little data, learning can only make it worse
+        else:  # the start competes too: on little data, learning can only make it worse
             self._keep_if_better(self._validation("current"), epoch=0)
 
     def on_train_start(self) -> None:
+        """Catch up on the rate and the validation that a checkpoint was written before."""
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, CosineRestarts):
+                config.scheduler.set_rate()
+        if self.global_step > self._validated_at:
+            self._keep_if_better(self._validation("current"), self.current_epoch + 1)
         self._validated_at = self.global_step
 
     # For each batch, move the values down the gradient of the mean of ‖A − [AV]_k Vᵀ‖_F, where V spans row(SA).
 
     def configure_optimizers(self) -> Any:
+        check_rate(self.hparams["learning_rate"], self.make_optimizer)
         if self.make_optimizer:
             optimizer = self.make_optimizer(self.parameters())
         else:
@@ -230,7 +242,7 @@ class ValueLearner(LightningModule):
             return {"optimizer": optimizer, "lr_scheduler": scheduled(self.make_scheduler(optimizer), self)}
         if self.make_optimizer:
             return optimizer
-        return {"optimizer": optimizer, "lr_scheduler": cosine_restarts(optimizer, self)}
+        return {"optimizer": optimizer, "lr_scheduler": scheduled(CosineRestarts(optimizer, self), self)}
 
     @own_arithmetic()
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -357,7 +369,9 @@ class ValueLearner(LightningModule):
         self.info = stored | self.info | {key: stored[key] for key in ("history", "train_seconds")}
 
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
-        content["lsketch"] = checkpoint.encode(self.to_model().record())
+        content["validated_at"] = self._validated_at
+        if self.sketches.shape:
+            content["lsketch"] = checkpoint.encode(self.to_model().record())
 
     def on_load_checkpoint(self, content: dict[str, Any]) -> None:
         sketches, _, _, stored = checkpoint.decode(content, "The checkpoint")
@@ -367,6 +381,7 @@ class ValueLearner(LightningModule):
             self.data.require_described_by(stored.get("data", {}))
         self._require_objective(stored.get("objective"))
         self.has_new_data = False
+        self._validated_at = content.get("validated_at", content["global_step"])
         migrate(content, sketches.shape, stored)
 
     def _require_objective(self, trained_with: str | None) -> None:
@@ -388,7 +403,8 @@ class ValueLearner(LightningModule):
         overrides = {key: value for key, value in overrides.items() if key not in ("strict", "weights_only")}
         try:
             options = {"rank": rank, "sketch_size": sketches.S.shape[0], "seed": seed, **info.get("model", {})}
-            learner = cls(**{**options, "shape": sketches.shape, **overrides})
+            learner = cls(**arguments_for(cls, content.get("hyper_parameters", {}) | options) | overrides)
+            learner.build(sketches.shape)
             learner.info.update(info)
             if "state_dict" in content:
                 migrate(content, sketches.shape, info)

@@ -1,9 +1,11 @@
 """Checking a ValueLearner's arguments."""
 
+import inspect
 import math
 from numbers import Real
 from typing import Any
 
+from lsketch.checkpoint import Unloaded
 from lsketch.data.loading import Sampling
 from lsketch.errors import InputError, require_integer
 from lsketch.sketch.objective import Objective, is_proxy_loss
@@ -72,6 +74,18 @@ def _check_parts(objective: object, optimizer: object, lr_scheduler: object, lea
     for name, make in {"optimizer": optimizer, "lr_scheduler": lr_scheduler}.items():
         if make is not None and not callable(make):
             raise InputError(f"{name} must be a function that makes one, such as partial(torch.optim.SGD, lr=0.01).")
+    check_rate(learning_rate, optimizer)
+
+
+def arguments_for(kind: type, stored: dict[str, Any]) -> dict[str, Any]:
+    """Choose the stored hyperparameters that a subclass of the learner takes, and that a checkpoint can hold."""
+    parameters = inspect.signature(kind).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    names = [name for name in stored if name in parameters or (takes_any and not name.startswith("_"))]
+    return {name: stored[name] for name in names if not isinstance(stored[name], Unloaded)}
+
+
+def check_rate(learning_rate: float, optimizer: object) -> None:
     if optimizer is not None and learning_rate != DEFAULT_RATE:
         raise InputError(
             f"learning_rate ({learning_rate}) is the default Adam's, and would have no effect on your optimizer. "

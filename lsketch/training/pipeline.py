@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lsketch import threads
 from lsketch.data.base import MatrixData
@@ -101,7 +102,10 @@ def train_sketch(
         for epoch, error in enumerate(load(last).info["history"] if last else []):  # a logger may have lost them
             log_curve(trainer, label, epoch, error)
         with quiet_lightning(), ordinary_interrupts(), threads.alone():
-            trainer.fit(learner, datamodule=data, ckpt_path=last)
+            try:
+                trainer.fit(learner, datamodule=data, ckpt_path=last)
+            except MisconfigurationException as error:
+                raise InputError(f"Lightning refuses these options: {error}") from error
             learner.info["stopped_early"] = trainer.should_stop
             if checkpoints:
                 checkpoints.save_best(trainer)

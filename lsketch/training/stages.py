@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer, callbacks
 
+from lsketch.data.adapter import LoaderData
 from lsketch.errors import InputError
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.model import SketchModel
@@ -27,16 +28,16 @@ if TYPE_CHECKING:
     from lsketch.training.learner import ValueLearner
 
 _CORE_MATRICES = 8  # to cluster on, and as many to validate on
-_AVERAGING = (callbacks.StochasticWeightAveraging, callbacks.WeightAveraging)
+_FOR_WEIGHTS = (callbacks.StochasticWeightAveraging, callbacks.WeightAveraging, callbacks.ModelPruning)
 
 
 def further_stages(learner: ValueLearner) -> list[Callback]:
     """Choose those that the search asks for. Without a search, V and C are learned again if they once were."""
     given: list[Callback] = learner.trainer.callbacks  # type: ignore[attr-defined]
-    if averaging := [type(callback).__name__ for callback in given if isinstance(callback, _AVERAGING)]:
+    if unfit := [type(callback).__name__ for callback in given if isinstance(callback, _FOR_WEIGHTS)]:
         raise InputError(
-            f"{averaging[0]} cannot average a sketch, whose non-zeros move between bins. Drop it: the learner keeps "
-            "the sketch with the lowest validation error."
+            f"{unfit[0]} cannot average or prune a sketch, whose non-zeros move between bins. Drop it: the learner "
+            "keeps the sketch with the lowest validation error."
         )
     searches = [callback for callback in given if isinstance(callback, PositionSearch)]
     if len(searches) > 1:
@@ -51,7 +52,29 @@ def further_stages(learner: ValueLearner) -> list[Callback]:
         stages.append(CorePlacement())
     if (learns_coarse or learner.sketches.coarse.C.placed) and learner.suits("learning C (search.coarse)"):
         stages.append(CoarseLearning(progress=bool(search and search.progress)))
-    return [*stages, OnePassCalibration()]
+    return [*stages, OnePassCalibration(), LoaderReopening()]
+
+
+def require_stages(trainer: Trainer) -> None:
+    if not any(isinstance(callback, OnePassCalibration) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+        raise InputError("Your configure_callbacks drops lsketch's stages. Add super().configure_callbacks() to it.")
+
+
+class LoaderReopening(Callback):
+    """Has a resumed fit open a user's loaders again, since they were opened before their state was restored."""
+
+    _interval: int | None = None
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.ckpt_path and isinstance(learner_of(pl_module).data, LoaderData):
+            self._interval = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
+            trainer.reload_dataloaders_every_n_epochs = -1  # type: ignore[attr-defined]
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._interval is not None:
+            trainer.reload_dataloaders_every_n_epochs = self._interval  # type: ignore[attr-defined]
+
+    on_fit_end = on_train_start
 
 
 class AccumulatorSizing(Callback):
@@ -67,7 +90,7 @@ class AccumulatorSizing(Callback):
         learner = learner_of(pl_module)
         if stage != "fit" or learner.info["history"] or not learner.share:
             return
-        data, workers = learner.data, workers_of(trainer)
+        data, workers = learner.open_data(), workers_of(trainer)
         learner.build(data.shape)  # which checks the rank and the budget
         candidates = Candidates(data, learner.rank, learner.hparams["seed"], workers)
         outer = candidates.principal if self.places_sides else candidates.classical

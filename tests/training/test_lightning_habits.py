@@ -251,3 +251,71 @@ def test_a_further_fit_of_an_accumulator_on_a_new_scene_learns_all_sketches_anew
         return np.mean(np.square(errors)) - 1
 
     assert excess_after(MATRICES, scene) < 1.1 * excess_after(scene) < 0.8 * excess_after(MATRICES)
+
+
+def test_a_fit_that_failed_leaves_no_data_behind():
+    learner = small(shape=(48, 30))
+    with pytest.raises(LsketchError, match="shape"):
+        trainer().fit(learner, DataLoader(MATRICES[:, :20], 4))
+    trainer().fit(learner, DataLoader(MATRICES, 4))
+    assert len(learner.info["history"]) == 3
+
+
+@pytest.mark.parametrize("limit", [0, 1.0])
+def test_the_validation_loader_chooses_the_sketch_however_little_the_trainer_validates(limit):
+    data, learner = MemoryData(MATRICES), small()
+    trainer(limit_val_batches=limit).fit(learner, data.train_dataloader(), data.val_dataloader())
+    untrained = trainer().validate(small(shape=(48, 30)), datamodule=data, verbose=False)
+    assert learner.info["history"][0] == pytest.approx(untrained[0]["val_error"])
+
+
+class Noisy:
+    """A loader that draws anew at each read, and has a state."""
+
+    restored = None
+
+    def __iter__(self):
+        return iter((MATRICES + 0.01 * torch.randn(48, 30)).split(4))
+
+    def __len__(self):
+        return 3
+
+    def state_dict(self):
+        return {"mark": 7}
+
+    def load_state_dict(self, state):
+        self.restored = state
+
+
+def test_a_fit_resumes_from_an_epochs_last_step_with_its_loaders_state_rate_and_validation():
+    saving = callbacks.ModelCheckpoint(".", "{step}", every_n_train_steps=3, save_top_k=-1)
+    trainer(saving, max_epochs=1).fit(small(), Noisy(), DataLoader(MATRICES))
+    own = trainer(steps := Steps())
+    own.fit(learner := small(), loader := Noisy(), DataLoader(MATRICES), ckpt_path="step=3.ckpt")
+    assert loader.restored == {"mark": 7}
+    assert steps.rates[0] == pytest.approx(0.05)
+    assert len(learner.info["history"]) == 3
+    assert own.reload_dataloaders_every_n_epochs == 0
+
+
+class Decaying(ValueLearner):
+    def __init__(self, decay=0.0):
+        super().__init__(rank=3, steps_per_epoch=2)
+        self.decay = decay
+
+
+def test_a_subclass_loads_with_its_own_arguments():
+    (own := trainer()).fit(learner := Decaying(decay=0.5), datamodule=MemoryData(MATRICES))
+    own.save_checkpoint("own.ckpt")
+    loaded = Decaying.load_from_checkpoint("own.ckpt")
+    assert loaded.decay == 0.5
+    assert same_sketches(loaded.to_model(), learner.to_model())
+
+
+def test_a_subclass_that_drops_the_stages_and_a_tuned_rate_without_effect_are_refused():
+    dropping = type("Dropping", (ValueLearner,), {"configure_callbacks": lambda self: []})(rank=3)
+    tuned = small(optimizer=torch.optim.Adam)
+    tuned.hparams.learning_rate = 0.2
+    for learner, message in ((dropping, r"super\(\)"), (tuned, "no effect")):
+        with pytest.raises(LsketchError, match=message):
+            trainer().fit(learner, datamodule=MemoryData(MATRICES))
