@@ -10,7 +10,7 @@ from lsketch.data.base import MatrixData
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.placement.workers import SOLO
 from lsketch.training.pipeline import train_sketch
-from lsketch.training.two_level import learn_coarse
+from lsketch.training.stages import learn_coarse
 
 KINDS = {"learned": "clustered", "pooled": "pooled", "random": "random"}
 

@@ -16,7 +16,7 @@ from lsketch import native
 from lsketch.linalg.factors import truncate
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.matrix import Dense
-from lsketch.solvers.solve import finish
+from lsketch.solvers.base import finish
 from lsketch.solvers.two_level import TwoLevel, coarse_width, dense_width
 
 

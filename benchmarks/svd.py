@@ -16,7 +16,7 @@ import lsketch
 from benchmarks.common import open_dataset, race, show, verdict
 from benchmarks.rivals import Solve, fastest_lowrank, svd_lowrank
 from benchmarks.stream import whole_runs
-from lsketch.linalg.spectrum import top_energies
+from lsketch.linalg.exact import top_energies
 from lsketch.operators.convert import as_matrix
 
 HEADER = ["input", "excess", "ms", "peer", "its excess", "ms", "speed-up", "target"]

@@ -27,10 +27,10 @@ from lsketch.operators.matrix import Dense, Matrix, unit_scale
 from lsketch.operators.missing import Fill, count_missing
 from lsketch.precision import double_of, full_precision, is_single
 from lsketch.sketch.sums import Pair, Sums
+from lsketch.solvers.base import Solution, finish
 from lsketch.solvers.choice import Solvers
 from lsketch.solvers.guards import Probe
 from lsketch.solvers.one_pass import OnePass, gauge_size
-from lsketch.solvers.solve import Solution, finish
 
 _CPU = torch.device("cpu")
 _FAR_BEYOND = 2.0  # times the worst validation error

@@ -18,8 +18,7 @@ from lsketch.operators.matrix import Matrix
 from lsketch.operators.missing import Fill
 from lsketch.operators.wrapped import refuse_unreadable
 from lsketch.precision import full_precision
-from lsketch.solvers.base import Bounds
-from lsketch.solvers.solve import Solution
+from lsketch.solvers.base import Bounds, Solution
 
 Result = TypeVar("Result")
 

@@ -19,8 +19,8 @@ from lsketch.operators.missing import Fill, check_fill
 from lsketch.operators.scipy_operator import is_operator
 from lsketch.operators.stacks import as_tracked, dense_stack, flattened, require_trackable
 from lsketch.solvers import small_stack
+from lsketch.solvers.base import Solution, solve_checked
 from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked, check_accuracy
-from lsketch.solvers.solve import Solution, solve_checked
 
 _FIRST_RANK = 16  # for a tolerance. It is doubled for small stacks, and where rounding hid what a rank lacks.
 # A gradient's error is that of the vectors, which goes with the square root of the excess.

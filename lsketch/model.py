@@ -19,13 +19,13 @@ from lsketch.operators.matrix import Matrix
 from lsketch.operators.missing import Fill, check_fill
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
+from lsketch.solvers.base import Solution, solve, solve_checked
 from lsketch.solvers.checked import check_accuracy
 from lsketch.solvers.choice import SolverName, Solvers, check_solver, refuse_with_accuracy
 from lsketch.solvers.guards import Guard
 from lsketch.solvers.kmeans import Clustering, cluster
 from lsketch.solvers.one_pass import OnePass
 from lsketch.solvers.self_checked import SelfChecked
-from lsketch.solvers.solve import Solution, solve, solve_checked
 
 Result = TypeVar("Result")
 

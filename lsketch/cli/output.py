@@ -13,7 +13,7 @@ from lsketch.cli.run_config import RunConfig
 from lsketch.cli.run_dir import REPORT, RESULTS
 from lsketch.data.base import MatrixData
 from lsketch.evaluation import report
-from lsketch.evaluation.figures import run_pictures, validation_curves
+from lsketch.evaluation.report import run_pictures, validation_curves
 from lsketch.evaluation.results import Results, as_text, grid_csv, grid_markdown, legend, sections
 from lsketch.evaluation.scoring import Scorer
 from lsketch.experiment.comparison import Comparison

@@ -106,7 +106,8 @@ class MatrixData(Reader, LightningDataModule):
 
     def digest(self) -> str:
         """Tell these matrices and their validation part from others, also where there are no files."""
-        return f"{self.fingerprint or self.collection.fingerprint()} {self.validation}"
+        first = Collection([self.examples.unscaled(self.validation[0]).tensor()], ["0"], self.collection.source)
+        return f"{len(self.collection)} {self.validation} {first.digest(0).hex()}"
 
     def require_described_by(self, stored: dict[str, Any]) -> None:
         """Refuse to resume a run on other matrices, or with another split."""

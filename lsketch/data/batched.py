@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lsketch.operators.batched import joined, portions
 from lsketch.operators.matrix import Matrix, unit_scale
 from lsketch.precision import full_precision
-from lsketch.sketch.batched import Projection, eigenpairs, projected
+from lsketch.sketch.batched import BatchProjection, eigenpairs, projected
 from lsketch.sketch.countsketch import CountSketch
 
 _ORDINARY = (1e-60, 1e60)  # squared norms that are free of overflow, underflow and NaN
@@ -32,7 +32,7 @@ def measured(matrices: Sequence[Matrix], probe: CountSketch) -> dict[int, Norms]
                 continue
             units = {index: unit_scale(math.sqrt(norm)) for index, norm in ordinary.items()}
             A = joined([matrices[index].scaled(unit) for index, unit in units.items()], device)
-            tops = eigenpairs([Projection(projected(probe, A).basis, A.T)], 1)[0].sqrt()
+            tops = eigenpairs([BatchProjection(projected(probe, A).basis, A.T)], 1)[0].sqrt()
             for index, top in zip(ordinary, tops[:, 0].tolist(), strict=True):
                 found[index] = Norms(ordinary[index], top / units[index])
     return found

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 
 from lsketch.data.batched import measured
-from lsketch.data.complex_parts import as_complex, parts_side_by_side
-from lsketch.data.damping import DOMINANCE, Damping, find_damping
+from lsketch.data.stand_ins import DOMINANCE, Damping, as_complex, find_damping, parts_side_by_side
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection, refuse_missing
+from lsketch.linalg.exact import least_residuals
 from lsketch.linalg.residual import rounding_share
-from lsketch.linalg.spectrum import least_residuals
 from lsketch.operators.convert import as_matrix, finite_peak
 from lsketch.operators.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.precision import full_precision
@@ -41,7 +40,7 @@ class Optimum(NamedTuple):
     rounding: float = 0.0
 
 
-class _Scaling(NamedTuple):
+class _Normalisation(NamedTuple):
     """The factor that takes σ₁ to about 100, and after it the energy and the way to a stand-in, if one is needed."""
 
     factor: float
@@ -172,7 +171,7 @@ class Examples(torch.utils.data.Dataset):
         self.identity = object()
         self.is_complex = False  # one complex matrix makes them all complex
         self._units: list[float] = []
-        self.scalings: dict[int, _Scaling] = {}
+        self.scalings: dict[int, _Normalisation] = {}
         try:
             with alone():
                 first = self._open(0)
@@ -262,7 +261,9 @@ class Examples(torch.utils.data.Dataset):
             return
         for index, (energy, top) in measured(matrices, _probe(self.shape[0])).items():
             if top > 0 and not _dominates(top, energy):
-                self.scalings[index] = _Scaling(TOP_SINGULAR_VALUE / top, energy * (TOP_SINGULAR_VALUE / top) ** 2)
+                self.scalings[index] = _Normalisation(
+                    TOP_SINGULAR_VALUE / top, energy * (TOP_SINGULAR_VALUE / top) ** 2
+                )
 
     def _check(self, index: int) -> float:
         """A factor that makes the matrix's entries moderate, or an error that names the matrix."""
@@ -302,18 +303,18 @@ def _dominates(top: float, energy: float) -> bool:
     return top**2 > DOMINANCE**2 * (energy - top**2)
 
 
-def _scaling(matrix: Matrix) -> _Scaling:
+def _scaling(matrix: Matrix) -> _Normalisation:
     """Training needs no exact decomposition."""
     A = matrix.prepared()
     energy = A.squared_norm()
     if energy == 0:
-        return _Scaling(1.0, 0.0)
+        return _Normalisation(1.0, 0.0)
     first = multi_pass_svd(_probe(A.shape[0]), A, 1, passes=3)
     top = float(first.s[0])
     if not _dominates(top, energy):
         factor = TOP_SINGULAR_VALUE / top
-        return _Scaling(factor, energy * factor**2)
+        return _Normalisation(factor, energy * factor**2)
     factor = unit_scale(top) / unit_scale(TOP_SINGULAR_VALUE)  # any but a power of two would round the rest again
     scaled = matrix.scaled(factor)
     damping = find_damping(scaled, first.Vt.mH, TOP_SINGULAR_VALUE) if isinstance(scaled, Dense) else None
-    return _Scaling(factor, energy * factor**2, damping)
+    return _Normalisation(factor, energy * factor**2, damping)

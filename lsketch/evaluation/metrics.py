@@ -1,7 +1,8 @@
-"""The errors that lsketch reports, and their summary over matrices."""
+"""The errors and times that lsketch reports, and their summary over matrices."""
 
 import math
 from collections.abc import Sequence
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ NEGLIGIBLE = 1e-12
 _USUAL_RESIDUAL = 2.0
 
 
-class Summary(NamedTuple):
+class ErrorRange(NamedTuple):
     """Over the matrices of all processes. NaN if there were none."""
 
     mean: float
@@ -38,7 +39,7 @@ class Tally:
     def update(self, values: Sequence[float]) -> None:
         self.values += values
 
-    def summarise(self) -> Summary:
+    def summarise(self) -> ErrorRange:
         """Every process must call it, also one that saw no matrix."""
         low = np.min(self.values, initial=math.inf)
         high = np.max(self.values, initial=-math.inf)
@@ -46,8 +47,8 @@ class Tally:
         everyone = self.workers.collect(torch.tensor(mine, dtype=torch.float64, device=self.workers.device))
         totals, counts, lows, highs = everyone.T
         if not counts.any():
-            return Summary(math.nan, math.nan, math.nan)
-        return Summary(float(totals.sum() / counts.sum()), float(lows.min()), float(highs.max()))
+            return ErrorRange(math.nan, math.nan, math.nan)
+        return ErrorRange(float(totals.sum() / counts.sum()), float(lows.min()), float(highs.max()))
 
 
 def excess_error(squared_error: float, optimum: Optimum) -> float:
@@ -76,3 +77,14 @@ def error_margin(usual: float, optimum: Optimum) -> float:
 def cost_ratio(cost: float, best: float, energy: float, rounding: float | None = None) -> list[float]:
     """[cost / best], or nothing where the best cost is zero but for `rounding`, by default a share of `energy`."""
     return [cost / best] if best > (NEGLIGIBLE * energy if rounding is None else rounding) else []
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self._start = perf_counter()
+
+    def lap(self) -> float:
+        """The seconds since the last lap, or since the stopwatch was made."""
+        start = self._start
+        self._start = perf_counter()
+        return self._start - start

@@ -10,8 +10,7 @@ import torch
 
 from lsketch.data.examples import Example, Examples, Optimum
 from lsketch.errors import AccuracyWarning, InputError, ignoring_warnings, require_integer
-from lsketch.evaluation.metrics import Summary, Tally, cost_ratio, error_margin, excess_error, loss_on
-from lsketch.evaluation.stopwatch import Stopwatch
+from lsketch.evaluation.metrics import ErrorRange, Stopwatch, Tally, cost_ratio, error_margin, excess_error, loss_on
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.lanczos import MAX_PASSES
 from lsketch.linalg.residual import distances_to_centers, drowns_in_rounding, squared_error
@@ -169,7 +168,7 @@ class Scorer:
         return Score(error, ratio - 1, seconds.summarise().mean)
 
     @ignoring_warnings(AccuracyWarning)
-    def projection_errors(self, model: SketchModel, solve: Solve | None = None) -> Summary:
+    def projection_errors(self, model: SketchModel, solve: Solve | None = None) -> ErrorRange:
         """The errors of a solver whose results are projections, from their singular values if those tell."""
         errors = self._metric()
         for example, optimum in self._with_optima(model.rank):

@@ -9,15 +9,17 @@ from itertools import compress
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, GradientAccumulationScheduler, Timer
 
 from lsketch.data.base import MatrixData
-from lsketch.errors import InputError
+from lsketch.errors import InputError, MissingFileError
+from lsketch.evaluation.metrics import Stopwatch
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.evaluation.stopwatch import Stopwatch
-from lsketch.experiment.outside import read_sketches
-from lsketch.model import SketchModel
+from lsketch.formats.failures import reading
+from lsketch.model import SketchModel, load
+from lsketch.operators.foreign import checked
 from lsketch.operators.matrix import Matrix
 from lsketch.placement import rivals
 from lsketch.placement.workers import Workers
@@ -31,6 +33,8 @@ from lsketch.training.options import DEFAULT_RATE
 from lsketch.training.pipeline import Config, build, overridden, recipe_of
 from lsketch.training.sizing import Budget, Candidates, OnePassValidation, four
 from lsketch.training.stages import further_stages
+
+_FORMS = "Give an lsketch checkpoint, or a .npz file from scipy.sparse.save_npz or with `positions` and `values`."
 
 
 def _as_published(search: str, learning_rate: float) -> Config:
@@ -214,3 +218,44 @@ def _accumulator_model(
     info = classical.info | {"model": options | sizes._asdict(), "is_complex": data.examples.is_complex}
     info |= validation.calibration(sketches, options["accumulator_size"])
     return SketchModel(sketches, classical.rank, classical.seed, info)
+
+
+def read_sketches(path: Path, shape: tuple[int, int], size: int) -> dict[str, Sketch]:
+    """S, and from a checkpoint R too, for matrices of this shape."""
+    if not path.is_file():
+        raise MissingFileError(f"The sketch {path} does not exist. {_FORMS}")
+    if path.suffix == ".npz":
+        sketches: dict[str, Sketch] = {"S": _read_npz(path)}
+    else:
+        model = load(path)
+        model.check_shape(shape, f"For {path}, the data")
+        sketches = {"S": model.left, "R": model.right}
+    if sketches["S"].shape != (size, shape[0]):
+        raise InputError(
+            f"The sketch in {path} has shape {sketches['S'].shape}, and this run compares sketches of shape "
+            f"{(size, shape[0])}. Make it for these matrices, and set model.sketch_size to its rows."
+        )
+    return sketches
+
+
+def _read_npz(path: Path) -> CountSketch:
+    with reading(path, "a sketch", _FORMS), np.load(path) as stored:
+        if "positions" in stored:
+            positions = stored["positions"]
+            sketch = CountSketch(positions, stored["values"], int(stored.get("size", positions.max() + 1)))
+        else:
+            sketch = _from_scipy(checked(scipy.sparse.load_npz(path), str(path)), path)
+    if not sketch.values.float().isfinite().all():
+        raise InputError(f"The sketch in {path} has values that are not finite. Replace them.")
+    return CountSketch(sketch.positions, sketch.values.float(), sketch.shape[0])
+
+
+def _from_scipy(S: scipy.sparse.sparray, path: Path) -> CountSketch:
+    bins, columns, entries = scipy.sparse.find(S)
+    if len(np.unique(columns)) < len(columns):
+        raise InputError(f"{path} is no CountSketch: a column has several non-zeros. If it is transposed, save S.T.")
+    positions = np.zeros(S.shape[1], np.int64)
+    values = np.zeros(S.shape[1], entries.dtype)
+    positions[columns] = bins
+    values[columns] = entries
+    return CountSketch(positions, values, S.shape[0])

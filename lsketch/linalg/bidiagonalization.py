@@ -14,7 +14,7 @@ _WITNESSES = 4
 _MOST_OVERLAP = 4  # in roundings, of a new left vector with all those before it, in the mean square over a block
 
 
-class Basis:
+class GrowingBasis:
     """Orthonormal columns. They are stored as the `rows` of their adjoint, so that any run of them is contiguous."""
 
     def __init__(self, length: int, capacity: int, dtype: torch.dtype, device: torch.device) -> None:
@@ -87,7 +87,7 @@ def remove_span(rows: Tensor, Z: Tensor) -> np.ndarray:
     return widened(coordinates).cpu().resolve_conj().numpy()
 
 
-class LeftBasis(Basis):
+class LeftBasis(GrowingBasis):
     """While the right vectors are orthogonal, a block of left ones needs only the last block taken out of it, unless
     A's values spread widely. That is the one-sided reorthogonalization of Simon and Zha (SIAM J. Sci. Comput., 2000).
 
@@ -141,7 +141,7 @@ class Bidiagonalization:
     def __init__(self, A: Operator, capacity: int) -> None:
         self.A = A
         self.left = LeftBasis(A.shape[0], capacity, A.dtype, A.device)
-        self.right = Basis(A.shape[1], capacity, A.dtype, A.device)
+        self.right = GrowingBasis(A.shape[1], capacity, A.dtype, A.device)
         self.M = torch.zeros(0, 0, dtype=double_of(A.dtype), device="cpu")
         self.size = 0
         self._newest = 0  # P's first column from the last step

@@ -15,7 +15,7 @@ from lsketch.pca.centred import Centred
 from lsketch.precision import single_of
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch, pooled_positions
-from lsketch.solvers.pooled_start import leading_vectors
+from lsketch.solvers.checked import leading_vectors
 
 _BINS_PER_RANK = 800
 _LEAST_BINS_PER_RANK = 24

@@ -15,9 +15,8 @@ from lsketch.pca.centring import Centring, Options
 from lsketch.pca.moments import Moments
 from lsketch.pca.samples import Samples
 from lsketch.precision import squares, widened
-from lsketch.solvers.base import Bounds
+from lsketch.solvers.base import Bounds, solve_checked
 from lsketch.solvers.checked import Checked
-from lsketch.solvers.solve import solve_checked
 
 
 class Modes(NamedTuple):

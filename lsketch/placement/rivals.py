@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lsketch.linalg.basis import row_basis
-from lsketch.linalg.spectrum import exact_svd
+from lsketch.linalg.exact import exact_triplets
 from lsketch.operators.matrix import Dense, Matrix
 from lsketch.placement.cluster import fill_blind_rows, nearest_lines
 from lsketch.sketch.base import DenseSketch
@@ -19,7 +19,7 @@ _PCA_TOLERANCE = 1e-4  # stop once a sweep gains less than this share of the ene
 
 def exact_svd_sketch(A: Matrix, size: int) -> DenseSketch:
     """The top m left singular vectors of one matrix (all of them, if it has fewer)."""
-    return DenseSketch(exact_svd(A, min(size, *A.shape)).U.T.float().contiguous())
+    return DenseSketch(exact_triplets(A, min(size, *A.shape)).U.T.float().contiguous())
 
 
 def gaussian_sketch(size: int, width: int, rng: np.random.Generator) -> DenseSketch:
@@ -92,6 +92,6 @@ def _top_vectors(A: Matrix, positions: Tensor, size: int, rng: np.random.Generat
     values = torch.zeros(len(positions), dtype=torch.float32, device=positions.device)
     for j in positions.unique():
         rows = torch.nonzero(positions == j)[:, 0]
-        U, s, _ = exact_svd(Dense(A.rows(rows.to(A.device), torch.float64)), 1)
+        U, s, _ = exact_triplets(Dense(A.rows(rows.to(A.device), torch.float64)), 1)
         values[rows] = (U[:, 0] * (s[0] > 0)).float().cpu()
     return fill_blind_rows(CountSketch(positions, values, size), rng)

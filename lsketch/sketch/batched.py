@@ -46,7 +46,7 @@ def row_bases(B: Tensor) -> tuple[Tensor, Tensor]:
     return sharpening @ rows, sharpening @ mix
 
 
-class Projection:
+class BatchProjection:
     """T matrices in the row spaces of their sketches.
 
     Attributes:
@@ -67,23 +67,23 @@ class Projection:
         return image.mH @ image
 
 
-class Ritz(NamedTuple):
-    """`loss.Ritz` for T real matrices: `values` (T, k) descending, and `vectors` (T, m, k), both in float64."""
+class BatchRitz(NamedTuple):
+    """`loss.BatchRitz` for T real matrices: `values` (T, k) descending, and `vectors` (T, m, k), both in float64."""
 
-    projection: Projection
+    projection: BatchProjection
     values: Tensor
     vectors: Tensor
 
     def mix(self) -> Tensor:
-        """(T, k, m): the C for which the rows of C S A are the Ritz vectors."""
+        """(T, k, m): the C for which the rows of C S A are the BatchRitz vectors."""
         return self.vectors.mT @ self.projection.mix
 
     def scores(self) -> Tensor:
-        """(T, n, k): A times the Ritz vectors."""
+        """(T, n, k): A times the BatchRitz vectors."""
         return self.projection.image @ self.vectors.to(self.projection.A.dtype)
 
     def pull(self) -> Tensor:
-        """(T, k, d): the part of AᵀA times each Ritz vector that lies outside row(SA)."""
+        """(T, k, d): the part of AᵀA times each BatchRitz vector that lies outside row(SA)."""
         basis = self.projection.basis
         pulled = self.projection.A.T.matmat(self.scores()).mT.double()
         return pulled - pulled @ basis.mT @ basis
@@ -101,11 +101,11 @@ class Ritz(NamedTuple):
         return errors.sum(), (per_row.mT * weights.to(per_row.dtype).index_select(2, positions)).sum(dim=(0, 1))
 
 
-def projected(sketch: CountSketch, A: MatrixBatch) -> Projection:
-    return Projection(sketch.to_dense().detach().to(A.device, non_blocking=True), A)
+def projected(sketch: CountSketch, A: MatrixBatch) -> BatchProjection:
+    return BatchProjection(sketch.to_dense().detach().to(A.device, non_blocking=True), A)
 
 
-def eigenpairs(projections: Sequence[Projection], rank: int) -> tuple[Tensor, Tensor]:
+def eigenpairs(projections: Sequence[BatchProjection], rank: int) -> tuple[Tensor, Tensor]:
     """Solve the eigenproblems of several batches, with sketches of one size. The results are on the host."""
     grams = torch.cat([projection.gram() for projection in projections]).cpu()
     if not grams.isfinite().all():
@@ -113,11 +113,11 @@ def eigenpairs(projections: Sequence[Projection], rank: int) -> tuple[Tensor, Te
     return native.eigenpairs(grams, min(rank, grams.shape[1]))
 
 
-def ritz(projections: Sequence[Projection], rank: int) -> list[Ritz]:
+def ritz(projections: Sequence[BatchProjection], rank: int) -> list[BatchRitz]:
     """Solve batches of equally many matrices, with sketches of one size."""
     device = projections[0].A.device
     values, vectors = (uploaded(part, device).chunk(len(projections)) for part in eigenpairs(projections, rank))
-    return list(map(Ritz, projections, values, vectors))
+    return list(map(BatchRitz, projections, values, vectors))
 
 
 def proxy_losses(

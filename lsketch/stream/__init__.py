@@ -20,9 +20,9 @@ from lsketch.placement.large_sketch import cluster_rows, learn_start
 from lsketch.precision import as_reals
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
+from lsketch.solvers.base import solve_checked
 from lsketch.solvers.checked import DEFAULT_ACCURACY, check_accuracy
 from lsketch.solvers.kmeans import cluster
-from lsketch.solvers.solve import solve_checked
 from lsketch.solvers.two_level import coarse_width
 from lsketch.stream import state as states
 from lsketch.stream.step import Step

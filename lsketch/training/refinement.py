@@ -12,8 +12,8 @@ from lsketch.placement.regroup import regroup
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.threads import each
 from lsketch.training.hosting import learner_of, own_arithmetic
+from lsketch.training.job import workers_of
 from lsketch.training.learner import ValueLearner
-from lsketch.training.processes import workers_of
 
 _REGROUP_MATRICES = 16
 _JUDGING_MATRICES = 16

@@ -15,7 +15,7 @@ from lsketch.placement.methods import BuiltIn, Search, checked_placement
 from lsketch.progress import progress_bar
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.training.hosting import OWN_LABEL, learner_of, log_point, own_arithmetic, shows_progress
-from lsketch.training.processes import workers_of
+from lsketch.training.job import workers_of
 from lsketch.training.saving import save_progress
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import torch
 from lsketch.checkpoint import Info
 from lsketch.data.base import MatrixData
 from lsketch.errors import InputError
-from lsketch.evaluation.metrics import Summary, Tally, excess_error
+from lsketch.evaluation.metrics import ErrorRange, Tally, excess_error
 from lsketch.linalg.residual import squared_error
 from lsketch.operators.matrix import MAX_GRAM_SIDE
 from lsketch.placement.cluster import cluster_placement, row_features
@@ -21,10 +21,10 @@ from lsketch.sketch.base import DenseSketch, Sketch
 from lsketch.sketch.coarsening import pool_rows
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
+from lsketch.solvers.base import solve
 from lsketch.solvers.guards import Plan
 from lsketch.solvers.interpolation import Interpolation
 from lsketch.solvers.one_pass import OnePass, gauge_size
-from lsketch.solvers.solve import solve
 
 # The candidates: m as a multiple of k, and V's rows over W's as a multiple of √(n / d). The ends leave one side whole.
 _OVERSAMPLING = (1.1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8, 12)
@@ -154,7 +154,7 @@ class OnePassValidation:
 
     def _errors(
         self, sketches: Sketches, interpolation: Interpolation | None, indices: Sequence[int]
-    ) -> tuple[Summary, Summary]:
+    ) -> tuple[ErrorRange, ErrorRange]:
         """The paper's error, and the relative one."""
         solver = OnePass(Plan((sketches,)), interpolation=interpolation)
 

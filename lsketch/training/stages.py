@@ -2,33 +2,50 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer, callbacks
 
 from lsketch.data.adapter import LoaderData
+from lsketch.data.base import MatrixData
 from lsketch.errors import InputError
+from lsketch.evaluation.metrics import ErrorRange
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.model import SketchModel
 from lsketch.placement import Random
 from lsketch.placement.cluster import cluster_placement, row_features
+from lsketch.placement.large_sketch import cluster_rows, learn_start, top_vectors, tune_values
 from lsketch.placement.workers import Workers
 from lsketch.progress import progress_bar
+from lsketch.sketch.base import DenseSketch
+from lsketch.sketch.coarsening import pool_rows
+from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
+from lsketch.solvers.two_level import Start, coarse_width
+from lsketch.threads import each
 from lsketch.training.hosting import learner_of, own_arithmetic, shows_progress
-from lsketch.training.processes import workers_of
+from lsketch.training.job import workers_of
 from lsketch.training.saving import save_progress
 from lsketch.training.search import PositionSearch, draw_for_search
 from lsketch.training.sizing import Budget, Candidates, OnePassValidation, four
-from lsketch.training.two_level import learn_coarse
 
 if TYPE_CHECKING:
     from lsketch.training.learner import ValueLearner
 
 _CORE_MATRICES = 8  # to cluster on, and as many to validate on
 _FOR_WEIGHTS = (callbacks.StochasticWeightAveraging, callbacks.WeightAveraging, callbacks.ModelPruning)
+# Clustering wins where the scene stays, pooling across cuts, and chance on text, which overfits.
+KINDS = ("clustered", "pooled", "random")
+# More of any of these gained under 5 % on validation frames.
+_COARSE_MATRICES = 32
+_CLUSTERED_MATRICES = 16
+_SPARE_VECTORS = 6
+_TUNING_STEPS = 32
+_TUNING_BATCH = 4
 
 
 def further_stages(learner: ValueLearner) -> list[Callback]:
@@ -177,3 +194,54 @@ class OnePassCalibration(Callback):
         if learner.share or learner.sketches.core.placed:
             validation = OnePassValidation(learner.data, learner.rank, workers_of(trainer))
             learner.info.update(validation.calibration(learner.sketches.kept(), learner.share))
+
+
+def learn_coarse(
+    model: SketchModel,
+    size: int,
+    data: MatrixData,
+    rng: np.random.Generator,
+    workers: Workers,
+    advance: Callable[[], object],
+    kinds: Collection[str] = KINDS,
+    tune: bool = True,
+) -> tuple[Sketches, ErrorRange]:
+    """The model's sketches with a C of `size` rows and a G, and their validation errors. `advance` is called 4 times.
+
+    Validation chooses among the `kinds` of positions, and then between those values and tuned ones.
+    """
+    rank = model.rank
+    width = coarse_width(model.rank)
+    n = model.shape[0]
+    examples = [example.to(workers.device) for example in data.draw(_COARSE_MATRICES, rng)]
+    matrices = [example.oriented("left") for example in examples]
+    scorer = Scorer(data.examples, data.validation, Solver(solver="two_level"), workers)
+
+    def validated(C: CountSketch, G: DenseSketch) -> tuple[CountSketch, DenseSketch, ErrorRange]:
+        return C, G, scorer.projection_errors(SketchModel(replace(model.sketches, C=C, G=G), rank, model.seed))
+
+    vectors, values = top_vectors(matrices, width, model.seed, workers)
+    advance()
+    features = vectors.view(n, len(examples), -1)[:, :_CLUSTERED_MATRICES, : rank + _SPARE_VECTORS].reshape(n, -1)
+    starts = [cluster_rows(features.contiguous(), size, rng)] if "clustered" in kinds or size >= n else []
+    if size < n and "pooled" in kinds:  # a frame's three colours are interleaved
+        starts += [pool_rows(size, n, channels) for channels in (1, 3) if n % channels == 0 and size >= channels]
+    if size < n and "random" in kinds:
+        starts.append(CountSketch.random(size, n, rng).orthonormalised())
+    draws = rng.spawn(len(starts))
+    pairs = each(
+        lambda at: (starts[at], learn_start(starts[at], vectors, values, width, draws[at])),
+        range(len(starts)),
+        workers.device.type == "cpu",
+    )
+    advance()
+    C, G, errors = min((validated(*pair) for pair in workers.agree(pairs)), key=lambda option: option[2].mean)
+    advance()
+    if size < n and tune:
+        known = [(A, example.energy) for A, example in zip(matrices, examples, strict=True)]
+        batches = [[known[at] for at in rng.permutation(len(known))[:_TUNING_BATCH]] for _ in range(_TUNING_STEPS)]
+        tuned = workers.agree(tune_values(C, Start(size, G, model.seed), batches, rank, workers))
+        if tuned.values.isfinite().all():
+            C, G, errors = min((C, G, errors), validated(tuned, G), key=lambda option: option[2].mean)
+    advance()
+    return replace(model.sketches, C=C, G=G), errors

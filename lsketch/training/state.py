@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from lsketch.checkpoint import Info
 from lsketch.errors import InputError
-from lsketch.evaluation.metrics import Summary
+from lsketch.evaluation.metrics import ErrorRange
 from lsketch.sketch.base import DenseSketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
@@ -82,14 +82,14 @@ class LearnedSide(nn.Module):
         self.current.place(sketch)
         self.kept.assign(sketch)
 
-    def keep_if_better(self, errors: Summary) -> bool:
+    def keep_if_better(self, errors: ErrorRange) -> bool:
         better = errors.mean < float(self.kept_errors[0])
         if better:
             self.kept.assign(self.current.sketch())
             self.set_kept_errors(errors)
         return better
 
-    def set_kept_errors(self, errors: Summary) -> None:
+    def set_kept_errors(self, errors: ErrorRange) -> None:
         self.kept_errors.copy_(self.kept_errors.new_tensor(errors))
 
 
@@ -102,7 +102,7 @@ class CoarseLevel(nn.Module):
         self.G: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.float32, device="cpu"))
         self.errors = nn.Buffer(_no_errors())
 
-    def adopt(self, sketches: Sketches, errors: Summary | None) -> None:
+    def adopt(self, sketches: Sketches, errors: ErrorRange | None) -> None:
         if isinstance(sketches.C, CountSketch) and sketches.G is not None:
             self.C.place(sketches.C)
             self.G.copy_(sketches.G.to_dense())
@@ -167,21 +167,21 @@ class SketchState(nn.Module):
             return sketches
         return replace(sketches, C=self.coarse.C.snapshot(), G=DenseSketch(self.coarse.G.to("cpu", copy=True)))
 
-    def errors(self) -> tuple[Summary, Summary]:
+    def errors(self) -> tuple[ErrorRange, ErrorRange]:
         """The validation errors of the paper's solver and of the two-level one; infinite if they are unknown."""
-        return Summary(*self.side("left").kept_errors.tolist()), Summary(*self.coarse.errors.tolist())
+        return ErrorRange(*self.side("left").kept_errors.tolist()), ErrorRange(*self.coarse.errors.tolist())
 
     def adopt(self, sketches: Sketches, info: Info) -> None:
         """Take a saved model, which has no training state."""
         for name, side in self.each_side():
             side.start_from(_of_side(sketches, name))
         if errors := info.get("validation"):
-            self.side("left").set_kept_errors(Summary(**errors))
+            self.side("left").set_kept_errors(ErrorRange(**errors))
         self.core.place(cast(CountSketch, sketches.V))
         if self.core_right:
             self.core_right.place(cast(CountSketch, sketches.W))
         two_level = info.get("two_level_validation")
-        self.coarse.adopt(sketches, Summary(**two_level) if two_level else None)
+        self.coarse.adopt(sketches, ErrorRange(**two_level) if two_level else None)
 
 
 def _of_side(sketches: Sketches, side: str) -> CountSketch:

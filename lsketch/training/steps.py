@@ -1,17 +1,19 @@
-"""A batch's errors and gradients for every side, with a thread for each matrix and side on the CPU."""
+"""The errors and gradients of a training step, and the errors of a validation."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from lsketch.data.base import MatrixData
 from lsketch.data.examples import Example
 from lsketch.errors import InputError
-from lsketch.evaluation.metrics import excess_error, loss_on
+from lsketch.evaluation.metrics import ErrorRange, Tally, excess_error, loss_on
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.residual import squared_error
+from lsketch.placement.workers import Workers
 from lsketch.precision import in_precision
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import error_and_slope, proxy_loss
@@ -19,6 +21,7 @@ from lsketch.sketch.objective import Objective, is_proxy_loss
 from lsketch.solvers.multi_pass import multi_pass_svd
 from lsketch.threads import each
 from lsketch.training import batched
+from lsketch.training.hosting import own_arithmetic
 
 Result = TypeVar("Result")
 Sides = Mapping[str, CountSketch]
@@ -97,3 +100,40 @@ def _by_side(
     # S's tasks are the longer ones, so they go first.
     results = each(one, [(name, example) for name in sketches for example in batch], threaded)
     return {name: results[at * len(batch) : (at + 1) * len(batch)] for at, name in enumerate(sketches)}
+
+
+class Validation:
+    """Takes the Trainer's batches. All validation matrices choose the kept sketch, so that errors compare."""
+
+    def __init__(self, sketches: Sides, rank: int, objective: Objective, workers: Workers) -> None:
+        self.sketches = sketches
+        self.rank = rank
+        self.objective = objective
+        self.workers = workers
+        self._errors: dict[str, dict[Hashable, float]] = {name: {} for name in sketches}
+
+    @own_arithmetic()
+    def add(self, batch: Sequence[Example]) -> list[float]:
+        """Measure a batch, and return S's errors."""
+        if not batch:  # as in a process that has no share of it
+            return []
+        keys = [(example.owner.identity, example.index) for example in batch]
+        found = validation_errors(self.sketches, batch, self.rank, self.objective)
+        for name, errors in found.items():
+            self._errors[name].update(zip(keys, errors, strict=True))
+        return found["left"]
+
+    @own_arithmetic()
+    def of(self, data: MatrixData) -> dict[str, ErrorRange]:
+        """Summarise each side's errors over all processes, after measuring the matrices that the Trainer left out."""
+        examples = data.examples
+        mine = self.workers.share(data.validation)
+        unread = [index for index in mine if (examples.identity, index) not in self._errors["left"]]
+        for at in range(0, len(unread), examples.most_held):
+            self.add(examples.__getitems__(unread[at : at + examples.most_held]))
+        summaries = {}
+        for name, errors in self._errors.items():
+            tally = Tally(self.workers)
+            tally.update([errors[examples.identity, index] for index in mine])
+            summaries[name] = tally.summarise()
+        return summaries

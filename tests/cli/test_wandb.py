@@ -8,8 +8,7 @@ import pytest
 from wandb.proto.wandb_internal_pb2 import Record
 
 import lsketch
-from lsketch.experiment.tracking import finish, open_wandb, without_private
-from lsketch.experiment.wandb_settings import choose_mode
+from lsketch.experiment.tracking import choose_mode, finish, open_wandb, without_private
 from tests.commands import errors, results, run, train
 
 BLOCK, HEADER = 32768, 7

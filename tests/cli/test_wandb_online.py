@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 import lsketch
-from lsketch.experiment.wandb_settings import choose_mode
+from lsketch.experiment.tracking import choose_mode
 from tests.cli.wandb_server import WandbServer
 from tests.commands import ROOT, errors, python, results, run, train_args
 

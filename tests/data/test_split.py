@@ -1,10 +1,14 @@
+from types import SimpleNamespace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import LsketchError
-from lsketch.data.loading import EpochSampler, Sampling, sharded_loader
+from lsketch.data.loading import Sampling, sharded_loader, training_loader
 from lsketch.data.split import split_indices
+
+INDICES = SimpleNamespace(__getitems__=list)  # examples that are their own index
 
 
 @given(st.integers(3, 600), st.sampled_from(["random", "ordered"]), st.integers(0, 9))
@@ -28,14 +32,15 @@ def test_impossible_splits_are_refused(arguments, message):
 
 @given(st.integers(1, 9), st.integers(1, 5))
 def test_shards_repeat_no_matrix_and_are_equally_long(count, world):
-    shards = [list(sharded_loader(range(count), list(range(count)), rank, world)) for rank in range(world)]
+    shards = [list(sharded_loader(INDICES, list(range(count)), 2, rank, world)) for rank in range(world)]
     assert sorted(index for shard in shards for batch in shard for index in batch) == list(range(count))
     assert len(set(map(len, shards))) == 1
 
 
 def test_two_processes_together_take_the_batches_of_one():
     alone, first, second = (
-        list(EpochSampler([2, 3, 5, 7, 11], Sampling(3, 4), *place)) for place in ((0, 1), (0, 2), (1, 2))
+        sum(training_loader(INDICES, [2, 3, 5, 7, 11], Sampling(3, 4), *place), [])
+        for place in ((0, 1), (0, 2), (1, 2))
     )
     assert (first, second) == (alone[::2], alone[1::2])
     assert sorted(alone[:5]) == [2, 3, 5, 7, 11]

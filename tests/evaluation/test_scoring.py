@@ -8,8 +8,9 @@ from sklearn.cluster import KMeans
 
 from lsketch.data import examples
 from lsketch.data.memory import MemoryData
+from lsketch.evaluation.metrics import Tally
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.training.per_matrix import PerMatrix
+from lsketch.placement.workers import SOLO
 from tests.dense_answers import kmeans_cost, optimum, rebuilt, related
 from tests.random_models import random_model
 
@@ -53,7 +54,7 @@ def test_each_optimum_is_computed_once():
 
 
 def test_the_metric_sums_in_float64_and_keeps_a_nan():
-    metric = PerMatrix()
+    metric = Tally(SOLO)
     metric.update([1e9, 1.0, -1e9, 3.0])
     assert metric.summarise() == (1, -1e9, 1e9)
     metric.update([1.0, math.nan])

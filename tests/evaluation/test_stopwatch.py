@@ -6,7 +6,7 @@ import pytest
 
 import lsketch
 from lsketch.data.memory import MemoryData
-from lsketch.evaluation import scoring, stopwatch
+from lsketch.evaluation import metrics, scoring
 from lsketch.evaluation.scoring import Scorer, Solver
 from lsketch.experiment import methods
 from lsketch.placement import methods as placements
@@ -33,7 +33,7 @@ class Clock:
 @pytest.fixture
 def clock(monkeypatch):
     clock = Clock()
-    monkeypatch.setattr(stopwatch, "perf_counter", lambda: clock.wall)
+    monkeypatch.setattr(metrics, "perf_counter", lambda: clock.wall)
     return clock
 
 

@@ -14,14 +14,14 @@ import torch
 import lsketch
 from lsketch.cli.main import main
 from lsketch.operators.convert import as_matrix
-from lsketch.training import batched, two_level
+from lsketch.training import batched, stages
 from tests.commands import errors, train
 from tests.dense_answers import decaying, optimum, related
 from tests.pretend.runs import write_matrices
 from tests.pretend.target import DEVICE, counts, needs_pretence, trainers_on_device, without_float64
 from tests.ways import ACCURATE, K
 
-two_level._TUNING_STEPS = 4  # they are all alike, and slow on this device
+stages._TUNING_STEPS = 4  # they are all alike, and slow on this device
 
 FORMS = {"float32": np.float32, "float64": np.float64, "uint8": lambda A: np.uint8(128 + 120 * A / abs(A).max())}
 FORMS["uint16"] = lambda A: np.uint16(30_000 + 20_000 * A / abs(A).max())

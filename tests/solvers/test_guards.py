@@ -8,9 +8,9 @@ from lsketch import CountSketch, SketchModel
 from lsketch.operators.convert import as_matrix
 from lsketch.sketch.base import StackedSketch
 from lsketch.sketch.sketches import Sketches
+from lsketch.solvers.base import solve
 from lsketch.solvers.guards import Plan, plan
 from lsketch.solvers.multi_pass import MultiPass
-from lsketch.solvers.solve import solve
 from tests.dense_answers import decaying, dense, kmeans_cost, rebuilt
 from tests.random_models import random_model
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import CountSketch, LsketchError, SketchModel
-from lsketch.linalg import spectrum
+from lsketch.linalg import exact
 from lsketch.operators.convert import as_matrix
 from lsketch.sketch.sketches import Sketches
 from tests.dense_answers import algorithm_1, best_in_row_space, decaying, dense, optimum, rebuilt, truncated
@@ -111,11 +111,11 @@ def test_sparse_input_is_never_densified():
 @pytest.mark.parametrize("limit", [2048, 8], ids=["gram", "lanczos"])
 @pytest.mark.parametrize("shape", [(40, 25), (25, 40)])
 def test_exact_spectrum_matches_numpy(monkeypatch, limit, shape):
-    monkeypatch.setattr(spectrum, "MAX_GRAM_SIDE", limit)
+    monkeypatch.setattr(exact, "MAX_GRAM_SIDE", limit)
     A = decaying(np.random.default_rng(3), *shape)
-    np.testing.assert_allclose(spectrum.top_energies(as_matrix(A), 4)[:4], 0.64 ** np.arange(4), rtol=1e-12)
-    np.testing.assert_allclose(rebuilt(spectrum.exact_svd(as_matrix(A), 4)), truncated(A, 4), atol=1e-10)
-    assert not spectrum.top_energies(as_matrix(0 * A), 4).any()
+    np.testing.assert_allclose(exact.top_energies(as_matrix(A), 4)[:4], 0.64 ** np.arange(4), rtol=1e-12)
+    np.testing.assert_allclose(rebuilt(exact.exact_triplets(as_matrix(A), 4)), truncated(A, 4), atol=1e-10)
+    assert not exact.top_energies(as_matrix(0 * A), 4).any()
 
 
 def test_solvers_make_no_tensor_on_the_default_device():

@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse
 
 import lsketch
-from lsketch.data.complex_parts import parts_side_by_side
-from lsketch.evaluation.peers import RandomizedSVD, WarmStart
+from lsketch.data.stand_ins import parts_side_by_side
+from lsketch.evaluation.payback import RandomizedSVD, WarmStart
 from lsketch.operators.convert import as_matrix
 from tests.commands import run, train, train_args
 from tests.dense_answers import related

@@ -34,7 +34,7 @@ def test_the_papers_solver_is_the_default_where_it_validates_better(model, tmp_p
     learner = lsketch.ValueLearner.load_from_checkpoint(tmp_path / "model.ckpt")
     assert same_sketches(learner.to_model(), model)
     assert learner.to_model().solver == "two_level"
-    learner.coarse.errors.fill_(2 * model.info["validation"]["mean"])
+    learner.sketches.coarse.errors.fill_(2 * model.info["validation"]["mean"])
     assert learner.to_model().solver == "sketch"
 
 

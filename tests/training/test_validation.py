@@ -9,7 +9,7 @@ from pytorch_lightning import Trainer
 from lsketch import MemoryData, ValueLearner
 from lsketch.data.examples import Examples
 from lsketch.evaluation.scoring import Scorer, Solver
-from lsketch.training import validation
+from lsketch.training import steps
 from tests.dense_answers import related
 from tests.random_models import random_model
 
@@ -48,7 +48,7 @@ def test_each_validation_reads_each_matrix_once_however_many_the_trainer_loads(l
 def test_no_more_matrices_wait_than_may_be_held():
     data = MemoryData(related(count=30))
     data.examples.most_held = 3
-    with mock.patch.object(validation, "validation_errors", wraps=validation.validation_errors) as measure:
+    with mock.patch.object(steps, "validation_errors", wraps=steps.validation_errors) as measure:
         errors = history(data)
     assert max(len(call.args[1]) for call in measure.call_args_list) == 3 < len(data.validation)
     assert errors == history(MemoryData(related(count=30)))
