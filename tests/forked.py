@@ -1,6 +1,7 @@
 """A new Python process without the seconds of importing torch and Lightning: a fork of one that has done only that."""
 
 import atexit
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -9,6 +10,8 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from matplotlib.figure import Figure
@@ -17,6 +20,7 @@ from tests.blank import save_blank
 
 forks = pytest.mark.skipif(sys.platform != "linux", reason="a fork is safe only on Linux")
 
+_LAUNCHER = "pytorch_lightning.strategies.launchers.subprocess_script.subprocess"
 _LIBRARIES = [
     "torch",
     "torch._dynamo",
@@ -26,6 +30,7 @@ _LIBRARIES = [
     "av",
     "h5py",
     "xarray",
+    "wandb",
     "pytest",
 ]
 
@@ -60,6 +65,48 @@ def _become(args, cwd, environment, files):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(environment)
+    if "--trainer.devices" in args and sys.platform == "linux":
+        with _SecondRank() as second, mock.patch(_LAUNCHER, SimpleNamespace(Popen=second.run)):
+            _run(args)
+    else:
+        _run(args)
+
+
+class _SecondRank:
+    """Stands in for the process that Lightning starts. It is forked before anything has run, and then waits."""
+
+    def __enter__(self):
+        context = multiprocessing.get_context("fork")
+        theirs, self._orders = context.Pipe(duplex=False)
+        self._process = context.Process(target=self._wait, args=(theirs,))
+        self._process.start()
+        self.pid = self._process.pid
+        return self
+
+    def __exit__(self, *exception):
+        self._orders.close()
+
+    def _wait(self, orders):
+        self._orders.close()
+        with contextlib.suppress(EOFError):
+            command, environment = orders.recv()
+            os.environ.update(environment)
+            _run(command[1:])
+
+    def run(self, command, env, cwd):
+        self._orders.send((command, env))
+        return self
+
+    def poll(self):
+        self.returncode = self._process.exitcode
+        return self.returncode
+
+    def send_signal(self, number):
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(self.pid, number)
+
+
+def _run(args):
     sys.argv = args[args[0] == "-m" :]
     try:
         if args[0] == "-m":
