@@ -17,7 +17,7 @@ import torch
 import lsketch
 from benchmarks.common import open_dataset, race, seconds, show, verdict
 from benchmarks.processes import workload
-from lsketch.pca import bins
+from lsketch.pca import fitting
 from lsketch.placement.large_sketch import cluster_rows
 
 K = 20
@@ -81,7 +81,7 @@ def _in_blocks(estimator: Any, X: np.ndarray) -> np.ndarray:
 
 
 def _fit(X: Any) -> np.ndarray:
-    for cached in (bins.pooled, bins.classical):
+    for cached in (fitting.pooled, fitting.classical):
         cached.cache_clear()
     return lsketch.PCA(K).fit(X).components_
 
@@ -123,8 +123,8 @@ def learned_bins(folder: Path, out: Path) -> None:
 
     makers = {
         "none": lambda: None,
-        "pooled": lambda: bins.pooled(shape, size),
-        "classical": lambda: bins.classical(clip.table.shape[1], size, 0),
+        "pooled": lambda: fitting.pooled(shape, size),
+        "classical": lambda: fitting.classical(clip.table.shape[1], size, 0),
         "learned from 48 frames, 2048 bins": lambda: cluster_rows(features(), 2048, np.random.default_rng(0)),
     }
     rows = [["bins", "reads", "excess", "s", "s without making the bins"]]
@@ -132,7 +132,7 @@ def learned_bins(folder: Path, out: Path) -> None:
         making = min(seconds(make) for _ in range(2))
         C, reads = make(), []
         by_lanczos = mock.patch("lsketch.solvers.checked.most_lanczos_rank", return_value=K)
-        with by_lanczos, mock.patch.object(bins, "choose_bins", lambda *_, C=C: C):
+        with by_lanczos, mock.patch.object(fitting, "choose_bins", lambda *_, C=C: C):
             lsketch.PCA(K).fit(clip.frames, progress=lambda read, _, reads=reads: reads.append(read))
             excess, took = clip.measure({name: partial(_fit, clip.frames)}, rounds=3)[name]
         rows.append([name, str(max(reads)), f"{excess:.3%}", f"{making + took:.2f}", f"{took:.2f}"])

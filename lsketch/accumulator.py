@@ -19,9 +19,8 @@ from lsketch.batch import Batch, check_tolerance, untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, CheckpointError, InputError, require_integer, warn_caller
 from lsketch.linalg.factors import Factors
-from lsketch.operators.collectives import collective_device
 from lsketch.operators.convert import as_entries, as_matrix, finite_peak
-from lsketch.operators.devices import has_float64
+from lsketch.operators.devices import collective_device, has_float64
 from lsketch.operators.foreign import in_memory
 from lsketch.operators.matrix import Dense, Matrix, unit_scale
 from lsketch.operators.missing import Fill, count_missing

@@ -13,10 +13,9 @@ from lsketch import native, threads
 from lsketch.errors import AccuracyWarning, InputError, warn_caller
 from lsketch.linalg.factors import Factors
 from lsketch.operators.convert import as_matrix, like
-from lsketch.operators.foreign import LazyStack, checked, is_dataset, is_in_memory
+from lsketch.operators.foreign import LazyStack, checked, is_dataset, is_in_memory, refuse_unreadable
 from lsketch.operators.matrix import Matrix
 from lsketch.operators.missing import Fill
-from lsketch.operators.wrapped import refuse_unreadable
 from lsketch.precision import full_precision
 from lsketch.solvers.base import Bounds, Solution
 

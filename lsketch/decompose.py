@@ -14,10 +14,9 @@ from lsketch.eager import uncompiled
 from lsketch.errors import InputError, require_integer
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.gradient import differentiable
-from lsketch.operators.convert import as_operator, solved_type
+from lsketch.operators.convert import as_operator, as_tracked, dense_stack, flattened, require_trackable, solved_type
 from lsketch.operators.missing import Fill, check_fill
-from lsketch.operators.scipy_operator import is_operator
-from lsketch.operators.stacks import as_tracked, dense_stack, flattened, require_trackable
+from lsketch.operators.operator import is_operator
 from lsketch.solvers import small_stack
 from lsketch.solvers.base import Solution, solve_checked
 from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked, check_accuracy

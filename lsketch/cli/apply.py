@@ -12,9 +12,9 @@ from lsketch.cli.options import Parser, peek
 from lsketch.cli.runner import Runner
 from lsketch.cli.solutions import INDEX, Shortfalls, solution_folder, summary, write_solution
 from lsketch.cli.stored_data import check_model_shape, stored_data, stored_solver, whole_input_settings
+from lsketch.data.cache import spooled
 from lsketch.data.examples import Examples
 from lsketch.data.split import default_training_part
-from lsketch.data.spool import spooled
 from lsketch.errors import InputError
 from lsketch.evaluation.results import as_csv
 from lsketch.evaluation.scoring import Solver

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.cli.runner import Runner
-from lsketch.data.spool import spooled
+from lsketch.data.cache import spooled
 from lsketch.errors import InputError
 from lsketch.formats.collection import condensed
 from lsketch.formats.labelled import Labelled, is_named

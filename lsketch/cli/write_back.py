@@ -22,7 +22,7 @@ from lsketch.formats.labelled import Labelled
 from lsketch.formats.storing import SampleSource
 from lsketch.formats.tiff_stack import OFFSET, SCALE
 from lsketch.formats.writing import check_samples, check_suffix, write_array
-from lsketch.operators.packing import without
+from lsketch.operators.missing import without
 from lsketch.progress import progress_bar
 
 OPTIONS = {

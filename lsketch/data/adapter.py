@@ -17,9 +17,9 @@ from pytorch_lightning.utilities.seed import isolate_rng
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, RandomSampler
 
 from lsketch.data.base import MatrixData
+from lsketch.data.cache import spooled
 from lsketch.data.examples import Example, Examples
 from lsketch.data.split import Parts
-from lsketch.data.spool import spooled
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection, as_array
 from lsketch.operators.convert import as_matrix

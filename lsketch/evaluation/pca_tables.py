@@ -8,7 +8,7 @@ import xarray as xr
 
 from lsketch.evaluation.results import as_csv
 from lsketch.formats.labelled import Dims, is_named
-from lsketch.operators.declared import time_axes
+from lsketch.operators.foreign import time_axes
 
 _MOST_LOADINGS = 5
 

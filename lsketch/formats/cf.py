@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lsketch.operators.declared import as_text
+from lsketch.operators.foreign import as_text
 
 POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping")
 TERMS = ("cell_measures", "formula_terms")  # pointers of the form "term: variable"

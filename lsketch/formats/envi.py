@@ -13,7 +13,7 @@ from lsketch.formats.failures import check_shape, check_stored, reading
 from lsketch.formats.labelled import Labelled, lazy
 from lsketch.formats.text import read_text
 from lsketch.formats.variables import check_numeric
-from lsketch.operators.packing import equal_to, without
+from lsketch.operators.missing import equal_to, without
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".hyspex", ".envi")
 # The order in which each interleave stores the axes (lines, samples, bands).

@@ -16,7 +16,7 @@ from lsketch.formats.failures import check_written, reading
 from lsketch.formats.labelled import Labelled
 from lsketch.formats.storing import SampleSource, store_mapped
 from lsketch.formats.tree import StoredAxis, Tree
-from lsketch.operators.declared import as_text, declarations
+from lsketch.operators.foreign import as_text, declarations
 
 NO_COORDINATE = "This is a netCDF dimension but not a netCDF variable"
 _SIGNAL_AXES = {"spectrum": 1, "image": 2}  # by NeXus's "interpretation"

@@ -12,7 +12,7 @@ import scipy.sparse
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import MAX_DEFLATE_RATIO, check_shape, check_stored, reading
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
-from lsketch.operators.packing import joined_parts
+from lsketch.operators.missing import joined_parts
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from lsketch.formats.failures import MAX_DEFLATE_RATIO, check_shape, check_stored, reading
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
-from lsketch.operators.packing import is_numeric, joined_parts
+from lsketch.operators.missing import is_numeric, joined_parts
 
 
 def read_npy(path: Path) -> np.ndarray:

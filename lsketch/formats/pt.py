@@ -10,8 +10,8 @@ import torch
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import check_shape, reading
 from lsketch.formats.variables import check_numeric, checked_csr, choose_variable
+from lsketch.operators.foreign import refuse_unreadable
 from lsketch.operators.indices import check_indices, coalesced
-from lsketch.operators.wrapped import refuse_unreadable
 
 
 def read_pt(path: Path, variable: str | None) -> tuple[Any, str | None]:

@@ -14,7 +14,7 @@ import tifffile
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_shape, check_stored, reading
 from lsketch.formats.variables import check_numeric
-from lsketch.operators.packing import equal_to, without
+from lsketch.operators.missing import equal_to, without
 
 # TIFF's and EXIF's orientation: (mirror left to right first, then this many anticlockwise quarter turns)
 ORIENTATIONS = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (False, 3), 7: (True, 3), 8: (False, 1)}

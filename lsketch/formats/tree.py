@@ -16,8 +16,8 @@ from lsketch.formats import cf
 from lsketch.formats.failures import check_chunks, check_shape, reading
 from lsketch.formats.labelled import Dims, Labelled, axis_names, blank, lazy
 from lsketch.formats.variables import checked_csr, choose_large, choose_variable, is_matrix
-from lsketch.operators.declared import as_text, attributes_of, declarations
-from lsketch.operators.packing import is_numeric, unpacked
+from lsketch.operators.foreign import as_text, attributes_of, declarations
+from lsketch.operators.missing import is_numeric, unpacked
 
 _MOST_LABELS = 1 << 26  # entries of a coordinate
 _SPARSE_PARTS = ("data", "indices", "indptr")

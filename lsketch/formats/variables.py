@@ -11,7 +11,7 @@ import scipy.sparse
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_occupied
 from lsketch.operators.indices import canonical, check_indices
-from lsketch.operators.packing import is_numeric
+from lsketch.operators.missing import is_numeric
 
 Shapes = Mapping[str, tuple[int, ...] | None]
 _DWARFED = 100  # an array this many times smaller than another is no rival to it

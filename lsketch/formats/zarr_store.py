@@ -9,7 +9,7 @@ from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import check_written, optional, reading
 from lsketch.formats.labelled import Labelled
 from lsketch.formats.tree import Tree
-from lsketch.operators.declared import declarations, zarr_axis_names
+from lsketch.operators.foreign import declarations, zarr_axis_names
 
 _LEAST_STORED_SHARE = 1e-3  # zarr stores no chunk that holds only the fill value, as most of a mask's do
 

@@ -18,8 +18,8 @@ from torch import Tensor
 from lsketch import checkpoint
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, InputError, require_integer, warn_caller
-from lsketch.operators.collectives import collective_device
 from lsketch.operators.convert import as_matrix, finite_peak
+from lsketch.operators.devices import collective_device
 from lsketch.operators.missing import Fill, check_fill
 from lsketch.pca import saving
 from lsketch.pca.centring import Options

@@ -20,8 +20,7 @@ from lsketch.pca.centring import Centring
 from lsketch.pca.fitting import Modes, find_modes, without_masked
 from lsketch.pca.moments import gaps_error
 from lsketch.pca.samples import Samples
-from lsketch.pca.summary import GRAM_ROUNDINGS, MOST_EXACT_FEATURES, Summary, summarise
-from lsketch.pca.summary_modes import modes_of
+from lsketch.pca.summary import GRAM_ROUNDINGS, MOST_EXACT_FEATURES, Summary, modes_of, summarise
 from lsketch.precision import double_of, in_precision
 
 Result = TypeVar("Result")

@@ -1,22 +1,36 @@
-"""`PCA.fit`'s mathematics: a read for the moments, and then the checked solver."""
+"""`PCA.fit`'s mathematics: a read for the moments, and then the checked solver.
 
+Wide samples start it from a small copy in bins. That changes the number of reads, and not the accuracy.
+"""
+
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lsketch import native
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.operators.matrix import Matrix
+from lsketch.linalg.schedule import start_width
+from lsketch.operators.matrix import Dense, Matrix
 from lsketch.operators.operator import Operator
-from lsketch.pca.bins import start_from_bins
-from lsketch.pca.centred import Centred, Reader
-from lsketch.pca.centring import Centring, Options
+from lsketch.pca.centring import BlockReader, Centred, Centring, Options
 from lsketch.pca.moments import Moments
 from lsketch.pca.samples import Samples
-from lsketch.precision import squares, widened
+from lsketch.precision import single_of, squares, widened
+from lsketch.sketch.coarsening import Coarsening
+from lsketch.sketch.countsketch import CountSketch, pooled_positions
 from lsketch.solvers.base import Bounds, solve_checked
-from lsketch.solvers.checked import Checked
+from lsketch.solvers.checked import Checked, leading_vectors
+
+_BINS_PER_RANK = 800
+_LEAST_BINS_PER_RANK = 24
+_LEAST_FEATURES_PER_BIN = 8
+_MOST_ENTRIES = 1 << 23  # of the small copy, however many samples there are
+_MOST_CHANNELS = 4  # an axis as short as this is not pooled
+_TRIAL_SAMPLES = 16
 
 
 class Modes(NamedTuple):
@@ -53,7 +67,7 @@ def find_modes(
     """
     if share and not centring.squared_norm:
         rank, share = 1, None
-    A = Centred(samples, Reader(centring, samples.dtype))
+    A = Centred(samples, BlockReader(centring, samples.dtype))
     is_wide = samples.count < samples.features
 
     def start(A: Operator) -> Tensor | None:
@@ -91,3 +105,66 @@ def without_masked(modes: Modes, is_masked: Tensor) -> Tensor:
 def signed(s: Tensor, components: Tensor) -> Modes:
     no_scores = components.new_zeros(1, len(s))
     return Modes(s.double(), fix_signs(Factors(no_scores, s, components.resolve_conj())).Vt)
+
+
+def start_from_bins(A: Centred, rank: int, seed: int) -> Tensor | None:
+    """(samples, ·): the leading left singular vectors of A Cᵀ, for a large sketch C of the features. It is one read."""
+    if (C := choose_bins(A, rank, seed)) is None:
+        return None
+    reader = A.reader
+    bins = Coarsening(C)
+
+    def small_copy(block: Matrix) -> Tensor:
+        return bins.apply(reader(block).T.prepared(), notes_norms=False).tensor().mH
+
+    small = A.samples.map(small_copy, reader.copies)
+    B = Dense(reader.remove_mean(small).to(A.dtype).resolve_conj().contiguous())
+    return leading_vectors(B.T, min(start_width(rank, reads_are_dear=True), *B.shape))
+
+
+def choose_bins(A: Centred, rank: int, seed: int) -> CountSketch | None:
+    """Pooled or classical bins, whichever find more in a few samples; None where bins would not repay their read."""
+    count, features = A.shape
+    size = min(_BINS_PER_RANK * max(rank, 8), features // _LEAST_FEATURES_PER_BIN, _MOST_ENTRIES // count)
+    if A.samples.is_sparse or size < _LEAST_BINS_PER_RANK * max(rank, 8) or count >= features:
+        return None
+    trial = _trial_samples(A)
+    gram = native.gram(trial.mH)
+    candidates = pooled(A.samples.shape, size), classical(features, size, seed)
+    return max(candidates, key=lambda C: _captured(C, trial, gram))
+
+
+def _trial_samples(A: Centred) -> Tensor:
+    """Runs of neighbours, which cost a file or a Dask array few seeks, at the two ends. They have unit norm."""
+    count = A.shape[0]
+    half = min(_TRIAL_SAMPLES, count) // 2
+    centring = A.reader.centring
+    blocks = A.samples.block(0, half), A.samples.block(count - half, count)
+    trial = torch.cat([centring.rows(block, single_of(A.dtype)) for block in blocks])
+    return trial.div_(math.sqrt(centring.squared_norm) or 1).nan_to_num_(0, 0, 0)
+
+
+def _captured(C: CountSketch, trial: Tensor, gram: Tensor) -> float:
+    P = native.eigenpairs(native.gram(C.apply(Dense(trial).T)), len(trial) // 2)[1]
+    return float((P.mH @ gram @ P).trace().real)
+
+
+@functools.lru_cache(maxsize=2)
+def pooled(shape: tuple[int, ...], size: int) -> CountSketch:
+    """About `size` boxes of neighbouring features."""
+    long_axes = sum(side > _MOST_CHANNELS for side in shape)
+    edge = (math.prod(shape) / size) ** (1 / max(long_axes, 1))
+    boxes = [math.ceil(side / edge) if side > _MOST_CHANNELS or not long_axes else side for side in shape]
+    return _orthonormal(pooled_positions(shape, boxes), np.ones(math.prod(shape), np.float32), math.prod(boxes))
+
+
+@functools.lru_cache(maxsize=2)
+def classical(features: int, size: int, seed: int) -> CountSketch:
+    draws = np.random.default_rng([seed, *b"bins"]).integers(2 * size, size=features)
+    return _orthonormal(draws // 2, np.float32(draws % 2 * 2 - 1), size)
+
+
+def _orthonormal(positions: np.ndarray, signs: Any, size: int) -> CountSketch:
+    norms = np.sqrt(np.bincount(positions, minlength=size), dtype=np.float32)
+    with torch.inference_mode(False):
+        return CountSketch(positions, signs / norms[positions], size)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lsketch.errors import InputError
-from lsketch.operators.declared import time_axes
+from lsketch.operators.foreign import time_axes
 
 MODE = "mode"
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "orientation")

@@ -13,13 +13,21 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from lsketch.errors import InputError
-from lsketch.operators.declared import declarations, marked_time
-from lsketch.operators.foreign import checked, in_memory, is_dataset, is_scipy_sparse, refuse_non_arrays
-from lsketch.operators.wrapped import refuse_unreadable, unwrapped
+from lsketch.operators.foreign import (
+    checked,
+    declarations,
+    in_memory,
+    is_dataset,
+    is_scipy_sparse,
+    marked_time,
+    refuse_non_arrays,
+    refuse_unreadable,
+    unwrapped,
+)
 from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, is_same, sample_dims
 from lsketch.pca.order import Order, is_reordered, order_of
 from lsketch.pca.quantity import Quantity
-from lsketch.pca.samples import ArraySamples, ItemSamples, Samples, SparseSamples
+from lsketch.pca.samples import ArraySamples, DaskSamples, ItemSamples, Samples, SparseSamples
 
 _COSINE_ROUNDING = 1e-6  # of the largest weight, by which one may be negative
 
@@ -39,8 +47,6 @@ def open_samples(X: Any, sample_axis: Any) -> Samples:
     X = _sliceable(X)
     axes = _axes(sample_axis, len(X.shape))
     if hasattr(X, "to_delayed") and hasattr(X, "numblocks"):
-        from lsketch.pca.dask_samples import DaskSamples  # Dask is optional
-
         return DaskSamples(X, axes)
     return ArraySamples(X, axes)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lsketch.errors import InputError
-from lsketch.operators.declared import as_text, attributes_of
+from lsketch.operators.foreign import as_text, attributes_of
 from lsketch.pca.labels import is_labelled, is_same
 
 # Names that a library made up say nothing of the variable. Nor do years, or words for a part of the samples.

@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from lsketch.evaluation.labelled_plots import Panel
+from lsketch.evaluation.pca_report import Panel
 
 
 @pytest.mark.parametrize("down", [[-30, 0, 30], [30, 0, -30], [1000, 850, 200]])

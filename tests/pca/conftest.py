@@ -14,8 +14,8 @@ def route(request, monkeypatch):
         "lsketch.solvers.checked.most_lanczos_rank", lambda A, *_, **__: 0 if is_exact else min(A.shape) // 2
     )
     if request.param == "bins":
-        monkeypatch.setattr("lsketch.pca.bins._LEAST_FEATURES_PER_BIN", 3)
-        monkeypatch.setattr("lsketch.pca.bins._LEAST_BINS_PER_RANK", 8)
+        monkeypatch.setattr("lsketch.pca.fitting._LEAST_FEATURES_PER_BIN", 3)
+        monkeypatch.setattr("lsketch.pca.fitting._LEAST_BINS_PER_RANK", 8)
     return request.param
 
 

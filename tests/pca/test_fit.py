@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 
 from lsketch import PCA, AccuracyWarning, LsketchError
-from lsketch.pca import bins
+from lsketch.pca import fitting
 from lsketch.sketch.coarsening import Coarsening
 from tests.pca.movies import K, assert_fits, movie, table
 
@@ -81,7 +81,7 @@ def test_sparse_samples_are_centred_without_becoming_dense(offset, monkeypatch):
     rng = np.random.default_rng(0)
     X = np.float32(movie(700, (900,)) * (rng.random((700, 900)) < 0.05))
     X[:, 0] += offset
-    monkeypatch.setattr("lsketch.operators.sparse.Sparse.rows", None)
+    monkeypatch.setattr("lsketch.operators.matrix.Sparse.rows", None)
     pca = PCA(K).fit(scipy.sparse.csr_array(X))
     assert_fits(pca, table(X))
     np.testing.assert_allclose(pca.transform(scipy.sparse.csc_matrix(X)), table(X) @ pca.components_.T, atol=1e-3)
@@ -151,7 +151,7 @@ def test_a_smooth_movie_takes_four_reads_and_reports_each_block(monkeypatch):
 @pytest.mark.usefixtures("by_lanczos")
 def test_the_bins_that_find_more_are_chosen(monkeypatch):
     chosen = []
-    monkeypatch.setattr(bins, "Coarsening", lambda C: chosen.append(C) or Coarsening(C))
+    monkeypatch.setattr(fitting, "Coarsening", lambda C: chosen.append(C) or Coarsening(C))
     smooth = np.kron(movie(150, (40, 40), noise=0), np.ones((4, 4))) + np.random.default_rng(0).normal(
         0, 0.1, (150, 160, 160)
     )

@@ -21,7 +21,7 @@ from lsketch.formats.ome import TiffSets
 from lsketch.formats.packed import opener_of
 from lsketch.formats.tiff_stack import labelled_pages
 from lsketch.formats.zarr_store import open_zarr
-from lsketch.operators.declared import marked_time
+from lsketch.operators.foreign import marked_time
 
 _OPENERS: dict[str, Any] = {".nii": open_nifti, ".zarr": open_zarr}
 _OPENERS |= dict.fromkeys([*folders.HDF5_SUFFIXES, folders.OTHER_HDF5], open_hdf5)
