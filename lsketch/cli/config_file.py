@@ -9,8 +9,7 @@ from typing import Any
 import yaml
 
 from lsketch.errors import InputError, MissingFileError, warn_caller
-from lsketch.formats.packed import opener_of
-from lsketch.formats.text import detect_encoding, read_text
+from lsketch.formats.text import opener_of, read_lines
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 16
@@ -45,7 +44,8 @@ def read_config(path: Path) -> dict[str, Any]:
     """The file's settings under dotted keys, such as "data.path"."""
     if path.stat().st_size > MAX_BYTES or opener_of(path):
         raise InputError(f"{path} is compressed, or larger than the limit for a config, {MAX_BYTES:,} bytes.")
-    text = read_text(path)
+    guesses: list[str] = []
+    text = "".join(read_lines(path, notes=guesses))
     try:
         _check_node(yaml.compose(text, yaml.SafeLoader), 0, itertools.count())
         content = yaml.safe_load(text)
@@ -58,9 +58,8 @@ def read_config(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a valid config: {cause}.") from error
     if not isinstance(content, dict | None):
         raise InputError(f"{path} is not a config: it must hold `key: value` lines.")
-    if not str(content).isascii():  # a garbled comment changes nothing
-        for note in detect_encoding(path).notes(path, "save it as UTF-8"):
-            warn_caller(note)
+    if guesses and not str(content).isascii():  # a garbled comment changes nothing
+        warn_caller(f"{path.name} is not UTF-8; read it as cp1252. If that is wrong, save it as UTF-8.")
     return flatten(content or {}, path)
 
 

@@ -22,7 +22,7 @@ _PLUS = re.compile(r"(?<![eE])\+")  # which SciPy refuses
 
 
 def read_mtx(path: Path, encoding: str | None, notes: list[str] | None = None) -> Any:
-    """A CSR matrix from the coordinate format, a dense one from the array format."""
+    """Read a CSR matrix from the coordinate format, a dense one from the array format."""
     lines = ((number, line.strip()) for number, line in enumerate(read_lines(path, encoding, notes), 1) if line.strip())
     banner = next(lines, (0, ""))[1]
     lines = ((number, line) for number, line in lines if not line.startswith(("%", "#")))
@@ -72,7 +72,11 @@ def labelled_mtx(path: Path, encoding: str | None, notes: list[str]) -> Labelled
     if not barcodes_beside(path):
         return Labelled.of(path, values)
     files = {"feature": _beside(path, "features") or _beside(path, "genes"), "barcode": barcodes_beside(path)}
-    names = {dim: [line.split("\t")[0].strip() for line in read_lines(file)] for dim, file in files.items() if file}
-    sizes = dict(zip(files, values.shape, strict=True))
-    coordinates = {dim: np.array(each, object) for dim, each in names.items() if len(each) == sizes[dim]}
+    coordinates = {}
+    for (dim, file), size in zip(files.items(), values.shape, strict=True):
+        rows = [line.strip().split("\t") for line in read_lines(file)] if file else []
+        names = ["feature", "name"] if dim == "feature" else [dim]
+        if len(rows) == size:
+            for name, column in zip(names, zip(*rows, strict=False), strict=False):
+                coordinates[name] = (dim, np.array(column, object))
     return Labelled.of(path, values, tuple(files), coordinates, samples=("barcode",) * ("barcode" in coordinates))

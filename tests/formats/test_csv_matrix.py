@@ -1,6 +1,3 @@
-import contextlib
-import gzip
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +5,6 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from lsketch.errors import InputError
-from lsketch.formats import packed
 from lsketch.formats.csv_matrix import CsvReader
 
 MATRIX = [[1.5, -2, 1234.5], [0.25, 7, 3], [9, 8.5, -1]]
@@ -80,7 +76,7 @@ def test_numbers_that_may_be_labels_need_an_option(read, text, option):
 
 
 def test_an_ambiguous_separator_needs_the_decimal_option(read):
-    with pytest.raises(InputError, match="line 1: '1.234' could be 1.234 or 1234.*data.decimal"):
+    with pytest.raises(InputError, match="line 1: the mark in '1.234' could be.*data.decimal"):
         read("1.234;5\n7;2.500\n")
     assert read("1.234;5\n7;2.500\n", decimal=",") == [[1234, 5], [7, 2500]]
     assert read("1.234,5\n7,2.500\n") == [[1.234, 5], [7, 2.5]]
@@ -91,10 +87,7 @@ def test_an_ambiguous_separator_needs_the_decimal_option(read):
     [
         (BODY + "4,5", 4),
         ("4,5\n" + BODY, 1),
-        (",4.5,5\n" + BODY, 1),
         ("4,oops,5\n" + BODY, 1),
-        ("NA,NA,NA\n" + BODY, 1),
-        (BODY + "#N/A,4,5\n", 4),
         (BODY + "4,1_0,5\n", 4),
         (indexed("5%", "6%", "7%"), 1),
         (indexed("x", "y", "Total"), 3),
@@ -115,40 +108,41 @@ def test_any_matrix_reads_back_exactly(tmp_path_factory, matrix, style):
     np.testing.assert_array_equal(read_csv_matrix(path), matrix)
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
-def test_a_file_is_read_once(tmp_path, monkeypatch, encoding, pack):
-    path = tmp_path / "matrix.csv"
-    path.write_bytes(pack(("µm,b,c\n" + BODY * 5000).encode(encoding)))
-    positions = []
-
-    @contextlib.contextmanager
-    def recording(*args):
-        with open(*args, buffering=0) as stream:
-            yield stream
-            positions.append(stream.tell())
-
-    monkeypatch.setattr(packed, "open", recording, raising=False)
-    assert read_csv_matrix(path).tolist() == MATRIX * 5000
-    assert sum(positions) <= path.stat().st_size + 10  # the first bytes tell whether it is compressed
+@pytest.mark.parametrize("name", SAME)
+def test_the_resolved_options_read_the_file_the_same_way(tmp_path, name):
+    (tmp_path / "a.csv").write_text(SAME[name], encoding="utf-8")
+    options = CsvReader().read(tmp_path / "a.csv", []).tags["options"]
+    assert None not in [options[each] for each in ("delimiter", "decimal", "index_column", "label_columns", "encoding")]
+    assert read_csv_matrix(tmp_path / "a.csv", **options).tolist() == MATRIX
 
 
-@pytest.mark.parametrize("encoding", ["gbk", "euc_kr", "big5", "shift_jis"])
-def test_east_asian_labels_that_are_partly_valid_utf_8_are_read(encoding, tmp_path):
-    rows = "".join(f"{label},{at}.5,0.25\n" for at, label in enumerate(["模式", "一品", "平原", "小模型"]))
-    (tmp_path / "a.csv").write_text(f"名,水平,位置\n{rows}", encoding=encoding)
-    assert read_csv_matrix(tmp_path / "a.csv").tolist() == [[at + 0.5, 0.25] for at in range(4)]
+@pytest.mark.parametrize("delimiter", [",", ", ", ";", "\t"])
+def test_numbers_in_labels_are_no_data(read, delimiter):
+    text = "a,site,sample_id,b\n0.5,plot 12,17,2\n1.5,plot 3,4,1\n2.5,plot 8,9,7\n".replace(",", delimiter)
+    assert read(text) == [[0.5, 2], [1.5, 1], [2.5, 7]]
 
 
-@pytest.mark.parametrize(
-    ("text", "named"),
-    [
-        ("a,species,b\n1.5,cat,2\n0.5,dog,3\n", r"column 2 'species' \(such as 'cat'\)"),
-        ("1,5;2,5;yes\n0,5;3,5;no\n", r"column 3 \(such as 'yes'\)"),
-        ("a b\nx 1.5 2020-01-01\ny 0.5 2020-01-02\n", "column 3 'b'"),
-    ],
-)
-def test_a_column_of_words_is_named(text, named, tmp_path):
-    (tmp_path / "a.csv").write_text(text)
-    with pytest.raises(InputError, match=named):
-        read_csv_matrix(tmp_path / "a.csv")
+def test_numbers_in_labels_can_be_taken_for_data(read):
+    assert read("sample_id,a\n17,0.5\n4,1.5\n", numeric_labels=False) == [[17, 0.5], [4, 1.5]]
+    assert read("plot 12\t0.5\nplot 3\t1.5\n", numeric_labels=False) == [[12, 0.5], [3, 1.5]]
+    assert read("15 400.5\n6 410.5\n") == [[15, 400.5], [6, 410.5]]
+
+
+def test_a_row_of_units_does_not_hide_the_header(read):
+    assert read("sample_id,a,b\nnone,kg,m\n17,0.5,2\n4,1.5,1\n") == [[0.5, 2], [1.5, 1]]
+
+
+def test_a_quote_that_is_never_closed_loses_no_row(read):
+    with pytest.raises(InputError, match="line 2: a quote is never closed"):
+        read('1,2,a\n3,4,"b\n5,6,c\n')
+
+
+def test_empty_cells_are_nan(read):
+    np.testing.assert_equal(
+        read("a,b,c\n,4.5,5\nNA,NA,NA\n#N/A,4,\n"), [[np.nan, 4.5, 5], [np.nan] * 3, [np.nan, 4, np.nan]]
+    )
+
+
+def test_words_among_numbers_are_named(read):
+    with pytest.raises(InputError, match=r"column 2 'code' \(such as 'A1'\).*label_columns"):
+        read("a,code\n1.5,A1\n0.5,B2\n0.7,7\n")

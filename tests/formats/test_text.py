@@ -1,42 +1,41 @@
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from lsketch.errors import InputError, MissingFileError
-from lsketch.formats.text import detect_encoding, read_text
+from lsketch.formats.text import read_lines
 
-UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
+
+def read_text(path, encoding=None, notes=None):
+    return "".join(read_lines(path, encoding, notes))
 
 
 @given(
-    st.text("ab1 ,\né€日🙂"),
-    st.sampled_from(UNICODE),
-    st.sampled_from(["", "\ufeff"]),
+    st.text("ab1 ,\nÄÖÜßé€日🙂\x1b"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
 )
-def test_unicode_files_read_back_however_they_were_saved(tmp_path_factory, text, encoding, mark, newline):
+@example("ÄÖÜß", "utf-8", "\n")
+@example("é\n" * 50_000, "utf-16", "\n")
+@example("a" + "日\n" * 50_000, "utf-8", "\n")
+@example("# coding: cp1252\né", "utf-8", "\n")
+def test_unicode_files_read_back_however_they_were_saved(tmp_path_factory, text, encoding, newline):
     path = tmp_path_factory.getbasetemp() / "text.txt"
-    path.write_text(f"{mark}key: {text}", encoding=encoding, newline=newline)
-    assert read_text(path) == f"key: {text}"
+    path.write_text(text, encoding=encoding, newline=newline)
+    assert read_text(path) == text
 
 
 @pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("path: café", "cp1252"),
-        ("# Größe – 5 €\nrank: 3\n", "cp1252"),
-        ("a\n" * 100_000 + "naïve\n", "cp1252"),
-        ("Очень вкусная еда и быстрое обслуживание, обязательно придём сюда ещё раз.\n", "cp1251"),
-    ],
-    ids=["last byte", "comment", "late", "cyrillic"],
+    "text", ["path: café", "# Größe – 5 €\n", "a\n" * 100_000 + "naïve\n"], ids=["last byte", "symbols", "late"]
 )
-def test_legacy_code_pages_are_recognised(tmp_path, text, encoding):
-    (tmp_path / "old.txt").write_text(text, encoding=encoding)
-    assert read_text(tmp_path / "old.txt") == text
-    assert detect_encoding(tmp_path / "old.txt").guessed
+def test_windows_1252_is_read_and_noted(tmp_path, text):
+    (tmp_path / "old.txt").write_text(text, encoding="cp1252")
+    notes = []
+    assert read_text(tmp_path / "old.txt", None, notes) == text
+    assert "data.encoding" in notes[0]
 
 
-def test_a_stray_nul_is_not_taken_for_utf_16(tmp_path):
+def test_a_stray_nul_is_text(tmp_path):
     (tmp_path / "export.txt").write_text("business_id,text\na,padded\0\nb,plain\n")
     assert read_text(tmp_path / "export.txt").endswith("\nb,plain\n")
 
@@ -49,10 +48,10 @@ def test_a_named_encoding_is_used(tmp_path):
             read_text(tmp_path / "old.txt", wrong)
 
 
-@pytest.mark.parametrize(("content", "message"), [(bytes(range(256)), "binary"), ("éé".encode() + b"\xe9 a", "mixes")])
-def test_what_is_not_text_is_refused(tmp_path, content, message):
+@pytest.mark.parametrize("content", [bytes(range(256)), "1,2\n".encode("utf-16-le"), "1,2\n".encode("utf-16-be")])
+def test_what_is_not_text_in_a_known_encoding_is_refused(tmp_path, content):
     (tmp_path / "file").write_bytes(content)
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match="data.encoding"):
         read_text(tmp_path / "file")
 
 

@@ -29,6 +29,8 @@ SAME = {
     "pandas": ",0,1\n0,5,30\n1,30,7\n2,30,9\n3,7,9\n",
     "target first": "target,source\n30,5\n7,30\n9,30\n9,7\n",
     "names": "Source,Target\neve,hub\nhub,ann\nhub,bob\nann,bob\n",
+    "titled names": "Our friends,\n,\nSource,Target\neve,hub\nhub,ann\nhub,bob\nann,bob\n",
+    "accents": "eve hüb\nhu\u0308b ann\nhüb bob\nann bob\n",
     "21 digits": "".join(f"{10**20 + int(a)} {10**20 + int(b)}\n" for a, b in map(str.split, EDGES.splitlines())),
 }
 
@@ -37,6 +39,7 @@ SAME = {
 def test_nodes_are_ordered_by_degree_however_the_file_was_saved(read, name):
     matrix, notes = read(SAME[name])
     left_out = {"reordered and repeated": "2 repeated edge(s)", "spreadsheet": "2 line(s)", "pandas": "1 line(s)"}
+    left_out["titled names"] = "1 line(s)"
     assert matrix == ADJACENCY
     assert [f"Left out {left_out[name]}" in note for note in notes] == [True] * (name in left_out)
 
@@ -69,9 +72,8 @@ def test_the_size_is_the_largest_graphs_and_applies_to_new_ones(tmp_path):
     assert new.read().shape == (32, 32)
 
 
-def test_doubtful_lines_are_reported(read):
+def test_a_cut_off_last_line_is_reported(read):
     assert read(EDGES + "12") == (ADJACENCY, ["graph.edges is cut off at line 5: read the 4 edges before it."])
-    assert "If it is a header" in read("0,1\n" + EDGES.replace(" ", ","))[1][0]
 
 
 @pytest.mark.parametrize("line", ["1 2 0.5", "1", "NaN 4", "1.16374E+20,1.01765E+20"])

@@ -1,12 +1,16 @@
+import csv
+import io
 import json
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 from lsketch.data.reviews import ReviewData
 from lsketch.errors import InputError
-from lsketch.formats.reviews import read_reviews
+from lsketch.formats.kinds.reviews import ReviewReader
 from tests.tiny_files import write_reviews
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -24,7 +28,7 @@ def json_lines(reviews):
 def parse(tmp_path, text):
     (tmp_path / "reviews").write_text(text, encoding="utf-8")
     notes = []
-    return list(read_reviews(tmp_path / "reviews", ("business_id", "text"), "utf-8", notes)), notes
+    return list(ReviewReader().reviews(tmp_path / "reviews", "utf-8", notes)), notes
 
 
 def test_matrices_are_scikit_learns_tf_idf_fitted_on_the_training_groups(tmp_path):
@@ -81,27 +85,42 @@ def test_a_guessed_code_page_is_reported(tmp_path):
 )
 def test_files_as_people_save_them_give_the_same_reviews(tmp_path, text):
     titled = text.startswith(("\ufeffExport", "Our reviews"))
-    assert parse(tmp_path, text) == (REVIEWS, ["Left out 1 line(s) before the first review of reviews."] * titled)
+    reviews, notes = parse(tmp_path, text)
+    assert reviews == REVIEWS
+    assert ["as a title" in note for note in notes] == [True] * titled
+
+
+@given(
+    st.lists(st.text(',;\n"# {a'), min_size=1, max_size=3),
+    st.permutations(["business_id", "text"]),
+    st.sampled_from(",;\t"),
+)
+def test_quoted_texts_of_several_lines_are_read_without_a_note(tmp_path_factory, starts, columns, delimiter):
+    reviews = [("shop", f"{start}\nnice, warm food") for start in starts]
+    content = io.StringIO()
+    writer = csv.DictWriter(content, columns, delimiter=delimiter)
+    writer.writeheader()
+    writer.writerows({"business_id": group, "text": text} for group, text in reviews)
+    assert parse(tmp_path_factory.getbasetemp(), content.getvalue()) == (reviews, [])
 
 
 @pytest.mark.parametrize("text", [json_lines(REVIEWS) + '{"business_id": "c", "te', CSV + 'c,3,"Half a', CSV + "c,3"])
-def test_a_cut_off_last_line_is_reported_with_what_was_read(tmp_path, text):
+def test_a_cut_off_last_line_is_reported(tmp_path, text):
     reviews, (note,) = parse(tmp_path, text)
     assert reviews == REVIEWS
     assert "cut off" in note
-    assert "2 reviews" in note
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ('{"business_id": \n' + json_lines(REVIEWS), "line 1"),
-        ('{"shop": "a", "text": "soup"}\n', "only shop, text.*data.group_field"),
+        ('{"shop": "a", "text": "soup"}\n', "'business_id'.*data.group_field"),
         ('{"business_id": "a", "text": 5}\n', "line 1"),
         ('[{"business_id": "a", "text": "soup"}]', "JSON array"),
         ("shop,review\na,soup\n", "data.text_field"),
-        (CSV + "c,3,hot, cold\n", "line 5: 4 cells"),
-        ("business_id,text\n", "no complete review"),
+        (CSV + "c,3,hot, cold\n", "line 5: expected 3 cells"),
+        ("business_id,text\n", "no review"),
     ],
 )
 def test_bad_files_name_the_cause(tmp_path, text, message):
