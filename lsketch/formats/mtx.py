@@ -11,6 +11,7 @@ import scipy.io
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_shape, check_stored, quoted, reading
 from lsketch.formats.labelled import Labelled
+from lsketch.formats.notes import Note
 from lsketch.formats.text import read_lines
 from lsketch.formats.variables import checked_csr
 
@@ -53,12 +54,12 @@ def read_mtx(path: Path, encoding: str | None, notes: list[str] | None = None) -
         matrix = checked_csr(path, matrix)
     if listed > matrix.nnz and notes is not None:
         both = "" if symmetry == "general" else " A symmetric file should list one triangle only."
-        notes.append(f"Summed {listed - matrix.nnz:,} repeated entries of {path.name}.{both}")
+        notes.append(Note(f"Summed {listed - matrix.nnz:,} repeated entries of {path.name}.{both}", "sums"))
     return matrix
 
 
 def barcodes_beside(matrix: Path) -> Path | None:
-    """10x Genomics writes the labels of a matrix.mtx into files of their own."""
+    """Find the barcodes that 10x Genomics writes beside a matrix.mtx."""
     return _beside(matrix, "barcodes") if "matrix.mtx" in matrix.name else None
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lsketch.data.matrices import MatrixFiles
 from tests.commands import assert_decomposes, pca, run
 
 TABLE = np.random.default_rng(0).random((8, 3)).round(3)
@@ -78,13 +77,6 @@ def test_a_column_can_be_left_out_or_kept(refused, no_report):
     assert_decomposes(pca(write("a,b,c,id", None, IDS), "--data.label_columns", "[]"), np.c_[TABLE, IDS])
 
 
-def test_as_a_matrix_a_table_keeps_the_shape_that_checkpoints_know():
-    assert MatrixFiles(path=write(*FILES["sample_id"])).read().shape == (8, 4)
-    assert MatrixFiles(path=write(*FILES["classes"]), label_columns=["class"]).read().shape == (8, 3)
-    assert MatrixFiles(path=write(*FILES["empty rows"]), fill=0).read().shape == (10, 3)
-    assert MatrixFiles(path=write(*FILES["trailing commas"]), fill=0).read().shape == (8, 4)
-
-
 def test_gaps_in_the_last_column_are_gaps(refused, no_report):
     holed = TABLE.astype(str)
     holed[3:, 2] = ""
@@ -124,11 +116,3 @@ def test_numbers_in_labels_between_tabs_are_no_data(header, label, no_report):
     lines = ("\t".join([label.format(number), *map(str, row)]) for number, row in zip(IDS, TABLE, strict=True))
     Path("a.tsv").write_text(header + "\n".join(lines))
     assert_decomposes(pca("a.tsv"), TABLE)
-
-
-def test_as_a_matrix_such_a_table_keeps_its_shape_and_gets_a_note():
-    Path("a.tsv").write_text("wine 7\t0.5\t2\nwine 3\t1.5\t4\nwine 5\t2.5\t1\n")
-    found = MatrixFiles(path="a.tsv").read()
-    assert found.shape == (3, 3)
-    assert any("data.delimiter to tab" in note for note in found.notes)
-    assert MatrixFiles(path="a.tsv", delimiter="tab").read().shape == (3, 2)

@@ -146,3 +146,11 @@ def test_empty_cells_are_nan(read):
 def test_words_among_numbers_are_named(read):
     with pytest.raises(InputError, match=r"column 2 'code' \(such as 'A1'\).*label_columns"):
         read("a,code\n1.5,A1\n0.5,B2\n0.7,7\n")
+
+
+def test_a_border_of_empty_cells_is_skipped_or_missing(read):
+    text = ",,,\n,.1,.7,\n,,,\n,.5,.2,\n"
+    assert read(text) == [[0.1, 0.7], [0.5, 0.2]]
+    for headings in ("", "Run 5,,,\n,,,\na,b,c,d\n"):
+        filled = np.nan_to_num(read(headings + text, gaps=True), nan=9)
+        assert filled.tolist() == [[9, 9, 9, 9], [9, 0.1, 0.7, 9], [9, 9, 9, 9], [9, 0.5, 0.2, 9]]

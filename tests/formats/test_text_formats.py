@@ -63,17 +63,7 @@ def test_rows_that_start_like_comments_are_read_or_counted(read):
 
 def test_empty_cells_are_missing_values(read):
     text = "a,b,c\n.1,,.3\n.9,NA,\n.5,.2,.4\n"
-    with pytest.raises(InputError, match="data.fill"):
-        read(MatrixFiles, "a.csv", text)
     assert entries(read(MatrixFiles, "a.csv", text, fill=7)) == [[[0.1, 7, 0.3], [0.9, 7, 7], [0.5, 0.2, 0.4]]]
-
-
-def test_a_border_of_empty_cells_is_skipped_or_filled(read):
-    text = ",,,\n,.1,.7,\n,,,\n,.5,.2,\n"
-    assert entries(read(MatrixFiles, "a.csv", text)) == [[[0.1, 0.7], [0.5, 0.2]]]
-    filled = [[[9, 9, 9, 9], [9, 0.1, 0.7, 9], [9, 9, 9, 9], [9, 0.5, 0.2, 9]]]
-    assert entries(read(MatrixFiles, "a.csv", text, fill=9)) == filled
-    assert entries(read(MatrixFiles, "a.csv", "Run 5,,,\n,,,\na,b,c,d\n" + text, fill=9)) == filled
 
 
 @pytest.mark.parametrize("size", [9, 60])

@@ -1,13 +1,13 @@
 """Edge lists as SNAP distributes them, as adjacency matrices: the paper's Social dataset."""
 
 import re
-import unicodedata
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import ClassVar
+from unicodedata import normalize
 
 import numpy as np
 import scipy.sparse
@@ -101,7 +101,9 @@ class GraphReader(Reader):
         spellings: dict[str, str] = {}  # an accent may be part of its letter, or follow it
         ends = array("i")
         for node in chain.from_iterable(self._edges(path, notes)):
-            node = node if node.isascii() else spellings.setdefault(unicodedata.normalize("NFC", node), node)
+            if not node.isascii():  # digits may be full-width
+                composed = normalize("NFKC" if node.isdecimal() else "NFC", node)
+                node = composed if composed.isascii() else spellings.setdefault(composed, node)
             ends.append(nodes.setdefault(_WHOLE.sub(r"\1", node) if "." in node else node, len(nodes)))
             if len(nodes) > MAX_SIDE:
                 check_shape(path, (len(nodes), len(nodes)), 0)

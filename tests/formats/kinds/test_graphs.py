@@ -31,6 +31,7 @@ SAME = {
     "names": "Source,Target\neve,hub\nhub,ann\nhub,bob\nann,bob\n",
     "titled names": "Our friends,\n,\nSource,Target\neve,hub\nhub,ann\nhub,bob\nann,bob\n",
     "accents": "eve hüb\nhu\u0308b ann\nhüb bob\nann bob\n",
+    "full-width digits": EDGES.replace("30", "３０", 1),
     "21 digits": "".join(f"{10**20 + int(a)} {10**20 + int(b)}\n" for a, b in map(str.split, EDGES.splitlines())),
 }
 
