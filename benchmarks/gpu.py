@@ -5,19 +5,16 @@ The frames are drawn, in the shapes of the real ones, so that no video decoder i
 
 import argparse
 import contextlib
-import importlib
 import io
 import json
 import math
 import statistics
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 import torch
@@ -58,14 +55,6 @@ def frames(size: Size) -> np.ndarray:
     return stack
 
 
-def do_without_decoder() -> None:
-    """Let the train command start where PyAV is missing. It imports every reader, but calls none for a .npy file."""
-    try:
-        importlib.import_module("av")
-    except ImportError:
-        sys.modules.update(dict.fromkeys(["av", "av.container"], mock.MagicMock(__version__="0")))
-
-
 def timed(work: Callable[[], Any], device: str) -> tuple[float, Any]:
     """Give the seconds until the device has finished the work, and its result."""
     wait = getattr(torch, device).synchronize
@@ -82,7 +71,6 @@ def show(title: str, size: Size, rows: list[list[str]]) -> None:
 
 def main_job(size: Size, devices: Sequence[str]) -> None:
     """Run the train command with the main job's methods and sizes."""
-    do_without_decoder()
     rows = [["device", "seconds", "test error"]]
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "frames.npy"), frames(size))

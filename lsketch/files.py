@@ -108,6 +108,17 @@ def copy_permissions(old: Path, new: Path) -> None:
             new.chmod(status.st_mode & 0o707)
 
 
+def make_folder(folder: Path, mode: int = 0o777) -> bool:
+    """Create the folder if it is not there, and tell whether it is new."""
+    try:
+        folder.mkdir(mode, parents=True)
+    except OSError as error:
+        if folder.is_dir():
+            return False
+        raise WriteError(f"Could not create the folder {folder}: {error.strerror}. Choose another one.") from error
+    return True
+
+
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Replace `path` with `content` (text as UTF-8), or leave it as it was."""
     with atomic_writer(path) as stream:

@@ -12,8 +12,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lsketch
-from lsketch.cli.locks import released_at_end
 from lsketch.cli.options import from_python
+from lsketch.cli.result_folder import released_at_end
 from lsketch.errors import InputError, LsketchError, LsketchWarning
 from lsketch.progress import warn
 

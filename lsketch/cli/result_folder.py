@@ -1,4 +1,7 @@
-"""A command's --out folder, whose earlier results stay until the new ones are whole."""
+"""A command's outputs: their locks, and the --out folder, whose earlier results stay until the new ones are whole.
+
+A lock ends with its process, so a kill leaves no stale one.
+"""
 
 import contextlib
 import json
@@ -8,12 +11,58 @@ import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from lsketch.cli.locks import lock_folder, remove_if_empty
-from lsketch.cli.run_dir import make_folder
+from filelock import BaseFileLock, FileLock, Timeout
+
 from lsketch.errors import InputError
-from lsketch.files import PRIVATE_FOLDER, atomic_path, copy_permissions, write_atomically
+from lsketch.files import PRIVATE_FOLDER, atomic_path, copy_permissions, make_folder, write_atomically
 
 _MANIFEST = ".whole.json"  # in the stage: the names of its results, once they are all there
+_locks: dict[Path, BaseFileLock] = {}
+
+
+def lock_folder(folder: Path, option: str) -> None:
+    """Take the folder that `option` named, if it exists, until the block of `released_at_end` ends."""
+    refusal = f"Another lsketch command is writing to {folder}. Wait for it, or choose another {option}."
+    if folder.is_dir():
+        _acquire(folder.resolve() / ".lock", refusal)
+
+
+@contextlib.contextmanager
+def locked_file(path: Path, option: str) -> Iterator[None]:
+    """Lock a hidden file beside `path`, because `path` appears only when it is whole."""
+    marker = path.parent.resolve() / f".{path.name[:100]}.lock"
+    _acquire(marker, f"Another lsketch command is writing {path}. Choose another --{option}.")
+    try:
+        yield
+    finally:
+        _release(marker)
+
+
+@contextlib.contextmanager
+def released_at_end() -> Iterator[None]:
+    try:
+        yield
+    finally:
+        for marker in list(_locks):
+            _release(marker)
+
+
+def _acquire(marker: Path, refusal: str) -> None:
+    lock = _locks.get(marker) or FileLock(marker, timeout=0, thread_local=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(refusal) from None
+    except OSError:  # the file system has no locks, or cannot be written to, which the write itself reports
+        return
+    _locks[marker] = lock
+
+
+def _release(marker: Path) -> None:
+    if lock := _locks.pop(marker, None):
+        with contextlib.suppress(OSError):
+            marker.unlink()
+        lock.release(force=True)
 
 
 class ResultFolder:
@@ -84,7 +133,9 @@ class ResultFolder:
             if not (self.stage / _MANIFEST).exists():
                 self.clear_stage()
             if is_new:
-                remove_if_empty(self.path)
+                _release(self.path.resolve() / ".lock")
+                with contextlib.suppress(OSError):  # it is not empty
+                    self.path.rmdir()
             raise
 
     def publish(self) -> None:

@@ -5,8 +5,9 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from lsketch.cli.locks import lock_folder
-from lsketch.errors import InputError, WriteError
+from lsketch.cli.result_folder import lock_folder
+from lsketch.errors import InputError
+from lsketch.files import make_folder
 
 RUNS = Path("runs")
 CONFIG = "config.yaml"
@@ -38,17 +39,6 @@ def new_folder(parent: Path, name: str) -> Path:
 
 def new_run(name: str) -> Path:
     return new_folder(RUNS, f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
-
-
-def make_folder(folder: Path, mode: int = 0o777) -> bool:
-    """Whether the folder is new."""
-    try:
-        folder.mkdir(mode, parents=True)
-    except OSError as error:
-        if folder.is_dir():
-            return False
-        raise WriteError(f"Could not create the folder {folder}: {error.strerror}. Choose another one.") from error
-    return True
 
 
 def latest_run(name: str | None) -> Path:

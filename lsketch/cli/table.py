@@ -4,13 +4,13 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from lsketch.cli.locks import lock_folder
 from lsketch.cli.options import Parser
-from lsketch.cli.run_dir import RESULTS, make_folder
+from lsketch.cli.result_folder import lock_folder
+from lsketch.cli.run_dir import RESULTS
 from lsketch.errors import InputError, MissingFileError
 from lsketch.evaluation.gathered import Trial, as_latex, error_plot, gather, long_csv, trials_in, wide_table
 from lsketch.evaluation.results import RESULTS_VERSION, as_markdown
-from lsketch.files import write_atomically
+from lsketch.files import make_folder, write_atomically
 from lsketch.formats.failures import reading
 
 _ABOUT = """Gather the results of train and eval into one table: a row for each method, a column for each dataset and

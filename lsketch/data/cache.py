@@ -1,4 +1,4 @@
-"""Decoding a dataset once, into a file that later runs memory-map.
+"""Decoded data on disk: entries that later runs memory-map, and spools that end with their process.
 
 An entry is the matrices one after another, then a JSON index, then a trailer with the index's length and a CRC-32 of
 everything before it. The index comes last because the number of frames is only known once they are all decoded.
@@ -9,10 +9,8 @@ import contextlib
 import hashlib
 import itertools
 import json
-import mmap
 import os
 import re
-import struct
 import tempfile
 import time
 import zlib
@@ -32,12 +30,10 @@ from lsketch.formats.collection import Collection
 from lsketch.formats.failures import reading
 from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, suffix_of
 from lsketch.formats.kinds.base import Decoder
+from lsketch.formats.notes import condensed
 
-# Part of every key. When the layout changes, raise it above all the readers' versions.
-_VERSION = 2
-# Takes its place for these formats. Raise one when its reader gives other matrices or notes for the same file.
-_READER_VERSIONS = dict.fromkeys(READ_IN_PARTS, 4)
-_TRAILER = struct.Struct("<QI")
+_VERSION = 5  # part of every key. Raise it when the layout changes, or a reader gives other matrices or notes.
+_TRAILER = np.dtype([("length", "<u8"), ("checksum", "<u4")])
 _ALIGNMENT = 64  # a cache line; also keeps matrices of different dtypes aligned
 _DEFAULT_GIGABYTES = 10
 _KEPT_SECONDS = 30 * 24 * 3600  # after an entry's last use
@@ -45,6 +41,7 @@ _KEY = "[0-9a-f]" * 32
 _OWN_FILE = re.compile(rf"\.?{_KEY}\.(matrices|lock).*")
 
 
+_Entry = tuple[list[np.ndarray], dict[str, Any]]
 _Decode = Callable[[list[str]], Iterable[tuple[str, Any]]]
 _COPIED_ENTRIES = 1 << 22
 
@@ -113,7 +110,9 @@ def read_whole(decoder: Decoder) -> Collection:
     else:
         try:
             settings = {**_settings(decoder), "skipped": skipped}
-            found = cached(decoder.files(), settings, decode, source=source, channels=decoder.channels)
+            found = cached(
+                decoder.files(), settings, decode, source=source, channels=decoder.channels, resolved=decoder.resolved
+            )
         except _SparseFound:
             found = _in_memory(decode, source, _as_csr)
     found.notes.sort(key=skipped.__contains__)  # what was read comes first
@@ -140,22 +139,29 @@ def _as_csr(matrix: Any) -> scipy.sparse.csr_array:
 
 
 def cached(
-    files: Sequence[Path], settings: Mapping[str, Any], decode: _Decode, *, source: str, channels: int = 0
+    files: Sequence[Path],
+    settings: Mapping[str, Any],
+    decode: _Decode,
+    *,
+    source: str,
+    channels: int = 0,
+    resolved: dict[str, Any] | None = None,
 ) -> Collection:
     """The dense matrices that `decode` yields, as read-only, C-contiguous, native-endian views of a cache entry.
 
     `decode` runs only if there is no sound entry for the names and contents of `files` and for `settings`. It gets a
-    list for its notes, which are kept with the entry. One matrix is in memory at a time.
+    list for its notes, which are kept with the entry, and so is what it puts into `resolved`. One matrix is in memory
+    at a time.
     """
+    resolved = {} if resolved is None else resolved
     room = _most_bytes()
     entry = private_cache_folder() / f"{_key(files, settings)}.matrices"
     found = _load(entry)
     if found is None:
-        with _sole_writer(entry):
-            found = _load(entry)
-            if found is None:
-                _store(entry, decode)
-                found = _load(entry)
+        with contextlib.ExitStack() as sole_writer:  # so that other processes wait, and do not decode too
+            with contextlib.suppress(OSError, NotImplementedError):  # without a lock, the write is still atomic
+                sole_writer.enter_context(FileLock(entry.with_suffix(".lock"), mode=PRIVATE_FILE))
+            found = _load(entry) or _store(entry, decode, resolved)
     if found is None:
         raise WriteError(f"Could not read back the cache file {entry}. Set LSKETCH_CACHE to a folder on another disk.")
     with contextlib.suppress(OSError):  # a cache that can only be read
@@ -164,6 +170,7 @@ def cached(
             atexit.register(_evict, entry.parent, room)
     _evict(entry.parent, room, entry)
     matrices, index = found
+    resolved |= index["resolved"]
     return Collection(matrices, index["names"], source, channels, index["notes"])
 
 
@@ -174,22 +181,11 @@ def _key(files: Sequence[Path], settings: Mapping[str, Any]) -> str:
             with reading(part, "a file"), open(part, "rb") as stream:
                 name = part.relative_to(file.parent).as_posix()
                 contents.append((name, hashlib.file_digest(stream, "sha256").hexdigest()))
-    version = max((_READER_VERSIONS.get(suffix_of(file), _VERSION) for file in files), default=_VERSION)
-    return hashlib.sha256(json.dumps([version, settings, contents], sort_keys=True, default=str).encode()).hexdigest()[
-        :32
-    ]
+    described = json.dumps([_VERSION, settings, contents], sort_keys=True, default=str)
+    return hashlib.sha256(described.encode()).hexdigest()[:32]
 
 
-@contextlib.contextmanager
-def _sole_writer(entry: Path) -> Iterator[None]:
-    """Make other processes wait instead of decoding too. Without a lock, the atomic write still keeps them safe."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError, NotImplementedError):
-            stack.enter_context(FileLock(entry.with_suffix(".lock"), mode=PRIVATE_FILE))
-        yield
-
-
-def _store(entry: Path, decode: _Decode) -> None:
+def _store(entry: Path, decode: _Decode, resolved: dict[str, Any]) -> _Entry | None:
     index: dict[str, list[Any]] = {"names": [], "notes": [], "layout": []}
     checksum = 0
     try:
@@ -203,24 +199,23 @@ def _store(entry: Path, decode: _Decode) -> None:
                 for block in (array.view(np.uint8).data, bytes(-array.nbytes % _ALIGNMENT)):
                     stream.write(block)
                     checksum = zlib.crc32(block, checksum)
-            encoded = json.dumps(index).encode()
-            stream.write(encoded + _TRAILER.pack(len(encoded), zlib.crc32(encoded, checksum)))
+            encoded = json.dumps(index | {"notes": condensed(index["notes"]), "resolved": resolved}).encode()
+            stream.write(encoded + np.array((len(encoded), zlib.crc32(encoded, checksum)), _TRAILER).tobytes())
     except WriteError as error:
         raise WriteError(f"{error} The environment variable LSKETCH_CACHE chooses the cache folder.") from error
+    return _load(entry)
 
 
-def _load(entry: Path) -> tuple[list[np.ndarray], dict[str, Any]] | None:
+def _load(entry: Path) -> _Entry | None:
     """The entry's matrices and index, or None if it is missing or damaged."""
     try:
-        with open(entry, "rb") as stream:
-            content = memoryview(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ))
-        body = content[: -_TRAILER.size]
-        length, checksum = _TRAILER.unpack(content[-_TRAILER.size :])
-        if zlib.crc32(body) != checksum:
-            return None
-        index = json.loads(bytes(body[-length:]))
-    except (OSError, ValueError, struct.error):
+        body, trailer = np.split(np.memmap(entry, mode="r"), [-_TRAILER.itemsize])
+        length, checksum = trailer.view(_TRAILER).item()
+    except (OSError, ValueError):
         return None
+    if not length or zlib.crc32(body.data) != checksum:
+        return None
+    index = json.loads(body[-length:].tobytes())
     return [np.ndarray(shape, dtype, body, offset) for shape, dtype, offset in index["layout"]], index
 
 

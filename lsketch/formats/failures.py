@@ -6,17 +6,15 @@ The limits are checked before anything is allocated. All are far above the paper
 import contextlib
 import importlib
 import math
-import re
 import textwrap
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from lsketch.errors import InputError, LsketchError
 
-_PLAIN_VALUES = (type(None), int, float, str, bytes, tuple, list, dict)
-_BAD_CALL = re.compile(r"keyword argument|(positional|required|keyword-only) argument|takes .*arguments?")
+_NEVER_THE_FILES_FAULT = NameError | DeprecationWarning | FutureWarning
 MAX_SIDE = 10_000_000  # rows, columns or matrices along any one axis
 MAX_ENTRIES = 2**31  # of a dense matrix or of an array that is loaded whole; stored entries of a sparse matrix
 MAX_PIXELS = 2**27  # of a picture: four times an 8K frame
@@ -40,22 +38,12 @@ def reading(path: Path, what: str, fix: str = "If it is damaged or cut off, copy
     except PermissionError as error:
         raise InputError(f"Cannot read {path}: permission denied. Give your user read access to it.") from error
     except Exception as error:  # On damaged bytes the libraries raise anything from KeyError to struct.error.
-        if not _may_come_from_the_file(error):
+        lacks_name = isinstance(error, AttributeError) and isinstance(error.obj, ModuleType)
+        if lacks_name or isinstance(error, _NEVER_THE_FILES_FAULT):
             error.add_note(f"While reading {path}, lsketch made a call that does not suit an installed library.")
             raise
         cause = textwrap.shorten(str(getattr(error, "strerror", None) or error), 160) or type(error).__name__
         raise InputError(f"Cannot read {path} as {what}: {cause.rstrip('.')}. {fix}") from error
-
-
-def _may_come_from_the_file(error: Exception) -> bool:
-    """Not so where lsketch asks for a name that does not exist, or makes a call that the library does not take."""
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
-    is_ours = [module.startswith("lsketch.") for module in modules]
-    if isinstance(error, AttributeError):  # a file can only put another plain value in the expected one's place
-        return not is_ours[-1] or isinstance(error.obj, _PLAIN_VALUES)
-    if isinstance(error, TypeError):  # a compiled function that refuses its arguments adds a frame
-        return not (any(is_ours[-2:]) and _BAD_CALL.search(str(error)))
-    return not isinstance(error, NameError | DeprecationWarning | FutureWarning)
 
 
 def quoted(text: str) -> str:

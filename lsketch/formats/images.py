@@ -4,19 +4,19 @@ from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import av
 import numpy as np
 import torch
-from av import VideoFrame
 from PIL import Image
 from PIL.ImageFile import ImageFile
 
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats import tiff
 from lsketch.formats.failures import check_picture, reading
-from lsketch.formats.video import Picture
+from lsketch.formats.folders import TIFF_SUFFIXES
+from lsketch.formats.notes import Note
+from lsketch.formats.video import Frame
 
-SUFFIXES = frozenset({".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"})
+SUFFIXES = TIFF_SUFFIXES | {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".webp"}
 _FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "WEBP")  # some of Pillow's others start outside programs
 _EXIF_ORIENTATION = 0x0112
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -42,7 +42,7 @@ class Measured(NamedTuple):
         return scaled[0].permute(1, 2, 0).numpy()
 
 
-Pictures = Generator[Picture | Measured, None, None]
+Pictures = Generator[Frame | Measured, None, None]
 
 
 def read_image(path: Path, notes: list[str]) -> Pictures:
@@ -64,22 +64,35 @@ def read_image(path: Path, notes: list[str]) -> Pictures:
                     picture = _picture(path, image, index)
                     has_alpha = index == 0 and image.has_transparency_data
                     if has_alpha and image.convert("RGBA").getchannel("A").getextrema() != (255, 255):
-                        notes.append(f"Left out the alpha of {path.name}.")
+                        notes.append(_alpha_note(path))
                 yield picture
 
 
-def _picture(path: Path, image: ImageFile, index: int) -> Picture:
+def _alpha_note(path: Path) -> Note:
+    return Note(f"Left out the alpha of {path.name}.", "alpha")
+
+
+def _as_frame(pixels: np.ndarray, turns: int = 0) -> Frame | Measured:
+    import av
+
+    pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
+    layout = {"uint8": "rgb24", "uint16": "rgb48le"}.get(pixels.dtype.name)
+    return Frame(av.VideoFrame.from_ndarray(pixels, layout), turns) if layout else Measured(pixels)
+
+
+def _picture(path: Path, image: ImageFile, index: int) -> Frame | Measured:
     if index:
         image.seek(index)
     check_picture(path, *image.size)
     pixels = _rgb(path, image, index)
     mirror, turns = tiff.ORIENTATIONS.get(image.getexif().get(_EXIF_ORIENTATION, 1), (False, 0))
-    pixels = np.ascontiguousarray(pixels[:, ::-1] if mirror else pixels)
-    return Picture(VideoFrame.from_ndarray(pixels, "rgb24" if pixels.dtype == np.uint8 else "rgb48le"), turns)
+    return _as_frame(pixels[:, ::-1] if mirror else pixels, turns)
 
 
 def _rgb(path: Path, image: ImageFile, index: int) -> np.ndarray:
     """(H, W, 3) uint8 or uint16."""
+    import av
+
     if image.mode.startswith(("I", "F")):
         grey = np.asarray(image)
         if image.mode == "F" or grey.min() < 0 or grey.max() > 65535:
@@ -100,10 +113,7 @@ def _rgb(path: Path, image: ImageFile, index: int) -> np.ndarray:
 def tiff_pictures(path: Path, pages: Iterable[tiff.Page], notes: list[str]) -> Pictures:
     for page in pages:
         check_picture(path, page.sides["X"], page.sides["Y"])
-        for pixels in _rgb_of_page(path, page, notes):
-            pixels = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
-            layout = {"uint8": "rgb24", "uint16": "rgb48le"}.get(pixels.dtype.name)
-            yield Picture(VideoFrame.from_ndarray(pixels, layout)) if layout else Measured(pixels)
+        yield from map(_as_frame, _rgb_of_page(path, page, notes))
 
 
 def _rgb_of_page(path: Path, page: tiff.Page, notes: list[str]) -> Iterator[np.ndarray]:
@@ -113,8 +123,8 @@ def _rgb_of_page(path: Path, page: tiff.Page, notes: list[str]) -> Iterator[np.n
     model = page.tags.photometric
     brightest = 2**tags.bitspersample - 1
     if extra := sum(kind in _ALPHA or page.is_colour for kind in tags.extrasamples):
-        if (values[..., -extra:] != brightest).any() and (note := f"Left out the alpha of {path.name}.") not in notes:
-            notes.append(note)
+        if (values[..., -extra:] != brightest).any() and _alpha_note(path) not in notes:
+            notes.append(_alpha_note(path))
         values = values[..., :-extra]
     if model == tiff.RGB or (model == tiff.YCBCR and tags.compression in (6, 7)):  # JPEG decodes to RGB
         yield values[..., :3]

@@ -8,19 +8,26 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from lsketch.errors import InputError
 from lsketch.formats.failures import MAX_DEFLATE_RATIO, check_stored, optional, reading
 from lsketch.formats.labelled import Labelled, axis_names, lazy
 from lsketch.formats.variables import check_numeric
 
+_CIFTI_INTENTS = range(3000, 3100)
 _MOST_RATIOS = {".nii": 1, ".gz": MAX_DEFLATE_RATIO}  # bzip2 and zstd can shrink a mask almost without limit
 
 
 @contextlib.contextmanager
-def open_nifti(path: Path, variable: str | None, notes: list[str], for_samples: bool) -> Iterator[Labelled]:
+def open_nifti(path: Path, variable: str | None, notes: list[str]) -> Iterator[Labelled]:
     """Its matrices are the slices along the third axis, of one volume after another, in the file's own orientation."""
     nibabel = optional("nibabel", path)
     with reading(path, "a NIfTI file"):
         image = nibabel.load(path, mmap=False, keep_file_open=True)  # kept open, it is unpacked only once
+        if int(getattr(image, "nifti_header", image.header)["intent_code"]) in _CIFTI_INTENTS:
+            raise InputError(
+                f"{path} is a CIFTI file, which holds grayordinates and no volume. Save its matrix, "
+                f"nibabel.load({str(path)!r}).get_fdata().squeeze(), with numpy.save, or pass it to lsketch in Python."
+            )
         voxels = image.dataobj
         is_oriented = image.header["qform_code"] or image.header["sform_code"]
         is_oriented = is_oriented and np.isfinite(image.affine).all()
@@ -31,7 +38,7 @@ def open_nifti(path: Path, variable: str | None, notes: list[str], for_samples: 
             check_stored(path, needed, path.stat().st_size * ratio)
     dims = axis_names([*"ijk", "time", None, None, None][: len(voxels.shape)])
     values = lazy(path, voxels.shape, voxels.dtype, lambda index: np.asarray(voxels[index]))
-    places = _places(image.affine, voxels.shape) if is_oriented and for_samples else {}
+    places = _places(image.affine, voxels.shape) if is_oriented else {}
     dataset = xr.Dataset({"data": (dims, values, attributes)}, places)
     yield Labelled(path, dataset, along=dims[:1:-1], chunks=dict.fromkeys(dims, 1))
 

@@ -1,4 +1,8 @@
-"""OME-TIFF: the images of a file or a set of files, and their pages in the order that the metadata gives."""
+"""OME-TIFF: the images of a file or a set of files, and their pages in the order that the metadata gives.
+
+tifffile's own OME series open any path that the metadata names, and hold each file's copy of the whole set's metadata.
+That memory grows with the square of the number of files.
+"""
 
 import math
 from collections import defaultdict
@@ -16,6 +20,7 @@ from lsketch.errors import InputError
 from lsketch.formats import tiff
 from lsketch.formats.failures import check_shape
 from lsketch.formats.folders import TIFF_SUFFIXES, suffix_of
+from lsketch.formats.notes import Note
 
 
 class Plane(NamedTuple):
@@ -53,7 +58,7 @@ def read_metadata(path: Path) -> Metadata | None:
     pointer = root.find("{*}BinaryOnly")
     if pointer is not None:
         source = _beside(path, pointer.attrib["MetadataFile"])
-        root = _xml_in(source) if source.suffix.lower() in (".tif", ".tiff") else ElementTree.parse(source).getroot()
+        root = _xml_in(source) if suffix_of(source) in TIFF_SUFFIXES else ElementTree.parse(source).getroot()
     if root is None:
         return None
     pages = _Pages(source, root)
@@ -78,7 +83,7 @@ class _Pages:
         self.own_id = root.get("UUID")
         # A file that names only one is naming itself, and may have been renamed since.
         is_alone = len({element.text for element in root.iterfind(".//{*}TiffData/{*}UUID")}) == 1
-        self.is_alone = is_alone and source.suffix.lower() in (".tif", ".tiff")
+        self.is_alone = is_alone and suffix_of(source) in TIFF_SUFFIXES
         self._count = cache(_count_pages)
 
     def of(self, entry: Element, most: int) -> Iterator[Plane]:
@@ -150,7 +155,8 @@ class TiffSets:
         for image in self.images(file):
             notes += tiff.interleaving(file, image.sides)
             if absent := math.prod(image.sides.values()) - len(image.planes):
-                notes.append(f"Left out {absent:,} plane(s) of {file.name} that were not saved or whose file is gone.")
+                text = f"Left out {absent:,} plane(s) of {file.name} that were not saved or whose file is gone."
+                notes.append(Note(text, "absent planes", absent))
             with tiff.open_planes(image.planes) as pages:
                 yield pages, image
 
@@ -161,7 +167,8 @@ class TiffSets:
         try:
             metadata = read_metadata(file)
         except Exception:  # if it is the file that is damaged, reading its pages will say so
-            self._notes[file] = [f"Cannot follow the OME metadata of {file.name}; read its pages as they are stored."]
+            text = f"Cannot follow the OME metadata of {file.name}; read its pages as they are stored."
+            self._notes[file].append(Note(text, "broken metadata"))
             return
         images = [image for image in metadata.images if image.planes] if metadata else []
         holders = {plane.file for image in images for plane in image.planes}
@@ -174,7 +181,8 @@ class TiffSets:
         further = {plane.file for image in chosen for plane in image.planes} - self._given
         self.further_files += sorted(further | {metadata.source} - self._given)
         if further:
-            self._notes[file].append(f"Read {len(further):,} more file(s) of the set that {file.name} belongs to.")
+            text = f"Read {len(further):,} more file(s) of the set that {file.name} belongs to."
+            self._notes[file].append(Note(text, "further files", len(further)))
 
     def _choose(self, file: Path, images: list[Image]) -> list[Image]:
         listed = ", ".join(f"{image.number} ({image.name!r})" for image in images[:20]) + ", ..." * (len(images) > 20)
@@ -186,8 +194,9 @@ class TiffSets:
             return chosen
         chosen = [image for image in images if any(plane.file in self._given for plane in image.planes)]
         if len(chosen) > 1:
-            self._notes[file].append(
+            text = (
                 f"{file.name} has {len(chosen):,} images, such as stage positions: {listed}. Read them as one "
                 "sequence; to choose one, set data.series to its number or name."
             )
+            self._notes[file].append(Note(text, "several images", len(chosen)))
         return chosen

@@ -13,6 +13,7 @@ import tifffile
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_shape, check_stored, reading
+from lsketch.formats.notes import Note
 from lsketch.formats.variables import check_numeric
 from lsketch.operators.missing import equal_to, without
 
@@ -68,7 +69,7 @@ def _pages(path: Path, tiff: Any, errors: list[str], notes: list[str]) -> Iterat
     if errors or not pages or (len(pages) < promised and not undescribed and pages[0].ndim == 2):
         raise _cut_off(path, len(pages))
     if previews := sum(page.is_reduced for page in every):
-        notes.append(f"Skipped {previews:,} preview page(s) of {path.name}.")
+        notes.append(Note(f"Skipped {previews:,} preview page(s) of {path.name}.", "previews", previews))
     notes += interleaving(path, dict(zip(tiff.series[0].axes, tiff.series[0].shape, strict=True)))
     decoded = lru_cache(maxsize=1)(lambda at: pages[at].asarray())
     for at, page in enumerate(pages):
@@ -135,7 +136,8 @@ def interleaving(path: Path, sides: Mapping[str, int]) -> list[str]:
     """A hyperstack's channels, depths and times follow each other in one sequence of pages."""
     outer = {axis: side for axis, side in sides.items() if axis not in "YXS" and side > 1}
     sizes = " × ".join(f"{side} ({axis})" for axis, side in outer.items())
-    return [f"{path.name} has {sizes} planes, which count as one sequence, the last fastest."] * (len(outer) > 1)
+    text = f"{path.name} has {sizes} planes, which count as one sequence, the last fastest."
+    return [Note(text, "interleaved")] if len(outer) > 1 else []
 
 
 def _upright(path: Path, tags: Any, stored: Callable[[], Any], markers: list[float], mask: Any) -> Iterator[Page]:

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -13,13 +14,13 @@ import xarray as xr
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import reading
 from lsketch.formats.labelled import Labelled, axis_names, lazy
+from lsketch.formats.notes import Note
 from lsketch.formats.ome import Image
 from lsketch.formats.storing import SampleSource, store_mapped
 from lsketch.formats.tiff import Page, pose
 
 _AXES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "band"}
 _OME_STEPS = {"time": "TimeIncrement", "z": "PhysicalSizeZ", "y": "PhysicalSizeY", "x": "PhysicalSizeX"}
-SCALE, OFFSET = "gdal_scale", "gdal_offset"
 _PIXEL_SIZE, _TIE_POINT, _TRANSFORMATION, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
 _CRS_KEYS = (2048, 3072)  # geographic and projected
 _GEOTIFF_TAGS = (_PIXEL_SIZE, _TIE_POINT, _TRANSFORMATION, _GEO_KEYS, 34736, 34737)
@@ -28,7 +29,7 @@ _LETTERS = {name: letter for letter, name in _AXES.items()} | {"colour": "S", "f
 
 
 def labelled_pages(file: Path, pages: list[Page], image: Image | None, notes: list[str], unpack: bool) -> Labelled:
-    """GDAL's scale and offset are applied if `unpack`, and otherwise become coordinates."""
+    """Label like pages as one array, with GDAL's scale and offset applied if `unpack`."""
     first = pages[0]
     with reading(file, "a TIFF file"):
         outer = _outer_axes(pages, image)
@@ -38,26 +39,26 @@ def labelled_pages(file: Path, pages: list[Page], image: Image | None, notes: li
         coordinates = _coordinates(first.tags, image, sizes)
         if image and len(image.channels) == sizes.get("channel"):
             coordinates["channel"] = xr.Variable("channel", np.array(image.channels, object))
-        packing = _packing(first.tags, sizes)
+        scale, offset = _packing(first.tags, sizes)
         tags = _tags(first.tags, image)
-    is_packed = bool((packing[SCALE] != 1).any() or packing[OFFSET].any())
+    is_packed = bool((scale != 1).any() or offset.any())
+    if is_packed and not unpack:
+        notes.append(Note(f"Read {file.name} as stored, without its GDAL scale and offset.", "packed"))
+    is_scaled = is_packed and unpack
+    dtype = np.result_type(first.tags.dtype, np.float32) if is_scaled else first.tags.dtype
     numbers = np.arange(len(pages)).reshape(shape[: len(outer)])
 
     def read(index: tuple[Any, ...]) -> np.ndarray:
         wanted = numbers[index[: len(outer)]]
         planes = [pages[number].as_stored()[index[len(outer) :]] for number in wanted.flat]
         values = (np.stack(planes) if planes[1:] else planes[0]).reshape(*wanted.shape, *planes[0].shape)
-        if not (is_packed and unpack):
+        if not is_scaled:
             return values
-        scale, offset = (each.set_dims(sizes).values[index] for each in packing.values())
-        return (values * scale + offset).astype(np.result_type(values, np.float32))
+        return (values * scale.set_dims(sizes).values[index] + offset.set_dims(sizes).values[index]).astype(dtype)
 
-    if is_packed and not unpack:
-        notes.append(f"Read {file.name} as stored. Its GDAL scale and offset are applied only to a reconstruction.")
-    coordinates |= {} if unpack else packing  # even if they change nothing, since another file's may
     along = tuple(dim for dim in dims if dim not in ("y", "x"))
     chunks = {dim: sizes[dim] for dim in dims[len(outer) :]}
-    values = lazy(file, shape, np.result_type(first.tags.dtype, *[np.float32] * is_packed), read)
+    values = lazy(file, shape, dtype, read)
     return Labelled.of(file, values, dims, coordinates, along=along, chunks=chunks, tags={"tiff": tags})
 
 
@@ -112,14 +113,13 @@ def _map_coordinates(tags: Any, sizes: dict[str, int]) -> dict[str, xr.Variable]
     return {names[0]: xr.Variable("x", x, system), names[1]: xr.Variable("y", y)}
 
 
-def _packing(tags: Any, sizes: dict[str, int]) -> dict[str, xr.Variable]:
+def _packing(tags: Any, sizes: dict[str, int]) -> list[xr.Variable]:
+    """GDAL's scale and offset, of each band."""
     found = {"scale": np.ones(sizes.get("band", 1)), "offset": np.zeros(sizes.get("band", 1))}
-    for about, value in re.findall(r"<Item ([^>]*)>([^<]*)<", str(tags.tags.valueof(_GDAL_METADATA))):
-        said = dict(re.findall(r"""(\w+)=["']([^"']*)""", about))
-        if (role := said.get("role", said.get("name", "").lower())) in found and "sample" in said:
-            found[role][int(said["sample"])] = float(value)
-    packing = {SCALE: xr.Variable("band", found["scale"]), OFFSET: xr.Variable("band", found["offset"])}
-    return packing if "band" in sizes else {name: each[0] for name, each in packing.items()}
+    for item in ElementTree.fromstring(tags.tags.valueof(_GDAL_METADATA) or "<none/>").iterfind("Item[@sample]"):
+        if (role := item.get("role", item.get("name", "").lower())) in found:
+            found[role][int(item.attrib["sample"])] = float(str(item.text))
+    return [xr.Variable("band", each) if "band" in sizes else xr.Variable((), each[0]) for each in found.values()]
 
 
 def _tags(page: Any, image: Image | None) -> dict[str, Any]:

@@ -1,20 +1,23 @@
-"""Video, through PyAV: decoding any, and encoding H.264 of 8 bits."""
+"""Video, through PyAV: decoding any, and encoding H.264 of 8 bits. PyAV is imported only for that work."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Generator, Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import av
 import numpy as np
-from av import VideoFrame
-from av.container import InputContainer
 
 from lsketch.errors import InputError, warn_caller
 from lsketch.formats.failures import MAX_PIXELS, check_picture, reading
 from lsketch.formats.labelled import Labelled
+from lsketch.formats.notes import Note
 from lsketch.formats.storing import SampleSource
+
+if TYPE_CHECKING:
+    import av
 
 _EXTENSIONS = "3gp avi dv flv gif h264 hevc ivf m2ts m4v mkv mov mp4 mpeg mpg mts mxf nut ogv ts webm wmv y4m"
 SUFFIXES = frozenset(f".{extension}" for extension in _EXTENSIONS.split())
@@ -24,8 +27,6 @@ _DEMUXERS = (
 )
 USUAL_RATE = Fraction(25)
 _DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS)}
-# Before version 19, PyAV refuses a file whose title is not UTF-8 unless it is told otherwise.
-_ANY_METADATA: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
 _FIX = "Give a video file such as .mp4, .mkv or .avi (not text, sound or a playlist); if it is cut off, copy it again."
 _LONGEST_SIDE = 16384  # x264's limit
 _QUALITY = {"crf": "16", "preset": "fast"}
@@ -34,10 +35,10 @@ _BT601 = 6
 _MOST_TICKS = 1 << 16  # in a second, or in a frame: FFmpeg's fractions are of 32-bit integers
 
 
-class Picture(NamedTuple):
+class Frame(NamedTuple):
     """A decoded frame or image, which is upright after being mirrored left to right and turned anticlockwise."""
 
-    frame: VideoFrame
+    frame: av.VideoFrame
     turns: int = 0
     mirror: bool = False
     rate: Fraction = USUAL_RATE
@@ -65,25 +66,31 @@ class Picture(NamedTuple):
         return {**tags, "rate": self.rate / stride, "sample_aspect_ratio": aspect.limit_denominator(1000)}
 
 
-def read_video(path: Path, notes: list[str]) -> Generator[Picture, None, None]:
+def read_video(path: Path, notes: list[str]) -> Generator[Frame, None, None]:
     """Every frame that decodes, in order. If the file is damaged or ends early, `notes` gets what was read."""
+    import av
+
+    # Before version 19, PyAV refuses a file whose title is not UTF-8 unless it is told otherwise.
+    any_title: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
     # FFmpeg gets an open file and no protocols, so nothing in the file can make it open anything else.
     options = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"}
     with reading(path, "a video", _FIX), open(path, "rb") as file:
         try:
-            container = av.open(file, "r", container_options=options, options=_DECODER_OPTIONS, **_ANY_METADATA)
+            container = av.open(file, "r", container_options=options, options=_DECODER_OPTIONS, **any_title)
         except (av.FFmpegError, OSError) as error:
             raise InputError(f"{path} is not a video that can be read. {_FIX}") from error
         with container:
             yield from _decode(path, container, notes)
 
 
-def _decode(path: Path, container: InputContainer, notes: list[str]) -> Iterator[Picture]:
+def _decode(path: Path, container: av.container.InputContainer, notes: list[str]) -> Iterator[Frame]:
+    import av
+
     cover_art = av.stream.Disposition.attached_pic
     videos = [video for video in container.streams.video if not video.disposition & cover_art]
     stream = next(iter(videos), None)
-    if len(videos) > 1:
-        notes.append(f"Skipped {len(videos) - 1} further video track(s) of {path.name}.")
+    if further := len(videos[1:]):
+        notes.append(Note(f"Skipped {further} further video track(s) of {path.name}.", "tracks", further))
     if stream is None or stream.codec_context is None:
         raise InputError(f"{path} is not a video: it has no pictures that FFmpeg can decode. {_FIX}")
     check_picture(path, stream.codec_context.width, stream.codec_context.height)
@@ -121,7 +128,7 @@ def _decode(path: Path, container: InputContainer, notes: list[str]) -> Iterator
             count += 1
             if frame.rotation not in poses:
                 poses[frame.rotation] = _pose(path, frame, notes)
-            yield Picture(frame, *poses[frame.rotation], rate, stream.sample_aspect_ratio)
+            yield Frame(frame, *poses[frame.rotation], rate, stream.sample_aspect_ratio)
 
     if count == 0:
         raise InputError(
@@ -132,10 +139,10 @@ def _decode(path: Path, container: InputContainer, notes: list[str]) -> Iterator
     if container.format.name == "mpegts":  # records no length, but consists of packets of one of three sizes
         damaged |= all(path.stat().st_size % size for size in (188, 192, 204))
     if damaged or reached < promised - 1.5 / rate:
-        notes.append(f"{path.name} is cut off or damaged: read the {count} frames that decode.")
+        notes.append(Note(f"{path.name} is cut off or damaged: read the {count} frames that decode.", "cut off", count))
 
 
-def _pose(path: Path, frame: VideoFrame, notes: list[str]) -> tuple[int, bool]:
+def _pose(path: Path, frame: av.VideoFrame, notes: list[str]) -> tuple[int, bool]:
     """The turns and the mirroring of a frame's display matrix. `frame.rotation` takes a mirror for half a turn."""
     matrix: Any = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
@@ -144,7 +151,8 @@ def _pose(path: Path, frame: VideoFrame, notes: list[str]) -> tuple[int, bool]:
     mirror = a * d < b * c
     turns = (math.atan2(b, -a) if mirror else math.atan2(-b, a)) / (math.pi / 2)
     if abs(turns - round(turns)) > 0.01:
-        notes.append(f"{path.name} is to be shown turned by {90 * turns:.0f}°; turned it by {90 * round(turns)}°.")
+        text = f"{path.name} is to be shown turned by {90 * turns:.0f}°; turned it by {90 * round(turns)}°."
+        notes.append(Note(text, "turned"))
     return round(turns), mirror
 
 
@@ -166,6 +174,17 @@ def _frame_shape(labels: Labelled) -> tuple[int, ...]:
 
 
 def write_mp4(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource) -> None:
+    import av
+
+    try:
+        _encode(path, labels, samples)
+    except av.FFmpegError as error:
+        raise OSError(str(error)) from error
+
+
+def _encode(path: Path, labels: Labelled, samples: SampleSource) -> None:
+    import av
+
     shape = _frame_shape(labels)
     black, white = _black_and_white(labels, samples)
     tags = dict(labels.tags.get("video", {}))

@@ -1,7 +1,10 @@
-"""Checking a sparse matrix's indices. SciPy's and torch's constructors do not, and every kernel trusts them."""
+"""Checking a sparse matrix's indices, which every kernel trusts.
+
+SciPy's constructors check coordinates and diagonals. Compressed forms are checked here: SciPy's `check_format` passes
+pointers that return to 0, and torch's check refuses unsorted columns and is switched for all threads at once.
+"""
 
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,14 +14,8 @@ from torch import Tensor
 from lsketch.errors import InputError
 from lsketch.precision import widened
 
-Indices = np.ndarray | Tensor
-
 # A diagonal may lie outside the matrix, but SciPy adds its offset to the matrix's sides in 32 bits.
 _FARTHEST_DIAGONAL = 1 << 30
-
-
-class _MalformedError(Exception):
-    """What is wrong with a matrix whose name is not known here."""
 
 
 def check_indices(A: Any, name: str) -> None:
@@ -28,9 +25,9 @@ def check_indices(A: Any, name: str) -> None:
             _check_torch(A)
         else:
             _check_scipy(A)
-    except _MalformedError as fault:
+    except (ValueError, OverflowError) as fault:
         raise InputError(
-            f"{name} is not a valid sparse matrix of shape {tuple(A.shape)}: {fault}. "
+            f"{name} is not a valid sparse matrix of shape {tuple(A.shape)}: {str(fault).rstrip('.')}. "
             "Build it again from indices that count from 0, with a shape that holds them all."
         ) from None
 
@@ -66,14 +63,17 @@ def has_ascending_columns(csr: Tensor) -> bool:
 
 def _check_scipy(A: Any) -> None:
     if A.format == "coo":
-        _require(A.data.ndim == 1, "its values are not a vector")
-        _check_coordinates(A.coords, len(A.data), A.shape)
+        type(A)((A.data, A.coords), A.shape)
     elif A.format == "dok":
-        _check_keys(list(A.keys()), A.shape)
+        A.tocoo()
     elif A.format == "lil":
-        _check_lists(A.rows, A.data, A.shape)
+        _require(len(A.rows) == A.shape[0], "it has not one list for each row")
+        _require(list(map(len, A.rows)) == list(map(len, A.data)), "it has not one index for each value")
+        _check_scipy(A.tocsr())
     elif A.format == "dia":
-        _check_diagonals(A.offsets, A.data, A.shape)
+        type(A)((A.data, A.offsets), A.shape)
+        farthest = max(_FARTHEST_DIAGONAL, *A.shape)
+        _check_range(A.offsets, -farthest, farthest, "offsets")
     else:
         _require(A.data.ndim == (3 if A.format == "bsr" else 1), "its values have the wrong number of axes")
         _require(A.indptr.ndim == 1 and A.indices.shape == A.data.shape[:1], "it has not one index for each value")
@@ -85,7 +85,8 @@ def _check_torch(A: Tensor) -> None:
     if A.layout == torch.strided:
         return
     if A.layout == torch.sparse_coo:
-        _check_coordinates(A._indices().unbind(), len(A._values()), A.shape[: A.sparse_dim()])
+        for axis, indices in enumerate(A._indices()):  # torch itself has matched their number to the values'
+            _check_range(indices, 0, A.shape[axis], f"indices on axis {axis}")
         return
     by_rows = A.layout in (torch.sparse_csr, torch.sparse_bsr)
     pointers = A.crow_indices() if by_rows else A.ccol_indices()
@@ -125,35 +126,7 @@ def _check_compressed(pointers: Any, indices: Any, grid: tuple[int, int], by_row
     _check_range(indices, 0, width, f"{across} indices")
 
 
-def _check_coordinates(coordinates: Sequence[Indices], count: int, shape: Sequence[int]) -> None:
-    complete = [tuple(indices.shape) for indices in coordinates] == [(count,)] * len(shape)
-    _require(complete, "it has not one index on each axis for each value")
-    for axis, (indices, side) in enumerate(zip(coordinates, shape, strict=True)):
-        _check_range(indices, 0, side, f"indices on axis {axis}")
-
-
-def _check_keys(keys: list[Any], shape: Sequence[int]) -> None:
-    try:
-        coordinates = np.array(keys).reshape(len(keys), len(shape)).T
-    except ValueError:
-        raise _MalformedError("its keys have not one index on each axis") from None
-    _check_coordinates(list(coordinates), len(keys), shape)
-
-
-def _check_lists(columns: np.ndarray, values: np.ndarray, shape: Sequence[int]) -> None:
-    _require(len(columns) == len(values) == shape[0], "it has not one list for each row")
-    _require(list(map(len, columns)) == list(map(len, values)), "it has not one index for each value")
-    _check_range(np.array(list(chain.from_iterable(columns))), 0, shape[1], "column indices")
-
-
-def _check_diagonals(offsets: np.ndarray, values: np.ndarray, shape: Sequence[int]) -> None:
-    _require(values.ndim == 2 and offsets.shape == values.shape[:1], "it has not one offset for each diagonal")
-    _require(len(np.unique(offsets)) == len(offsets), "it lists a diagonal twice")
-    farthest = max(_FARTHEST_DIAGONAL, *shape)
-    _check_range(offsets, -farthest, farthest, "offsets")
-
-
-def _check_range(indices: Indices, start: int, stop: int, what: str) -> None:
+def _check_range(indices: np.ndarray | Tensor, start: int, stop: int, what: str) -> None:
     if 0 in indices.shape:
         return
     if isinstance(indices, Tensor):
@@ -166,4 +139,4 @@ def _check_range(indices: Indices, start: int, stop: int, what: str) -> None:
 
 def _require(holds: bool, fault: str) -> None:
     if not holds:
-        raise _MalformedError(fault)
+        raise ValueError(fault)

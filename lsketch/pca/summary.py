@@ -12,7 +12,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-import scipy.sparse
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -199,7 +198,6 @@ class Summary:
     def _referred_to(self, reference: Tensor) -> Summary:
         d = self.features
         if self.reference is None:
-            pad = torch.nn.functional.pad
             counts = torch.cat([torch.zeros(d), self.moments.known, torch.tensor([self.moments.count]).double()])
             rows = (*(pad(part, (0, d + 1)) for part in self.rows), counts.sqrt()[None].to(self.row_type))
             gram = None if self.gram is None else pad(self.gram, (0, d + 1, 0, d + 1))
@@ -218,10 +216,10 @@ class Summary:
             step = (self.reference - mean) * self._scales
             offset = mean * self._scales * (not self.options.center)
             return replace(self._mapped(lambda Z: Z[:, :d] + Z[:, d:-1] * step + Z[:, -1:] * offset), reference=None)
-        step = (self.moments.mean - mean) * self._scales
-        if self.options.center:
-            step = step.masked_fill(self.moments.is_masked, 0)
-        return self.with_rows(math.sqrt(self.moments.count) * step[None]) if self.options.center else self
+        if not self.options.center:
+            return self
+        step = ((self.moments.mean - mean) * self._scales).masked_fill(self.moments.is_masked, 0)
+        return self.with_rows(math.sqrt(self.moments.count) * step[None])
 
     def _misfilled(self, later: Summary) -> float:
         """How far the mean that the gaps have been given for good is from a later one, in norm."""
@@ -305,7 +303,7 @@ def _sparse_gram(block: Sparse, centring: Centring) -> Tensor:
     columns = block.columns.long()
     early_shift = centring.shift * (torch.bincount(columns, minlength=features) == count)
     entries = (block.data - early_shift[columns]) * centring.scales[columns]
-    A = scipy.sparse.csr_array((entries.numpy(), block.columns.numpy(), block.starts.numpy()), block.shape)
+    A = Sparse(block.starts, block.columns, entries, features).to_scipy()
     shift = (centring.shift - early_shift) * centring.scales
     return torch.from_numpy((A.conj().T @ A).toarray()).addr_(shift.conj(), shift, alpha=-count)
 

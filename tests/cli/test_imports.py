@@ -31,3 +31,8 @@ def imported(request, trained, tmp_path_factory):
 def test_no_library_of_training_is_imported(imported):
     assert "torch" in imported
     assert not imported & {"pytorch_lightning", "lightning_fabric", "torchmetrics", "wandb"}
+
+
+def test_no_command_needs_pyav_before_it_meets_a_picture():
+    commands = ", ".join(f"lsketch.cli.{name}" for name in ("apply", "evaluate", "pca", "stream", "train"))
+    assert python("-c", f"import sys, {commands}; print('av' in sys.modules)").stdout.split() == ["False"]

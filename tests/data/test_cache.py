@@ -54,7 +54,9 @@ def test_only_new_content_or_settings_decode_again(source):
     assert source.decoded == 3
 
 
-@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-5], lambda data: b"\xff" + data[1:]])
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"", lambda data: data[:-5], lambda data: b"\xff" + data[1:], lambda data: bytes(12)]
+)
 def test_a_damaged_entry_is_rebuilt(source, damage):
     source.read()
     (entry,) = cache_folder().glob("*.matrices")
@@ -94,13 +96,11 @@ def test_the_folder_follows_the_environment(tmp_path, monkeypatch):
     assert cache_folder() == tmp_path / ".cache" / "lsketch"
 
 
-def test_a_new_version_of_one_reader_leaves_the_entries_of_the_others(tmp_path, monkeypatch):
-    files = [tmp_path / "a.nc", tmp_path / "a.npy"]
-    for file in files:
-        file.write_bytes(b"content")
-    keys = [cache._key([file], {}) for file in files]
-    monkeypatch.setattr(cache, "_READER_VERSIONS", {})
-    assert [cache._key([file], {}) in keys for file in files] == [False, True]
+def test_a_new_version_decodes_again(source, monkeypatch):
+    source.read()
+    monkeypatch.setattr(cache, "_VERSION", cache._VERSION + 1)
+    source.read()
+    assert source.decoded == 2
 
 
 def modes(folder):

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import ModuleType
 from unittest import mock
 
 import av
@@ -20,8 +21,7 @@ from tests.tiny_files import write_video
 @pytest.mark.parametrize(
     ("fault", "raised"),
     [
-        (mock.patch.dict(video._ANY_METADATA, withdrawn_option=True), TypeError),
-        (mock.patch.object(av, "stream", object()), AttributeError),
+        (mock.patch.object(av, "stream", ModuleType("stream")), AttributeError),
         (mock.patch.object(video, "check_picture", side_effect=DeprecationWarning), DeprecationWarning),
     ],
 )

@@ -8,6 +8,7 @@ from lsketch.data.hyper import HyperData
 from lsketch.data.matrices import MatrixFiles
 from lsketch.data.video import VideoData
 from lsketch.errors import InputError
+from lsketch.formats.ome import read_metadata
 
 PLANES = np.arange(6, dtype=np.uint8)[:, None, None] + np.zeros((4, 5), np.uint8)
 OPENING = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="{}">'
@@ -74,3 +75,19 @@ def test_broken_metadata_gets_a_note_and_a_missing_page_an_error(tmp_path):
     save(path, PLANES[:5], metadata(['<TiffData PlaneCount="6"/>']))
     with pytest.raises(InputError, match="cut off"):
         numbers(path)
+
+
+@pytest.mark.parametrize("suffix", [".ome.btf", ".ome.tf2", ".ome.tf8", ".btf"])
+def test_bigtiff_is_read_under_its_own_suffixes(suffix, tmp_path):
+    options = {"photometric": "minisblack", "bigtiff": True, "ome": "ome" in suffix}
+    tifffile.imwrite(path := tmp_path / f"a{suffix}", PLANES, metadata={"axes": "TYX"}, **options)
+    for kind in (MatrixFiles, HyperData, VideoData):
+        assert numbers(path, kind) == numbers(tmp_path, kind) == [0, 1, 2, 3, 4, 5]
+
+
+def test_metadata_cannot_lead_out_of_the_files_folder(tmp_path):
+    entry = '<TiffData IFD="0" FirstC="{0}"><UUID FileName="{1}">{0}</UUID></TiffData>'
+    (folder := tmp_path / "set").mkdir()
+    save(tmp_path / "b.tif", PLANES[1], "")
+    save(folder / "a.tif", PLANES[0], metadata([entry.format(0, "a.tif"), entry.format(1, "../b.tif")], own="0"))
+    assert read_metadata(folder / "a.tif").images[0].planes == [(folder / "a.tif", 0)]

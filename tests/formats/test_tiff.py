@@ -11,6 +11,8 @@ from lsketch.data.matrices import MatrixFiles
 from lsketch.data.video import VideoData
 from lsketch.errors import InputError
 from lsketch.formats.kinds.choice import kinds_that_read
+from lsketch.formats.tiff import open_pages
+from lsketch.formats.tiff_stack import labelled_pages
 from tests.tiny_files import drifting_frames, drifting_matrices, write_envi, write_video, writes_rotations
 
 FLOATS = drifting_matrices(10, 12, 8)
@@ -95,7 +97,7 @@ def test_a_display_matrix_that_mirrors_is_obeyed(axis, turns, tmp_path):
 def test_a_change_of_size_names_the_frame_and_a_limit_on_frames_is_noted(tmp_path):
     parts = [write_video(tmp_path / f"{width}.ts", frames=3, width=width).read_bytes() for width in (32, 48)]
     (tmp_path / "both.ts").write_bytes(b"".join(parts))
-    with pytest.raises(InputError, match=r"both-frame0000[23].*144×24.*both-frame00000.*96×24.*data.width"):
+    with pytest.raises(InputError, match=r"both-frame0000[23].*48×24.*32×24.*data.width"):
         VideoData(path=str(tmp_path / "both.ts")).read()
     assert "data.max_frames" in VideoData(path=str(write_video(tmp_path / "a.mkv")), max_frames=2).read().notes[0]
 
@@ -122,3 +124,16 @@ def test_several_stacks_that_describe_only_their_first_page_are_read_whole(tmp_p
         for part in (WORDS[:5], WORDS[5:]):
             file.write(part, truncate=True, photometric="minisblack")
     np.testing.assert_array_equal(MatrixFiles(path=str(tmp_path / "two.tif")).read().matrices, WORDS)
+
+
+@pytest.mark.parametrize("unpack", [False, True])
+def test_gdals_scale_and_offset_are_applied_unless_the_stored_values_are_asked_for(unpack, tmp_path):
+    items = '<Item name="SCALE" sample="1" role="scale">0.5</Item><Item name="OFFSET" sample="0" role="offset">7</Item>'
+    options = {"photometric": "minisblack", "planarconfig": "separate"}
+    tag = 42112, "s", 0, f"<GDALMetadata>{items}</GDALMetadata>"
+    tifffile.imwrite(path := tmp_path / "a.tif", WORDS[:2], extratags=[tag], **options)
+    with open_pages(path, notes := []) as pages:
+        values = labelled_pages(path, pages, None, notes, unpack).array.values
+    expected = np.float32([WORDS[0] + 7.0, WORDS[1] / 2]) if unpack else WORDS[:2]
+    np.testing.assert_array_equal(values, expected, strict=True)
+    assert len(notes) == (not unpack)

@@ -10,10 +10,8 @@ import lsketch
 from lsketch import CountSketch
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.collection import Collection
-from lsketch.formats.mat import read_mat
 from lsketch.formats.mtx import read_mtx
-from lsketch.formats.npy import read_npz
-from lsketch.formats.pt import read_pt
+from lsketch.formats.saved_arrays import read_mat, read_npz, read_pt
 from lsketch.model import SketchModel
 from lsketch.sketch.sketches import Sketches
 

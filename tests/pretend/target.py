@@ -10,10 +10,6 @@ import pytest
 import torch
 from pytorch_lightning import Trainer
 
-from benchmarks.gpu import do_without_decoder
-
-do_without_decoder()
-
 CUDA = os.environ.get("LSKETCH_TEST_CUDA")
 needs_pretence = pytest.mark.skipif(bool(CUDA), reason="only the pretend device counts its work, or can lack float64")
 
