@@ -176,31 +176,26 @@ def _frame_shape(labels: Labelled) -> tuple[int, ...]:
 def write_mp4(path: Path, labels: Labelled, dtype: np.dtype, samples: SampleSource) -> None:
     import av
 
-    try:
-        _encode(path, labels, samples)
-    except av.FFmpegError as error:
-        raise OSError(str(error)) from error
-
-
-def _encode(path: Path, labels: Labelled, samples: SampleSource) -> None:
-    import av
-
     shape = _frame_shape(labels)
     black, white = _black_and_white(labels, samples)
     tags = dict(labels.tags.get("video", {}))
     rate = _bounded(tags.pop("rate", USUAL_RATE))
     tags["colorspace"] = matrix = tags["colorspace"] if tags.get("colorspace") in _MATRICES else _BT601
     pixel_format = "yuv444p" if shape[0] % 2 or shape[1] % 2 else "yuv420p"
-    with open(path, "wb") as file, av.open(file, "w", format="mp4") as container:
-        stream: Any = container.add_stream("h264", rate, _QUALITY)
-        for name, value in {"height": shape[0], "width": shape[1], "pix_fmt": pixel_format, **tags}.items():
-            setattr(stream.codec_context, name, value)
-        for sample in samples():
-            levels = np.nan_to_num((sample.reshape(shape) - black) * (255 / (white - black or 1)))
-            pixels = np.ascontiguousarray(levels.round().clip(0, 255), np.uint8)
-            frame = av.VideoFrame.from_ndarray(pixels if labels.is_colour else np.dstack([pixels] * 3), "rgb24")
-            container.mux(stream.encode(frame.reformat(format=pixel_format, dst_colorspace=matrix)))
-        container.mux(stream.encode())
+    settings = {"height": shape[0], "width": shape[1], "pix_fmt": pixel_format, **tags}
+    try:
+        with open(path, "wb") as file, av.open(file, "w", format="mp4") as container:
+            stream: Any = container.add_stream("h264", rate, _QUALITY)
+            for name, value in settings.items():
+                setattr(stream.codec_context, name, value)
+            for sample in samples():
+                levels = np.nan_to_num((sample.reshape(shape) - black) * (255 / (white - black or 1)))
+                pixels = np.ascontiguousarray(levels.round().clip(0, 255), np.uint8)
+                frame = av.VideoFrame.from_ndarray(pixels if labels.is_colour else np.dstack([pixels] * 3), "rgb24")
+                container.mux(stream.encode(frame.reformat(format=pixel_format, dst_colorspace=matrix)))
+            container.mux(stream.encode())
+    except av.FFmpegError as error:
+        raise OSError(str(error)) from error
 
 
 def _bounded(rate: Fraction) -> Fraction:

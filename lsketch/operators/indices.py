@@ -25,7 +25,7 @@ def check_indices(A: Any, name: str) -> None:
             _check_torch(A)
         else:
             _check_scipy(A)
-    except (ValueError, OverflowError) as fault:
+    except (ValueError, TypeError, OverflowError) as fault:
         raise InputError(
             f"{name} is not a valid sparse matrix of shape {tuple(A.shape)}: {str(fault).rstrip('.')}. "
             "Build it again from indices that count from 0, with a shape that holds them all."
@@ -71,6 +71,7 @@ def _check_scipy(A: Any) -> None:
         _require(list(map(len, A.rows)) == list(map(len, A.data)), "it has not one index for each value")
         _check_scipy(A.tocsr())
     elif A.format == "dia":
+        _require(A.data.ndim == 2, "its values have the wrong number of axes")
         type(A)((A.data, A.offsets), A.shape)
         farthest = max(_FARTHEST_DIAGONAL, *A.shape)
         _check_range(A.offsets, -farthest, farthest, "offsets")

@@ -69,8 +69,9 @@ def malformed():
             yield pytest.param(edited(kind(DENSE), *edit), id=f"{kind.__name__}, {fault}")
         for kind in LAYOUTS:
             yield pytest.param(malformed_tensor(kind, *edit), id=f"torch {kind}, {fault}")
-    for index in (-1, N):
+    for index in (-1, N, 2**32 + 1):
         coo, lil, dok = sp.coo_array(DENSE), sp.lil_array(DENSE), sp.dok_array(DENSE)
+        coo.coords = tuple(indices.astype(np.int64) for indices in coo.coords)
         coo.coords[0][0] = lil.rows[0][0] = index
         dok._dict[index, 0] = 1.0
         tensor = torch.sparse_coo_tensor([[index], [0]], [1.0], (N, D), check_invariants=False)
