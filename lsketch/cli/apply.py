@@ -60,6 +60,7 @@ def _solving(model: SketchModel, solver: Solver, accuracy: float | None, names_p
 def _read(model: SketchModel, runner: Runner) -> Collection:
     """The whole input, with the checkpoint's preprocessing."""
     reader = runner.reader
+    reader.has_fixed_shape = True
     stored = stored_data(model)
     if stored.get("kind") == reader.kind:
         reader.fitted = dict(stored["fitted"])

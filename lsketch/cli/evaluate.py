@@ -9,8 +9,7 @@ from typing import Any
 
 from lsketch.cli import run_dir
 from lsketch.cli.config_file import find_config, read_configs
-from lsketch.cli.datamodules import is_training_data, open_data, training_data
-from lsketch.cli.options import Options, Parser, peek, peek_all, wants_help
+from lsketch.cli.options import CommandOptions, Parser, peek, peek_all, wants_help
 from lsketch.cli.output import announce, conclude, describe_test, logging_to
 from lsketch.cli.run_config import (
     Baselines,
@@ -21,7 +20,7 @@ from lsketch.cli.run_config import (
     drop_unusable,
     needs_config,
 )
-from lsketch.cli.stored_data import check_model_shape, data_settings, stored_data, stored_solver
+from lsketch.cli.stored_data import check_model_shape, data_settings, stored_data, stored_options, stored_solver
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
 from lsketch.data.split import SPLIT_OPTIONS
@@ -69,7 +68,7 @@ def run(args: Sequence[str]) -> None:
     settings = data_settings(stored_data(model), early["data.path"], early["data.kind"], model)
     settings |= {field.name: evaluation[field.name] for field in fields(Solver) if field.name in evaluation}
     settings["wandb.mode"] = evaluation.get("wandb_mode", "auto")
-    options = Options("eval", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, args)
+    options = CommandOptions("eval", _ABOUT, partial(_declare, kind=settings["data.kind"]), settings, args)
     assert model is not None  # or the parser has shown the help and left
     flags = options.values
     drop_unusable(flags["trainer"])
@@ -126,7 +125,7 @@ def run(args: Sequence[str]) -> None:
 
 
 def _data(
-    model: SketchModel, options: Options, given: RunConfig, is_new: bool
+    model: SketchModel, options: CommandOptions, given: RunConfig, is_new: bool
 ) -> tuple[MatrixData, bool, Callable[[], MatrixData]]:
     """Give the data to test on, whether only its test part counts, and a function that opens the training data."""
     class_path = model.info.get("evaluation", {}).get("data_class")
@@ -152,10 +151,49 @@ def _data(
         return own_data(), True, own_training_data
     if not stored_data(model) and options.values["data"]["path"] is None:
         raise InputError("The model was fitted from memory and names no data. Give matrices to test with --data.path.")
-    data = open_data(model, options)
-    if is_training_data(model, data):
+    data = _open_data(model, options)
+    if _is_training_data(model, data):
         return data, True, lambda: data
-    return data, False, own_training_data if class_path else cache(partial(training_data, model))
+    return data, False, own_training_data if class_path else cache(partial(_training_data, model))
+
+
+def _open_data(model: SketchModel, options: CommandOptions) -> MatrixData:
+    """The data that the options name, with the stored split and preprocessing, read and checked against the model."""
+    stored = stored_data(model)
+    same_kind = stored.get("kind") == options.plain()["data"]["kind"]
+    data = options.data(**{key: stored["options"][key] for key in SPLIT_OPTIONS if same_kind})
+    data.has_fixed_shape = True
+    if same_kind:
+        data.fitted = dict(stored["fitted"])
+        data.inherited = {name for name, value in stored_options(stored).items() if getattr(data, name) == value}
+    check_model_shape(model, data.examples, data.kind)
+    return data
+
+
+def _training_data(model: SketchModel) -> MatrixData:
+    """The very data that the model was trained on, or an error that says why it is out of reach."""
+    stored = stored_data(model)
+    need = "Building a further sketch needs the checkpoint's training data"
+    if not stored:
+        raise InputError(f"{need}, and it was fitted from memory. Run `lsketch train` on the data instead.")
+    data = KINDS[stored["kind"]](**stored_options(stored))
+    data.fitted = dict(stored["fitted"])
+    try:
+        if not _is_training_data(model, data):
+            raise InputError(f"{stored['source']} has changed since.")
+    except InputError as error:
+        raise InputError(f"{need}: {error}") from error
+    return data
+
+
+def _is_training_data(model: SketchModel, data: MatrixData) -> bool:
+    stored = stored_data(model)
+    # The bundled clip may decode a little differently on another machine, so its options vouch for it.
+    defaults = {field.name: field.default for field in fields(data)}  # of options that the checkpoint predates
+    if data.kind != stored.get("kind"):
+        return False
+    is_bundled = data.path is None and data.options() == defaults | stored_options(stored)
+    return is_bundled or data.fingerprint == stored["fingerprint"]
 
 
 def _stored_config(model: SketchModel) -> Config:

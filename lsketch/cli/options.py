@@ -68,7 +68,7 @@ class Parser(ArgumentParser):
         self.add_class_arguments(self.data_class, "data", skip=set(skip), instantiate=False)
 
 
-class Options:
+class CommandOptions:
     """`settings` (dotted keys, from a config or a checkpoint) overridden by the command line `args`."""
 
     def __init__(

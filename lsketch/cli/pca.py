@@ -13,8 +13,7 @@ import numpy as np
 
 from lsketch.checkpoint import PCA_FILE
 from lsketch.cli.options import Parser
-from lsketch.cli.pca_files import write_results
-from lsketch.cli.pca_input import Input, read_input, read_weights
+from lsketch.cli.pca_files import PcaInput, read_input, read_weights, write_results
 from lsketch.cli.result_folder import ResultFolder
 from lsketch.cli.run_dir import REPORT, RESULTS
 from lsketch.cli.runner import Runner
@@ -22,7 +21,8 @@ from lsketch.cli.stored_data import whole_input_settings
 from lsketch.errors import InputError, LsketchWarning, require_integer
 from lsketch.evaluation.pca_report import Findings, render
 from lsketch.files import write_atomically
-from lsketch.formats.samples import SampleChoice
+from lsketch.formats.migration import migrated_grid
+from lsketch.formats.rule import Grid
 from lsketch.pca import saving
 from lsketch.pca.estimator import PCA
 from lsketch.pca.fitted import DEFAULT_ACCURACY
@@ -86,7 +86,7 @@ def run(args: Sequence[str]) -> None:
         raise InputError(f"{out.path} holds a run of train or eval, with a report of its own. Choose another --out.")
     runner.begin(out, *weights_files)
 
-    data = read_input(runner, SampleChoice(config["sample_axis"], config["data"]))
+    data = read_input(runner)
     most = min(data.labels.count, math.prod(data.labels.shape))
     rank = config["rank"] or min(DEFAULT_RANK, most)
     _check_counts(config, rank, most)
@@ -102,9 +102,10 @@ def run(args: Sequence[str]) -> None:
         notes = _fit(pca, data)
         scores = _scores(pca, data, config["modes"])
         written = write_results(folder, "pca", data.labels, scores, pca, weights)
-        described = {"kind": runner.reader.kind, "fitted": runner.reader.fitted, "sample_axis": config["sample_axis"]}
+        described = runner.reader.describe() | {"sample_axis": config["sample_axis"]}
+        del described["options"]["path"]
         depth = data.labels.array.dtype.name
-        saving.save(pca, folder / PCA_FILE, data.layout, data={**described, "options": config["data"]}, type=depth)
+        saving.save(pca, folder / PCA_FILE, data.layout, data=described, type=depth)
         middle = len(scores) // 2
         pair = data.dense(slice(middle, middle + 1))[0], next(_approximations(pca, scores[middle : middle + 1], data))
         found = Findings(runner.source, data.description, data.notes + notes, data.labels, pca, scores, middle, *pair)
@@ -126,10 +127,8 @@ def project(runner: Runner, content: dict[str, Any], path: Path) -> None:
     if stored.get("kind") == runner.reader.kind:
         runner.reader.fitted = dict(stored["fitted"])
     layout = saving.for_bare_samples(pca, runner.reader.fill)
-    flags = [name for name, value in config["data"].items() if value != settings.get(f"data.{name}")]
-    axis = stored["sample_axis"] if stored else layout.axis
-    data = read_input(runner, SampleChoice(config["sample_axis"], flags, layout.shape, layout.labels, axis))
-    layout.require_same_quantity(data.measured, "The input")
+    grid = Grid("the fitted PCA", layout.shape, layout.labels, layout.measured)
+    data = read_input(runner, migrated_grid(grid, content["lsketch"]["format_version"], runner.reader), layout.axes)
     _require_same_depth(content["lsketch"].get("type"), pca, data)
     with out.replacing() as folder:
         scores = _scores(pca, data, config["modes"])
@@ -138,7 +137,7 @@ def project(runner: Runner, content: dict[str, Any], path: Path) -> None:
     print(f"Scores on {pca.n_components_} modes: {', '.join(str(out.path / name) for name in written)}")
 
 
-def _require_same_depth(fitted: str | None, pca: PCA, data: Input) -> None:
+def _require_same_depth(fitted: str | None, pca: PCA, data: PcaInput) -> None:
     """Refuse 16-bit values beside 8-bit ones, unless they too stay within 8 bits."""
     given = data.labels.array.dtype.name
     if {fitted, given} == {"uint8", "uint16"}:
@@ -164,8 +163,8 @@ def _check_counts(config: dict[str, Any], rank: float | None, most: int | None) 
 
 
 @contextmanager
-def _reading(data: Input, first: str) -> Iterator[Callable[[int, int], None]]:
-    """A progress bar that starts again with each read of the samples. Errors are put into the command's words."""
+def _reading(data: PcaInput, first: str) -> Iterator[Callable[[int, int], None]]:
+    """A progress bar that starts again with each read of the samples. An error gets the command's words."""
 
     def advance(read: int, length: int) -> None:
         if bar.n >= data.labels.count:
@@ -177,11 +176,11 @@ def _reading(data: Input, first: str) -> Iterator[Callable[[int, int], None]]:
         with progress_bar(first, data.labels.count, "sample", show=True) as bar:
             yield advance
     except InputError as failure:
-        message = re.sub(r"\bX\b", "the input", re.sub(r"^X\b", "The input", str(failure)))
-        raise InputError(message.replace("Set fill", "Set --data.fill").replace(", and fit anew", "")) from failure
+        failure.add_note("Here X is the input, and fill is --data.fill.")
+        raise
 
 
-def _fit(pca: PCA, data: Input) -> list[str]:
+def _fit(pca: PCA, data: PcaInput) -> list[str]:
     """Returns what the user should hear, which it has printed too."""
     with _reading(data, "Read 1") as progress, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LsketchWarning)
@@ -193,23 +192,23 @@ def _fit(pca: PCA, data: Input) -> list[str]:
     return notes
 
 
-def _scores(pca: PCA, data: Input, modes: int | None) -> np.ndarray:
+def _scores(pca: PCA, data: PcaInput, modes: int | None) -> np.ndarray:
     require_integer("--modes", modes or 1, 1, pca.n_components_, ", the number of modes")
     with _reading(data, "Scoring") as progress:
         return pca.transform(data.values, progress=progress)
 
 
-def _parts(count: int, data: Input) -> Iterator[slice]:
+def _parts(count: int, data: PcaInput) -> Iterator[slice]:
     length = max(_BLOCK_ENTRIES // math.prod(data.labels.shape), 1)
     return (slice(start, start + length) for start in range(0, count, length))
 
 
-def _approximations(pca: PCA, scores: np.ndarray, data: Input) -> Iterator[np.ndarray]:
+def _approximations(pca: PCA, scores: np.ndarray, data: PcaInput) -> Iterator[np.ndarray]:
     for part in _parts(len(scores), data):
         yield from pca.inverse_transform(scores[part]).reshape(-1, *data.labels.shape)
 
 
-def _write_back(runner: Runner, pca: PCA, scores: np.ndarray, data: Input) -> None:
+def _write_back(runner: Runner, pca: PCA, scores: np.ndarray, data: PcaInput) -> None:
     def originals() -> Iterator[np.ndarray]:
         return (sample for part in _parts(len(scores), data) for sample in data.dense(part))
 

@@ -12,7 +12,7 @@ from pytorch_lightning import Callback, LightningDataModule, Trainer
 from pytorch_lightning.cli import LRSchedulerCallable, OptimizerCallable
 
 from lsketch.cli.config_file import flatten, nested, packaged_names, without_replaced
-from lsketch.cli.options import Options, Parser, peek
+from lsketch.cli.options import CommandOptions, Parser, peek
 from lsketch.data.adapter import loaded
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
@@ -116,7 +116,7 @@ def drop_unusable(trainer: Config) -> None:
             raise InputError(f"trainer.{name} cannot be {value} here: {reason}.")
 
 
-class RunConfig(Options):
+class RunConfig(CommandOptions):
     """The `settings` of config files, which lie in `folders`, overridden by the command line `args`.
 
     Attributes:

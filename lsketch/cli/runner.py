@@ -5,13 +5,14 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from lsketch.cli.options import Options, Parser, peek, separate, wants_help
+from lsketch.cli.options import CommandOptions, Parser, peek, separate, wants_help
 from lsketch.cli.result_folder import ResultFolder
 from lsketch.cli.write_back import WriteBack
 from lsketch.errors import InputError
 from lsketch.formats.joining import Join
 from lsketch.formats.kinds.base import Block, Reader
 from lsketch.formats.kinds.choice import READERS
+from lsketch.formats.rule import SampleArrangement
 from lsketch.progress import warn
 
 _OPERANDS = {
@@ -59,9 +60,11 @@ class Runner:
             declare(parser)
             parser.add_data_arguments(READERS, settings["data.kind"], skip={"path"})
 
-        options = Options(self._command, self._about, declare_all, settings, self._args)
+        options = CommandOptions(self._command, self._about, declare_all, settings, self._args)
         self.config = options.plain()
         self.reader = options.data(path=self.source)
+        given = {flag.partition("=")[0] for flag in self.flags}
+        self.reader.inherited = {name for name in self.config["data"] if f"--data.{name}" not in given}
         paths = self.reader.files()
         self.inputs = [part for path in paths for part in (path, *sorted(path.glob("**/*"))) if part.is_file()]
         return self.config
@@ -80,13 +83,14 @@ class Runner:
             warn(f"{cause}, so a later run will read the results as part of it. Move them, or choose another --out.")
         print(f"Data: {self.source}, as data.kind {self.reader.kind}")
 
-    def blocks(self, notes: list[str]) -> Iterator[Block]:
-        """One read of the input. Its first block settles whether matrices can be written back."""
-        blocks = self.reader.blocks(notes)
-        is_watched = self.write_back.paths or self.reader.sample_choice
+    def blocks(self, notes: list[str], samples: SampleArrangement | None = None) -> Iterator[Block]:
+        """Read the input once, as matrices or as `samples`. The first matrix settles whether it can be written back."""
+        blocks = self.reader.blocks(notes, samples)
         count = 0
-        for count, block in enumerate(self.join.watch(blocks) if is_watched else blocks, 1):
-            if count == 1 and is_watched and not self.reader.sample_choice:
+        for count, block in enumerate(self.join.watch(blocks) if samples or self.write_back.paths else blocks, 1):
+            if samples and self.reader.idle:
+                raise InputError(f"data.{self.reader.idle[0]} has no effect on {self.source}. Leave it out.")
+            if count == 1 and self.write_back.paths and not samples:
                 self.write_back.check(self.join.parts[0], is_sparse=hasattr(block.values[0], "nnz"))
             yield block
         if not count:

@@ -19,7 +19,6 @@ KEYS = {"lra": ("U", "s", "Vt"), "kmeans": ("labels", "centers")}
 INDEX = "index.csv"
 _RESULTS = re.compile(r"\d{5,}-.*\.npz|index\.csv|\.stream\.json|\.resume\.(json|ckpt)")
 _MOST_NAMED = 5
-_NUMBER = re.compile(r"\d[\d.,e+-]*")
 
 
 def solution_folder(given: str) -> ResultFolder:
@@ -67,10 +66,10 @@ def _load(file: Path, *keys: str) -> dict[str, np.ndarray]:
 
 
 class Shortfalls:
-    """Shows the first warning of each kind at once, and on leaving says which other matrices had one like it."""
+    """Shows the first warning of each class at once, and on leaving says which other matrices had one like it."""
 
     def __init__(self) -> None:
-        self._names: dict[str, list[str]] = {}
+        self._names: dict[type[Warning], list[str]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -79,7 +78,7 @@ class Shortfalls:
         for first, *others in self._names.values():
             if others:
                 named = ", ".join(others[:_MOST_NAMED]) + (", …" if len(others) > _MOST_NAMED else "")
-                message = f"The warning about {first} holds for {len(others):,} more matrices: {named}"
+                message = f"The like of the warning about {first} holds for {len(others):,} more matrices: {named}"
                 warnings.warn(message, LsketchWarning, stacklevel=1)
 
     @contextlib.contextmanager
@@ -89,13 +88,9 @@ class Shortfalls:
                 warnings.simplefilter("always", LsketchWarning)
                 yield
         except InputError as failure:
-            raise InputError(_naming(str(failure), name)) from failure
+            raise InputError(f"Matrix {name}: {failure}") from failure
         for warning in caught:
-            names = self._names.setdefault(_NUMBER.sub("", str(warning.message)), [])
+            names = self._names.setdefault(warning.category, [])
             names.append(name)
             if len(names) == 1:
-                warnings.warn(_naming(str(warning.message), name), warning.category, stacklevel=1)
-
-
-def _naming(message: str, name: str) -> str:
-    return message.replace("The matrix", f"Matrix {name}", 1)
+                warnings.warn(f"Matrix {name}: {warning.message}", warning.category, stacklevel=1)

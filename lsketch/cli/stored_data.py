@@ -11,6 +11,7 @@ from lsketch.data.split import SPLIT_OPTIONS
 from lsketch.errors import InputError
 from lsketch.evaluation.scoring import Solver
 from lsketch.formats.kinds.choice import READERS, kinds_that_read
+from lsketch.formats.migration import migrated
 from lsketch.model import SketchModel
 
 
@@ -18,6 +19,12 @@ def stored_data(model: SketchModel | None) -> dict[str, Any]:
     """What the checkpoint says of its data files; nothing for a model from `lsketch.fit`."""
     stored = model.info.get("data", {}) if model else {}
     return stored if stored.get("kind") in (*READERS, "spiked", "zipf") else {}
+
+
+def stored_options(stored: dict[str, Any], path: str | None = None) -> dict[str, Any]:
+    """Give those that read the training data again. For another `path`, what they resolved is open again."""
+    options = stored["options"] | dict.fromkeys(stored.get("resolved", []) if path else [])
+    return migrated(stored["kind"], options, path or options.get("path"), is_pca="sample_axis" in stored)
 
 
 def stored_solver(config: dict[str, Any], args: Sequence[str]) -> Solver:
@@ -31,7 +38,8 @@ def data_settings(stored: dict[str, Any], path: str | None, kind: str | None, mo
     if not kind:
         suitable = kinds_that_read(Path(path).expanduser(), getattr(model, "shape", None)) if path else []
         kind = suitable[0] if suitable and stored.get("kind") not in suitable else stored.get("kind", "matrices")
-    options = {**(stored["options"] if stored.get("kind") == kind else {}), "fill": model and model.fill}
+    options = stored_options(stored, path) if stored.get("kind") == kind else {}
+    options = {**options, "fill": model and model.fill}
     return {"data.kind": kind, **{f"data.{key}": value for key, value in options.items() if key not in SPLIT_OPTIONS}}
 
 

@@ -19,6 +19,7 @@ from lsketch.cli.stream_run import StreamRun, fingerprint
 from lsketch.cli.write_back import OPTIONS
 from lsketch.errors import InputError, WriteError
 from lsketch.evaluation.scoring import kmeans_cost
+from lsketch.formats.migration import migrated_settings
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.matrix import Matrix, unit_scale
 from lsketch.progress import progress_bar, warn
@@ -68,7 +69,7 @@ def _settings(source: str, kind: str | None, found: StreamRun | None, overwrite:
     """The defaults: those of the run that is resumed, unless it may be replaced instead."""
     if found is None or (found.is_finished and overwrite):
         return whole_input_settings({}, source, kind)
-    stored = found.record["options"]
+    stored = found.record["options"] = migrated_settings(found.record["options"], source)
     if kind not in (None, stored["data.kind"]):
         raise InputError(str(found.difference({"data.kind": kind}, found.record["data"])))
     return stored | {option: (found.plan or {}).get(option) for option in OPTIONS}
@@ -125,6 +126,8 @@ def _solve_all(work: StreamRun, stream: Stream, runner: Runner) -> None:
         with closing(runner.reader.each(notes, runner.blocks(notes))) as matrices:
             if not work.is_finished:
                 first = next(matrices)
+                if len(runner.reader.files()) == 1:  # a folder's later files may yet be read in another way
+                    work.record["options"] |= {f"data.{name}": value for name, value in runner.reader.resolved.items()}
                 _go_on(work, work.saved_stream() or stream, chain([first], matrices), runner.config)
             elif runner.write_back.paths:
                 deque(matrices, maxlen=0)

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from lsketch.cli.result_folder import ResultFolder
-from lsketch.cli.run_dir import make_folder
 from lsketch.cli.solutions import INDEX, index_rows, write_solution
 from lsketch.errors import InputError
 from lsketch.evaluation.results import as_csv
-from lsketch.files import PRIVATE_FOLDER, append_line, remove_partials, write_atomically
+from lsketch.files import PRIVATE_FOLDER, append_line, make_folder, remove_partials, write_atomically
 from lsketch.formats.failures import reading
 from lsketch.stream import Stream
 

@@ -24,6 +24,7 @@ from lsketch.experiment.comparison import MAX_TRIALS, SKETCHES, Comparison
 from lsketch.experiment.methods import check_method, other_objective
 from lsketch.experiment.tracking import log_checkpoint
 from lsketch.files import remove_partials, write_atomically
+from lsketch.formats.migration import migrated_settings
 from lsketch.training.job import Job
 from lsketch.training.pipeline import METHOD_KEYS, METHOD_TRAINER_KEYS, Config, train_sketch
 from lsketch.training.saving import RunCheckpoints
@@ -35,6 +36,11 @@ _FIXED_ON_RESUME = (
 )
 # A later release may ask about what an earlier one guessed. The checkpoint still refuses other matrices.
 _ONCE_GUESSED = ("data.header", "data.index_column", "data.comments")
+# A resumed run keeps what it has settled for these, unless the user sets them.
+_SETTLED = (
+    *("data.split", "data.variable", "data.stack_axis", "data.band_axis", "data.align", "data.gdal_scale"),
+    *("data.bad_bands", "data.header", "data.index_column", "data.label_columns", "data.numeric_labels"),
+)
 
 
 def run(args: Sequence[str]) -> None:
@@ -46,13 +52,14 @@ def run(args: Sequence[str]) -> None:
     chosen = early["run_dir"] or settings.get("run_dir")
     folder = Path(str(chosen)).expanduser() if chosen else run_dir.latest_run(name) if resume else None
     stored = read_config(folder / CONFIG) if resume and folder and (folder / CONFIG).is_file() else None
+    stored = stored and migrated_settings(stored, stored.get("data.path"))
     is_described = files or stored is not None or early["data.kind"] or early["data.class_path"]
     if not (is_described or wants_help(args) or early["print_config"] is not None):
         raise InputError(f"Give --config: a YAML file, or one of {', '.join(packaged_names())}.")
     if stored is not None and not files:
         settings = without_imports(stored, args)
-    elif stored is not None and "data.split" in stored and "data.class_path" not in settings:
-        settings = {"data.split": stored["data.split"]} | settings  # the default may have been another then
+    elif stored is not None and "data.class_path" not in settings:
+        settings |= {key: stored[key] for key in _SETTLED if key in stored and settings.get(key) is None}
     options = RunConfig(settings, args, [file.parent for file in files])
     config = options.values
     baselines = definitions_of(config["baselines"], {})
@@ -73,6 +80,7 @@ def run(args: Sequence[str]) -> None:
     if stored is not None:
         _check_same_run(stored, flatten(config, "the options"), folder)
     scorer = _checked_scorer(options, data)
+    config["data"] |= data.resolved if options.kind else {}
     for method, keys in {"learned": {}, **baselines}.items():
         check_method(method, config, keys, options.instantiate, data)
     job = Job(config["trainer"], data.shape)

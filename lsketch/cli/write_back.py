@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import repeat
@@ -11,16 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from lsketch.cli.locks import locked_file
 from lsketch.cli.options import Parser
-from lsketch.cli.result_folder import ResultFolder
+from lsketch.cli.result_folder import ResultFolder, locked_file
 from lsketch.cli.solutions import Approximations
 from lsketch.errors import InputError
 from lsketch.formats.folders import is_zarr
 from lsketch.formats.kinds.base import Reader
 from lsketch.formats.labelled import Labelled
 from lsketch.formats.storing import SampleSource
-from lsketch.formats.tiff_stack import OFFSET, SCALE
 from lsketch.formats.writing import check_samples, check_suffix, write_array
 from lsketch.operators.missing import without
 from lsketch.progress import progress_bar
@@ -99,41 +97,31 @@ class WriteBack:
 
     def write(self, labels: Labelled, dtype: np.dtype, approximations: SampleSource, originals: SampleSource) -> None:
         """Each file is written from a read of its own."""
-        scales, offsets = (_of_each_sample(labels, name, usual) for name, usual in ((SCALE, 1), (OFFSET, 0)))
-        unpacked = replace(labels, dataset=labels.dataset.drop_vars([SCALE, OFFSET], errors="ignore").copy())
+        labels = replace(labels, dataset=labels.dataset.copy())  # its attributes will change
 
         def samples(option: str, bar: Any) -> Iterator[np.ndarray]:
             bar.reset()
             is_compared = option == "residual" or self._reader.fill is not None  # or a gap has been refused
             compared: Iterator[Any] = originals() if is_compared else repeat(None)
-            parts = zip(approximations(), compared, scales, offsets, strict=False)
-            for approximation, original, scale, offset in parts:
+            for approximation, original in zip(approximations(), compared, strict=False):
                 bar.update()
                 original = original.toarray().reshape(labels.shape) if hasattr(original, "toarray") else original
                 if option == "residual":
-                    residual = (original - approximation) * scale
+                    residual = original - approximation
                     yield np.abs(residual) if self.paths[option].suffix.lower() == ".mp4" else residual
                 else:
-                    values = approximation if (scale, offset) == (1, 0) else approximation * scale + offset
-                    yield without(values, is_compared and original != original)
+                    yield without(approximation, is_compared and original != original)
 
         for option, path in self.paths.items():
             if option == "residual":
-                attributes = unpacked.dataset[labels.name].attrs
+                attributes = labels.dataset[labels.name].attrs
                 name = attributes.pop("standard_name", labels.name)
                 attributes["long_name"] = f"residual of {attributes.get('long_name', name)}"
             with locked_file(path, option), progress_bar("Writing", labels.count, "sample", show=True) as bar:
-                write_array(path, unpacked, dtype, partial(samples, option, bar), partial(self._appearing, option))
+                write_array(path, labels, dtype, partial(samples, option, bar), partial(self._appearing, option))
             title = "Residual" if option == "residual" else "Reconstruction"
             print(f"{title}: {path}, {'×'.join(map(str, labels.array.shape))}")
 
     def _appearing(self, option: str) -> None:
         self._refuse_existing(option)  # another file can have taken the name since the command began
         self.when_whole()
-
-
-def _of_each_sample(labels: Labelled, coordinate: str, usual: float) -> Iterable[float]:
-    if coordinate not in labels.dataset.coords:
-        return repeat(usual)
-    sizes = dict(zip(labels.along, labels.counts, strict=True))
-    return labels.dataset[coordinate].variable.set_dims(sizes).values.ravel().tolist()

@@ -1,8 +1,7 @@
 """The DataModule that every kind of dataset builds on."""
 
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
@@ -85,20 +84,8 @@ class MatrixData(Reader, LightningDataModule):
         chosen = rng.permutation(self.parts.train)[: min(count, self.examples.most_held)]
         return [example.for_training() for example in self.examples.__getitems__(chosen.tolist())]
 
-    def options(self) -> dict[str, Any]:
-        """The arguments that open this data again from any folder."""
-        options = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {**options, "path": self.path and os.path.abspath(os.path.expanduser(self.path))}
-
     def describe(self) -> dict[str, Any]:
-        """What a checkpoint records about its data, as plain values."""
-        return {
-            "kind": self.kind,
-            "source": self.collection.source,
-            "options": self.options(),
-            "fitted": self.fitted,
-            "fingerprint": self.fingerprint,
-        }
+        return {"source": self.collection.source, **super().describe(), "fingerprint": self.fingerprint}
 
     @cached_property
     def fingerprint(self) -> str | None:
@@ -112,9 +99,20 @@ class MatrixData(Reader, LightningDataModule):
     def require_described_by(self, stored: dict[str, Any]) -> None:
         """Refuse to resume a run on other matrices, or with another split."""
         if self.fingerprint not in (None, stored.get("fingerprint")):
-            raise InputError("The data has changed since the checkpoint was written. Restore it, or start a new run.")
+            from lsketch.formats.migration import migrated  # it imports xarray
+
+            then, now = migrated(stored.get("kind"), stored.get("options", {}), self.path), self.options()
+            other = [f"{name}={value!r}" for name, value in then.items() if value not in (None, now.get(name, value))]
+            fix = f"Read it with {', '.join(other)}" if other else "Restore it"
+            raise InputError(f"The data has changed since the checkpoint was written. {fix}, or start a new run.")
         if (split := stored.get("options", {}).get("split", self.split)) != self.split:
             raise InputError(f"The checkpoint was trained with split={split!r}. Give the DataModule that split too.")
+
+    def resume(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Describe this data for a run that goes on. A config gives it the options that were once resolved."""
+        self.require_described_by(stored)
+        self.resolved |= {name: value for name, value in self.options().items() if name in stored.get("resolved", [])}
+        return self.describe()
 
     def setup(self, stage: str) -> None:
         """Read and check the data now, so that a fault shows before any work starts."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from lsketch.data import samples
 from lsketch.data.base import CachedData
-from lsketch.formats.kinds.base import Sample
-from lsketch.formats.kinds.hyper import HyperReader
+from lsketch.formats.kinds.arrays import HyperReader
+from lsketch.formats.kinds.base import BundledSample
 
 
 @dataclass(eq=False, kw_only=True)
@@ -15,4 +15,4 @@ class HyperData(HyperReader, CachedData):
     Without a path, the bundled Indian Pines bands. It takes the options of `HyperReader` and of `MatrixData`.
     """
 
-    sample = Sample(samples.CUBE, samples.CUBE_SOURCE)
+    sample = BundledSample(samples.CUBE, samples.CUBE_SOURCE)

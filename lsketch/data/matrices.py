@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from lsketch.data.base import CachedData
-from lsketch.formats.kinds.matrices import MatrixReader
+from lsketch.formats.kinds.arrays import MatrixReader
 
 
 @dataclass(eq=False, kw_only=True)

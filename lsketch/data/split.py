@@ -37,13 +37,15 @@ def split_indices(
     if seed < 0:
         raise InputError(f"data.split_seed is {seed}; it must be at least 0.")
 
-    tests = max(round(count * test_fraction), test_fraction > 0)
-    vals = min(max(round((count - tests) * val_fraction), val_fraction > 0), MAX_VALIDATION)
+    tests = max(round(count * test_fraction), int(test_fraction > 0))
+    vals = min(max(round((count - tests) * val_fraction), int(val_fraction > 0)), MAX_VALIDATION)
     trains = count - tests - vals
     if trains < 1:
         raise InputError(
             f"Too few matrices (frames, bands, groups): found {count}, but {tests} for testing, {vals} for validation "
             "and at least 1 for training are needed. Give more data, or lower data.test_fraction or data.val_fraction."
+            + " A single matrix or table needs no training: give it to lsketch stream or lsketch pca."
+            * (count == 1)
         )
     order = np.random.default_rng(seed).permutation(count) if split == "random" else np.arange(count)
     train, val, test = (part.tolist() for part in np.split(order, [trains, trains + vals]))

@@ -5,7 +5,7 @@ from typing import Literal
 
 from lsketch.data import samples
 from lsketch.data.base import CachedData
-from lsketch.formats.kinds.base import Sample
+from lsketch.formats.kinds.base import BundledSample
 from lsketch.formats.kinds.video import Size, VideoReader
 
 SAMPLE_SIZE = (640, 360)
@@ -18,7 +18,7 @@ class VideoData(VideoReader, CachedData):
     It takes the options of `VideoReader` and of `MatrixData`.
     """
 
-    sample = Sample(samples.CLIP, samples.CLIP_SOURCE)
+    sample = BundledSample(samples.CLIP, samples.CLIP_SOURCE)
 
     split: Literal["random", "ordered"] = "ordered"  # a frame between two training frames is too easy a test
 

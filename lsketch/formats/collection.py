@@ -1,7 +1,6 @@
 """Named matrices of one shape, as a user gets them: with their gaps filled or refused, and their notes kept short."""
 
 import hashlib
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,14 +10,11 @@ import scipy.sparse
 from torch import Tensor
 
 from lsketch.errors import InputError
+from lsketch.formats.notes import condensed
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.foreign import checked, in_memory
 from lsketch.operators.matrix import Dense
 from lsketch.operators.missing import HOW_TO_FILL, Fill, count_missing, filled
-
-_COUNT = re.compile(r"(?<![\w.'])\d[\d,]*(?= [a-z])")
-_PARTICULARS = re.compile(r"'[^']*'|\S+\.\w\S*|\d[\d,]*")
-_MOST_ALIKE = 3
 
 
 @dataclass(eq=False)
@@ -137,17 +133,3 @@ def refuse_missing(collection: Collection, first: int) -> None:
             f"{sum(counts):,} in {sum(map(bool, counts)):,} of the {len(collection):,} matrices. No solver takes NaN "
             f"or infinity, masked entries or a declared no-data value. {HOW_TO_FILL}"
         )
-
-
-def condensed(notes: Sequence[str]) -> list[str]:
-    """The notes in order, with one in place of many that differ only in names and numbers."""
-    groups: dict[str, list[str]] = {}
-    for note in dict.fromkeys(notes):
-        groups.setdefault(_PARTICULARS.sub("", note), []).append(note)
-    return [note for alike in groups.values() for note in (alike if len(alike) <= _MOST_ALIKE else [_summary(alike)])]
-
-
-def _summary(alike: list[str]) -> str:
-    counts = [int(found[0].replace(",", "")) for found in map(_COUNT.search, alike) if found]
-    total = f", for {sum(counts):,} in all" if len(counts) == len(alike) else ""
-    return f"{alike[0]} The like holds for {len(alike) - 1:,} more files{total}."

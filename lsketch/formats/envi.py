@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ from spectral.io import envi
 from lsketch.errors import InputError, MissingFileError, ignoring_warnings
 from lsketch.formats.failures import check_shape, check_stored, reading
 from lsketch.formats.labelled import Labelled, lazy
-from lsketch.formats.text import read_text
+from lsketch.formats.notes import Note
+from lsketch.formats.text import read_lines
 from lsketch.formats.variables import check_numeric
 from lsketch.operators.missing import equal_to, without
 
+_KEEP_BAD = "set data.bad_bands to true"
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".hyspex", ".envi")
 # The order in which each interleave stores the axes (lines, samples, bands).
 _STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
@@ -46,7 +49,7 @@ def envi_files(path: Path) -> tuple[Path, Path]:
     return path, found[0]
 
 
-def read_envi(path: Path, notes: list[str]) -> Labelled:
+def read_envi(path: Path, notes: list[str], bad_bands: bool = False) -> Labelled:
     """The cube over y, x and band, with NaN for its `data ignore value`. No scale factor is applied."""
     header_path, data_path = envi_files(path)
     with reading(header_path, "an ENVI header", "Check its samples, lines, bands, data type and interleave."):
@@ -70,12 +73,23 @@ def read_envi(path: Path, notes: list[str]) -> Labelled:
         size = data_path.stat().st_size
         check_stored(data_path, needed, size)
         if size > needed:
-            notes.append(f"{data_path.name} is {size - needed:,} bytes longer than its header says; check the header.")
+            longer = f"{data_path.name} is {size - needed:,} bytes longer than its header says; check the header."
+            notes.append(Note(longer, "longer"))
         axes = _STORED_AXES[header["interleave"].lower()]
         stored = np.memmap(data_path, dtype, "r", layout.offset, tuple(shape[axis] for axis in axes))
     cube = stored.transpose(np.argsort(axes))
     values = lazy(data_path, shape, dtype, lambda index: without(cube[index], equal_to(cube[index], markers)))
-    return Labelled.of(path, values, ("y", "x", "band"), _wavelengths(header, shape[2]), chunks={"band": 1})
+    found = Labelled.of(path, values, ("y", "x", "band"), _wavelengths(header, shape[2]), chunks={"band": 1})
+    if bad_bands or "bbl" not in header:
+        return found
+    with reading(header_path, "a header with one entry of bbl for each band", f"Correct it, or {_KEEP_BAD}."):
+        good = np.flatnonzero(np.array(header["bbl"], float).reshape(shape[2]))
+    if not len(good):
+        raise InputError(f"{header_path} marks every band as bad. Correct its bbl, or {_KEEP_BAD}.")
+    if bad := shape[2] - len(good):
+        text = f"Left out {bad:,} band(s) that {header_path.name} marks as bad (data.bad_bands)."
+        notes.append(Note(text, "bad bands", bad))
+    return replace(found, dataset=found.dataset.isel(band=good).assign_coords(band=good), tags={"bands": good})
 
 
 def _wavelengths(header: dict[str, Any], bands: int) -> dict[str, Any]:
@@ -91,5 +105,5 @@ def _parse(path: Path) -> dict[str, Any]:
     """`spectral` takes only a path and assumes the locale's encoding, so it gets an ASCII copy."""
     with tempfile.TemporaryDirectory() as folder, ignoring_warnings():
         copy = Path(folder, "header.hdr")
-        copy.write_text(read_text(path).lstrip(), encoding="ascii", errors="replace")
+        copy.write_text("".join(read_lines(path)).lstrip(), encoding="ascii", errors="replace")
         return envi.read_envi_header(str(copy))

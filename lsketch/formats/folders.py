@@ -11,10 +11,11 @@ from lsketch.formats.failures import reading
 
 _PACKED = (".gz", ".bz2", ".xz")
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
 _PAPERS = ("readme", "license", "licence", "credits", "copying")
 HDF5_SUFFIXES = frozenset({".h5", ".hdf", ".hdf5", ".he5", ".nxs"})
 NETCDF_SUFFIXES = frozenset({".cdf", ".nc", ".nc3", ".nc4", ".netcdf"})
-TIFF_SUFFIXES = frozenset({".tif", ".tiff"})
+TIFF_SUFFIXES = frozenset({".tif", ".tiff", ".btf", ".tf2", ".tf8"})
 READ_IN_PARTS = HDF5_SUFFIXES | NETCDF_SUFFIXES | TIFF_SUFFIXES | {".nii", ".zarr"}
 # These stand for the suffix of such a file under any other name, such as .nwb, .hspy or .grd.
 OTHER_HDF5 = "HDF5"
@@ -59,6 +60,7 @@ def existing_path(given: str) -> Path:
             raise InputError(f"{path} is a pipe or a device, which cannot be read twice. Save it to a file first.")
         if path.is_file() and path.stat().st_size == 0:
             raise InputError(f"{path} is empty. Copy or save it again.")
+    refuse_unread_format(path)
     return path
 
 
@@ -77,7 +79,6 @@ def list_files(
     `notes` gets a count of what else is there.
     """
     if not path.is_dir() or is_zarr(path):
-        refuse_unread_format(path)
         return [path]
     with reading(path, "a folder", "Check data.path."):
         # Names starting with "~" are the lock files of office programs.
@@ -126,7 +127,9 @@ def container_under_another_name(path: Path) -> str | None:
 
 
 def refuse_unread_format(path: Path) -> None:
-    """If the file is FITS, DICOM or MRC, raise the error that shows how to pass its array."""
+    """Refuse a workbook, or a FITS, DICOM or MRC file, with the way to pass its numbers."""
+    if path.suffix.lower() in _WORKBOOKS:
+        raise InputError(f"{path} is a workbook, which lsketch does not read. Open it, and save it as CSV.")
     headers = (path.with_name(f"{stem}.hdr") for stem in (path.stem, path.name))
     if not path.is_file() or any(map(Path.exists, headers)):  # ENVI can describe any file
         return

@@ -3,7 +3,9 @@
 import contextlib
 import math
 import posixpath
+import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ import xarray as xr
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_written, reading
 from lsketch.formats.labelled import Labelled
+from lsketch.formats.notes import Note
 from lsketch.formats.storing import SampleSource, store_mapped
 from lsketch.formats.tree import StoredAxis, Tree
 from lsketch.operators.foreign import as_text, declarations
@@ -23,7 +26,9 @@ _SIGNAL_AXES = {"spectrum": 1, "image": 2}  # by NeXus's "interpretation"
 
 
 @contextlib.contextmanager
-def open_hdf5(path: Path, variable: str | None, notes: list[str], for_samples: bool) -> Iterator[Labelled]:
+def open_hdf5(
+    path: Path,
+) -> Iterator[Tree]:
     with contextlib.suppress(ImportError):
         import hdf5plugin  # noqa: F401  (registers Blosc, LZ4 and other filters)
     with contextlib.ExitStack() as stack:
@@ -33,37 +38,56 @@ def open_hdf5(path: Path, variable: str | None, notes: list[str], for_samples: b
             file.visititems(items.__setitem__)  # follows no link, so nothing outside the file is opened
             arrays = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
             groups = {name: item.attrs for name, item in items.items() if isinstance(item, h5py.Group)}
-            variable = _past_links(path, file, arrays, variable)
-        yield _File(path, arrays, groups).labelled(variable, notes, for_samples)
+            links: dict[str, Any] = {}
+            file.visititems_links(links.__setitem__)
+        yield _Hdf5Tree(path, arrays, groups, file=file, links=links)
 
 
-class _File(Tree):
+@dataclass(kw_only=True)
+class _Hdf5Tree(Tree):
+    file: Any
+    links: dict[str, Any]
+
     def names(self, item: Any) -> list[str]:
         """Each axis's label, or the name of its dimension scale."""
         return [axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in item.dims]
 
-    def axes(self, name: str) -> list[StoredAxis]:
+    def axis(self, name: str, number: int) -> StoredAxis:
         item = self.arrays[name]
-        group = posixpath.dirname(name)
-        in_nexus = [as_text(axis).strip(".") for axis in np.ravel(self.groups[group].get("axes", []))]
+        scales = item.dims[number]
+        called, labels = next(iter(scales.items()), ("", None))
+        for group, attributes in self.groups.items():
+            in_nexus = re.split("[:,]", ":".join(map(as_text, np.ravel(attributes.get("axes", "")))))
+            if "axes" in attributes and len(in_nexus) == item.ndim and self._is_signal(name, group):
+                called = in_nexus[number].strip(". ")
+                labels = self.arrays.get(self._target(posixpath.join(group, called))[0], labels)
         scanned = item.ndim - _SIGNAL_AXES.get(as_text(item.attrs.get("interpretation")), item.ndim)
-        axes = []
-        for number, axis in enumerate(item.dims):
-            if (in_hyperspy := posixpath.join(group, f"axis-{number}")) in self.groups:
-                axes.append(self._hyperspy_axis(in_hyperspy, item.shape[number]))
-            else:
-                called = in_nexus[number] if len(in_nexus) == item.ndim else next(iter(axis.keys()), "")
-                axes.append(StoredAxis(called, axis[0] if len(axis) else None, number < scanned))
-        return axes
+        return StoredAxis(called, labels, number < scanned)
 
-    def _hyperspy_axis(self, group: str, length: int) -> StoredAxis:
-        said = {key: value for key, value in self.groups[group].items() if as_text(value) != "_None_"}
-        name = as_text(said.get("name", "")).replace("/", "_")
-        labels = self.arrays.get(f"{group}/axis")
-        if name and {"offset", "scale"} <= said.keys():
-            attributes = {"units": as_text(said.get("units", "")), "positive": "down"}
-            labels = xr.Variable(name, said["offset"] + said["scale"] * np.arange(length), attributes)
-        return StoredAxis(name, labels, bool(said.get("navigate")))
+    def _is_signal(self, name: str, group: str) -> bool:
+        """A NeXus group describes the arrays in it, and the one that its signal links to."""
+        signal = posixpath.join(group, as_text(self.groups[group].get("signal", "data")))
+        return group == posixpath.dirname(name) or self._target(signal)[0] == name
+
+    def _target(self, name: str) -> tuple[str, Any]:
+        """Follow the links within the file. Give the name that they end at, and the last link."""
+        links = self.links.copy()
+        while isinstance(link := links.pop(name, None), h5py.SoftLink):
+            name = posixpath.normpath(posixpath.join("/", posixpath.dirname(name), link.path)).strip("/")
+        if isinstance(link, h5py.HardLink):
+            name = next((other for other, item in self.arrays.items() if item == self.file[name]), name)
+        return name, link
+
+    def past_links(self, variable: str | None) -> str | None:
+        """Refuse a link to another file, behind which the data may lie."""
+        links = dict([self._target(variable.strip("/"))]) if variable else self.links
+        for name, link in links.items():
+            if isinstance(link, h5py.ExternalLink):
+                raise InputError(
+                    f"{self.path} keeps {name!r} in another file, {link.filename}. Set data.path to that, or "
+                    "data.variable to an array in this one."
+                )
+        return variable and next(iter(links))
 
     def check(self, item: Any, notes: list[str]) -> None:
         path = self.path
@@ -77,25 +101,7 @@ class _File(Tree):
             raise InputError(f"{path} is compressed with a filter that h5py lacks. Run: pip install hdf5plugin")
         if written < pieces and "_FillValue" not in declarations(item):
             unwritten = f"{pieces - written:,} of the {pieces:,} chunk(s) of {path.name} were never written"
-            notes.append(f"{unwritten}, and read as {item.fillvalue}.")
-
-
-def _past_links(path: Path, file: Any, arrays: dict[str, Any], variable: str | None) -> str | None:
-    """The name in `arrays` for a `variable` that may be a link. The data may lie behind a link to another file."""
-    links: dict[str, Any] = {}
-    file.visititems_links(lambda name, link: links.update({name: link}))
-    wanted = None if variable is None else variable.strip("/")
-    while isinstance(link := links.pop(wanted or "", None), h5py.SoftLink):
-        wanted = posixpath.normpath(posixpath.join("/", posixpath.dirname(wanted or ""), link.path)).strip("/")
-    if isinstance(link, h5py.HardLink):
-        return next((name for name, item in arrays.items() if item == file[wanted]), wanted)
-    for name, outside in [(wanted, link)] if variable else links.items():
-        if isinstance(outside, h5py.ExternalLink):
-            raise InputError(
-                f"{path} keeps {name!r} in another file, {outside.filename}. Set data.path to that, or data.variable "
-                "to an array in this one."
-            )
-    return wanted
+            notes.append(Note(f"{unwritten}, and read as {item.fillvalue}.", "absent chunks", pieces - written))
 
 
 def written_share(path: Path, name: str) -> float:

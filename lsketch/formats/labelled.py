@@ -16,6 +16,8 @@ from xarray.core import indexing
 from lsketch.errors import ignoring_warnings
 from lsketch.formats.failures import check_shape, reading
 from lsketch.operators.foreign import is_scipy_sparse, sparse_matrices
+from lsketch.pca.labels import Labels
+from lsketch.pca.quantity import Quantity
 
 Dims = tuple[Any, ...]
 _BLOCK_ENTRIES = 1 << 25  # read at once, so that a chunk which spans many matrices is not unpacked for each
@@ -63,7 +65,8 @@ class Labelled:
         order: of the other axes, if they are not wanted as stored.
         new_axis: the axis along which it is stacked with others, if it is a single sample of many.
         variable: its whole name, in a file that could hold several.
-        declared: the names that the array itself gives its axes. Checkpoints rely on what follows from these.
+        declared: the names that the array itself gives its axes.
+        options: the reading options that give this very array, and these axes.
         chunks: the lengths of the pieces that it is stored in; None if it is in memory or mapped.
         sparse: the values, if they are sparse. The dataset's are then blank.
         tags: what a writer of its own format keeps.
@@ -77,6 +80,7 @@ class Labelled:
     new_axis: str | None = None
     variable: str | None = None
     declared: Sequence[str] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
     chunks: Mapping[Any, int] | None = None
     sparse: Any = None
     tags: Mapping[str, Any] = field(default_factory=dict)
@@ -99,12 +103,28 @@ class Labelled:
     @cached_property
     def dated(self) -> xr.DataArray:
         """The array with its times as dates, unless their units or calendar are none that CF knows."""
+        if not self.dataset.coords:
+            return self.array
         try:
             with ignoring_warnings():
                 dated = xr.decode_cf(self.dataset.coords.to_dataset(), mask_and_scale=False, decode_timedelta=False)
             return self.dataset.assign_coords(dated.compute().coords.variables)[self.name]
         except (ValueError, OverflowError):
             return self.array
+
+    @cached_property
+    def feature_labels(self) -> Labels:
+        return Labels.of(self.dated, self.along)
+
+    @property
+    def quantity(self) -> Quantity:
+        """An array's name says what it measures only if its axes are declared too, as a variable's are."""
+        return Quantity.of(self.dated if any(self.declared) else self.dated.rename(None))
+
+    @property
+    def long(self) -> Dims:
+        """The axes that are longer than 1."""
+        return tuple(dim for dim, side in self.array.sizes.items() if side > 1)
 
     @property
     def features(self) -> Dims:
@@ -133,6 +153,10 @@ class Labelled:
         names = f" over {', '.join(map(str, self.array.dims))}" if any(map(is_named, self.array.dims)) else ""
         return f"{self.file} holds an array of shape {self.array.shape}{names}"
 
+    def called(self, dim: Any) -> Any:
+        """Give an axis's name, or its number if it has none."""
+        return dim if is_named(dim) else self.array.get_axis_num(dim)
+
     def unused(self, name: str) -> str:
         """The name for something new beside the array and its labels."""
         return self.unused(f"{name}_") if name in (*self.dataset.dims, *self.dataset.variables) else name
@@ -143,6 +167,18 @@ class Labelled:
         dataset = xr.Dataset({self.name: (dims, values, self.array.attrs)}, coordinates, self.dataset.attrs)
         dataset.encoding = self.dataset.encoding
         return replace(self, dataset=dataset, chunks=None, sparse=None)
+
+    def taken(self, index: Mapping[Any, Any]) -> Self:
+        """Select or reorder along some axes. A TIFF's tags are dropped, since they place the whole picture."""
+        if not index:
+            return self
+        if self.sparse is None:
+            tags = {"tiff": {}} if "tiff" in self.tags else self.tags
+            return replace(self, dataset=self.dataset.isel(index), tags=tags)
+        rows, columns = (index.get(dim, slice(None)) for dim in self.array.dims)
+        sparse = self.sparse[rows][:, columns].sorted_indices()
+        coordinates = self.dataset.coords.to_dataset().isel(index).coords
+        return replace(self.holding(blank(sparse.shape, sparse.dtype), self.array.dims, coordinates), sparse=sparse)
 
     def blocks(self, least_entries: int = 0) -> Iterator[tuple[int, Callable[[], Any]]]:
         """Runs of samples: the length of each, and the call that reads it as (length, *shape).

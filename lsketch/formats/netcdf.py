@@ -30,7 +30,7 @@ def library() -> Any:
 
 
 @contextlib.contextmanager
-def open_netcdf(path: Path, variable: str | None, notes: list[str], for_samples: bool) -> Iterator[Labelled]:
+def open_netcdf(path: Path) -> Iterator[Tree]:
     with contextlib.ExitStack() as stack:
         with reading(path, "a NetCDF file"):
             file = stack.enter_context(library().Dataset(str(path.resolve()), auto_complex=True))  # never a URL
@@ -40,10 +40,10 @@ def open_netcdf(path: Path, variable: str | None, notes: list[str], for_samples:
             if file.disk_format == "NETCDF3":
                 _check_length(path, file.data_model, arrays)
             unlimited = [name for name, dimension in file.dimensions.items() if dimension.isunlimited()]
-        yield _File(path, arrays, {"": vars(file)}, unlimited).labelled(variable, notes, for_samples)
+        yield _NetcdfTree(path, arrays, {"": vars(file)}, unlimited)
 
 
-class _File(Tree):
+class _NetcdfTree(Tree):
     def names(self, item: Any) -> list[str]:
         return list(item.dimensions)
 

@@ -4,6 +4,7 @@ import math
 import posixpath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -25,11 +26,15 @@ _PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_va
 
 
 class StoredAxis(NamedTuple):
-    """What a file says of an axis beside the array itself. `labels` are a stored array, or a coordinate."""
+    """What a file says of an axis beside the array itself. `labels` are a stored array, or a coordinate.
+
+    `titles` are second labels, such as the names of genes beside their ids.
+    """
 
     name: str = ""
     labels: Any = None
     counts_samples: bool = False
+    titles: Any = None
 
 
 @dataclass
@@ -51,22 +56,36 @@ class Tree:
     def chunks(self, item: Any) -> Sequence[int]:
         return item.chunks or ()
 
-    def axes(self, name: str) -> list[StoredAxis]:
-        return [StoredAxis()] * self.arrays[name].ndim
+    def axis(self, name: str, number: int) -> StoredAxis:
+        return StoredAxis()
 
-    def labelled(self, variable: str | None, notes: list[str], for_samples: bool) -> Labelled:
+    def past_links(self, variable: str | None) -> str | None:
+        """Give the name that `arrays` has for it."""
+        return variable
+
+    @cached_property
+    def dense(self) -> dict[str, Any]:
+        """The shape of each array, or None if it holds no numbers."""
+        return {name: item.shape if is_numeric(np.dtype(item.dtype)) else None for name, item in self.arrays.items()}
+
+    @cached_property
+    def sparse(self) -> dict[str, Any]:
+        return {name: shape for name in self.groups if (shape := self._sparse_shape(name))}
+
+    @cached_property
+    def table(self) -> str | None:
+        """The main matrix of an AnnData, 10x Genomics or Loom file."""
+        present = {*self.arrays, *self.groups}
+        if "X" in present and present & {"obs", "var", "obsm"}:
+            return "X"
+        return "matrix" if "matrix" in present and present & {"matrix/barcodes", "col_attrs"} else None
+
+    def labelled(self, variable: str | None, notes: list[str]) -> Labelled:
         with reading(self.path, "a file of arrays"):
-            sparse = {name: shape for name in self.groups if (shape := self._sparse_shape(name))}
-            numeric = {name: item.shape for name, item in self.arrays.items() if is_numeric(np.dtype(item.dtype))}
-            shapes: dict[str, Any] = dict.fromkeys(self.arrays) | numeric
-            usual = self._table()[0] if for_samples else None
-            name = self._choose(shapes, sparse, variable or usual, notes, for_samples)
-            table, table_axes = self._table("raw/" * (name == "raw/X"))
-            shapes |= sparse
-            shape = tuple(shapes[name] or ())
-            item = None if name in sparse else self.arrays[name]
-            is_like_table = table and (name == table or name.startswith("layers/")) and shape == shapes.get(table)
-            axes = table_axes if is_like_table else [StoredAxis()] * 2 if item is None else self.axes(name)
+            name = self._choose(self.past_links(variable) or self.table, notes)
+            item = self.arrays.get(name)
+            shape = self.sparse[name] if item is None else item.shape
+            axes = self._table_axes(name, shape) or [self._stored_axis(name, at) for at in range(len(shape))]
             declared = ["", ""] if item is None else self.names(item)
             dims = axis_names([own or axis.name for own, axis in zip(declared, axes, strict=True)])
             if item is None:
@@ -91,45 +110,54 @@ class Tree:
             sparse=matrix if item is None else None,
         )
 
-    def _choose(
-        self, dense: dict[str, Any], sparse: dict[str, Any], variable: str | None, notes: list[str], for_samples: bool
-    ) -> str:
-        """As matrices, a dense array goes before a sparse one, since checkpoints rely on that."""
-        pointers = [attributes_of(item) for item in self.arrays.values()]
+    def without_coordinates(self, shapes: dict[str, Any]) -> dict[str, Any]:
+        pointers = map(attributes_of, self.arrays.values())
         coordinates = {name for each in pointers for name in cf.pointed_at(each, ("coordinates", "bounds"))}
-        if for_samples and not variable:
-            dense = {name: shape for name, shape in dense.items() if posixpath.basename(name) not in coordinates}
-            if not sparse and not any(map(is_matrix, dense.values())):  # a vector can be one of a folder's samples
-                vectors = {name: shape for name, shape in dense.items() if shape and not self._labels_an_axis(name)}
-                return choose_variable(self.path, vectors or dense, None, suits=bool)
-        if variable or for_samples or not sparse or not any(map(is_matrix, dense.values())):
-            return choose_large(self.path, dense | sparse, coordinates, variable, notes)
-        name = choose_large(self.path, dense, coordinates, None, notes)
-        largest = max(sparse, key=lambda other: math.prod(sparse[other]))
-        notes.append(f"Read {name!r} of {self.path.name}. For its sparse array, set data.variable to {largest}.")
-        return name
+        return {name: shape for name, shape in shapes.items() if posixpath.basename(name) not in coordinates}
 
-    def _labels_an_axis(self, name: str) -> bool:
-        return any(posixpath.basename(name) in self.names(item) for item in self.arrays.values())
+    def _choose(self, variable: str | None, notes: list[str]) -> str:
+        shapes = self.dense | self.sparse if variable else self.without_coordinates(self.dense | self.sparse)
+        if variable or any(map(is_matrix, shapes.values())):
+            return choose_large(self.path, shapes, variable, notes)
+        axes = {dim for item in self.arrays.values() for dim in self.names(item)}
+        vectors = {name: shape for name, shape in shapes.items() if shape and posixpath.basename(name) not in axes}
+        return choose_variable(self.path, vectors or shapes, None, suits=bool)  # it can be one of a folder's samples
 
-    def _table(self, within: str = "") -> tuple[str | None, list[StoredAxis]]:
-        """The matrix of an AnnData, 10x Genomics or Loom file, and its axes."""
-        present = {*self.arrays, *self.groups}
+    def _labels(self, *places: str) -> Any:
+        """Find the first of these arrays. AnnData may keep one in a group."""
+        found = (self.arrays.get(place, self.arrays.get(f"{place}/values")) for place in places)
+        return next((item for item in found if item is not None), None)
 
-        def axis(name: str, labels: str, counts_samples: bool = False) -> StoredAxis:
-            return StoredAxis(name, self.arrays.get(labels, self.arrays.get(f"{labels}/values")), counts_samples)
+    def _table_axes(self, name: str, shape: tuple[int, ...]) -> list[StoredAxis]:
+        """Describe those of 10x Genomics, AnnData and Loom, where the cells are the samples."""
+        if name in self.sparse and (barcodes := self._labels(f"{name}/barcodes")) is not None:
+            titles = self._labels(f"{name}/features/name", f"{name}/gene_names")
+            ids = self._labels(f"{name}/features/id", f"{name}/genes", f"{name}/features/name")
+            return [StoredAxis("feature", ids, titles=titles), StoredAxis("barcode", barcodes, True)]
+        is_layer = name.startswith("layers/") and shape == (self.dense | self.sparse).get(self.table or "")
+        if self.table is None or not (is_layer or name in (self.table, "raw/X")):
+            return []
+        if self.table == "matrix":
+            genes, cells = self._labels("row_attrs/Gene"), self._labels("col_attrs/CellID")
+            return [StoredAxis("gene", genes), StoredAxis("cell", cells, True)]
+        axes = []
+        for dim, group in {"obs": "obs", "var": "raw/var" if name == "raw/X" else "var"}.items():
+            index = as_text(self.groups.get(group, {}).get("_index", "_index"))
+            axes.append(StoredAxis(dim, self._labels(f"{group}/{index}"), dim == "obs"))
+        return axes
 
-        if "X" in present and present & {"obs", "var", "obsm"}:
-            groups = {"obs": "obs", "var": f"{within}var"}
-            index = {
-                name: as_text(self.groups.get(group, {}).get("_index", "_index")) for name, group in groups.items()
-            }
-            return f"{within}X", [axis(name, f"{groups[name]}/{index[name]}", name == "obs") for name in groups]
-        if "matrix/barcodes" in present:
-            return "matrix", [axis("feature", "matrix/features/name"), axis("barcode", "matrix/barcodes", True)]
-        if {"matrix", "col_attrs"} <= present:
-            return "matrix", [axis("gene", "row_attrs/Gene"), axis("cell", "col_attrs/CellID", True)]
-        return None, []
+    def _stored_axis(self, name: str, number: int) -> StoredAxis:
+        """HyperSpy describes each axis in a group beside the array."""
+        group = posixpath.join(posixpath.dirname(name), f"axis-{number}")
+        if name in self.sparse or group not in self.groups:
+            return StoredAxis() if name in self.sparse else self.axis(name, number)
+        said = {key: value for key, value in self.groups[group].items() if as_text(value) not in ("_None_", "None")}
+        dim = as_text(said.get("name", "")).replace("/", "_")
+        labels = self.arrays.get(f"{group}/axis")
+        if dim and {"offset", "scale"} <= said.keys():
+            places = said["offset"] + said["scale"] * np.arange(self.arrays[name].shape[number])
+            labels = xr.Variable(dim, places, {"units": as_text(said.get("units", "")), "positive": "down"})
+        return StoredAxis(dim, labels, bool(said.get("navigate")))
 
     def _sparse_shape(self, group: str) -> tuple[int, ...] | None:
         if not all(posixpath.join(group, part) in self.arrays for part in _SPARSE_PARTS):
@@ -161,7 +189,7 @@ class Tree:
 
     def _coordinates(self, name: str, array: xr.Variable, axes: dict[Any, StoredAxis]) -> dict[str, xr.Variable]:
         """Those of the axes, and whatever the attributes point at. Terms that are as large as fields are left."""
-        found: dict[str, xr.Variable] = {}
+        found: dict[str, Any] = {}
         wanted = [*axes, *cf.pointed_at(array.attrs, cf.POINTERS + cf.TERMS)]
         terms = cf.pointed_at(array.attrs, cf.TERMS)
         for other in wanted:  # it grows
@@ -177,7 +205,10 @@ class Tree:
                     coordinate.attrs.setdefault("long_name", axes[other].name)
                 wanted += cf.pointed_at(coordinate.attrs, cf.POINTERS + cf.TERMS)
                 terms += cf.pointed_at(coordinate.attrs, cf.TERMS)
-        return found
+        for dim, axis in axes.items():
+            if axis.titles is not None and axis.titles.shape == (array.sizes[dim],):
+                found["name"] = self._coordinate(dim, axis.titles, array)
+        return {name: coordinate for name, coordinate in found.items() if coordinate is not None}
 
     def _coordinate(self, name: str, item: Any, array: xr.Variable) -> xr.Variable | None:
         dims = (name,) if name in array.dims and item.ndim == 1 else tuple(self.names(item))

@@ -1,7 +1,7 @@
 """Choosing among the arrays of a file that holds several, and checking the one chosen."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import scipy.sparse
 
 from lsketch.errors import InputError
 from lsketch.formats.failures import check_occupied
+from lsketch.formats.notes import Note
 from lsketch.operators.indices import canonical, check_indices
 from lsketch.operators.missing import is_numeric
 
@@ -43,10 +44,8 @@ def choose_variable(path: Path, shapes: Shapes, variable: str | None, suits: Cal
     return candidates[0]
 
 
-def choose_large(
-    path: Path, shapes: Shapes, coordinates: Collection[str], variable: str | None, notes: list[str]
-) -> str:
-    """`choose_variable`, among the arrays that are neither `coordinates` of another nor dwarfed by another."""
+def choose_large(path: Path, shapes: Shapes, variable: str | None, notes: list[str]) -> str:
+    """Choose as `choose_variable` does, among the arrays that no other dwarfs. A name may leave out its groups."""
     if variable is not None:
         wanted = variable.strip("/")
         matches = {name: shape for name, shape in shapes.items() if shape is not None and name.endswith(f"/{wanted}")}
@@ -57,16 +56,16 @@ def choose_large(
             f"{listing(matches)}. Give the whole name of one."
         )
     matrices = {name: shape for name, shape in shapes.items() if shape and is_matrix(shape)}
-    found = {name: shape for name, shape in matrices.items() if name.rpartition("/")[2] not in coordinates}
-    largest = max(found.values(), key=math.prod, default=())
+    largest = max(matrices.values(), key=math.prod, default=())
 
     def is_rival(shape: tuple[int, ...]) -> bool:
         is_mask = _long_sides(largest) > 2 == _long_sides(shape) and 2 * math.prod(shape) <= math.prod(largest)
         return _DWARFED * math.prod(shape) > math.prod(largest) and not is_mask
 
-    chosen = choose_variable(path, {name: shape for name, shape in found.items() if is_rival(shape)} or shapes, None)
+    chosen = choose_variable(path, {name: shape for name, shape in matrices.items() if is_rival(shape)} or shapes, None)
     if others := len(matrices) - 1:
-        notes.append(f"Read {chosen!r} of {path.name}, and not its {others} smaller array(s) (data.variable).")
+        text = f"Read {chosen!r} of {path.name}, and not its {others} smaller array(s) (data.variable)."
+        notes.append(Note(text, "smaller arrays"))
     return chosen
 
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import av
 import numpy as np
 
 from lsketch.errors import InputError
@@ -39,7 +38,7 @@ def check_suffix(path: Path) -> None:
 
 
 def _is_ome(path: Path) -> bool:
-    return path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    return path.suffix.lower() in TIFF_SUFFIXES and path.stem.lower().endswith(".ome")
 
 
 def check_samples(path: Path, labels: Labelled) -> None:
@@ -87,5 +86,5 @@ def library_file(path: Path) -> Iterator[Path]:
     with atomic_path(path) as unfinished:
         try:
             yield unfinished
-        except (RuntimeError, av.FFmpegError) as error:
+        except RuntimeError as error:
             raise OSError(str(error)) from error

@@ -7,7 +7,7 @@ from typing import Any
 
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import check_written, optional, reading
-from lsketch.formats.labelled import Labelled
+from lsketch.formats.notes import Note
 from lsketch.formats.tree import Tree
 from lsketch.operators.foreign import declarations, zarr_axis_names
 
@@ -15,18 +15,17 @@ _LEAST_STORED_SHARE = 1e-3  # zarr stores no chunk that holds only the fill valu
 
 
 @contextlib.contextmanager
-def open_zarr(path: Path, variable: str | None, notes: list[str], for_samples: bool) -> Iterator[Labelled]:
+def open_zarr(path: Path) -> Iterator[Tree]:
     zarr = optional("zarr", path)
     with reading(path, "a Zarr store"), ignoring_warnings():
         root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
         members = [(path.stem, root)] if isinstance(root, zarr.Array) else [("", root), *root.members(max_depth=None)]
         arrays = {name: item for name, item in sorted(members) if isinstance(item, zarr.Array)}
         groups = {name: item.attrs for name, item in members if name not in arrays}
-        found = _Store(path, arrays, groups).labelled(variable, notes, for_samples)
-    yield found
+    yield _ZarrTree(path, arrays, groups)
 
 
-class _Store(Tree):
+class _ZarrTree(Tree):
     def names(self, item: Any) -> list[str]:
         return [name or "" for name in zarr_axis_names(item) or [""] * item.ndim]
 
@@ -39,4 +38,4 @@ class _Store(Tree):
         )
         if absent > 0 and "_FillValue" not in declarations(item):
             unstored = f"{absent:,} of the {item.nchunks:,} chunk(s) of {self.path.name} are not stored"
-            notes.append(f"{unstored}, and read as {item.fill_value or 0}.")
+            notes.append(Note(f"{unstored}, and read as {item.fill_value or 0}.", "absent chunks", absent))

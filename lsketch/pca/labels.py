@@ -1,18 +1,21 @@
-"""What an xarray DataArray's names and coordinates mean for PCA. xarray is never imported."""
+"""What the names and coordinates of an array mean, and aligning two sets of them. xarray is never imported."""
 
 from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lsketch.errors import InputError
-from lsketch.operators.foreign import time_axes
+from lsketch.operators.foreign import attributes_of, time_axes
+
+# A Series' or a data frame's labels by the axis' number; or a DataArray's by name, with its dimensions under None.
+Order = dict[Hashable, Any]
 
 MODE = "mode"
 _KEPT_ATTRIBUTES = ("units", "long_name", "standard_name", "orientation")
@@ -63,7 +66,7 @@ def sample_dims(X: Any, sample_axis: Any) -> tuple[Hashable, ...]:
 
 def geographic(name: Hashable, coordinate: Any) -> str | None:
     """Whether it is a "latitude" or a "longitude"."""
-    standard_name, units = (str(coordinate.attrs.get(key)).lower() for key in ("standard_name", "units"))
+    standard_name, units = (str(attributes_of(coordinate).get(key)).lower() for key in ("standard_name", "units"))
     for role, degrees in _GEOGRAPHIC.items():
         is_called_so = str(name).lower() in (role, role[:3]) or standard_name in (role, f"grid_{role}")
         if is_called_so or re.fullmatch(degrees, units):
@@ -93,9 +96,56 @@ def coordinates_along(X: Any, dimensions: Sequence[Hashable]) -> dict[Hashable, 
     return {name: each.compute() for name, each in own.items()}
 
 
+def order_of(sample: Any, without: Sequence[Hashable] = ()) -> Order:
+    if not is_labelled(sample):
+        return dict(enumerate(map(np.asarray, sample.axes))) if hasattr(sample, "reindex") else {}
+    dims = tuple(dim for dim in sample.dims if dim not in without)
+    return {None: dims, **{name: each.values for name, each in coordinates_along(sample, dims).items()}}
+
+
+def is_reordered(ours: Order, theirs: Order) -> bool:
+    """Tell whether they have the same labels in another order. Those under a key that `ours` lacks may be any."""
+    for key, labels in theirs.items():
+        pairs = [(np.asarray(own), np.asarray(labels)) for own in ([ours[key]] if key in ours else ours.values())]
+        if not any(is_same(*pair) for pair in pairs) and any(_have_same_entries(*pair) for pair in pairs):
+            return True
+    return False
+
+
+def _have_same_entries(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    return ours.size == theirs.size and sorted(map(str, ours.flat)) == sorted(map(str, theirs.flat))
+
+
+def _places(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Find each wanted label's index, or -1. Only their order tells labels that repeat apart."""
+    if len(wanted) == len(among) == len(np.unique(wanted.astype(str))) and wanted.dtype.kind == among.dtype.kind == "f":
+        by_rank = among.argsort()[wanted.argsort().argsort()]
+        if is_same(among[by_rank], wanted):
+            return by_rank
+    shared = np.flatnonzero(np.isin(among.astype(str), wanted.astype(str)))
+    if is_same(among[shared], wanted):
+        return shared
+    places = {str(label): at for at, label in enumerate(among)}
+    return np.array([places.get(str(label), -1) for label in wanted])
+
+
+class Alignment(NamedTuple):
+    """How to put an array into the order of other labels.
+
+    Attributes:
+        dimensions: the array's own, in that order. Empty if they are not as many.
+        indexers: what `isel` takes.
+        difference: in words, what no reordering mends.
+    """
+
+    dimensions: tuple[Hashable, ...]
+    indexers: dict[Hashable, Any]
+    difference: str
+
+
 @dataclass(frozen=True)
 class Labels:
-    """Of the fitted features. `samples` names the other dimension, or several."""
+    """The labels of a sample's features. `samples` names the other dimension, or several."""
 
     samples: Any
     dimensions: tuple[Hashable, ...]
@@ -115,17 +165,79 @@ class Labels:
             raise InputError(f"X has the dimensions {X.dims}. It needs {self.dimensions}, and one for its samples.")
         return as_tuple(self.samples) if {*others} == {*as_tuple(self.samples)} else others
 
-    def ordered(self, X: Any) -> Any:
-        """X with its features in the fitted order. Transposing an array that is still in its file takes memory."""
-        self.require_same_grid(X, "X")
-        is_in_order = tuple(name for name in X.dims if name in self.dimensions) == self.dimensions
-        return X if is_in_order else X.transpose(..., *self.dimensions)
+    def align(self, other: Labels, may_select: bool = False) -> Alignment:
+        """Match `other`'s axes and labels with these. If it `may_select`, `other` can have further labels."""
+        their_name = self._counterparts(other)
+        index: dict[Hashable, Any] = {}
+        differences = []
+        for name, dim in their_name.items():
+            pairs = [(name, dim), *((key, key) for key, each in self.coordinates.items() if each.dims == (name,))]
+            pairs = [(own, key) for own, key in pairs if own in self.coordinates and key in other.coordinates]
+            if not pairs or other.coordinates[pairs[0][1]].dims != (dim,):
+                continue
+            wanted, among = self.coordinates[pairs[0][0]].values, other.coordinates[pairs[0][1]].values
+            if is_same(wanted, among):
+                continue
+            places = _places(wanted, among)
+            matches = np.isin(among.astype(str), among[places].astype(str)).sum()
+            if places.min() < 0:
+                differences.append(f"other labels along {dim}: none is {str(wanted[places.argmin()])[:40]!r}")
+            elif not len(wanted) == len({*places}) == matches:
+                differences.append(f"labels along {dim} that repeat, in another order")
+            elif may_select or len(wanted) == len(among):
+                is_reversed = np.array_equal(places[::-1], np.arange(len(among)))  # a slice copies nothing
+                index[dim] = slice(None, None, -1) if is_reversed else places
+        differences += self._differences(other, their_name, index)
+        return Alignment(tuple(their_name.values()), index, differences[0] if differences else "")
+
+    def _counterparts(self, other: Labels) -> dict[Hashable, Hashable]:
+        """Pair the dimensions by their names, or else by their meanings, or else in their order."""
+        if {*other.dimensions} <= {*self.dimensions}:
+            return {dim: dim for dim in self.dimensions if dim in other.dimensions}
+        if len(self.dimensions) != len(other.dimensions):
+            return {}
+        ours, theirs = ({each._meaning(dim): dim for dim in each.dimensions} for each in (self, other))
+        if ours.keys() == theirs.keys() and len(ours) == len(self.dimensions):
+            return {dim: theirs[meaning] for meaning, dim in ours.items()}
+        return dict(zip(self.dimensions, other.dimensions, strict=True))
+
+    def _meaning(self, dim: Hashable) -> str:
+        """Give one name to lat, Latitude, and any other axis in degrees north."""
+        return geographic(dim, self.coordinates.get(dim)) or str(dim).lower()
+
+    def _differences(self, other: Labels, their_name: dict[Any, Any], index: dict[Any, Any]) -> Iterator[str]:
+        theirs = other.coordinates
+        by_role = {(geographic(name, each), each.ndim): each for name, each in theirs.items() if geographic(name, each)}
+        for name, own in self.coordinates.items():
+            match = theirs.get(name, by_role.get((geographic(name, own), own.ndim)))
+            if match is None:
+                continue
+            if not is_same_along([*map(their_name.get, own.dims)], own, match.isel(index, missing_dims="ignore")):
+                yield f"other labels {name!r}"
+            if len({str(each.attrs["crs"]) for each in (own, match) if "crs" in each.attrs}) > 1:
+                yield f"the projection {match.attrs['crs']}, not {own.attrs['crs']}"
+        if len({str(each.attributes["orientation"]) for each in (self, other) if "orientation" in each.attributes}) > 1:
+            yield f"the orientation {other.attributes['orientation']}, not {self.attributes['orientation']}"
+
+    def ordered(self, X: Any, what: str = "X") -> Any:
+        """Put X's features into this order. Transposing an array that is still in its file takes memory."""
+        dimensions, index, difference = self.align(Labels.of(X, [dim for dim in X.dims if dim not in self.dimensions]))
+        if difference:
+            raise InputError(f"Beside the fitted samples, {what} has {difference}. Put both on one grid.")
+        X = X.isel(index) if index else X
+        return X if tuple(dim for dim in X.dims if dim in dimensions) == dimensions else X.transpose(..., *dimensions)
+
+    def require_same(self, other: Labels, what: str) -> None:
+        """Refuse labels that would have to be aligned, where the values cannot be."""
+        _, index, difference = self.align(other)
+        if index or difference:
+            found = difference or "its labels in another order"
+            raise InputError(f"Beside the fitted samples, {what} has {found}. Put both on one grid.")
 
     def broadcast(self, weights: Any) -> np.ndarray:
         if not {*weights.dims} <= {*self.dimensions}:
             raise InputError(f"The weights have the dimensions {weights.dims}, and a sample has {self.dimensions}.")
-        self.require_same_grid(weights, "weights")
-        return weights.variable.set_dims(self.dimensions).values
+        return self.ordered(weights, "weights").variable.set_dims(self.dimensions).values
 
     def areas(self) -> np.ndarray | None:
         """The cosine of the latitude, if there is one. On a rotated grid, cells shrink with the grid's own."""
@@ -140,30 +252,6 @@ class Labels:
                 "Area weights need latitudes from -90° to 90°. Convert them, or give the weights as numbers."
             )
         return np.cos(np.deg2rad(degrees)).clip(0)
-
-    def difference(self, X: Any, dimensions: Sequence[Hashable] = ()) -> Hashable | None:
-        """The name of a coordinate in which X's features differ. They may lie along `dimensions` of other names."""
-        their_name = dict(zip(self.dimensions, dimensions or self.dimensions, strict=True))
-        theirs = coordinates_along(X, dimensions or self.dimensions)
-        by_role = {(geographic(name, each), each.ndim): each for name, each in theirs.items() if geographic(name, each)}
-        for name, own in self.coordinates.items():
-            other = theirs.get(name, by_role.get((geographic(name, own), own.ndim)))
-            dims = [their_name[dim] for dim in own.dims]
-            if other is not None and not is_same_along(dims, own, other):
-                return name
-        return None
-
-    def require_same_grid(self, X: Any, what: str) -> None:
-        if (name := self.difference(X)) is not None:
-            raise InputError(f"The coordinate {name!r} of {what} differs from the fitted one. Put both on one grid.")
-
-    def require_grid_of(self, other: Labels) -> None:
-        shared = self.coordinates.keys() & other.coordinates.keys()
-        pairs = [(self.coordinates[name], other.coordinates[name]) for name in shared]
-        if self.dimensions != other.dimensions or not all(
-            is_same_along(ours.dims, ours, theirs) for ours, theirs in pairs
-        ):
-            raise InputError("The PCAs' samples have other dimensions or coordinates. Put both on one grid.")
 
     def modes(self, values: np.ndarray) -> Any:
         mode = f"pca_{MODE}" if MODE in self.dimensions else MODE  # only the command fits such features

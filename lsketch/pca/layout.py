@@ -24,8 +24,18 @@ from lsketch.operators.foreign import (
     refuse_unreadable,
     unwrapped,
 )
-from lsketch.pca.labels import MODE, Labels, as_tuple, axis_numbers, is_labelled, is_same, sample_dims
-from lsketch.pca.order import Order, is_reordered, order_of
+from lsketch.pca.labels import (
+    MODE,
+    Labels,
+    Order,
+    as_tuple,
+    axis_numbers,
+    is_labelled,
+    is_reordered,
+    is_same,
+    order_of,
+    sample_dims,
+)
 from lsketch.pca.quantity import Quantity
 from lsketch.pca.samples import ArraySamples, DaskSamples, ItemSamples, Samples, SparseSamples
 
@@ -162,9 +172,9 @@ class Layout:
         samples = open_samples(X, _marked_axis(X) if axis is None else axis)
         first = X if samples.first_item is None else samples.first_item
         for part in X if isinstance(X, list | tuple) and is_labelled(first) else [first]:
-            self.require_same_quantity(part, "X")
+            self.measured.require_same(Quantity.of(part), "X", part.coords if is_labelled(part) else None)
         if self.labels and is_labelled(samples.first_item):
-            self.labels.require_same_grid(samples.first_item, "X")
+            self.labels.require_same(Labels.of(samples.first_item, ()), "X")
         if not (self.labels and is_labelled(X)):  # or its grid has been compared
             self._refuse_reordered(self._order(X, samples), "X")
         if samples.shape not in (self.shape, (math.prod(self.shape),)):
@@ -172,17 +182,14 @@ class Layout:
         return samples
 
     @property
-    def _measured(self) -> Quantity:
+    def measured(self) -> Quantity:
         """Formats 2 and 3 have only what the labels say."""
         labels = self.labels
         return self.quantity or Quantity(labels and labels.name, labels.attributes if labels else {}, {})
 
-    def require_same_quantity(self, X: Any, what: str) -> None:
-        self._measured.require_same(Quantity.of(X), what, X.coords if is_labelled(X) else None)
-
     def measuring(self, quantity: Quantity) -> Layout:
         """With what later samples say of the quantity, where the first said nothing."""
-        return replace(self, quantity=self._measured.joined(quantity))
+        return replace(self, quantity=self.measured.joined(quantity))
 
     def joined(self, other: Layout) -> Layout:
         """The layout of two PCAs' sum. Their features must be the same."""
@@ -192,11 +199,13 @@ class Layout:
         if self.names is not None and other.names is not None and not is_same(self.names, other.names):
             raise InputError("The PCAs' features have other names, or another order. Give both the same columns.")
         if self.labels and other.labels:
-            self.labels.require_grid_of(other.labels)
+            if self.labels.dimensions != other.labels.dimensions:
+                raise InputError("The PCAs' samples have other dimensions. Put both on one grid.")
+            self.labels.require_same(other.labels, "the second PCA")
         else:
             self._refuse_reordered(other._feature_order, what)
-        self._measured.require_same(other._measured, what)
-        return self.measuring(other._measured)
+        self.measured.require_same(other.measured, what)
+        return self.measuring(other.measured)
 
     @property
     def _feature_order(self) -> Order:

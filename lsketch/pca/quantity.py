@@ -62,7 +62,7 @@ def other_units(*attributes: Mapping[str, Any]) -> str:
     return " and ".join(spelled.values()) if len(spelled) > 1 else ""
 
 
-def are_other_variables(first: Hashable | None, second: Hashable | None, by_digits: bool = False) -> bool:
+def _are_other_variables(first: Hashable | None, second: Hashable | None, by_digits: bool = False) -> bool:
     names = [_NO_PART_OF_A_NAME.sub("", str(name or "").lower()).strip("_- ") for name in (first, second)]
     ours, theirs = (re.sub(r"\D", "", name) for name in names) if by_digits else names
     return bool(ours and theirs and ours != theirs)
@@ -95,13 +95,17 @@ class Quantity:
         )
 
     def require_same(self, other: Quantity, what: str, coordinates: Mapping[Hashable, Any] | None = None) -> None:
-        """Refuse `other` where both say something, and differ. Its `coordinates` may give each sample's level."""
+        if difference := self.difference(other, what, "the fitted samples", coordinates):
+            raise InputError(difference)
+
+    def difference(self, other: Quantity, what: str, ours: str, coordinates: Mapping[Hashable, Any] | None) -> str:
+        """Say where both say something, and differ. The other's `coordinates` may give each sample's level."""
         if units := other_units(self.attributes, other.attributes):
-            raise InputError(f"The fitted samples and {what} are in {units}. Convert one of them.")
+            return f"The units of {ours} and {what} are {units}. Convert one of them."
         if names := self._other_variable(other):
-            raise InputError(
-                f"{what} holds {names[1]!r}, and the PCA was fitted on {names[0]!r}. Give that variable, or rename "
-                "this one if both are the same quantity."
+            return (
+                f"{what} holds {names[1]!r}, and {ours} {names[0]!r}. Give that variable, or rename this one if both "
+                "are the same quantity."
             )
         for name, level in self.levels.items():
             theirs = other.levels.get(name, (coordinates or {}).get(name))
@@ -109,11 +113,12 @@ class Quantity:
                 continue
             for value in np.unique(theirs.values):
                 if not is_same(level.values, np.asarray(value)) or other_units(level.attrs, theirs.attrs):
-                    raise InputError(
-                        f"{what} has {name} = {_with_units(value, theirs)}, and the PCA was fitted at "
-                        f"{_with_units(level.values, level)}. Select that {name}, or drop the coordinate if it "
-                        "does not matter."
+                    return (
+                        f"{what} has {name} = {_with_units(value, theirs)}, and {ours} "
+                        f"{_with_units(level.values, level)}. Select one {name}, or drop the coordinate if it does "
+                        "not matter."
                     )
+        return ""
 
     def _other_variable(self, other: Quantity) -> list[Any]:
         """The two names, if they differ. One standard name makes sst and tos one variable, but not z500 and z850."""
@@ -121,7 +126,7 @@ class Quantity:
         if all(standard) and standard[0] != standard[1]:
             return standard
         names = [self.name, other.name]
-        return names if are_other_variables(self.name, other.name, by_digits=all(standard)) else []
+        return names if _are_other_variables(self.name, other.name, by_digits=all(standard)) else []
 
     def joined(self, other: Quantity) -> Quantity:
         """All that either says."""

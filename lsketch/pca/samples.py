@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from lsketch import threads
@@ -18,7 +17,7 @@ from lsketch.errors import InputError
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.foreign import LazyStack, is_scipy_sparse, read_part, unwrapped
 from lsketch.operators.matrix import Dense, Matrix, Sparse
-from lsketch.pca.order import Order, is_reordered, order_of
+from lsketch.pca.labels import Order, is_reordered, order_of
 from lsketch.pca.quantity import Quantity
 
 State = TypeVar("State")
@@ -279,7 +278,7 @@ class SparseSamples(Samples):
         A = self._whole
         if not isinstance(A, Sparse) or A.data.nbytes + A.columns.nbytes > most_bytes:
             return None
-        return SparseSamples(csr_array((A.data.numpy(), A.columns.numpy(), A.starts.numpy()), A.shape, copy=True))
+        return SparseSamples(A.to_scipy().copy())
 
     def block_length(self, is_copied: bool) -> int:
         return self.count

@@ -377,7 +377,7 @@ class ValueLearner(LightningModule):
         if self.share != stored.get("model", {}).get("accumulator_size"):
             raise InputError("The checkpoint was trained with another accumulator_size. Give the learner the same one.")
         if self.trainer.state.fn == "fit":
-            self.data.require_described_by(stored.get("data", {}))
+            self.info["data"] = self.data.resume(stored.get("data", {}))
         self._require_objective(stored.get("objective"))
         self.has_new_data = False
         self._validated_at = content.get("validated_at", content["global_step"])

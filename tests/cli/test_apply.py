@@ -116,3 +116,12 @@ def test_a_nan_is_named_before_anything_is_written(trained, folder, refused, tmp
     assert "matrix2 of" in refused("apply", trained.best, folder, "--out", "out")
     assert "--out DIR" in refused("apply", trained.best, folder)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_single_table_keeps_the_empty_rows_that_a_sketch_has():
+    stack = np.random.default_rng(0).random((4, 8, 6))
+    lsketch.fit(stack, rank=2, fill=0, epochs=1).save("model.ckpt")
+    rows = [",".join(map(str, row)) for row in stack[0]]
+    Path("a.csv").write_text("\n".join([*rows[:3], ",,,,,", *rows[4:]]))
+    assert run("apply", "model.ckpt", "a.csv", "--out", "out") == 0
+    np.testing.assert_allclose(np.load("out/00000-a.npz")["U"][3], 0, atol=1e-6)

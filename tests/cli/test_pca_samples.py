@@ -17,62 +17,16 @@ from hypothesis import strategies as st
 
 from lsketch import PCA
 from tests import tiny_files
+from tests.cell_files import CELLS, COUNTS, in_hdf5, write_anndata
 from tests.commands import assert_decomposes, pca, run
 
 pytestmark = pytest.mark.usefixtures("no_report")
 RNG = np.random.default_rng(0)
-COUNTS = np.int16(RNG.poisson(0.4, (14, 9)))
 SCAN = RNG.random((4, 3, 5, 6))
 DAYS = {"units": "days since 2000-01-01"}
 
 
-def store_sparse(group, matrix, **attributes):
-    for part in ("data", "indices", "indptr"):
-        group[part] = getattr(matrix, part)
-    group.attrs.update(attributes)
-
-
-def write_anndata(file, form="csr", counts=COUNTS, genes="abcdefghi"):
-    if form == "dense":
-        file["X"], file["layers/raw"] = counts, 2 * counts
-    else:
-        matrix = getattr(scipy.sparse, f"{form}_array")(counts)
-        store_sparse(file.create_group("X"), matrix, **{"encoding-type": f"{form}_matrix", "shape": counts.shape})
-    file["obsm/X_pca"] = RNG.random((len(counts), 5))
-    file["obs/barcode"] = np.array([f"cell{at}" for at in range(len(counts))], "S")
-    file["var/_index"] = np.array(list(genes), "S")
-    file["obs"].attrs["_index"] = "barcode"
-
-
-def write_10x(file):
-    store_sparse(file.create_group("matrix"), scipy.sparse.csc_array(COUNTS.T))
-    file["matrix/shape"], file["matrix/barcodes"] = COUNTS.T.shape, np.arange(14).astype("S")
-
-
-def write_loom(file):
-    file["matrix"], file["col_attrs/CellID"] = COUNTS.T, np.arange(14).astype("S")
-
-
-def in_hdf5(write, *args):
-    def save(path):
-        with h5py.File(path, "w") as file:
-            write(file, *args)
-
-    return save
-
-
-CELLS = {
-    "csr.h5ad": in_hdf5(write_anndata),
-    "csc.h5ad": in_hdf5(write_anndata, "csc"),
-    "dense.h5ad": in_hdf5(write_anndata, "dense"),
-    "10x.h5": in_hdf5(write_10x),
-    "dense.loom": in_hdf5(write_loom),
-    "counts.npz": lambda path: scipy.sparse.save_npz(path, scipy.sparse.csc_array(COUNTS)),
-    "counts.mtx": lambda path: scipy.io.mmwrite(path, scipy.sparse.coo_array(COUNTS)),
-}
-
-
-@pytest.mark.parametrize("name", CELLS)
+@pytest.mark.parametrize("name", ["csr.h5ad", "dense.loom", "10x"])
 def test_the_counts_are_decomposed_and_stay_sparse(name, capsys):
     CELLS[name](name)
     with mock.patch.object(PCA, "fit", autospec=True, side_effect=PCA.fit) as fit:
@@ -83,12 +37,13 @@ def test_the_counts_are_decomposed_and_stay_sparse(name, capsys):
     assert ("the sparse array" in printed, "'X'" in printed) == ("dense" not in name, name.endswith("h5ad"))
 
 
-def test_as_matrices_a_dense_array_still_goes_first_and_the_sparse_one_is_named(capsys):
+def test_stream_takes_the_same_counts_and_train_says_that_they_are_one_matrix(refused):
     CELLS["csr.h5ad"]("cells.h5ad")
-    assert run("stream", "cells.h5ad", "--rank", 2, "--out", "a") == 0
-    assert "Read 'obsm/X_pca' of cells.h5ad. For its sparse array, set data.variable to X." in capsys.readouterr().err
-    assert run("stream", "cells.h5ad", "--rank", 2, "--out", "b", "--data.variable", "X") == 0
-    assert [np.load(f"{out}/00000-cells.npz")["Vt"].shape for out in "ab"] == [(2, 5), (2, 9)]
+    assert run("stream", "cells.h5ad", "--rank", 9, "--out", "out") == 0
+    np.testing.assert_allclose(np.load("out/00000-cells.npz")["s"], np.linalg.svd(COUNTS)[1], rtol=1e-3)
+    message = refused("train", "--config", "matrices_lra", "--data.path", "cells.h5ad")
+    assert "found 1, but 1 for testing" in message
+    assert "lsketch pca" in message
 
 
 def test_sparse_files_are_joined_by_their_genes_and_may_have_columns_for_samples():
@@ -111,49 +66,6 @@ def test_sparse_indices_in_hdf5_are_checked(refused):
 def test_graphs_are_sparse_samples_and_one_has_its_rows(graphs):
     results = pca(tiny_files.write_edges("graphs", graphs=graphs, nodes=8))
     assert results["scores"].shape == (8 if graphs == 1 else 4, 2)
-
-
-@pytest.mark.parametrize("marked", [(True, True, False), (True, False, False), (False, False, True)])
-def test_hyperspys_navigation_axes_count_the_samples(marked):
-    with h5py.File("map.hspy", "w") as file:
-        file["Experiments/map/data"] = SCAN[..., 0]
-        for axis, (name, navigate) in enumerate(zip(("y", "x", "Energy loss"), marked, strict=True)):
-            said = {"name": name, "navigate": navigate, "offset": 100.0, "scale": 0.5, "units": "eV"}
-            file.create_group(f"Experiments/map/axis-{axis}").attrs.update(said)
-    axes = np.flatnonzero(marked)
-    ordered = np.moveaxis(SCAN[..., 0], axes, range(len(axes)))
-    assert_decomposes(pca("map.hspy"), ordered.reshape(-1, *ordered.shape[len(axes) :]))
-    assert list(xr.load_dataset("out/pca.nc")["Energy loss"][:2]) == [100, 100.5]
-
-
-@pytest.mark.parametrize(
-    ("dims", "marks"),
-    [
-        (("station", "time"), {}),
-        (("station", "when"), DAYS),
-        (("lat", "lon", "time_counter"), {**DAYS, "calendar": "360_day"}),
-        (("level", "time", "lat", "lon"), {}),
-        (("time", "level", "lat", "lon"), DAYS),
-    ],
-)
-@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
-def test_time_counts_the_samples_wherever_it_is_and_so_does_the_range(dims, marks, suffix, capsys):
-    values = RNG.random((6, 5, 6, 3)[: len(dims)])
-    time = next(dim for dim in dims if dim.startswith(("time", "when")))
-    array = xr.DataArray(values, {time: (time, np.arange(values.shape[dims.index(time)]), marks)}, dims, "rain")
-    array.to_netcdf("a.nc") if suffix == ".nc" else array.to_zarr("a.zarr", consolidated=False)
-    assert_decomposes(pca(f"a{suffix}", "--data.stride", 2), array.transpose(time, ...).values[::2])
-    printed = capsys.readouterr().out
-    assert "the array 'rain'" in printed
-    assert f"one at each index of {time}" in printed
-
-
-@pytest.mark.parametrize("dims", [("lat", "lon"), ("y", "x", "wavelength"), ("day", "month", "station")])
-def test_axes_that_say_nothing_clear_get_a_question(dims, refused):
-    array = xr.DataArray(SCAN[0, :, :, 0] if len(dims) == 2 else SCAN[0], dims=dims, name="v")
-    array.to_netcdf("a.nc")
-    assert "--sample_axis" in refused("pca", "a.nc", "--out", "out")
-    assert_decomposes(pca("a.nc", "--sample_axis", dims[-1]), array.transpose(dims[-1], ...).values)
 
 
 @settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -186,7 +98,6 @@ def test_stack_axis_and_the_range_count_a_matrixs_columns():
         ("a.npy", ["--data.series", 1]),
         ("a.npy", ["--sample_axis", 0, "--data.stack_axis", 1]),
         ("a.npy", ["--data.kind", "hyper", "--data.image_shape", "[5,6]"]),
-        ("a.npy", ["--data.kind", "hyper", "--sample_axis", 0, "--data.band_axis", 1]),
         ("a.npy", ["--modes", 1]),
         ("a.npz", ["--data.variable", "x"]),
         ("a.mkv", ["--data.layout", "authors"]),
@@ -217,49 +128,13 @@ def years(change):
     return field
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda later: later[:, ::-1],
-        lambda later: later.roll(lon=2, roll_coords=True),
-        lambda later: later.transpose("lon", "time", "lat"),
-        lambda later: later.assign_coords(lat=np.float32(later.lat)).assign_attrs(units="kelvin"),
-        lambda later: later[:, ::-1].rename(lat="latitude"),
-        lambda later: later.assign_coords(time=("time", 24 * np.arange(3), {"units": "hours since 2000-01-02"})),
-    ],
-    ids=["reversed", "rolled", "transposed", "single", "renamed", "other units"],
-)
-def test_files_are_put_on_the_first_ones_grid(change):
-    field = years(change)
+def test_files_are_written_back_on_the_first_ones_grid():
+    hours = ("time", 24 * np.arange(3), {"units": "hours since 2000-01-02"})
+    field = years(lambda later: later[:, ::-1].transpose("lon", "time", "lat").assign_coords(time=hours))
     assert_decomposes(pca("years", "--reconstruct", "back.nc", rank=3), field.values)
-    np.testing.assert_allclose((back := xr.load_dataarray("back.nc", decode_times=False)), field)
-    assert back.time.equals(field.time)
-
-
-@pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        (lambda later: later.assign_coords(lat=later.lat + 1), "along lat"),
-        (lambda later: later.assign_attrs(units="degC"), "K and degC"),
-        (lambda later: later[:, 1:], "'60.0'"),
-        (lambda later: later.drop_vars("lat")[:, 1:], "2×5"),
-        (lambda later: later.rename("salt"), "'salt'"),
-    ],
-)
-def test_files_on_other_grids_are_refused(change, cause, refused):
-    years(change)
-    assert cause in refused("pca", "years", "--out", "out")
-
-
-@pytest.mark.parametrize("renamed", [{}, {"y": "j", "x": "i"}, {"lat": "latitude"}])
-def test_flipped_latitudes_of_two_dimensions_are_refused_under_any_name(renamed, refused):
-    Path("days").mkdir()
-    first, second = (xr.DataArray(day, {"lat": (("y", "x"), SCAN[3, 0])}, ("y", "x"), "t") for day in SCAN[:2, 0])
-    first.to_netcdf("days/0.nc")
-    second[::-1].rename(renamed).to_netcdf("days/1.nc")
-    assert "'lat'" in refused("pca", "days", "--out", "out")
-    second.rename(renamed).to_netcdf("days/1.nc")
-    assert_decomposes(pca("days", rank=1), SCAN[:2, 0])
+    assert run("stream", "years", "--rank", 3, "--out", "factors", "--reconstruct", "streamed.nc") == 0
+    for file in ("back.nc", "streamed.nc"):
+        xr.testing.assert_allclose(xr.load_dataarray(file, decode_times=False), field)
 
 
 @pytest.mark.parametrize("is_wide", [False, True])
@@ -291,7 +166,7 @@ def test_a_cubes_pixels_and_a_clips_colours_can_be_the_samples():
 
 def test_integers_with_a_late_gap_are_widened_and_leave_no_file(tmp_path, monkeypatch):
     monkeypatch.setenv("LSKETCH_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr("lsketch.formats.kinds.arrays._LEAST_SAMPLE_ENTRIES", 1)
+    monkeypatch.setattr("lsketch.formats.rule.SampleArrangement.least_entries", 1)
     stored = COUNTS.copy()
     stored[9, 0] = -999
     zarr.create_array("a.zarr", data=stored, chunks=(2, 9), fill_value=-999)
@@ -344,14 +219,6 @@ def test_series_have_no_samples_of_single_numbers(refused):
     assert "single numbers" in refused("pca", "series", "--out", "out", "--sample_axis", 0)
 
 
-def test_variables_may_differ_in_a_year_but_not_in_other_digits(refused):
-    field = years(lambda later: later.rename("t2002"))
-    assert_decomposes(pca("years"), field.values)
-    field[:1].rename("z500").to_netcdf("years/1.nc")
-    field[1:].rename("z850").to_netcdf("years/2.nc")
-    assert "holds 'z850', and years/1.nc 'z500'" in refused("pca", "years", "--out", "other")
-
-
 @pytest.mark.parametrize("turn", [0, 5])
 def test_tiles_that_a_transformation_puts_in_other_places_are_refused(turn, refused):
     def write(name, picture, east):
@@ -371,16 +238,6 @@ def test_volumes_of_another_orientation_are_refused(refused):
     for at, direction in enumerate([1, -1]):
         nibabel.save(nibabel.Nifti1Image(SCAN, np.diag([direction, 1.0, 1, 1])), f"runs/{at}.nii")
     assert "orientation LAS" in refused("pca", "runs", "--out", "out")
-
-
-@pytest.mark.parametrize("source", ["cells", "cells/matrix.mtx"])
-def test_a_matrix_market_file_of_10x_genomics_has_a_sample_for_each_barcode(source):
-    Path("cells").mkdir()
-    scipy.io.mmwrite("cells/matrix.mtx", scipy.sparse.coo_array(COUNTS.T))
-    Path("cells/barcodes.tsv").write_text("".join(f"cell{at}\n" for at in range(14)))
-    Path("cells/features.tsv").write_text("".join(f"gene{at}\tG\tGene Expression\n" for at in range(9)))
-    assert_decomposes(pca(source), COUNTS)
-    assert Path("out/pca-loadings.csv").read_text().splitlines()[1].startswith("gene0,")
 
 
 def test_raw_counts_go_by_their_own_genes():

@@ -180,7 +180,7 @@ def test_what_is_written_back_in_another_order_gets_a_warning(capsys):
     pca("a.csv", rank=3)
     project("out", "b.csv", "--reconstruct", "back.npy")
     np.testing.assert_allclose(np.load("back.npy"), TABLE)
-    assert "another order along column" in capsys.readouterr().err
+    assert "into the order of the fitted PCA" in capsys.readouterr().err
 
 
 def test_a_scene_that_is_cropped_to_the_fitted_one_does_not_claim_its_old_place():

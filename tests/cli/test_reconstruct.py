@@ -410,7 +410,7 @@ def test_any_frame_rate_and_stride_give_a_bounded_rate(rate):
     ("change", "warning", "kept"),
     [
         (lambda later: later.assign_attrs(units="degC"), "K and degC", {"time", "lat", "lon"}),
-        (lambda later: later.transpose("time", "lon", "lat"), "the order of their axes", {"time"}),
+        (lambda later: later.assign_coords(lat=later.lat + 9), "agree on lat", {"time", "lon"}),
         (
             lambda later: later.assign_coords(time=later.time.copy(data=[1, 2])),
             "not that of their times",

@@ -1,4 +1,4 @@
-"""A time axis that does not count the matrices is named, with the way to choose it."""
+"""A file's time counts its matrices wherever it is, and an object's is named in a warning."""
 
 import h5py
 import netCDF4
@@ -40,18 +40,16 @@ WRITERS = {f"{at}.nc": field(marks).to_netcdf for at, marks in enumerate(MARKS)}
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_file_is_split_along_its_first_axis_with_a_note(name, tmp_path):
+def test_time_counts_the_matrices_unless_another_axis_is_named(name, tmp_path):
     WRITERS[name](path := tmp_path / name)
-    usual, chosen = (MatrixFiles(path=str(path), stack_axis=axis).read() for axis in (None, 2))
-    np.testing.assert_array_equal(usual.matrices, FIELD)
-    assert "its time is axis 2" in usual.notes[0]
-    assert "data.stack_axis to 2" in usual.notes[0]
-    assert (chosen.shape, chosen.notes) == ((5, 6), [])
+    usual, chosen = (MatrixFiles(path=str(path), stack_axis=axis).read() for axis in (None, 0))
+    np.testing.assert_array_equal(usual.matrices, np.moveaxis(FIELD, 2, 0))
+    np.testing.assert_array_equal(chosen.matrices, FIELD)
 
 
-def test_a_cube_whose_time_is_not_last_gets_the_note(tmp_path):
+def test_time_counts_the_matrices_of_a_cube_without_bands(tmp_path):
     field(MARKS[0]).T.to_netcdf(tmp_path / "a.nc")
-    assert "data.band_axis to 0" in HyperData(path=str(tmp_path / "a.nc")).read().notes[0]
+    np.testing.assert_array_equal(HyperData(path=str(tmp_path / "a.nc")).read().matrices, FIELD.T)
 
 
 def test_an_object_gets_a_warning(tmp_path, recwarn):

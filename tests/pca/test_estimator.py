@@ -95,8 +95,9 @@ def test_a_data_array_names_its_samples_and_keeps_its_grid():
         PCA(K).fit(X)
     pca = PCA(K, sample_axis="member").fit(X.T)
     assert pca.transform(X).dims == ("member", "mode")
-    with pytest.raises(LsketchError, match="'lat' of X differs"):
-        pca.transform(X.isel(lat=slice(None, None, -1)))
+    xr.testing.assert_allclose(pca.transform(X.isel(lat=slice(None, None, -1))), pca.transform(X), atol=1e-4)
+    with pytest.raises(LsketchError, match="X has other labels along lat"):
+        pca.transform(X.assign_coords(lat=X.lat + 1))
 
 
 @pytest.mark.parametrize("chunks", [(25, -1, -1), (90, 7, 8), ((1, 0, 89), -1, -1)])

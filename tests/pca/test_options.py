@@ -95,9 +95,9 @@ def test_swapped_features_are_refused_however_they_are_labelled():
     with pytest.raises(ValueError, match="feature names"):
         PCA(2, sample_axis=-2).fit(FRAME).transform(FRAME[list("cba")])
     curved = field().drop_vars(["lat", "lon"]).assign_coords(nav_lat=(("lat", "lon"), SCAN[0, ..., 1]))
-    with pytest.raises(LsketchError, match="'nav_lat' of X differs"):
+    with pytest.raises(LsketchError, match="X has other labels 'nav_lat'"):
         PCA(2).fit(curved).transform(curved[:, ::-1])
-    with pytest.raises(LsketchError, match="'nav_lat' of weights differs"):
+    with pytest.raises(LsketchError, match="weights has other labels 'nav_lat'"):
         PCA(2, weights=curved.nav_lat[::-1]).fit(curved)
 
 

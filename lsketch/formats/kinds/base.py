@@ -1,20 +1,22 @@
 """What the readers of all kinds share."""
 
+import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from lsketch.errors import InputError, require_integer
-from lsketch.formats.collection import Collection, Filler, condensed
+from lsketch.formats.collection import Collection, Filler
 from lsketch.formats.failures import require_positive
 from lsketch.formats.folders import existing_path
+from lsketch.formats.notes import condensed
 from lsketch.formats.ome import TiffSets
 from lsketch.operators.missing import check_fill
 
 if TYPE_CHECKING:  # these import xarray
     from lsketch.formats.labelled import Labelled
-    from lsketch.formats.samples import SampleChoice
+    from lsketch.formats.rule import MatrixArrangement
 Run = TypeVar("Run")
 
 
@@ -65,7 +67,19 @@ class Reader:
         # and it is put back before `read` runs on new data.
         self.fitted: dict[str, Any] = {}
         self.fill = check_fill(self.fill)
-        self.sample_choice: SampleChoice | None = None
+        self.resolved: dict[str, Any] = {}  # the options that were left null, as reading has settled them
+        self.inherited: set[str] = set()  # the options that a checkpoint gave, and not the user
+        self.has_fixed_shape = False  # as for a sketch. A single table then keeps its empty rows, as in a folder.
+        self.idle: list[str] = []  # the user's options that have no effect on the input
+
+    def options(self) -> dict[str, Any]:
+        """Give the arguments that read this data again, in the same way and from any folder."""
+        options = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {**options, **self.resolved, "path": self.path and os.path.abspath(os.path.expanduser(self.path))}
+
+    def describe(self) -> dict[str, Any]:
+        """Give what a checkpoint records about its data, as plain values."""
+        return {"kind": self.kind, "options": self.options(), "resolved": [*self.resolved], "fitted": self.fitted}
 
     def fitting_part(self, count: int) -> Sequence[int]:
         """Which of `count` matrices preprocessing may learn from."""
@@ -80,7 +94,7 @@ class Reader:
         path = existing_path(str(self.path))
         return sorted(filter(Path.is_file, path.glob("[!.]*"))) if path.is_dir() else [path]
 
-    def blocks(self, notes: list[str]) -> Iterator[Block]:
+    def blocks(self, notes: list[str], arrangement: "MatrixArrangement | None" = None) -> Iterator[Block]:
         """The input from its start to its end. A kind that can gives it as it is decoded, without the cache."""
         found = self.read()
         notes += found.notes
@@ -108,18 +122,13 @@ class Reader:
             notes[:] = condensed(notes) + filler.notes()
 
     def note_idle(self, options: Iterable[str], notes: list[str]) -> None:
-        """These have no effect on the input. For samples, one that the user has set is an error."""
-        for name in options:
-            message = f"data.{name} has no effect on {self.path}. Leave it out."
-            if getattr(self, name) == getattr(type(self), name):
-                continue
-            if self.sample_choice is None:
-                notes.append(message)
-            elif name in self.sample_choice.flags:
-                raise InputError(message)
+        """Note those that the user has set, among options that have no effect on the input."""
+        changed = [name for name in options if getattr(self, name) != getattr(type(self), name)]
+        self.idle = [name for name in changed if name not in self.inherited]
+        notes += [f"data.{name} has no effect on {self.path}. Leave it out." for name in self.idle]
 
 
-class Sample(NamedTuple):
+class BundledSample(NamedTuple):
     """The file that is read if no path is given, and its credit."""
 
     path: Path
@@ -137,7 +146,7 @@ class Decoder(Reader):
         series: Which image of an OME-TIFF file to read, such as a stage position, by number or name. Null reads all.
     """
 
-    sample: ClassVar[Sample | None] = None
+    sample: ClassVar[BundledSample | None] = None
     selects_all: ClassVar[dict[str, Any]] = {"max_frames": None, "stride": 1, "start": 0}
 
     max_frames: int | None = None
@@ -165,23 +174,13 @@ class Decoder(Reader):
     def record_shape(self, shape: tuple[int, int]) -> None:
         """Put into `self.fitted` what follows from the shape that the matrices turned out to have."""
 
-    def location(self) -> Sample:
+    def location(self) -> BundledSample:
         if self.path is not None:
-            return Sample(path := existing_path(self.path), str(path))
+            return BundledSample(path := existing_path(self.path), str(path))
         if self.sample is None:
             suffixes = ", ".join(sorted(self.suffixes))
             raise InputError(f"No matrices were given. Give --data.path a folder, or a file that ends in {suffixes}.")
         return self.sample
-
-    def _of_one_shape(self, blocks: Iterable[Block], fix: str = "All matrices must have one shape.") -> Iterator[Block]:
-        first = None
-        for block in blocks:
-            shape = "×".join(map(str, self.as_matrices(block.values[:1])[0].shape))
-            which = f"{block.name(block.indices[0])} in {block.file}"
-            first = first or (shape, which)
-            if shape != first[0]:
-                raise InputError(f"{which} is a matrix of shape {shape}, but {first[1]} is {first[0]}. {fix}")
-            yield block
 
     def _in_range(self, runs: Iterable[tuple[int, Run]], notes: list[str]) -> Iterator[tuple[int, range, Run]]:
         """Of runs of matrices and their lengths, the wanted ones: how many precede each, and which of it is kept."""

@@ -4,10 +4,9 @@ from pathlib import Path
 
 from lsketch.formats import tiff
 from lsketch.formats.folders import TIFF_SUFFIXES, is_zarr, list_files, suffix_of
+from lsketch.formats.kinds.arrays import HyperReader, MatrixReader
 from lsketch.formats.kinds.base import Reader
 from lsketch.formats.kinds.graphs import GraphReader, is_edge_list
-from lsketch.formats.kinds.hyper import HyperReader
-from lsketch.formats.kinds.matrices import MatrixReader
 from lsketch.formats.kinds.reviews import ReviewReader
 from lsketch.formats.kinds.video import VideoReader
 

@@ -13,7 +13,9 @@ from lsketch.formats.folders import TIFF_SUFFIXES, list_files, short_names, suff
 from lsketch.formats.images import tiff_pictures
 from lsketch.formats.kinds.base import Block, Decoder, called
 from lsketch.formats.labelled import Labelled
+from lsketch.formats.notes import Note
 from lsketch.formats.ome import TiffSets
+from lsketch.formats.rule import MatrixArrangement
 
 _ONE_SIZE = "Set data.width and data.height to scale all frames to one size."
 
@@ -58,9 +60,6 @@ class VideoReader(Decoder):
     def settings(self) -> dict[str, Any]:
         return {"size": self._frame_size()}
 
-    def blocks(self, notes: list[str]) -> Iterator[Block]:
-        return self._of_one_shape(self._frames(notes), _ONE_SIZE)
-
     def record_shape(self, shape: tuple[int, int]) -> None:
         if any(self._frame_size()):
             self.fitted["frame_size"] = [shape[0] // 3, shape[1]]
@@ -81,12 +80,12 @@ class VideoReader(Decoder):
             return matrix.reshape(-1, height, 3).swapaxes(0, 1)
         return matrix.T.reshape(height, -1, 3)
 
-    def _frames(self, notes: list[str]) -> Iterator[Block]:
+    def blocks(self, notes: list[str], arrangement: MatrixArrangement | None = None) -> Iterator[Block]:
         files = self.listed(notes)
         tiffs = TiffSets(files, self.series)
         size = self._frame_size()
         is_plain = all(suffix_of(file) not in TIFF_SUFFIXES for file in files)
-        self.note_idle(["series"] * is_plain + ["layout"] * bool(self.sample_choice), notes)
+        self.note_idle(["series"] * is_plain, notes)
         origin = None
         for _, _, (name, time, picture, file) in self._in_range(_pictures(files, tiffs, notes), notes):
             width, height = _completed_size(size, picture.size)
@@ -98,8 +97,13 @@ class VideoReader(Decoder):
             if origin is None:
                 tags = {} if time is None else {"video": picture.tags((width, height), self.stride)}
                 origin = Labelled.of(file, pixels, ("y", "x", "colour"), new_axis="frame", tags=tags)
+            elif pixels.shape != origin.array.shape:
+                this, first = (f"{shape[1]}×{shape[0]}" for shape in (pixels.shape, origin.array.shape))
+                sizes = f"{name} in {file} is {this}, but the first frame, in {origin.file}, is {first}."
+                raise InputError(f"{sizes} {_ONE_SIZE}")
             elif pixels.dtype != origin.array.dtype:
-                notes.append(f"{file.name} has {pixels.dtype} values, and {origin.file.name} {origin.array.dtype}.")
+                depths = f"{file.name} has {pixels.dtype} values, and {origin.file.name} {origin.array.dtype}."
+                notes.append(Note(depths, "depths"))
             yield Block(pixels[None], file, called(name), origin, time=time)
 
 
@@ -116,7 +120,7 @@ def _pictures(files: list[Path], tiffs: TiffSets, notes: list[str]) -> Iterator[
         with closing(pictures):
             for number, picture in enumerate(pictures):
                 time = None
-                if isinstance(picture, video.Picture) and not still:
+                if isinstance(picture, video.Frame) and not still:
                     stamp = picture.frame.time
                     zero = (stamp or 0) - end if number == 0 else zero
                     time = end if stamp is None else stamp - zero
