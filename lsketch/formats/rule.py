@@ -16,7 +16,7 @@ _PLACE_NAME = re.compile(r"[nr]?(x|y|lat|lon)c?|latitude|longitude|[ij]|south_no
 _DEPTH_NAME = re.compile(r"[zk]|p?lev(el)?|depth\w?|altitude|pressure(_level)?|bottom_top", re.IGNORECASE)
 _BAND_NAME = re.compile(r"band|wave|channel", re.IGNORECASE)
 _SAMPLE_AXIS = "--sample_axis"
-_ONE_GRID = "Give all files one quantity on one grid, or the same columns."
+_ONE_GRID = "All need one grid, or the same columns."
 
 
 def marked_axes(part: Labelled) -> Dims:
@@ -245,7 +245,7 @@ class SampleArrangement(MatrixArrangement):
     def _alike(self, part: Labelled, notes: list[str]) -> Labelled:
         aligned, difference = self._aligned(part, notes, may_select=bool(self._fitted))
         if difference:
-            raise InputError(f"{difference} To take the files as they are stored, set data.align to false.")
+            raise InputError(f"{difference} {_ONE_GRID} To take them as they are stored, set data.align to false.")
         wanted = self.grid.labels.coordinates if self.grid and self.grid.labels else {}
         for name in wanted.keys() & part.dated.coords.keys():
             if units := other_units(wanted[name].attrs, part.dated[name].attrs):
