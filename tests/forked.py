@@ -66,25 +66,20 @@ def _become(args, cwd, environment, files):
     os.environ.clear()
     os.environ.update(environment)
     if "--trainer.devices" in args and sys.platform == "linux":
-        with _SecondRank() as second, mock.patch(_LAUNCHER, SimpleNamespace(Popen=second.run)):
-            _run(args)
-    else:
-        _run(args)
+        mock.patch(_LAUNCHER, SimpleNamespace(Popen=_SecondRank().run)).start()
+    _run(args)
 
 
 class _SecondRank:
     """Stands in for the process that Lightning starts. It is forked before anything has run, and then waits."""
 
-    def __enter__(self):
+    def __init__(self):
         context = multiprocessing.get_context("fork")
         theirs, self._orders = context.Pipe(duplex=False)
         self._process = context.Process(target=self._wait, args=(theirs,))
         self._process.start()
         self.pid = self._process.pid
-        return self
-
-    def __exit__(self, *exception):
-        self._orders.close()
+        atexit.register(self._orders.close)  # or multiprocessing would wait for a rank that is never started
 
     def _wait(self, orders):
         self._orders.close()
