@@ -30,7 +30,6 @@ _LIBRARIES = [
     "av",
     "h5py",
     "xarray",
-    "wandb",
     "pytest",
 ]
 

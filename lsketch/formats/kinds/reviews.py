@@ -64,7 +64,7 @@ class ReviewReader(Reader):
         check_shape("data.terms with data.documents", (self.terms, self.documents), 0)
         if self.path is None or (path := existing_path(self.path)).is_dir():
             raise InputError(
-                "Give data.path a JSON lines or CSV file of reviews. None come with lsketch: the paper's is "
+                "Give --data.path a JSON lines or CSV file of reviews. None come with lsketch: the paper's is "
                 "yelp_academic_dataset_review.json, from https://www.yelp.com/dataset."
             )
         notes: list[str] = []
