@@ -23,8 +23,9 @@ def stored_data(model: SketchModel | None) -> dict[str, Any]:
 
 def stored_options(stored: dict[str, Any], path: str | None = None) -> dict[str, Any]:
     """Give those that read the training data again. For another `path`, what they resolved is open again."""
-    options = stored["options"] | dict.fromkeys(stored.get("resolved", []) if path else [])
-    return migrated(stored["kind"], options, path or options.get("path"), is_pca="sample_axis" in stored)
+    options = stored["options"]
+    options = migrated(stored["kind"], options, path or options.get("path"), is_pca="sample_axis" in stored)
+    return options | dict.fromkeys(stored.get("resolved", []) if path else [])
 
 
 def stored_solver(config: dict[str, Any], args: Sequence[str]) -> Solver:

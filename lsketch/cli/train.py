@@ -40,6 +40,7 @@ _ONCE_GUESSED = ("data.header", "data.index_column", "data.comments")
 _SETTLED = (
     *("data.split", "data.variable", "data.stack_axis", "data.band_axis", "data.align", "data.gdal_scale"),
     *("data.bad_bands", "data.header", "data.index_column", "data.label_columns", "data.numeric_labels"),
+    *("data.encoding", "data.literal"),
 )
 
 

@@ -1,6 +1,7 @@
 """Reading the lines of a text file, however it was encoded or compressed."""
 
 import bz2
+import codecs
 import gzip
 import io
 import lzma
@@ -19,6 +20,7 @@ from lsketch.formats.notes import Note
 Lines = Iterator[tuple[int, str]]  # numbered from 1
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open, rb"\xfd7zXZ": lzma.open}
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_LE, codecs.BOM_BE, codecs.BOM_UTF32_BE)
 _SAVE_AS_TEXT = "Save it as plain text in UTF-8, or name its encoding with data.encoding."
 # "#" comments, but not the #N/A and #DIV/0! that a spreadsheet leaves in a row of data.
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)')
@@ -40,7 +42,7 @@ def _unpacked(path: Path) -> Iterator[Any]:
 
 
 def find_encoding(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """Return `encoding`, or else the file's own. Refuse a file that unpacks to an absurd size."""
+    """Go by a byte-order mark, `encoding`, or the content. Refuse a file that unpacks to an absurd size."""
     sample = b""
     with _unpacked(path) as stream:
         limit = max(FREE_TEXT_BYTES, MAX_TEXT_RATIO * path.stat().st_size)
@@ -54,7 +56,7 @@ def find_encoding(path: Path, encoding: str | None, notes: list[str]) -> str:
                     f"{path} unpacks to over {FREE_TEXT_BYTES >> 20} MiB and past the limit of {MAX_TEXT_RATIO} times "
                     "its size. If you trust it, unpack it yourself."
                 )
-    if encoding:
+    if encoding and not sample.startswith(BYTE_ORDER_MARKS):
         return encoding
     # Chunks of size 0 turn off the statistics, which misjudge short texts: the first encoding that fits is taken.
     match = from_bytes(sample, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()

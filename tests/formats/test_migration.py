@@ -79,6 +79,40 @@ def test_older_options_read_what_they_did_and_todays_do_not(kind, write):
     assert migrated(kind, today.options(), path) == today.options()
 
 
+@pytest.mark.parametrize("encoding", ["shift_jis", "utf_16_le", "utf_16_be", "utf_16", "utf_8"])
+def test_older_options_find_the_encoding_that_was_guessed(encoding):
+    table = STACK[0, :, :3]
+    np.savetxt("a.csv", table, delimiter=",", header="温度,湿度の測定値,気圧のデータ", comments="", encoding="utf_8")
+    Path("a.csv").write_text("# 測定\n" + Path("a.csv").read_text("utf_8"), encoding)
+    older = KINDS["matrices"](**migrated("matrices", {"path": "a.csv"}, "a.csv"))
+    np.testing.assert_array_equal(older.read().matrices, [table])
+
+
+def test_older_reviews_keep_their_words_and_todays_keep_their_encoding():
+    texts = ["очень вкусная еда и хороший сервис", "плохой сервис и холодная еда", "сюда стоит прийти ещё раз"]
+    rows = [f"{group},{text}\n" for group in "abcdef" for text in texts]
+    Path("a.csv").write_text("business_id,text\n" + "".join(rows), "cp1251")
+    older = KINDS["reviews"](**migrated("reviews", {"path": "a.csv"}, "a.csv"))
+    older.read()
+    assert "сервис" in str(older.fitted)
+    today = KINDS["reviews"](path="a.csv")
+    today.read()
+    assert migrated("reviews", today.options(), "a.csv") == today.options()
+
+
+def test_older_graphs_keep_their_title_and_spellings_as_nodes():
+    Path("a.txt").write_text("My friends\n\nsource target\nann 1\nbob \uff11\n", "utf_8")
+    today = KINDS["graphs"](path="a.txt")
+    assert today.read().shape == (3, 3)
+    assert KINDS["graphs"](**migrated("graphs", {"path": "a.txt"}, "a.txt")).read().shape == (8, 8)
+    assert migrated("graphs", today.options(), "a.txt") == today.options()
+
+
+def test_older_options_for_arrays_are_not_called_idle():
+    np.save("a.npy", STACK)
+    assert not KINDS["matrices"](**migrated("matrices", {"path": "a.npy"}, "a.npy")).read().notes
+
+
 def as_older(options, prefix=""):
     return {key: value for key, value in options.items() if key.removeprefix(prefix) not in NEWER} | {
         f"{prefix}stack_axis": None

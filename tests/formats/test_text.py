@@ -40,6 +40,12 @@ def test_a_stray_nul_is_text(tmp_path):
     assert read_text(tmp_path / "export.txt").endswith("\nb,plain\n")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_overrides_a_named_encoding(tmp_path, encoding):
+    (tmp_path / "marked.txt").write_text("Łódź\n1,2\n", encoding=encoding)
+    assert read_text(tmp_path / "marked.txt", "cp1252") == "Łódź\n1,2\n"
+
+
 def test_a_named_encoding_is_used(tmp_path):
     (tmp_path / "old.txt").write_text("Łódź", encoding="cp1250")
     assert read_text(tmp_path / "old.txt", "cp1250") == "Łódź"

@@ -35,7 +35,7 @@ TREES |= dict.fromkeys([*folders.NETCDF_SUFFIXES, folders.OTHER_NETCDF], open_ne
 _ARCHIVES = {".npz": read_npz, ".mat": read_mat, ".pt": read_pt}
 _MATRIX_SUFFIXES = READ_IN_PARTS | {".csv", ".mtx", ".npy", ".tsv", *_ARCHIVES}
 _CUBE_SUFFIXES = READ_IN_PARTS | {".mat", ".npy", ".npz"}
-_TEXT = {".csv", ".tsv", ".txt"}
+TEXT = {".csv", ".tsv", ".txt"}
 _FORMATS = "a .npy, .npz, .mtx, .pt, .mat, CSV, HDF5, NetCDF, Zarr, NIfTI or TIFF file, or a folder of them"
 _CSV_OPTIONS = tuple(option.name for option in fields(CsvOptions))
 _CSV_MEANING = ("header", "index_column", "label_columns")  # the others say only how one file was saved
@@ -144,12 +144,12 @@ class MatrixReader(CsvOptions, ArrayReader):
         return list_files(path, _family_in(path), self.also_reads, notes)
 
     def _idle_options(self, suffixes: set[str], first: Labelled) -> list[str]:
-        used = _CSV_OPTIONS if suffixes & _TEXT else ("encoding",) * (".mtx" in suffixes)
+        used = _CSV_OPTIONS if suffixes & TEXT else ("encoding",) * (".mtx" in suffixes)
         return [*super()._idle_options(suffixes, first), *(name for name in _CSV_OPTIONS if name not in used)]
 
     def _open(self, file: Path, tiffs: TiffSets, notes: list[str], is_alone: bool) -> Iterator[Labelled]:
         suffix = suffix_of(file)
-        if suffix in _TEXT:
+        if suffix in TEXT:
             options = {name: getattr(self, name) for name in _CSV_OPTIONS}
             gaps = self.fill is not None and (self.has_fixed_shape or not is_alone)
             table = CsvReader(**options, gaps=gaps, needs_labels="label_columns" not in self.inherited).read(

@@ -48,6 +48,7 @@ class GraphReader(Reader):
         encoding: The files' text encoding, such as cp1252. Null detects it.
         comments: Whether lines that start with #, % or // are comments. Null says yes, and counts the doubtful ones.
         drop_attributes: Leave out whatever follows an edge's two ids, such as a weight or a time. False refuses it.
+        literal: Take a title of two words above a header for an edge, and ids as spelt, with no Unicode normalisation.
     """
 
     kind: ClassVar[str] = "graphs"
@@ -59,6 +60,7 @@ class GraphReader(Reader):
     encoding: str | None = None
     comments: bool | None = None
     drop_attributes: bool = False
+    literal: bool = False
 
     def read(self) -> Collection:
         require_positive(nodes=self.nodes)
@@ -101,7 +103,7 @@ class GraphReader(Reader):
         spellings: dict[str, str] = {}  # an accent may be part of its letter, or follow it
         ends = array("i")
         for node in chain.from_iterable(self._edges(path, notes)):
-            if not node.isascii():  # digits may be full-width
+            if not (node.isascii() or self.literal):  # digits may be full-width
                 composed = normalize("NFKC" if node.isdecimal() else "NFC", node)
                 node = composed if composed.isascii() else spellings.setdefault(composed, node)
             ends.append(nodes.setdefault(_WHOLE.sub(r"\1", node) if "." in node else node, len(nodes)))
@@ -118,7 +120,7 @@ class GraphReader(Reader):
         """Stream the source and the target of each edge below the headings."""
         rows = _rows(path, self.encoding, self.comments, notes)
         head = list(islice(rows, 4 * _MAX_TITLE_LINES))
-        start = _first_edge([(*row[:2], row[2][:2]) for row in head] if self.drop_attributes else head)
+        start = _first_edge([(*row[:2], row[2][:2]) for row in head] if self.drop_attributes else head, self.literal)
         if titles := sum(not _are_names(tokens) for _, _, tokens in head[:start]):
             notes.append(Note(f"Left out {titles} line(s) of {path.name} as headings.", "headings", titles))
         # pandas and R write an index column, and leave its name empty. A header may also say "target,source".
@@ -160,9 +162,9 @@ def _rows(path: Path, encoding: str | None, comments: bool | None, notes: list[s
         notes.append(Note(text, "comments", doubtful))
 
 
-def _first_edge(head: list[Row]) -> int:
+def _first_edge(head: list[Row], literal: bool = False) -> int:
     """Count the rows of titles and column names that come first."""
-    for index, (above, row) in enumerate(pairwise(head[:_MAX_TITLE_LINES]), 1):
+    for index, (above, row) in enumerate(pairwise([] if literal else head[:_MAX_TITLE_LINES]), 1):
         if row[0] > above[0] + 1 and any(map(_TARGET_NAME.fullmatch, row[2])) and _are_names(row[2]):
             return index + _first_edge(head[index:])  # a title of two words, an empty row, and then a header
     numeric_ids = all(token.isdigit() for _, _, tokens in head[-1:] + head[_MAX_TITLE_LINES:] for token in tokens)

@@ -69,6 +69,8 @@ class ReviewReader(Reader):
             )
         notes: list[str] = []
         encoding = find_encoding(path, self.encoding, notes)
+        if self.encoding is None and encoding == "cp1252":
+            self.resolved["encoding"] = encoding
         sizes = Counter(group for group, _ in self.reviews(path, encoding, notes))
         largest = {name for name, size in sizes.most_common(self.groups) if size >= self.min_reviews}
         names = [name for name in sizes if name in largest]
