@@ -125,6 +125,7 @@ def test_values_that_are_not_in_the_file_are_never_read_in_silence(tmp_path):
             MatrixFiles(path=path, variable=variable).read()
 
 
+@pytest.mark.filterwarnings("ignore:The Pickle codec is deprecated")
 def test_a_zarr_store_is_never_unpickled_and_a_change_in_it_is_seen(tmp_path):
     import numcodecs
 
