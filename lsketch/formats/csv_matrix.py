@@ -29,6 +29,7 @@ _MISSING = re.compile(r"(?i)|#?n/?a|null|none|<na>")
 # Cells that stand where a number should: missing values, spreadsheet errors, and amounts such as $5, 5% or (5).
 _NO_LABEL = re.compile(r"(?i)|n/?a|null|none|#(n/a|.*[!?])|[-?]+|[-$€£(\s]*[\d.,\s]+[-$€£%)\s]*")
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
+_ONE_WORD = re.compile(r"[^\W\d]\S*")
 _TOTAL = re.compile(r"(?i)(totals?|sum|grand total):?")
 _INDEX_NAME = re.compile(r"(?i)|id|idx|index|row|row_?id|no\.?|nr\.?|unnamed: 0")
 _CORNER_NAME = re.compile(r"(?i)(sample|name|label|wave_?(length|number)|freq(uency)?|band|nm)s?([_ ].*)?")
@@ -135,6 +136,7 @@ class CsvReader(CsvOptions):
         typical = _split(last, delimiter)
         check_shape(path, (max(count, 1), len(typical)))
         skipped = 0
+        above: str | None = ""  # the comment before the first row
         numbered = enumerate(read_lines(path, self.encoding), 1)
         for number, line in numbered:
             if is_filler(line, self.comments):
@@ -144,11 +146,23 @@ class CsvReader(CsvOptions):
                 fits = self.comments is None and has_numbers and len(cells) == len(typical)
                 if not (self.gaps if is_empty else fits and not _is_number(typical[0])):
                     skipped += is_empty or fits
+                    above = None if above is None else line
                     continue
+            if above and (names := self._commented_header(above, line, delimiter)):
+                yield _Row(number - 1, _JOINT.join(names))
+            above = None
             yield _Row(number, _JOINT.join(_split(line, delimiter, _continued(path, number, numbered))))
         if skipped:
             text = f"Skipped {skipped:,} empty or commented row(s) of {path.name} (data.fill, data.comments)."
             notes.append(Note(text, "rows", skipped))
+
+    def _commented_header(self, comment: str, first: str, delimiter: str) -> list[str]:
+        """Find the header that np.savetxt writes behind "#". Words between spaces are too often a sentence."""
+        if self.comments is not None or self.header is not None or not self.numeric_labels or delimiter == " ":
+            return []
+        names, cells = _split(comment.lstrip("# "), delimiter), _split(first, delimiter)
+        fits = comment.startswith("#") and len(names) == len(cells) > 1 and not any(map(_is_label, cells[1:]))
+        return names if fits and all(map(_ONE_WORD.fullmatch, names)) else []
 
     def _below_headings(self, path: Path, rows: list[_Row]) -> tuple[list[str], list[_Row]]:
         """Return the names of the columns, if any, and the rows of data, which have one length."""

@@ -18,10 +18,10 @@ from lsketch.formats.kinds.graphs import GraphReader
 from lsketch.formats.kinds.reviews import ReviewReader
 from lsketch.formats.labelled import Labelled
 from lsketch.formats.rule import Grid, marked_axes
-from lsketch.formats.text import BYTE_ORDER_MARKS, opener_of
+from lsketch.formats.text import BYTE_ORDER_MARKS, opener_of, read_lines
 from lsketch.formats.variables import choose_large, is_matrix
 
-# What their readers did for matrices. For a PCA they did as today, but for the bad bands.
+# What their readers did for matrices. For a PCA they did as today, but for bad bands and "#" headers.
 _AS_STORED = {"align": False, "gdal_scale": False}
 _UNSAID: dict[str, dict[str, Any]] = {
     "matrices": _AS_STORED,
@@ -42,6 +42,9 @@ def migrated(kind: Any, options: dict[str, Any], path: str | None, is_pca: bool 
         texts = _text_files(kind, path)
         if encoding := _guessed_encoding(texts):
             unsaid["encoding"] = encoding
+        if is_pca and kind == "matrices" and texts:
+            first = next(read_lines(texts[0], options.get("encoding") or encoding), "")
+            unsaid |= {"comments": True} if first.startswith("#") else {}
         if kind in ("matrices", "hyper") and not is_pca:
             unsaid |= {"numeric_labels": False} if texts else _array_and_axis(kind, options.get("variable"), path)
     return options | {name: value for name, value in unsaid.items() if options.get(name) is None}
