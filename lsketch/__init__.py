@@ -11,7 +11,7 @@ from lsketch.model import SketchModel, load
 from lsketch.placement import Placement
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.layer import SketchLayer
-from lsketch.sketch.objective import Objective, ProxyLoss
+from lsketch.sketch.loss import Objective, ProxyLoss
 from lsketch.stream import Stream
 
 if TYPE_CHECKING:

@@ -20,12 +20,11 @@ from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, CheckpointError, InputError, require_integer, warn_caller
 from lsketch.linalg.factors import Factors
 from lsketch.operators.convert import as_entries, as_matrix, as_operator, finite_peak
-from lsketch.operators.devices import collective_device, has_float64
 from lsketch.operators.foreign import in_memory
 from lsketch.operators.matrix import Dense, Matrix, unit_scale
 from lsketch.operators.missing import Fill, count_missing
 from lsketch.operators.operator import ScipyOperator, is_operator
-from lsketch.precision import double_of, full_precision, is_single
+from lsketch.precision import collective_device, double_of, full_precision, has_float64, is_single
 from lsketch.sketch.sums import Sums
 from lsketch.solvers.base import Solution, finish
 from lsketch.solvers.choice import Solvers

@@ -1,8 +1,9 @@
-"""Keeping lsketch's calls out of torch's compiler and tracer, which cannot follow the kernels or the solvers' loops."""
+"""Keeping lsketch's calls apart from torch's global state: its compiler, its tracer and its generators."""
 
+import contextlib
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -34,3 +35,13 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         return disabled[0](*arguments, **options)
 
     return call
+
+
+@contextlib.contextmanager
+def seeded_torch(seed: int, device: torch.device) -> Iterator[None]:
+    """For code that draws from torch's global generators, which are left as they were."""
+    cards = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(cards, device_type="cuda"):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[card.index] for card in cards)):
+            generator.manual_seed(seed)
+        yield

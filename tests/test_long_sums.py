@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lsketch
 from lsketch import native
-from lsketch.native.summation import RUN, bag_sums, householder_qr, pairwise_sum, product, thin_svd
+from lsketch.native.torch_forms import RUN, bag_sums, householder_qr, pairwise_sum, product, thin_svd
 from lsketch.operators.convert import as_matrix
 from tests.ways import on_path
 

@@ -9,9 +9,8 @@ from typing import Any
 
 from lsketch import checkpoint
 from lsketch.cli.options import Parser, peek
-from lsketch.cli.runner import Runner
+from lsketch.cli.runner import Runner, check_model_shape, stored_data, stored_solver, whole_input_settings
 from lsketch.cli.solutions import INDEX, Shortfalls, solution_folder, summary, write_solution
-from lsketch.cli.stored_data import check_model_shape, stored_data, stored_solver, whole_input_settings
 from lsketch.data.cache import spooled
 from lsketch.data.examples import Examples
 from lsketch.data.split import default_training_part

@@ -6,7 +6,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from lsketch.cli import run_dir
+from lsketch.cli import result_folder
 from lsketch.cli.config_file import find_config, read_configs
 from lsketch.cli.options import CommandOptions, Parser, peek, peek_all, wants_help
 from lsketch.cli.output import announce, conclude, describe_test, logging_to
@@ -20,7 +20,7 @@ from lsketch.cli.run_config import (
     needs_config,
     parsed_size,
 )
-from lsketch.cli.stored_data import check_model_shape, data_settings, stored_data, stored_options, stored_solver
+from lsketch.cli.runner import check_model_shape, data_settings, stored_data, stored_options, stored_solver
 from lsketch.data.base import MatrixData
 from lsketch.data.kinds import KINDS
 from lsketch.data.split import SPLIT_OPTIONS
@@ -227,10 +227,10 @@ def _resized(config: Config, model: SketchModel, sizes: str) -> Config:
 
 def _output_folder(chosen: str | None) -> Path:
     if chosen is None:
-        return run_dir.new_run("eval")
+        return result_folder.new_run("eval")
     folder = Path(chosen).expanduser()
-    if run_dir.holds_run(folder):
-        return run_dir.new_folder(folder, "eval")
-    run_dir.make_folder(folder)
-    run_dir.take(folder, resume=False)
+    if result_folder.holds_run(folder):
+        return result_folder.new_folder(folder, "eval")
+    result_folder.make_folder(folder)
+    result_folder.take(folder, resume=False)
     return folder

@@ -12,8 +12,8 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from lsketch.cli.config_file import find_config, flatten, read_configs, without_replaced
 from lsketch.cli.options import peek, peek_all, wants_help
+from lsketch.cli.result_folder import RESULTS, RUNS
 from lsketch.cli.run_config import RunConfig, classes_in, definitions_of, parsed_size
-from lsketch.cli.run_dir import RESULTS, RUNS
 from lsketch.cli.table import write_table
 from lsketch.cli.train import train
 from lsketch.data.split import SPLIT_OPTIONS

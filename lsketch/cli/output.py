@@ -9,8 +9,8 @@ from typing import Any
 from pytorch_lightning.loggers import CSVLogger, WandbLogger
 from pytorch_lightning.loggers.logger import DummyLogger
 
+from lsketch.cli.result_folder import REPORT, RESULTS
 from lsketch.cli.run_config import RunConfig
-from lsketch.cli.run_dir import REPORT, RESULTS
 from lsketch.data.base import MatrixData
 from lsketch.evaluation import report
 from lsketch.evaluation.report import run_pictures, validation_curves

@@ -14,10 +14,8 @@ import numpy as np
 from lsketch.checkpoint import PCA_FILE
 from lsketch.cli.options import Parser
 from lsketch.cli.pca_files import PcaInput, read_input, read_weights, write_results
-from lsketch.cli.result_folder import ResultFolder
-from lsketch.cli.run_dir import REPORT, RESULTS
-from lsketch.cli.runner import Runner
-from lsketch.cli.stored_data import whole_input_settings
+from lsketch.cli.result_folder import REPORT, RESULTS, ResultFolder
+from lsketch.cli.runner import Runner, whole_input_settings
 from lsketch.errors import InputError, LsketchWarning, require_integer
 from lsketch.evaluation.pca_report import Findings, render
 from lsketch.files import write_atomically

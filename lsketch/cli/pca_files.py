@@ -14,9 +14,9 @@ from lsketch.errors import InputError
 from lsketch.evaluation.pca_tables import as_labelled_csv
 from lsketch.files import atomic_writer, write_atomically
 from lsketch.formats.cf import with_sound_pointers
+from lsketch.formats.failures import condensed
 from lsketch.formats.labelled import Labelled, is_named
 from lsketch.formats.netcdf import write_dataset
-from lsketch.formats.notes import condensed
 from lsketch.formats.rule import Grid, SampleArrangement
 from lsketch.formats.saved_arrays import read_npy
 from lsketch.formats.writing import library_file

@@ -12,9 +12,8 @@ from typing import Any, Literal
 
 from lsketch.cli.options import Parser
 from lsketch.cli.result_folder import ResultFolder
-from lsketch.cli.runner import Runner
+from lsketch.cli.runner import Runner, whole_input_settings
 from lsketch.cli.solutions import INDEX, Approximations, Shortfalls, solution_folder, summary
-from lsketch.cli.stored_data import whole_input_settings
 from lsketch.cli.stream_run import StreamRun, fingerprint
 from lsketch.cli.write_back import OPTIONS
 from lsketch.errors import InputError, WriteError

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lsketch.cli.options import Parser
-from lsketch.cli.result_folder import lock_folder
-from lsketch.cli.run_dir import RESULTS
+from lsketch.cli.result_folder import RESULTS, lock_folder
 from lsketch.errors import InputError, MissingFileError
 from lsketch.evaluation.gathered import Trial, gather, trials_in
 from lsketch.evaluation.publishing import files_of

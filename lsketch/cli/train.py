@@ -10,12 +10,12 @@ from typing import Any
 
 import yaml
 
-from lsketch.cli import run_dir
+from lsketch.cli import result_folder
 from lsketch.cli.config_file import find_config, flatten, packaged_names, read_config, read_configs
 from lsketch.cli.options import peek, peek_all, wants_help
 from lsketch.cli.output import announce, conclude, describe_test, logging_to
+from lsketch.cli.result_folder import BEST, CONFIG, LAST
 from lsketch.cli.run_config import RunConfig, definitions_of, without_imports
-from lsketch.cli.run_dir import BEST, CONFIG, LAST
 from lsketch.data.base import MatrixData
 from lsketch.errors import InputError, require_integer
 from lsketch.evaluation.payback import compare_solvers, compares_solvers
@@ -25,9 +25,9 @@ from lsketch.experiment.methods import check_method, other_objective
 from lsketch.experiment.tracking import log_checkpoint
 from lsketch.files import remove_partials, write_atomically
 from lsketch.formats.migration import migrated_settings
+from lsketch.training.hosting import RunCheckpoints
 from lsketch.training.job import Job
 from lsketch.training.pipeline import METHOD_KEYS, METHOD_TRAINER_KEYS, Config, train_sketch
-from lsketch.training.saving import RunCheckpoints
 
 # A resumed run must agree with the stored one in these; devices, callbacks, logging and evaluation may change.
 _FIXED_ON_RESUME = (
@@ -58,7 +58,7 @@ def train(settings: dict[str, Any], files: Sequence[Path], args: Sequence[str], 
     name = files[0].stem if files else None
     resume = early["resume"] is not None or settings.get("resume") is True
     chosen = early["run_dir"] or settings.get("run_dir")
-    folder = Path(str(chosen)).expanduser() if chosen else run_dir.latest_run(name) if resume else None
+    folder = Path(str(chosen)).expanduser() if chosen else result_folder.latest_run(name) if resume else None
     stored = read_config(folder / CONFIG) if resume and folder and (folder / CONFIG).is_file() else None
     stored = stored and migrated_settings(stored, stored.get("data.path"))
     is_described = files or stored is not None or early["data.kind"] or early["data.class_path"]
@@ -100,7 +100,7 @@ def train(settings: dict[str, Any], files: Sequence[Path], args: Sequence[str], 
                 folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
                 print("This is a fast_dev_run: it tries each stage, and keeps nothing.")
             else:
-                folder = folder or run_dir.new_run(name or data.kind)
+                folder = folder or result_folder.new_run(name or data.kind)
                 _begin(folder, config, resume and stored is not None)
         try:
             with job.running():
@@ -145,8 +145,8 @@ def _as_yaml(config: Config) -> str:
 
 
 def _begin(folder: Path, config: Config, resume: bool) -> None:
-    run_dir.make_folder(folder)
-    run_dir.take(folder, resume)
+    result_folder.make_folder(folder)
+    result_folder.take(folder, resume)
     remove_partials(folder)
     remove_partials(folder / SKETCHES)
     write_atomically(folder / CONFIG, _as_yaml(config))

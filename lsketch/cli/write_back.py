@@ -17,8 +17,7 @@ from lsketch.cli.solutions import Approximations
 from lsketch.errors import InputError
 from lsketch.formats.folders import is_zarr
 from lsketch.formats.kinds.base import Reader
-from lsketch.formats.labelled import Labelled
-from lsketch.formats.storing import SampleSource
+from lsketch.formats.labelled import Labelled, SampleSource
 from lsketch.formats.writing import check_samples, check_suffix, write_array
 from lsketch.operators.missing import without
 from lsketch.progress import progress_bar

@@ -11,8 +11,16 @@ from torch.utils.data import DataLoader
 
 from lsketch.data.cache import read_whole
 from lsketch.data.examples import Example, Examples
-from lsketch.data.loading import Sampling, sharded_loader, training_loader
-from lsketch.data.split import MAX_VALIDATION, TEST_FRACTION, VAL_FRACTION, Parts, split_indices
+from lsketch.data.split import (
+    MAX_VALIDATION,
+    TEST_FRACTION,
+    VAL_FRACTION,
+    Parts,
+    Sampling,
+    sharded_loader,
+    split_indices,
+    training_loader,
+)
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection, Filler
 from lsketch.formats.kinds.base import Decoder, Reader

@@ -27,10 +27,9 @@ from lsketch.data.split import SPLIT_OPTIONS
 from lsketch.errors import InputError, LsketchError, WriteError
 from lsketch.files import PRIVATE_FILE, PRIVATE_FOLDER, atomic_writer, remove_partials
 from lsketch.formats.collection import Collection
-from lsketch.formats.failures import reading
+from lsketch.formats.failures import condensed, reading
 from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, suffix_of
 from lsketch.formats.kinds.base import Decoder
-from lsketch.formats.notes import condensed
 
 _VERSION = 5  # part of every key. Raise it when the layout changes, or a reader gives other matrices or notes.
 _TRAILER = np.dtype([("length", "<u8"), ("checksum", "<u4")])

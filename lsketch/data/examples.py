@@ -1,20 +1,22 @@
 """Matrices as training and evaluation see them: checked, and scaled to a top singular value of 100."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from lsketch.data.batched import measured
 from lsketch.data.stand_ins import DOMINANCE, Damping, as_complex, find_damping, parts_side_by_side
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection, refuse_missing
 from lsketch.linalg.exact import least_residuals
 from lsketch.linalg.residual import rounding_share
+from lsketch.operators.batched import joined, portions
 from lsketch.operators.convert import as_matrix, finite_peak
 from lsketch.operators.matrix import Dense, Matrix, Sparse, unit_scale
 from lsketch.precision import full_precision
+from lsketch.sketch.batched import BatchProjection, eigenpairs, projected
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.loss import narrowed
 from lsketch.solvers.multi_pass import multi_pass_svd
@@ -29,6 +31,7 @@ _LEAST_HELD = 4
 _LEAST_PROXY_SHARE = DOMINANCE**-2
 _MOST_UPLOADED_AHEAD = 4096  # training draws fewer, so of a larger collection most would be uploaded in vain
 _ASSUMED_FREE_BYTES = 1 << 31  # of a device that does not tell
+_ORDINARY = (1e-60, 1e60)  # squared norms that are free of overflow, underflow and NaN
 
 
 class Optimum(NamedTuple):
@@ -318,3 +321,28 @@ def _scaling(matrix: Matrix) -> _Normalisation:
     scaled = matrix.scaled(factor)
     damping = find_damping(scaled, first.Vt.mH, TOP_SINGULAR_VALUE) if isinstance(scaled, Dense) else None
     return _Normalisation(factor, energy * factor**2, damping)
+
+
+class Norms(NamedTuple):
+    """‖A‖²_F, and an estimate of σ₁."""
+
+    squared: float
+    top: float
+
+
+def measured(matrices: Sequence[Matrix], probe: CountSketch) -> dict[int, Norms]:
+    """Measure the real matrices of ordinary scale, by index. σ₁ takes three passes, from the probe."""
+    device = matrices[0].device
+    found = {}
+    with full_precision(device):
+        for part in portions(matrices, probe.shape[0]):
+            squared = enumerate(joined(matrices[part], device).squared_norms().tolist(), part.start)
+            ordinary = {index: norm for index, norm in squared if _ORDINARY[0] < norm < _ORDINARY[1]}
+            if not ordinary:
+                continue
+            units = {index: unit_scale(math.sqrt(norm)) for index, norm in ordinary.items()}
+            A = joined([matrices[index].scaled(unit) for index, unit in units.items()], device)
+            tops = eigenpairs([BatchProjection(projected(probe, A).basis, A.T)], 1)[0].sqrt()
+            for index, top in zip(ordinary, tops[:, 0].tolist(), strict=True):
+                found[index] = Norms(ordinary[index], top / units[index])
+    return found

@@ -1,10 +1,16 @@
-"""Dividing a collection into training, validation and test parts."""
+"""Dividing a collection into training, validation and test parts, and those into the processes' batches."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from lsketch.data.examples import Example, Examples
 from lsketch.errors import InputError, require_integer
 
 # These decide which matrices a sketch is trained on, so they cannot change afterwards.
@@ -13,6 +19,8 @@ SPLIT_OPTIONS = ("split", "test_fraction", "val_fraction", "max_train", "split_s
 MAX_VALIDATION = 32
 TEST_FRACTION = 0.2
 VAL_FRACTION = 0.15
+_MAX_BATCH_SIZE = 1 << 16
+_MAX_DRAWS = 1 << 24  # of an epoch, whose order is drawn before its first step
 
 
 class Parts(NamedTuple):
@@ -69,3 +77,72 @@ def given_parts(indices: Mapping[str, Sequence[int]], count: int) -> Parts:
 def default_training_part(count: int) -> list[int]:
     """The training matrices of a DataModule of reviews whose split options are left as they are."""
     return split_indices(count, "random", TEST_FRACTION, VAL_FRACTION, None, 0).train
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """An epoch is `steps` batches, however many matrices there are. `batch_size` counts all processes together."""
+
+    steps: int = 12
+    batch_size: int = 4
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_integer("batch_size", self.batch_size, 1, _MAX_BATCH_SIZE, ", since a step holds all its matrices")
+        require_integer("steps_per_epoch", self.steps, 1, _MAX_DRAWS // self.batch_size, " at this batch_size")
+
+
+class _Steps(DistributedSampler[int]):
+    """Counts an epoch's batches, on from the earlier epochs'. Being of this type, it is not replaced by Lightning's."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.epoch = 0
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        # A generator, so that the epoch is read late: Lightning makes a resumed run's iterator before it sets that.
+        yield from range(self.epoch * self.count, (self.epoch + 1) * self.count)
+
+
+@dataclass
+class _Batches(Dataset[list[Example]]):
+    examples: Examples
+    indices_at: Callable[[int], list[int]]
+    length: int
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, step: int) -> list[Example]:
+        return self.examples.__getitems__(self.indices_at(step))
+
+
+def training_loader(examples: Examples, indices: list[int], sampling: Sampling, rank: int, world: int) -> DataLoader:
+    """Load this process's part of each batch. It depends only on the seed and the step, so a resume repeats it."""
+    count = sampling.steps * math.ceil(sampling.batch_size / world) * world
+
+    @lru_cache(maxsize=1)
+    def batches(epoch: int) -> np.ndarray:
+        rng = np.random.default_rng([sampling.seed, epoch, *b"batches"])
+        shuffles = [rng.permutation(indices) for _ in range(math.ceil(count / len(indices)))]
+        return np.concatenate(shuffles)[rank:count:world].reshape(sampling.steps, -1)
+
+    def indices_at(step: int) -> list[int]:
+        return batches(step // sampling.steps)[step % sampling.steps].tolist()
+
+    return _loader(_Batches(examples, indices_at, len(indices)), sampling.steps)  # the Tuner stops at that batch size
+
+
+def sharded_loader(examples: Examples, indices: list[int], batch_size: int, rank: int, world: int) -> DataLoader:
+    """Load each matrix once. Every process gets equally many batches, of which the last may be empty."""
+    size = batch_size * world
+    batches = [indices[start + rank : start + size : world] for start in range(0, len(indices), size)]
+    return _loader(_Batches(examples, lambda step: batches[step % len(batches)], len(batches)), len(batches))
+
+
+def _loader(batches: _Batches, steps: int) -> DataLoader:
+    """Without its own generator a DataLoader draws a worker seed from the caller's random state."""
+    return DataLoader(batches, None, sampler=_Steps(steps), collate_fn=list, generator=torch.Generator("cpu"))

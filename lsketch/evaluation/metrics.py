@@ -10,9 +10,9 @@ import torch
 
 from lsketch import threads
 from lsketch.data.examples import TOP_SINGULAR_VALUE, Example, Optimum
-from lsketch.linalg.randomness import seeded_torch
+from lsketch.eager import seeded_torch
 from lsketch.placement.workers import Workers
-from lsketch.sketch.objective import Objective, checked_loss
+from lsketch.sketch.loss import Objective, checked_loss
 from lsketch.sketch.sparse import Pattern
 
 # An optimum below this share of the matrix's energy counts as zero, unless its own rounding is known.

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from lsketch.data.examples import Example
+from lsketch.eager import seeded_torch
 from lsketch.evaluation.scoring import Score, Scorer
 from lsketch.linalg.basis import orthonormal
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.linalg.randomness import seeded_torch
 from lsketch.linalg.subspace import warm_round
 from lsketch.model import SketchModel
 from lsketch.operators.matrix import Dense, Matrix

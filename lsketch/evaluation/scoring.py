@@ -1,4 +1,4 @@
-"""Solving the test matrices with a sketch and measuring the result against exact answers."""
+"""Solving the test matrices with a sketch or a `Baseline`, and measuring the result against exact answers."""
 
 import copy
 import math
@@ -6,30 +6,91 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, cast
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from lsketch import threads
+from lsketch.baselines import Baseline
+from lsketch.checkpoint import Info
 from lsketch.data.examples import Example, Examples, Optimum
+from lsketch.eager import seeded_torch
 from lsketch.errors import AccuracyWarning, InputError, ignoring_warnings, require_integer
-from lsketch.evaluation.fitted import Fitted
 from lsketch.evaluation.metrics import ErrorRange, Stopwatch, Tally, cost_ratio, error_margin, excess_error, loss_on
 from lsketch.linalg.factors import Factors
 from lsketch.linalg.lanczos import MAX_PASSES
 from lsketch.linalg.residual import distances_to_centers, drowns_in_rounding, squared_error
 from lsketch.model import SketchModel
 from lsketch.native.torch_forms import scikit_learn_kmeans
-from lsketch.operators.matrix import Dense, Matrix
+from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.placement.workers import SOLO, Workers
-from lsketch.sketch.objective import Objective
+from lsketch.precision import double_of
+from lsketch.sketch.loss import Objective
 from lsketch.sketch.sparse import Pattern
 from lsketch.sketch.staircase import Steps
 from lsketch.solvers.choice import SolverName, check_solver
 from lsketch.solvers.kmeans import cluster_means
 from lsketch.threads import allowed, each
 
+_CPU = torch.device("cpu")
+_MOST_ENTRIES = 1 << 27  # of all the training matrices that a baseline gets: half a gigabyte in float32
 Solve = Callable[[Any], tuple[Any, ...]]
-Method = SketchModel | Fitted
 
 _TIMED_IN_A_ROW = 16
+
+
+class FittedBaseline:
+    """Making one fits the baseline, on training matrices in their own order. Too many are thinned out evenly."""
+
+    def __init__(
+        self, baseline: Baseline, examples: Examples, training: list[int], rank: int, size: int, seed: int
+    ) -> None:
+        self.baseline = baseline
+        self.rank = rank
+        self.seed = seed
+        first = examples[training[0]].matrix
+        entries = len(first.data) if isinstance(first, Sparse) else math.prod(first.shape)
+        step = max(math.ceil(len(training) * entries / _MOST_ENTRIES), 1)
+        matrices = [examples[index].original().cpu() for index in sorted(training)[::-step][::-1]]
+        stopwatch = Stopwatch()
+        with threads.together(), seeded_torch(seed, _CPU):
+            baseline.fit(matrices, rank, size, np.random.default_rng([seed, *b"baseline"]))
+        self.info = Info(train_seconds=stopwatch.lap())
+
+    def costs(self) -> dict[str, Any]:
+        given = {name: getattr(self.baseline, name) for name in ("passes", "stored", "summary", "multiplications")}
+        try:
+            return {name: None if value is None else np.array(value, float).item() for name, value in given.items()}
+        except (TypeError, ValueError):
+            raise InputError(f"{type(self.baseline).__name__} sets {given}. Each must be a number, or None.") from None
+
+    @staticmethod
+    def given(example: Example) -> tuple[Example, Tensor]:
+        return example, example.original().cpu()
+
+    def solve(self, given: tuple[Example, Tensor]) -> Factors:
+        """Give the factors in the example's scale, on its device."""
+        example, A = given
+        method = f"{type(self.baseline).__name__}.svd"
+        with threads.together(), seeded_torch(hash((self.seed, example.index)) % 2**62, _CPU):
+            answer = self.baseline.svd(A, self.rank)
+        shapes = [tuple(getattr(part, "shape", ())) for part in answer] if isinstance(answer, tuple | list) else None
+        n, d = example.matrix.shape
+        if shapes not in [[(n, k), (k,), (k, d)] for k in range(1, self.rank + 1)]:
+            found = f"parts of the shapes {shapes}" if shapes else type(answer).__name__
+            raise InputError(
+                f"{method} returned {found}. It must return U, s and Vt of the shapes ({n}, k), (k,) and (k, {d}), "
+                f"with k at most the rank, {self.rank}."
+            )
+        U, s, Vt = (part.detach() if isinstance(part, Tensor) else torch.from_numpy(np.array(part)) for part in answer)
+        if not all(part.isfinite().all() for part in (U, s, Vt)):
+            raise InputError(f"{method} returned NaN or infinity on matrix {example.name}. Keep its factors finite.")
+        device, dtype = example.matrix.device, double_of(example.matrix.dtype)
+        factor = example.owner.scalings[example.index].factor
+        return Factors(U.to(device, dtype), s.to(device, torch.float64) * factor, Vt.to(device, dtype))
+
+
+Method = SketchModel | FittedBaseline
 
 
 @dataclass
@@ -83,7 +144,7 @@ class Solver:
 
     def costs(self, model: Method) -> dict[str, Any]:
         """Give what `Baseline`'s attributes say, for a sketch too. A guard's classical sketch is not counted."""
-        if isinstance(model, Fitted):
+        if isinstance(model, FittedBaseline):
             return model.costs()
         n, d = model.shape
         S, R, V, W = (cast(Pattern, getattr(model.sketches, letter)) for letter in "SRVW")
@@ -153,7 +214,7 @@ class Scorer:
         return scorer
 
     def __call__(self, model: Method) -> Score:
-        if isinstance(model, Fitted):
+        if isinstance(model, FittedBaseline):
             return self.of(model.solve, model.rank, prepare=model.given)
         if self.objective is not None:
             return self._mean_loss(self.objective, model.left)

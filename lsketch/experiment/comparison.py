@@ -11,9 +11,8 @@ from typing import Any
 import torch
 
 from lsketch.data.base import MatrixData
-from lsketch.evaluation.fitted import Fitted
 from lsketch.evaluation.results import RESULTS_VERSION, Results, method_entry
-from lsketch.evaluation.scoring import Method, Scorer
+from lsketch.evaluation.scoring import FittedBaseline, Method, Scorer
 from lsketch.experiment.methods import (
     TRAINED,
     classical_model,
@@ -25,9 +24,9 @@ from lsketch.experiment.methods import (
     rule_model,
 )
 from lsketch.model import SketchModel, load
+from lsketch.training.hosting import RunCheckpoints
 from lsketch.training.job import Job
 from lsketch.training.pipeline import Config, overridden, train_sketch
-from lsketch.training.saving import RunCheckpoints
 
 SKETCHES = "sketches"  # the folder of a run that holds the baselines and the further trials
 MAX_TRIALS = 1000  # each trains every method, and its sketches stay in memory
@@ -60,7 +59,7 @@ class Comparison:
     instantiate: Callable[[Config], Config] = dict
     suffix: str = ""
     models: dict[tuple[str, int], SketchModel] = field(default_factory=dict)
-    fitted: dict[tuple[str, int], Fitted] = field(default_factory=dict, init=False)
+    fitted: dict[tuple[str, int], FittedBaseline] = field(default_factory=dict, init=False)
     trained: set[str] = field(default_factory=set)
 
     def method(self, name: str, trial: int = 0) -> Method:
@@ -72,7 +71,9 @@ class Comparison:
             size = max(math.floor(self._room * self.shape[0]), 1) if is_one_pass(self.config) else learned.sketch_size
             baseline = made_algorithm(name, self.config, keys, self.instantiate)
             data, seed = self.data(), self.config["seed"] + trial
-            self.fitted[name, trial] = Fitted(baseline, data.examples, data.parts.train, learned.rank, size, seed)
+            self.fitted[name, trial] = FittedBaseline(
+                baseline, data.examples, data.parts.train, learned.rank, size, seed
+            )
         return self.fitted[name, trial]
 
     def model(self, name: str, trial: int = 0) -> SketchModel:
@@ -153,7 +154,7 @@ class Comparison:
         return folder / SKETCHES / f"{name}-{'-'.join(sizes)}-seed{self.config['seed'] + trial}.ckpt"
 
     def _recipe(self, name: str, method: Method) -> Config | None:
-        return (self.definitions.get(name) or None) if isinstance(method, Fitted) else method.info.get("recipe")
+        return (self.definitions.get(name) or None) if isinstance(method, FittedBaseline) else method.info.get("recipe")
 
     def _description(self, name: str) -> str | None:
         """Describe a method, unless it is one of ours, unchanged."""

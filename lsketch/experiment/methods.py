@@ -27,8 +27,8 @@ from lsketch.placement import rivals
 from lsketch.placement.workers import Workers
 from lsketch.sketch.base import Sketch
 from lsketch.sketch.countsketch import CountSketch, as_sketch
-from lsketch.sketch.objective import Objective, is_proxy_loss
-from lsketch.training.console import ordinary_interrupts, quiet_lightning
+from lsketch.sketch.loss import Objective, is_proxy_loss
+from lsketch.training.hosting import ordinary_interrupts, quiet_lightning
 from lsketch.training.job import ALONE, Job
 from lsketch.training.learner import ValueLearner
 from lsketch.training.options import DEFAULT_RATE

@@ -10,7 +10,7 @@ import scipy.sparse
 from torch import Tensor
 
 from lsketch.errors import InputError
-from lsketch.formats.notes import condensed
+from lsketch.formats.failures import condensed
 from lsketch.operators.convert import as_matrix
 from lsketch.operators.foreign import checked, in_memory
 from lsketch.operators.matrix import Dense

@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 from lsketch.errors import InputError
-from lsketch.formats.failures import MAX_SIDE, check_shape, quoted, reading
+from lsketch.formats.failures import MAX_SIDE, Note, check_shape, quoted, reading
 from lsketch.formats.labelled import Labelled, axis_names
-from lsketch.formats.notes import Note
 from lsketch.formats.text import Lines, find_encoding, is_filler, read_lines
 from lsketch.pca.labels import as_tuple
 

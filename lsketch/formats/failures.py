@@ -1,4 +1,4 @@
-"""Refusing a file: what a parsing library raises becomes an error that names it, and so does an absurd header.
+"""What a reader says of a file: notes, and errors that name it where a library fails or a header is absurd.
 
 The limits are checked before anything is allocated. All are far above the paper's sizes.
 """
@@ -7,10 +7,10 @@ import contextlib
 import importlib
 import math
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 from lsketch.errors import InputError, LsketchError
 
@@ -26,6 +26,7 @@ MAX_CHUNK_BYTES = 2**30
 _FREE_UNWRITTEN_BYTES = 2**31  # an array up to this size is read in seconds, whatever its file holds
 _FREE_SPARSE_SIDES = 2**21  # a sparse matrix may have this many rows and columns together, whatever its entries
 _MOST_LINES_PER_ENTRY = 1000  # or this many for each entry
+_MOST_ALIKE = 3
 
 
 @contextlib.contextmanager
@@ -123,3 +124,31 @@ def check_occupied(source: Path | str, shape: Sequence[int], entries: int) -> No
             f"{source} describes a sparse array of size {'×'.join(map(str, shape))} with only {entries:,} entries. "
             "Memory goes by the size, so leave out its empty rows and columns, or correct the size."
         )
+
+
+class Note(str):
+    """A message that each file of a folder may give. `topic` is the same for all, and `amount` is what it counts."""
+
+    topic: str
+    amount: int | None
+
+    def __new__(cls, text: str, topic: str = "", amount: int | None = None) -> Self:
+        note = super().__new__(cls, text)
+        note.topic = topic or text
+        note.amount = amount
+        return note
+
+
+def condensed(notes: Iterable[str]) -> list[str]:
+    """List the notes in order, with one in place of many that have one topic."""
+    topics: dict[str, list[Note]] = {}
+    for text in dict.fromkeys(notes):
+        note = text if isinstance(text, Note) else Note(text)
+        topics.setdefault(note.topic, []).append(note)
+    return [str(note) for alike in topics.values() for note in (alike if len(alike) <= _MOST_ALIKE else [_sum(alike)])]
+
+
+def _sum(alike: list[Note]) -> str:
+    amount = sum(note.amount or 0 for note in alike)
+    total = f", for {amount:,} in all" if amount else ""
+    return f"{alike[0]} The like holds for {len(alike) - 1:,} more files{total}."

@@ -14,10 +14,8 @@ import numpy as np
 import xarray as xr
 
 from lsketch.errors import InputError
-from lsketch.formats.failures import check_written, reading
-from lsketch.formats.labelled import Labelled
-from lsketch.formats.notes import Note
-from lsketch.formats.storing import SampleSource, store_mapped
+from lsketch.formats.failures import Note, check_written, reading
+from lsketch.formats.labelled import Labelled, SampleSource, store_mapped
 from lsketch.formats.tree import StoredAxis, Tree
 from lsketch.operators.foreign import as_text, declarations
 

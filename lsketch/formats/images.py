@@ -11,9 +11,8 @@ from PIL.ImageFile import ImageFile
 
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats import tiff
-from lsketch.formats.failures import check_picture, reading
+from lsketch.formats.failures import Note, check_picture, reading
 from lsketch.formats.folders import TIFF_SUFFIXES
-from lsketch.formats.notes import Note
 from lsketch.formats.video import Frame
 
 SUFFIXES = TIFF_SUFFIXES | {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".pnm", ".ppm", ".webp"}

@@ -16,8 +16,7 @@ from scipy.io import netcdf_file
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.failures import check_stored, check_written, reading
 from lsketch.formats.hdf5 import written_share
-from lsketch.formats.labelled import Labelled
-from lsketch.formats.storing import SampleSource, store
+from lsketch.formats.labelled import Labelled, SampleSource, store
 from lsketch.formats.tree import Tree
 
 _ILLEGAL_IN_NAMES = re.compile(r"^[^\w\x80-\U0010ffff]|[\x00-\x1f\x7f/]| $")

@@ -18,9 +18,8 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.formats import tiff
-from lsketch.formats.failures import check_shape
+from lsketch.formats.failures import Note, check_shape
 from lsketch.formats.folders import TIFF_SUFFIXES, suffix_of
-from lsketch.formats.notes import Note
 
 
 class Plane(NamedTuple):

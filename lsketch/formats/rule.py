@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from lsketch.errors import InputError
+from lsketch.formats.failures import Note
 from lsketch.formats.labelled import Dims, Labelled, is_named
-from lsketch.formats.notes import Note
 from lsketch.pca.labels import Labels, as_tuple, axis_numbers, geographic, time_dimensions
 from lsketch.pca.quantity import Quantity, other_units
 

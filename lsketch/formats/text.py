@@ -14,8 +14,7 @@ from typing import Any
 from charset_normalizer import from_bytes
 
 from lsketch.errors import InputError, MissingFileError
-from lsketch.formats.failures import FREE_TEXT_BYTES, MAX_LINE, MAX_TEXT_RATIO, reading
-from lsketch.formats.notes import Note
+from lsketch.formats.failures import FREE_TEXT_BYTES, MAX_LINE, MAX_TEXT_RATIO, Note, reading
 
 Lines = Iterator[tuple[int, str]]  # numbered from 1
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open, rb"\xfd7zXZ": lzma.open}

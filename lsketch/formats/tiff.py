@@ -12,8 +12,7 @@ import numpy as np
 import tifffile
 
 from lsketch.errors import InputError
-from lsketch.formats.failures import check_shape, check_stored, reading
-from lsketch.formats.notes import Note
+from lsketch.formats.failures import Note, check_shape, check_stored, reading
 from lsketch.formats.variables import check_numeric
 from lsketch.operators.missing import equal_to, without
 

@@ -12,11 +12,9 @@ import tifffile
 import xarray as xr
 
 from lsketch.errors import InputError, ignoring_warnings
-from lsketch.formats.failures import reading
-from lsketch.formats.labelled import Labelled, axis_names, lazy
-from lsketch.formats.notes import Note
+from lsketch.formats.failures import Note, reading
+from lsketch.formats.labelled import Labelled, SampleSource, axis_names, lazy, store_mapped
 from lsketch.formats.ome import Image
-from lsketch.formats.storing import SampleSource, store_mapped
 from lsketch.formats.tiff import Page, pose
 
 _AXES = {"T": "time", "Z": "z", "C": "channel", "Y": "y", "X": "x", "S": "band"}

@@ -1,8 +1,9 @@
 """Files of named arrays in groups, as HDF5, NetCDF and Zarr are: the one array that is meant, with its labels."""
 
+import contextlib
 import math
 import posixpath
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -12,17 +13,18 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from lsketch.errors import InputError
+from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats import cf
-from lsketch.formats.failures import check_chunks, check_shape, reading
+from lsketch.formats.failures import Note, check_chunks, check_shape, check_written, optional, reading
 from lsketch.formats.labelled import Dims, Labelled, axis_names, blank, lazy
 from lsketch.formats.variables import checked_csr, choose_large, choose_variable, is_matrix
-from lsketch.operators.foreign import as_text, attributes_of, declarations
+from lsketch.operators.foreign import as_text, attributes_of, declarations, zarr_axis_names
 from lsketch.operators.missing import is_numeric, unpacked
 
 _MOST_LABELS = 1 << 26  # entries of a coordinate
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
+_LEAST_STORED_SHARE = 1e-3  # zarr stores no chunk that holds only the fill value, as most of a mask's do
 
 
 class StoredAxis(NamedTuple):
@@ -228,3 +230,30 @@ class Tree:
             values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
         text = np.array([as_text(value) for value in values.ravel().tolist()], object).reshape(values.shape)
         return xr.Variable(dims[: text.ndim], text, cf.lasting(attributes))
+
+
+@contextlib.contextmanager
+def open_zarr(path: Path) -> Iterator[Tree]:
+    zarr = optional("zarr", path)
+    with reading(path, "a Zarr store"), ignoring_warnings():
+        root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+        members = [(path.stem, root)] if isinstance(root, zarr.Array) else [("", root), *root.members(max_depth=None)]
+        arrays = {name: item for name, item in sorted(members) if isinstance(item, zarr.Array)}
+        groups = {name: item.attrs for name, item in members if name not in arrays}
+    yield _ZarrTree(path, arrays, groups)
+
+
+class _ZarrTree(Tree):
+    def names(self, item: Any) -> list[str]:
+        return [name or "" for name in zarr_axis_names(item) or [""] * item.ndim]
+
+    def check(self, item: Any, notes: list[str]) -> None:
+        if "pickle" in repr((item.filters, item.compressors, item.serializer)).lower():
+            raise InputError(f"{self.path} is encoded with pickle, which is never loaded. Save it with another codec.")
+        absent = item.nchunks - item.nchunks_initialized
+        check_written(
+            self.path, item.nbytes, item.nbytes_stored(), lambda: 1 - absent / item.nchunks, _LEAST_STORED_SHARE
+        )
+        if absent > 0 and "_FillValue" not in declarations(item):
+            unstored = f"{absent:,} of the {item.nchunks:,} chunk(s) of {self.path.name} are not stored"
+            notes.append(Note(f"{unstored}, and read as {item.fill_value or 0}.", "absent chunks", absent))

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.errors import InputError
-from lsketch.formats.failures import check_occupied
-from lsketch.formats.notes import Note
+from lsketch.formats.failures import Note, check_occupied
 from lsketch.operators.indices import canonical, check_indices
 from lsketch.operators.missing import is_numeric
 

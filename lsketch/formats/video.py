@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lsketch.errors import InputError, warn_caller
-from lsketch.formats.failures import MAX_PIXELS, check_picture, reading
-from lsketch.formats.labelled import Labelled
-from lsketch.formats.notes import Note
-from lsketch.formats.storing import SampleSource
+from lsketch.formats.failures import MAX_PIXELS, Note, check_picture, reading
+from lsketch.formats.labelled import Labelled, SampleSource
 
 if TYPE_CHECKING:
     import av

@@ -16,9 +16,8 @@ from lsketch.files import atomic_path
 from lsketch.formats.cf import with_sound_pointers
 from lsketch.formats.folders import NETCDF_SUFFIXES, TIFF_SUFFIXES
 from lsketch.formats.hdf5 import write_hdf5
-from lsketch.formats.labelled import Labelled, axis_names, is_named
+from lsketch.formats.labelled import Labelled, SampleSource, axis_names, is_named, reserve, write_npy
 from lsketch.formats.netcdf import write_netcdf
-from lsketch.formats.storing import SampleSource, reserve, write_npy
 from lsketch.formats.tiff_stack import check_ome, write_tiff
 from lsketch.formats.video import check_frames, write_mp4
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.native.summation import householder_qr, thin_svd
+from lsketch.native.torch_forms import householder_qr, thin_svd
 from lsketch.precision import is_single, widened
 
 # A Cholesky basis is orthonormal to about 1e-16 times the squared condition number. Up to this bound that is

@@ -14,7 +14,7 @@ from lsketch.linalg.factors import Factors, truncate
 from lsketch.linalg.residual import RESOLVED_SHARE, squared_error
 from lsketch.linalg.scaling import NeedsFloat64Error, require_squarable
 from lsketch.linalg.subspace import project
-from lsketch.native.summation import householder_qr, thin_svd
+from lsketch.native.torch_forms import householder_qr, thin_svd
 from lsketch.operators.matrix import MAX_GRAM_SIDE, Dense, Matrix
 from lsketch.operators.operator import Operator
 from lsketch.precision import double_of, is_single, widened

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lsketch import native
 from lsketch.linalg.basis import PRECISE, finite_gram, row_basis
-from lsketch.native.summation import householder_qr
+from lsketch.native.torch_forms import householder_qr
 from lsketch.precision import double_of, is_single, single_of, squares, widened
 
 # The float64 Gram matrix gives singular vectors to float32's precision while (σ₁/σ_k)² stays below this.

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsketch import threads
+from lsketch import native, threads
 from lsketch.linalg.basis import orthonormal
 from lsketch.operators.matrix import MAX_GRAM_SIDE, Matrix
+from lsketch.precision import widened
 
 _SWEEPS = 6
 
@@ -56,3 +57,26 @@ def mixed_directions(gram: Tensor, stationary: float, count: int) -> Tensor:
     with threads.together():
         vectors = torch.linalg.eigh(mixed).eigenvectors[:, -count:].flip(1)
     return to_cosines(vectors, channels, is_inverse=True).T.float().contiguous()
+
+
+def gram_of_rows(parts: Sequence[Tensor], precision: torch.dtype) -> Tensor:
+    """S Sᴴ in double precision, accurate to `precision`. Its eigenvectors are S's left singular vectors."""
+
+    def block(i: int, j: int) -> Tensor:
+        if i == j:
+            return native.gram(parts[i].mH, precision)
+        return widened(native.matmul(parts[i], parts[j].mH.to(precision)))
+
+    indices = range(len(parts))
+    lower = {(i, j): block(i, j) for i in indices for j in range(i + 1)}
+    return torch.cat([torch.cat([lower[i, j] if j <= i else lower[j, i].mH for j in indices], dim=1) for i in indices])
+
+
+def principal_rows(parts: Sequence[Tensor], P: Tensor) -> Tensor:
+    """PᴴS, for some of S's left singular vectors P."""
+    weights = P.conj().to(parts[0].dtype).split([len(part) for part in parts])
+    first, *others = zip(parts, weights, strict=True)
+    rows = native.matmul(first[1].T, first[0], by_rows=True)
+    for part, own in others:
+        native.add_matmul(rows, own.T, part)
+    return rows

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.linalg import resident
 from lsketch.linalg.basis import MOST_SQUARED, NotFiniteError, finite_gram, orthonormal
 from lsketch.linalg.factors import Factors, truncate
-from lsketch.native.summation import householder_qr
+from lsketch.native.torch_forms import householder_qr
 from lsketch.operators.operator import Operator
 from lsketch.precision import is_single, widened
 
@@ -28,7 +27,7 @@ def projected(Y: Tensor, Q: Tensor, rank: int) -> Factors:
     """`project`, from Y = A Q."""
     if Q.is_cpu or Q.shape[1] < rank:
         return truncate(Y, Q.mH, rank, Y.dtype)
-    return resident.projected(Y, Q, rank)
+    return projected_on_device(Y, Q, rank)
 
 
 def subspace_iteration(
@@ -44,7 +43,7 @@ def subspace_iteration(
 def improve(A: Operator, Q: Tensor, width: int) -> Tensor:
     """A shifted round of two passes from orthonormal columns Q (d, g): `width` better ones, not yet orthonormal."""
     if not Q.is_cpu:
-        return resident.improve(A, Q, width, _SHIFT)
+        return _improve_on_device(A, Q, width)
     Y = A.matmat(Q)
     s, W = _right_vectors(Y, min(width, Q.shape[1]))
     W = W / np.maximum(s, max(s[0] * torch.finfo(Y.dtype).eps, 1e-30))
@@ -79,3 +78,32 @@ def warm_round(A: Operator, Q: Tensor, rank: int) -> tuple[Factors, Tensor]:
     P = orthonormal(A.matmat(Q))
     Z = A.T.matmat(P)
     return truncate(Z, P.mH, rank, A.dtype).transposed(), orthonormal(Z, rough=True)
+
+
+def triplets_on_device(Y: Tensor, count: int) -> Factors:
+    """The top singular triplets of a thin Y, with U in its precision and the rest in double precision.
+
+    Every look at a value stalls a device, so this branches on none. Householder QR and an SVD hold at any rank.
+    """
+    Q, R = torch.linalg.qr(Y)
+    # A NaN is carried along in s, for the caller's one look at it: an SVD may raise on it, or hide it.
+    P, s, Wt = _svd(widened(R.where(R.isfinite(), 0)))
+    return Factors(Q @ P[:, :count].to(Q), s[:count] + 0 * R.abs().sum(), Wt[:count])
+
+
+def _svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    try:
+        return torch.linalg.svd(R, full_matrices=False)
+    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+        raise NotFiniteError from error
+
+
+def _improve_on_device(B: Operator, Z: Tensor, width: int) -> Tensor:
+    U, s, Wt = triplets_on_device(B.matmat(Z), width)
+    weights = _SHIFT * s[-1] * (s[-1] / s.clamp_min(1e-300))
+    return B.T.matmat(U) - Z @ (Wt.mH * weights).to(Z)
+
+
+def projected_on_device(Y: Tensor, Q: Tensor, rank: int) -> Factors:
+    U, s, Wt = triplets_on_device(Y, rank)
+    return Factors(U, s, (Wt @ widened(Q).mH).to(U))

@@ -9,7 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from lsketch.native.summation import bag_sums
+from lsketch.native.torch_forms import bag_sums
 from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.precision import double_of
 

@@ -11,14 +11,13 @@ from torch import Tensor
 
 from lsketch import threads
 from lsketch.errors import InputError
-from lsketch.operators.devices import returned_to, with_float64
 from lsketch.operators.foreign import checked, in_memory, read_part, refuse_unreadable
 from lsketch.operators.foreign import is_scipy_sparse as is_scipy_sparse
 from lsketch.operators.indices import canonical, coalesced, has_ascending_columns
 from lsketch.operators.matrix import SHORT_INTEGERS, Dense, Matrix, Sparse
 from lsketch.operators.missing import HOW_TO_FILL, Fill, count_missing, filled
 from lsketch.operators.operator import Operator, ScipyOperator
-from lsketch.precision import in_precision
+from lsketch.precision import in_precision, returned_to, with_float64
 
 _NEEDS_FLOAT64 = (torch.float64, torch.complex128, torch.int32, torch.int64, torch.uint32, torch.uint64)
 

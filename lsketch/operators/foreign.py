@@ -19,9 +19,9 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError, warn_caller
-from lsketch.operators.devices import with_float64
 from lsketch.operators.indices import canonical, check_indices
 from lsketch.operators.missing import unpacked
+from lsketch.precision import with_float64
 
 # An attribute that tells the class, what that is, and what to give in its place.
 _HOLDERS = (

@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 
 from lsketch.errors import InputError
-from lsketch.operators.devices import with_float64
 from lsketch.operators.indices import canonical, coalesced
-from lsketch.precision import double_of
+from lsketch.precision import double_of, with_float64
 
 Fill = float | Literal["mean"] | None
 

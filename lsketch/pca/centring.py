@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lsketch import native
 from lsketch.errors import InputError
-from lsketch.linalg.principal_rows import gram_of_rows
+from lsketch.linalg.principal import gram_of_rows
 from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.operators.missing import Fill
 from lsketch.operators.operator import Costs, sparse_costs

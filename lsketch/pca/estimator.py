@@ -19,7 +19,6 @@ from lsketch import checkpoint
 from lsketch.eager import uncompiled
 from lsketch.errors import AccuracyWarning, InputError, require_integer, warn_caller
 from lsketch.operators.convert import as_matrix, finite_peak
-from lsketch.operators.devices import collective_device
 from lsketch.operators.missing import Fill, check_fill
 from lsketch.pca import saving
 from lsketch.pca.centring import Options
@@ -29,6 +28,7 @@ from lsketch.pca.labels import is_labelled, labelled_scores, with_modes_last
 from lsketch.pca.layout import Layout, quantity_of
 from lsketch.pca.samples import Progress, Samples
 from lsketch.pca.summary import MOST_EXACT_FEATURES, Summary, summarise
+from lsketch.precision import collective_device
 from lsketch.solvers.base import Bounds
 from lsketch.solvers.checked import check_accuracy
 

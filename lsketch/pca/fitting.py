@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lsketch import native
 from lsketch.linalg.factors import Factors, fix_signs
-from lsketch.linalg.schedule import start_width
+from lsketch.linalg.lanczos import start_width
 from lsketch.operators.matrix import Dense, Matrix
 from lsketch.operators.operator import Operator
 from lsketch.pca.centring import BlockReader, Centred, Centring, Options

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from lsketch import native
 from lsketch.linalg.enclosure import VALUE_SHARE
-from lsketch.linalg.principal_rows import gram_of_rows, principal_rows
+from lsketch.linalg.principal import gram_of_rows, principal_rows
 from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.pca.centring import Centring, Options
 from lsketch.pca.fitting import Modes, find_modes, read_moments, signed

@@ -10,9 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from lsketch import threads
-from lsketch.eager import uncompiled
+from lsketch.eager import seeded_torch, uncompiled
 from lsketch.errors import InputError, require_integer
-from lsketch.linalg.randomness import seeded_torch
 from lsketch.operators.convert import as_matrix, finite_peak
 from lsketch.operators.matrix import Matrix, unit_scale
 from lsketch.placement.cluster import cluster_placement, row_features

@@ -20,9 +20,8 @@ from lsketch.linalg.basis import orthonormal
 from lsketch.linalg.enclosure import Enclosure, Goal, Outcome
 from lsketch.linalg.exact import exact_svd
 from lsketch.linalg.factors import Factors, fix_signs, float32_rounding
-from lsketch.linalg.lanczos import Lanczos
+from lsketch.linalg.lanczos import Lanczos, start_width
 from lsketch.linalg.scaling import NeedsFloat64Error, require_squarable
-from lsketch.linalg.schedule import start_width
 from lsketch.linalg.subspace import improve, project
 from lsketch.operators.matrix import Dense, Matrix
 from lsketch.operators.operator import Operator

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lsketch.linalg import resident
 from lsketch.linalg.basis import NOISE_ROUNDINGS, row_basis
 from lsketch.linalg.factors import Factors
-from lsketch.linalg.subspace import subspace_iteration
+from lsketch.linalg.subspace import projected_on_device, subspace_iteration, triplets_on_device
 from lsketch.operators.matrix import Matrix
 from lsketch.precision import widened
 from lsketch.sketch.base import Sketch
@@ -34,12 +33,12 @@ def _exact_span(Z: Tensor) -> Tensor:
 def _on_device(S: Sketch, A: Matrix, rank: int, passes: int) -> Factors:
     """The same without a look at any value. Directions that row(SA) lacks are masked instead of dropped."""
     Z = widened(S.apply(A)).mH
-    Q, s, _ = resident.triplets(Z / Z.norm(dim=0).clamp_min(1e-300), min(Z.shape))
+    Q, s, _ = triplets_on_device(Z / Z.norm(dim=0).clamp_min(1e-300), min(Z.shape))
     used = (s > s[0] * NOISE_ROUNDINGS * torch.finfo(A.dtype).eps) + 0 * s
     for _ in range(passes - 2):
         Q = torch.linalg.qr(A.matmat(Q * used)).Q
         A = A.T
-    factors = resident.projected(A.matmat(Q * used), Q, rank)
+    factors = projected_on_device(A.matmat(Q * used), Q, rank)
     return factors.transposed() if passes % 2 else factors
 
 

@@ -7,30 +7,75 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lsketch import checkpoint
 from lsketch.batch import Batch, check_tolerance, untracked
 from lsketch.eager import uncompiled
 from lsketch.errors import CheckpointError, InputError, require_integer
+from lsketch.linalg.factors import Factors
+from lsketch.linalg.lanczos import start_width
+from lsketch.linalg.scaling import SQUARES_IN_RANGE
 from lsketch.model import SketchModel
 from lsketch.operators.matrix import Matrix
 from lsketch.operators.missing import Fill, check_fill
+from lsketch.operators.operator import Operator
 from lsketch.placement.cluster import cluster_placement
-from lsketch.placement.large_sketch import cluster_rows, learn_start
+from lsketch.placement.large_sketch import cluster_rows, identity, learn_start
 from lsketch.precision import as_reals
+from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sketches import Sketches
-from lsketch.solvers.base import solve_checked
-from lsketch.solvers.checked import DEFAULT_ACCURACY, check_accuracy
-from lsketch.solvers.kmeans import cluster
-from lsketch.solvers.two_level import coarse_width
-from lsketch.stream import state as states
-from lsketch.stream.step import Step
+from lsketch.solvers.base import Clusterer, Result, solve_checked
+from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked, check_accuracy
+from lsketch.solvers.kmeans import cluster, lloyd_labels
+from lsketch.solvers.two_level import Start, TwoLevel, coarse_width
+from lsketch.stream.state import State, decode, encode
 
-Result = TypeVar("Result")
+Answer = TypeVar("Answer")
 
 DEFAULT_RANK = 20
 _MODEL_BINS_PER_RANK = 24
+_RECENT = 3  # matrices whose left singular vectors `to_model` learns from
+_REMEMBER_EVERY = 4
+
+
+class Step(Clusterer):
+    """Solves from the state `before`, and leaves what it learned in `after`. It may be tried more than once."""
+
+    safe_range = SQUARES_IN_RANGE
+
+    def __init__(self, before: State, rank: int, accuracy: float, seed: int, dtype: torch.dtype) -> None:
+        self.before = self.after = before
+        self.rank = rank
+        self.passes = 0
+        self._solver = Checked(accuracy, [seed, before.count], dtype)
+        if before.basis is not None:
+            self._solver.start = lambda A: before.basis
+
+    def decompose(self, A: Operator, rank: int) -> Result:
+        result = self._solver.decompose(A, self.rank)
+        U, s, Vt = result.factors
+        self.passes = result.bounds.passes
+        self.after = replace(self.before, count=self.before.count + 1, shape=A.shape)
+        if s.tolist()[0] > 0:
+            self.after = replace(self.after, basis=result.wider(start_width(self.rank)), recent=self._with_recent(U))
+        return result._replace(factors=Factors(U[:, :rank], s[:rank], Vt[:rank]), bounds=result.bounds.first(rank))
+
+    def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
+        U, s, _ = self.decompose(A, self.rank).factors
+        if clusters <= self.rank:
+            self.passes += 1  # for the centres
+            return [lloyd_labels(U * s.to(U), clusters, seed)]
+        self.passes += 7
+        return TwoLevel(Coarsening(identity(len(U))), Start(len(U), None, seed)).labellings(A, clusters, seed)
+
+    def _with_recent(self, U: Tensor) -> tuple[Tensor, ...]:
+        recent = self.before.recent
+        if recent and self.before.count % _REMEMBER_EVERY:
+            return recent
+        parts = (U.real, U.imag) if U.is_complex() else (U,)
+        return (*recent, *(part.to(torch.float32, copy=True) for part in parts))[-_RECENT:]
 
 
 class Stream:
@@ -72,7 +117,7 @@ class Stream:
         self.fill: Fill = check_fill(model.fill if model and fill is None else fill)
         self.passes: int = 0
         self._model: SketchModel | None = model
-        self._state: states.State = states.State(shape=model.shape if model else None)
+        self._state: State = State(shape=model.shape if model else None)
         self._lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -132,13 +177,13 @@ class Stream:
             self._state, self.passes = last.after, last.passes
         return batch.answer(clusterings)
 
-    def _solve(self, A: Any, work: Callable[[Step, Matrix, str], Result]) -> tuple[Batch, list[Result], Step]:
+    def _solve(self, A: Any, work: Callable[[Step, Matrix, str], Answer]) -> tuple[Batch, list[Answer], Step]:
         """The results and the last step. The stream itself is left as it is, in case any matrix is bad."""
         if isinstance(A, Iterator):
             raise InputError("A stream takes one matrix or a stack at a time. Loop over the iterator, and pass each.")
         batch, last = Batch(A, self.fill), Step(self._state, self.rank, self.accuracy, self.seed, torch.float32)
 
-        def one(matrix: Matrix, name: str) -> Result:
+        def one(matrix: Matrix, name: str) -> Answer:
             nonlocal last
             shape = last.after.shape or matrix.shape
             if matrix.shape != shape:
@@ -161,7 +206,7 @@ class Stream:
             return self._model
         return untracked(torch.device("cpu"), lambda: self._fixed_model(state))
 
-    def _fixed_model(self, state: states.State) -> SketchModel:
+    def _fixed_model(self, state: State) -> SketchModel:
         assert state.shape is not None
         assert state.basis is not None
         rng, k = np.random.default_rng([self.seed, *b"model"]), self.rank
@@ -191,7 +236,7 @@ class Stream:
         )
         options = {"rank": self.rank, "accuracy": self.accuracy, "seed": self.seed, "fill": self.fill}
         with self._lock:
-            stream = {"options": options, "passes": self.passes, "state": states.encode(self._state)}
+            stream = {"options": options, "passes": self.passes, "state": encode(self._state)}
         checkpoint.write(path, {"lsketch": {**entry, "stream": stream}})
 
     @classmethod
@@ -204,7 +249,7 @@ class Stream:
         model = SketchModel(*checkpoint.decode({"lsketch": entry}, path)) if "sketches" in entry else None
         try:
             stream = cls(model, **saved["options"])
-            stream._state, stream.passes = states.decode(saved["state"]), int(saved["passes"])
+            stream._state, stream.passes = decode(saved["state"]), int(saved["passes"])
         except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError) as error:
             raise CheckpointError(f"{path} is damaged ({error}). Restore it from a copy, or start anew.") from error
         return stream

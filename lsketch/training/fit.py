@@ -8,7 +8,7 @@ from lsketch.errors import require_integer
 from lsketch.model import SketchModel
 from lsketch.operators.missing import Fill
 from lsketch.placement import Placement
-from lsketch.sketch.objective import Objective, is_proxy_loss
+from lsketch.sketch.loss import Objective, is_proxy_loss
 from lsketch.training.job import Job
 from lsketch.training.pipeline import DEFAULT_EPOCHS, train_sketch
 

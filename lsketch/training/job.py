@@ -24,11 +24,9 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
 from lsketch.errors import InputError, require_integer, warn_caller
-from lsketch.operators.devices import has_float64
 from lsketch.placement.workers import Workers
-from lsketch.precision import full_precision
-from lsketch.training.console import KeepTerminationHandler, quiet_lightning
-from lsketch.training.saving import SafeCheckpoints
+from lsketch.precision import full_precision, has_float64
+from lsketch.training.hosting import KeepTerminationHandler, SafeCheckpoints, quiet_lightning
 
 Value = TypeVar("Value")
 

@@ -22,11 +22,10 @@ from lsketch.data.examples import Example
 from lsketch.errors import CheckpointError, InputError, warn_caller
 from lsketch.evaluation.metrics import Stopwatch
 from lsketch.model import SketchModel
-from lsketch.sketch.objective import Objective, ProxyLoss, is_proxy_loss
+from lsketch.sketch.loss import Objective, ProxyLoss, is_proxy_loss
 from lsketch.training.hosting import OWN_LABEL, log_curve, logs_by_method, own_arithmetic, without_halving
 from lsketch.training.job import require_float64, workers_of
-from lsketch.training.options import DEFAULT_RATE, arguments_for, check_rate, checked_options
-from lsketch.training.schedule import CosineRestarts, scheduled
+from lsketch.training.options import DEFAULT_RATE, CosineRestarts, arguments_for, check_rate, checked_options, scheduled
 from lsketch.training.sizing import Sizes, first_sizes
 from lsketch.training.stages import further_stages, require_stages
 from lsketch.training.state import LearnedSide, SketchState, migrate

@@ -14,12 +14,17 @@ from lsketch.data.base import MatrixData
 from lsketch.errors import InputError, require_integer
 from lsketch.model import SketchModel, load
 from lsketch.precision import full_precision
-from lsketch.training.console import EpochBar, ordinary_interrupts, quiet_lightning
-from lsketch.training.hosting import OWN_LABEL, log_curve
+from lsketch.training.hosting import (
+    OWN_LABEL,
+    EpochBar,
+    RunCheckpoints,
+    log_curve,
+    ordinary_interrupts,
+    quiet_lightning,
+)
 from lsketch.training.job import Job
 from lsketch.training.learner import ValueLearner
 from lsketch.training.refinement import Refinement
-from lsketch.training.saving import RunCheckpoints
 from lsketch.training.search import PositionSearch
 
 Config = dict[str, Any]  # has the keys of config.yaml. One that is left out has its default.

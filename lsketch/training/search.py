@@ -17,9 +17,8 @@ from lsketch.progress import progress_bar
 from lsketch.sketch.base import DenseSketch
 from lsketch.sketch.countsketch import CountSketch
 from lsketch.sketch.sparse import Pattern
-from lsketch.training.hosting import OWN_LABEL, learner_of, log_point, own_arithmetic, shows_progress
+from lsketch.training.hosting import OWN_LABEL, learner_of, log_point, own_arithmetic, save_progress, shows_progress
 from lsketch.training.job import workers_of
-from lsketch.training.saving import save_progress
 
 if TYPE_CHECKING:
     from lsketch.training.learner import ValueLearner

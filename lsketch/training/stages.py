@@ -30,9 +30,8 @@ from lsketch.sketch.sketches import Sketches
 from lsketch.solvers.two_level import Start, coarse_width
 from lsketch.threads import each
 from lsketch.training.bases import Learned, is_affordable, learn_staircase
-from lsketch.training.hosting import learner_of, own_arithmetic, shows_progress
+from lsketch.training.hosting import learner_of, own_arithmetic, save_progress, shows_progress
 from lsketch.training.job import workers_of
-from lsketch.training.saving import save_progress
 from lsketch.training.search import PositionSearch, draw_for_search
 from lsketch.training.sizing import Budget, Candidates, OnePassValidation, Sizes, four
 

@@ -1,4 +1,4 @@
-"""The errors and gradients of a training step, and the errors of a validation."""
+"""The errors and gradients of a training step, and the errors of a validation. A device takes whole batches."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -12,15 +12,16 @@ from lsketch.data.examples import Example
 from lsketch.errors import InputError
 from lsketch.evaluation.metrics import ErrorRange, Tally, excess_error, loss_on
 from lsketch.linalg.factors import Factors
-from lsketch.linalg.residual import squared_error
+from lsketch.linalg.residual import RESOLVED_SHARE, squared_error
+from lsketch.operators.batched import joined, portions
+from lsketch.operators.matrix import Dense
 from lsketch.placement.workers import Workers
 from lsketch.precision import in_precision
-from lsketch.sketch.loss import error_and_slope, proxy_loss
-from lsketch.sketch.objective import Objective, is_proxy_loss
+from lsketch.sketch.batched import precise_losses, projected, proxy_losses, ritz
+from lsketch.sketch.loss import Objective, error_and_slope, is_proxy_loss, proxy_loss
 from lsketch.sketch.sparse import Pattern
 from lsketch.solvers.multi_pass import multi_pass_svd
 from lsketch.threads import each
-from lsketch.training import batched
 from lsketch.training.hosting import own_arithmetic
 
 Result = TypeVar("Result")
@@ -38,7 +39,7 @@ def mean_error(sketches: Sides, batch: Sequence[Example], rank: int) -> Tensor:
     if sketches["left"].values.is_cpu:
         results = _by_side(with_slope, sketches, [example.for_training() for example in batch])
     else:
-        results = batched.errors_and_gradients(sketches, batch, rank)
+        results = _device_gradients(sketches, batch, rank)
     terms = []
     for name, S in sketches.items():
         error, slope = (torch.stack(parts).sum(dim=0) for parts in zip(*results[name], strict=True))
@@ -60,9 +61,9 @@ def excess_errors(sketches: Sides, batch: Sequence[Example], rank: int) -> dict[
         factors = Factors(*(part.to(in_precision(part.dtype, A.dtype.to_real())) for part in precise))
         return excess_error(squared_error(A, optimum.energy, factors), optimum)
 
-    if sketches["left"].values.is_cpu or not batched.can_measure(batch, rank):
+    if sketches["left"].values.is_cpu or not _device_can_measure(batch, rank):
         return _by_side(error, sketches, batch)
-    return batched.excess_errors(sketches, batch, rank)
+    return _device_errors(sketches, batch, rank)
 
 
 def mean_loss(objective: Objective, S: Pattern, batch: Sequence[Example], seed: int) -> Tensor:
@@ -137,3 +138,50 @@ class Validation:
             tally.update([errors[examples.identity, index] for index in mine])
             summaries[name] = tally.summarise()
         return summaries
+
+
+def _device_gradients(
+    sketches: Mapping[str, Pattern], batch: Sequence[Example], rank: int
+) -> dict[str, list[tuple[Tensor, Tensor]]]:
+    """Give each side's summed error and its gradient, for each portion of the batch."""
+    device = sketches["left"].values.device
+    batch[0].owner.keep_all_on(device)
+    examples = [example.to(device).for_training() for example in batch]
+    squared_norms = [example.energy for example in examples]
+    matrices = {side: [example.for_loss(side) for example in examples] for side in sketches}
+    results: dict[str, list[tuple[Tensor, Tensor]]] = {side: [] for side in sketches}
+    for part in portions(matrices["left"], sketches["left"].shape[0]):
+        projections = [projected(S, joined(matrices[side][part], device)) for side, S in sketches.items()]
+        for (side, S), solution in zip(sketches.items(), ritz(projections, rank), strict=True):
+            results[side].append(solution.error_and_gradient(squared_norms[part], S))
+    return results
+
+
+def _device_can_measure(batch: Sequence[Example], rank: int) -> bool:
+    """Tell whether `excess_errors` serves. Sparse matrices must be real, with an optimum that float64 resolves."""
+
+    def is_resolved(example: Example) -> bool:
+        optimum = example.optimum(rank)
+        return not optimum.rounding < optimum.residual < RESOLVED_SHARE * optimum.energy
+
+    return _are_dense(batch) or (not batch[0].owner.is_complex and all(map(is_resolved, batch)))
+
+
+def _device_errors(sketches: Mapping[str, Pattern], batch: Sequence[Example], rank: int) -> dict[str, list[float]]:
+    """Give each side's two-pass error on each true matrix."""
+    device = sketches["left"].values.device
+    examples = [example.to(device) for example in batch]
+    optima = [example.optimum(rank) for example in examples]
+    matrices = [[example.oriented(side) for example in examples] for side in sketches]
+    needs_double = not all(example.suits_proxy_loss(rank) for example in examples)
+    if needs_double and _are_dense(batch):
+        pairs = zip(sketches.values(), matrices, strict=True)
+        losses = torch.stack([precise_losses(S, own, rank, device) for S, own in pairs])
+    else:
+        squared_norms = [optimum.energy for optimum in optima]
+        losses = proxy_losses(list(sketches.values()), matrices, squared_norms, rank, device, needs_double)
+    return {side: list(map(excess_error, own, optima)) for side, own in zip(sketches, losses.tolist(), strict=True)}
+
+
+def _are_dense(batch: Sequence[Example]) -> bool:
+    return all(isinstance(example.matrix, Dense) for example in batch)

@@ -54,7 +54,7 @@ def test_a_colour_clip_comes_back_as_frames(suffix):
 @pytest.mark.parametrize("suffix", LOSSLESS)
 def test_a_cube_keeps_its_bands_where_they_were(suffix):
     cube = tiny_files.write_envi("cube", bands=5, height=8, width=6)
-    with mock.patch("lsketch.formats.storing._INTERLEAVED_BYTES", 2 * 8 * 6 * 4):
+    with mock.patch("lsketch.formats.labelled._INTERLEAVED_BYTES", 2 * 8 * 6 * 4):
         assert_same(back(cube, 6, f"back{suffix}"), tiny_files.drifting_cube(5, 8, 6))
 
 

@@ -47,7 +47,7 @@ def interrupt(args, after=4):
         ("SIGINT", "lsketch.cli.stream._solve 5", 130),
         ("SIGTERM", "lsketch.cli.stream_run.append_line 5", 143),
         ("SIGKILL", "lsketch.cli.stream_run.append_line 5", -9),
-        ("SIGKILL", "lsketch.formats.storing.store 1", -9),
+        ("SIGKILL", "lsketch.formats.labelled.store 1", -9),
     ],
 )
 def test_a_signalled_run_ends_as_an_unbroken_one(name, stage, status, unbroken):

@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import LsketchError
-from lsketch.data.loading import Sampling, sharded_loader, training_loader
-from lsketch.data.split import split_indices
+from lsketch.data.split import Sampling, sharded_loader, split_indices, training_loader
 
 INDICES = SimpleNamespace(__getitems__=list)  # examples that are their own index
 

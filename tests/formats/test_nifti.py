@@ -6,7 +6,7 @@ import pytest
 from nibabel.cifti2 import BrainModelAxis, SeriesAxis
 
 from lsketch.errors import InputError
-from lsketch.formats.nifti import open_nifti
+from lsketch.formats.volumes import open_nifti
 
 
 @pytest.mark.parametrize("name", ["a.dtseries.nii", "a.nii", "a.nii.gz"])

@@ -15,8 +15,8 @@ from lsketch import PCA
 from lsketch.data.hyper import HyperData
 from lsketch.data.matrices import MatrixFiles
 from lsketch.errors import InputError
+from lsketch.formats.failures import Note, condensed
 from lsketch.formats.joining import Join
-from lsketch.formats.notes import Note, condensed
 from lsketch.formats.rule import SampleArrangement
 from tests import tiny_files
 from tests.cell_files import BARCODES, CELLS, COUNTS, GENE_IDS, GENE_NAMES

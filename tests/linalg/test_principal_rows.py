@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsketch import native
-from lsketch.linalg.principal_rows import gram_of_rows, principal_rows
+from lsketch.linalg.principal import gram_of_rows, principal_rows
 from lsketch.precision import double_of
 
 

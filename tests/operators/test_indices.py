@@ -10,8 +10,7 @@ import lsketch
 from lsketch import CountSketch
 from lsketch.errors import InputError, ignoring_warnings
 from lsketch.formats.collection import Collection
-from lsketch.formats.mtx import read_mtx
-from lsketch.formats.saved_arrays import read_mat, read_npz, read_pt
+from lsketch.formats.saved_arrays import read_mat, read_mtx, read_npz, read_pt
 from lsketch.model import SketchModel
 from lsketch.sketch.sketches import Sketches
 

@@ -11,7 +11,7 @@ import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from lsketch.operators.devices import has_float64
+from lsketch.precision import has_float64
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE, HOST = torch.device("pretend", 0), torch.device("cpu")

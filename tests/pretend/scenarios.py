@@ -14,7 +14,7 @@ import torch
 import lsketch
 from lsketch.cli.main import main
 from lsketch.operators.convert import as_matrix
-from lsketch.training import batched, stages
+from lsketch.training import stages, steps
 from tests.commands import errors, train
 from tests.dense_answers import decaying, optimum, related
 from tests.pretend.runs import write_matrices
@@ -205,9 +205,9 @@ def test_training_on_the_device_does_as_well_as_on_the_host(search, sparse):
     matrices = [scipy.sparse.csr_array(A * (abs(A) > abs(A).mean())) for A in related()] if sparse else related()
     options = {"rank": 3, "epochs": 2, "search": search, "coarse_size": 16, "sides": "left"}
     expected = lsketch.fit(matrices, accelerator="cpu", **options).info
-    with trainers_on_device(), mock.patch.object(batched, "ritz", wraps=batched.ritz) as steps:
+    with trainers_on_device(), mock.patch.object(steps, "ritz", wraps=steps.ritz) as taken:
         info = lsketch.fit(matrices, **options).info
-    assert steps.call_count == 24
+    assert taken.call_count == 24
     for key in ("validation", "two_level_validation"):
         assert info[key]["mean"] == pytest.approx(expected[key]["mean"], rel=0.25)
 

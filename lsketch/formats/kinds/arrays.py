@@ -11,22 +11,19 @@ import numpy as np
 from lsketch.errors import InputError
 from lsketch.formats import folders, tiff
 from lsketch.formats.csv_matrix import CsvOptions, CsvReader
-from lsketch.formats.envi import envi_files, read_envi
-from lsketch.formats.failures import check_shape, reading
+from lsketch.formats.failures import Note, check_shape, reading
 from lsketch.formats.folders import OTHER_NAMES, READ_IN_PARTS, TIFF_SUFFIXES, list_files, short_names, suffix_of
 from lsketch.formats.hdf5 import open_hdf5
 from lsketch.formats.kinds.base import Block, Decoder
 from lsketch.formats.labelled import Labelled, is_named
-from lsketch.formats.mtx import barcodes_beside, labelled_mtx
 from lsketch.formats.netcdf import open_netcdf
-from lsketch.formats.nifti import open_nifti
-from lsketch.formats.notes import Note
 from lsketch.formats.ome import TiffSets
 from lsketch.formats.rule import MatrixArrangement, as_bands
-from lsketch.formats.saved_arrays import read_mat, read_npy, read_npz, read_pt
+from lsketch.formats.saved_arrays import barcodes_beside, labelled_mtx, read_mat, read_npy, read_npz, read_pt
 from lsketch.formats.text import opener_of
 from lsketch.formats.tiff_stack import labelled_pages
-from lsketch.formats.zarr_store import open_zarr
+from lsketch.formats.tree import open_zarr
+from lsketch.formats.volumes import envi_files, open_nifti, read_envi
 from lsketch.pca.labels import axis_numbers
 
 TREES: dict[str, Any] = {".zarr": open_zarr}

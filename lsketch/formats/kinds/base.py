@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from lsketch.errors import InputError, require_integer
 from lsketch.formats.collection import Collection, Filler
-from lsketch.formats.failures import require_positive
+from lsketch.formats.failures import condensed, require_positive
 from lsketch.formats.folders import existing_path
-from lsketch.formats.notes import condensed
 from lsketch.formats.ome import TiffSets
 from lsketch.operators.missing import check_fill
 

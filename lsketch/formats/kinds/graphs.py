@@ -14,10 +14,9 @@ import scipy.sparse
 
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.formats.failures import MAX_SIDE, check_occupied, check_shape, quoted, require_positive
+from lsketch.formats.failures import MAX_SIDE, Note, check_occupied, check_shape, quoted, require_positive
 from lsketch.formats.folders import existing_path, list_files, short_names
 from lsketch.formats.kinds.base import Reader
-from lsketch.formats.notes import Note
 from lsketch.formats.text import is_filler, read_lines
 
 _TOKEN = re.compile(r'[^\s,;|"]+')

@@ -16,10 +16,9 @@ import scipy.sparse
 
 from lsketch.errors import InputError
 from lsketch.formats.collection import Collection
-from lsketch.formats.failures import check_occupied, check_shape, quoted, require_positive
+from lsketch.formats.failures import Note, check_occupied, check_shape, quoted, require_positive
 from lsketch.formats.folders import existing_path
 from lsketch.formats.kinds.base import Reader
-from lsketch.formats.notes import Note
 from lsketch.formats.text import Lines, find_encoding, is_filler, read_lines
 
 _FIELDS = "Name the fields with data.group_field and data.text_field."

@@ -8,12 +8,11 @@ from typing import Any, ClassVar, Literal
 
 from lsketch.errors import InputError
 from lsketch.formats import images, video
-from lsketch.formats.failures import check_picture, reading, require_positive
+from lsketch.formats.failures import Note, check_picture, reading, require_positive
 from lsketch.formats.folders import TIFF_SUFFIXES, list_files, short_names, suffix_of
 from lsketch.formats.images import tiff_pictures
 from lsketch.formats.kinds.base import Block, Decoder, called
 from lsketch.formats.labelled import Labelled
-from lsketch.formats.notes import Note
 from lsketch.formats.ome import TiffSets
 from lsketch.formats.rule import MatrixArrangement
 

@@ -38,17 +38,14 @@ constexpr int VECTOR_REGISTERS = VECTOR_BYTES == 64 ? 32 : 16;
 
 // These headers are parts of this file: they include nothing, and each builds on those above it.
 #include "vectors.hpp"
-#include "summation.hpp"
 #include "packing.hpp"
 #include "products.hpp"
-#include "sketching.hpp"
-#include "sparse.hpp"
 #include "symmetric.hpp"
 #include "basis.hpp"
+#include "sketching.hpp"
+#include "sparse.hpp"
 #include "moments.hpp"
-#include "loss.hpp"
-#include "greedy.hpp"
-#include "refinement.hpp"
+#include "placement.hpp"
 #include "kmeans.hpp"
 
 #if defined(LSKETCH_FEATURES) && defined(__clang__)

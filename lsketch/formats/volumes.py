@@ -1,18 +1,20 @@
-"""ENVI cubes: a text header, parsed by `spectral`, beside a raw data file."""
+"""Volumes of raw values behind a header: ENVI cubes, whose header `spectral` parses, and NIfTI, which nibabel reads."""
 
+import contextlib
 import math
 import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from spectral.io import envi
 
 from lsketch.errors import InputError, MissingFileError, ignoring_warnings
-from lsketch.formats.failures import check_shape, check_stored, reading
-from lsketch.formats.labelled import Labelled, lazy
-from lsketch.formats.notes import Note
+from lsketch.formats.failures import MAX_DEFLATE_RATIO, Note, check_shape, check_stored, optional, reading
+from lsketch.formats.labelled import Labelled, axis_names, lazy
 from lsketch.formats.text import read_lines
 from lsketch.formats.variables import check_numeric
 from lsketch.operators.missing import equal_to, without
@@ -21,6 +23,8 @@ _KEEP_BAD = "set data.bad_bands to true"
 _DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".hyspex", ".envi")
 # The order in which each interleave stores the axes (lines, samples, bands).
 _STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
+_CIFTI_INTENTS = range(3000, 3100)
+_MOST_RATIOS = {".nii": 1, ".gz": MAX_DEFLATE_RATIO}  # bzip2 and zstd can shrink a mask almost without limit
 
 
 def envi_files(path: Path) -> tuple[Path, Path]:
@@ -107,3 +111,38 @@ def _parse(path: Path) -> dict[str, Any]:
         copy = Path(folder, "header.hdr")
         copy.write_text("".join(read_lines(path)).lstrip(), encoding="ascii", errors="replace")
         return envi.read_envi_header(str(copy))
+
+
+@contextlib.contextmanager
+def open_nifti(path: Path, variable: str | None, notes: list[str]) -> Iterator[Labelled]:
+    """Its matrices are the slices along the third axis, of one volume after another, in the file's own orientation."""
+    nibabel = optional("nibabel", path)
+    with reading(path, "a NIfTI file"):
+        image = nibabel.load(path, mmap=False, keep_file_open=True)  # kept open, it is unpacked only once
+        if int(getattr(image, "nifti_header", image.header)["intent_code"]) in _CIFTI_INTENTS:
+            raise InputError(
+                f"{path} is a CIFTI file, which holds grayordinates and no volume. Save its matrix, "
+                f"nibabel.load({str(path)!r}).get_fdata().squeeze(), with numpy.save, or pass it to lsketch in Python."
+            )
+        voxels = image.dataobj
+        is_oriented = image.header["qform_code"] or image.header["sform_code"]
+        is_oriented = is_oriented and np.isfinite(image.affine).all()
+        attributes = {"orientation": "".join(map(str, nibabel.aff2axcodes(image.affine)))} if is_oriented else {}
+        check_numeric(path, voxels.dtype)
+        if ratio := _MOST_RATIOS.get(path.suffix.lower()):
+            needed = voxels.offset + math.prod(voxels.shape) * voxels.dtype.itemsize
+            check_stored(path, needed, path.stat().st_size * ratio)
+    dims = axis_names([*"ijk", "time", None, None, None][: len(voxels.shape)])
+    values = lazy(path, voxels.shape, voxels.dtype, lambda index: np.asarray(voxels[index]))
+    places = _places(image.affine, voxels.shape) if is_oriented else {}
+    dataset = xr.Dataset({"data": (dims, values, attributes)}, places)
+    yield Labelled(path, dataset, along=dims[:1:-1], chunks=dict.fromkeys(dims, 1))
+
+
+def _places(affine: np.ndarray, shape: tuple[int, ...]) -> dict[str, xr.Variable]:
+    """How far each slice lies from the scanner's origin, in the direction of its own axis."""
+    return {
+        dim: xr.Variable(dim, np.float32(step @ affine[:3, 3] / length + length * np.arange(side)))
+        for dim, side, step in zip("ijk", shape, affine[:3].T, strict=False)
+        if (length := np.linalg.norm(step))
+    }
