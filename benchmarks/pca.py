@@ -131,7 +131,7 @@ def learned_bins(folder: Path, out: Path) -> None:
     for name, make in makers.items():
         making = min(seconds(make) for _ in range(2))
         C, reads = make(), []
-        by_lanczos = mock.patch("lsketch.solvers.checked.most_lanczos_rank", return_value=K)
+        by_lanczos = mock.patch("lsketch.solvers.routes.most_lanczos_rank", return_value=K)
         with by_lanczos, mock.patch.object(fitting, "choose_bins", lambda *_, C=C: C):
             lsketch.PCA(K).fit(clip.frames, progress=lambda read, _, reads=reads: reads.append(read))
             excess, took = clip.measure({name: partial(_fit, clip.frames)}, rounds=3)[name]

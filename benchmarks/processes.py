@@ -12,7 +12,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,20 @@ def python_in(code: Path, **variables: str) -> tuple[list[str], dict[str, Any]]:
     """
     path = os.pathsep.join([str(code), *site.getsitepackages()])
     return [sys.executable, "-S"], {"cwd": code, "env": {**os.environ, **variables, "PYTHONPATH": path}}
+
+
+@contextlib.contextmanager
+def timer(code: Path) -> Iterator[Callable[..., float]]:
+    """Give a function that times a call of `timed_calls` on that code."""
+    python, where = python_in(code)
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*python, "-m", "benchmarks.timed_calls"], **pipes, **where) as process:
+
+        def ask(call: str, file: Path, **arguments: Any) -> float:
+            print(json.dumps([call, str(file), arguments]), file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield ask
 
 
 def peak_memory(arguments: Sequence[object], code: Path = ROOT) -> tuple[str, float]:

@@ -163,7 +163,7 @@ def _scored(blank: Score, solve: Any, A: Any, judge: Judge) -> Score:
 
 def _by_lanczos() -> contextlib.AbstractContextManager[Any]:
     """Most of these matrices are so small that they would get an exact SVD."""
-    return mock.patch("lsketch.solvers.checked.most_lanczos_rank", lambda A, *_, **__: min(A.shape) // 2)
+    return mock.patch("lsketch.solvers.routes.most_lanczos_rank", lambda A, *_, **__: min(A.shape) // 2)
 
 
 def run(matrices: int, seed: int, workers: int) -> list[Score]:

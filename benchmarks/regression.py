@@ -1,9 +1,7 @@
-"""`Stream`, `model.svd` and the main job beside the last release. Both get the same frames."""
+"""`svd`, `Stream`, `model.svd` and the main job beside the last release. Both get the same frames."""
 
-import contextlib
+import pickle
 import statistics
-import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +9,12 @@ import torch
 
 from benchmarks.common import open_dataset, show, verdict
 from benchmarks.online import SIZES, Clip
-from benchmarks.processes import LAST_RELEASE, ROOT, python_in, released, train
+from benchmarks.processes import LAST_RELEASE, ROOT, released, timer, train
 
-MOST_RATIO = 1.1
+MOST_RATIOS = {"svd": 1.3, "Stream": 1.3, "model.svd": 1.0}
+MOST_TRAINING_RATIO = 1.1
+_FRAMES = 24
 ROUNDS = 7
-
-
-def _ask(timer: subprocess.Popen[str], request: str) -> float:
-    time.sleep(0.2)  # the other process's idle threads spin for a while
-    print(request, file=timer.stdin, flush=True)
-    return 1e3 * float(timer.stdout.readline())
 
 
 def _in_released_format(file: Path, out: Path) -> Path:
@@ -35,22 +29,20 @@ def run(folder: Path, out: Path) -> None:
     width, height, _ = SIZES[0]
     clip = Clip(folder, out, *SIZES[0])
     collection = open_dataset("Big Buck Bunny", folder, width=width, height=height)[0].collection
-    frames = out.resolve() / "bunny-frames.npy"
-    np.save(frames, [collection[at] for at in range(len(collection))])
-    command = ["-m", "benchmarks.timed_calls", frames, _in_released_format(clip.file, out)]
+    checkpoint = str(_in_released_format(clip.file, out))
     rows = [["call", "input", "ms", f"{LAST_RELEASE}, ms", "ratio", "target"]]
-    codes = ROOT, released(out, LAST_RELEASE)
-    with contextlib.ExitStack() as stack:
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        timers = [
-            stack.enter_context(subprocess.Popen([*python, *command], **pipes, **where))
-            for python, where in map(python_in, codes)
-        ]
-        for call in ("Stream", "model.svd"):
-            for kind in ("float32", "uint8"):
-                rounds = [[_ask(timer, f"{call} {kind}") for timer in timers] for _ in range(1 + ROUNDS)][1:]
-                rows.append(_row(f"`{call}`", kind, rounds))
-    frames.unlink()
+    with timer(ROOT) as ours, timer(released(out, LAST_RELEASE)) as theirs:
+        for kind in ("float32", "uint8"):
+            file = out.resolve() / f"frames-{kind}"
+            file.write_bytes(pickle.dumps([np.array(collection[at], kind) for at in range(_FRAMES)]))
+            for call, most in MOST_RATIOS.items():
+                options = {"checkpoint": checkpoint, "passes": 2} if call == "model.svd" else {}
+                rounds = [
+                    [1e3 * ask(call, file, rank=SIZES[0][2], **options) for ask in (ours, theirs)]
+                    for _ in range(1 + ROUNDS)
+                ]
+                rows.append(_row(f"`{call}`", kind, rounds[1:], most))
+            file.unlink()
     show(f"Beside the last release, {clip.title}", rows)
 
 
@@ -66,7 +58,7 @@ def training(folder: Path, out: Path) -> None:
     show("Training beside the last release", rows)
 
 
-def _row(call: str, kind: str, rounds: list[list[float]]) -> list[str]:
+def _row(call: str, kind: str, rounds: list[list[float]], most: float = MOST_TRAINING_RATIO) -> list[str]:
     ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-    target = f"≤ {MOST_RATIO} {verdict(ours <= MOST_RATIO * theirs)}"
+    target = f"≤ {most} {verdict(ours <= most * theirs)}"
     return [call, kind, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}", target]

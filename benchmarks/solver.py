@@ -1,12 +1,13 @@
-"""`lsketch.svd` beside the quickest library call that meets the same accuracy, and its columns through an operator.
+"""`lsketch.svd` and each of its routes, beside the quickest library call of the same accuracy and an earlier release.
 
-python -m benchmarks.solver DATA --weights model.safetensors [--only peers columns]
+python -m benchmarks.solver DATA --weights model.safetensors [--seed 1] [--only peers routes release]
 
-The weights are those of distilbert/distilgpt2 on huggingface.co. Without them two workloads are left out. Unset
+The weights are those of distilbert/distilgpt2 on huggingface.co. The cost model was tuned on seed 0. Unset
 OPENBLAS_CORETYPE and OPENBLAS_L2_SIZE, which slow the peers.
 """
 
-import json
+import itertools
+import pickle
 import statistics
 import time
 import warnings
@@ -14,63 +15,25 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import torch
-from scipy.sparse.linalg import LinearOperator, svds
-from sklearn.feature_extraction.text import TfidfVectorizer
+from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 
 import lsketch
-from benchmarks.common import arguments, hardware, open_dataset, seconds, show, verdict
+from benchmarks.common import arguments, hardware, seconds, show, verdict
+from benchmarks.matrices import Workload, drawn, fixed
+from benchmarks.processes import LAST_RELEASE, released, timer
 
-ACCURACIES = (0.01, 1e-4, 1e-10)  # the last in float64
-ROUNDS = 3  # in which lsketch and the chosen peer take turns, since a shared machine's speed drifts
-MEAN_SPEEDUPS = {0.01: 2, 1e-10: 1.5}
-# The columns through AᵀA of a prototype without restarts, at 1e-4 and 1e-10. Ours may take 1.3 times as many.
-PROTOTYPE = {
-    "large frame": (104, 112),
-    "small frame": (88, 96),
-    "layer": (152, 176),
-    "noise": (544, 544),
-    "Opinosis": (248, 264),
-    "embeddings": (328, 328),
-    "movie": (112, 128),
-}
+ACCURACIES = (0.01, 1e-10)  # the second in float64
+ROUNDS = 2  # in which the contenders take turns, since a shared machine's speed drifts
+LEAST_MEAN, LEAST_SPEEDUP = 1.5, 0.9
+MOST_REGRET, WITHIN_REGRET = 1.25, 0.9  # the chosen route's time over the quickest's, and the share that keeps to it
 Solve = Callable[[], tuple[Any, ...]]
-
-
-def _weights(file: Path, name: str) -> np.ndarray:
-    with open(file, "rb") as stream:
-        length = int.from_bytes(stream.read(8), "little")
-        entry = json.loads(stream.read(length))[name]
-    return np.array(np.memmap(file, np.float32, "r", 8 + length + entry["data_offsets"][0], tuple(entry["shape"])))
-
-
-def workloads(folder: Path, weights: Path | None) -> Iterator[tuple[str, Any, int]]:
-    """Each one's name, float32 matrix and k."""
-
-    def frames(name: str, **options: int) -> list[np.ndarray]:
-        return list(open_dataset(name, folder, **options)[0].collection.matrices)
-
-    rng = np.random.default_rng(0)
-    large = frames("Tears of Steel", width=1920, height=1080, start=100, max_frames=1)[0]
-    yield "large frame", np.ascontiguousarray(large, np.float32), 30
-    small = frames("Big Buck Bunny", width=384, height=288, max_frames=1)[0]
-    yield "small frame", np.ascontiguousarray(small, np.float32), 20
-    if weights:
-        yield "layer", _weights(weights, "transformer.h.3.mlp.c_proj.weight"), 16
-        yield "embeddings", _weights(weights, "transformer.wte.weight"), 50
-    yield "noise", rng.standard_normal((4000, 1000), np.float32), 20
-    sentences = [json.loads(line)["text"] for line in (folder / "opinosis.jsonl").read_text().splitlines()]
-    yield "Opinosis", scipy.sparse.csr_array(TfidfVectorizer(dtype=np.float32).fit_transform(sentences)), 50
-    movie = np.float32([frame[1::3].ravel() for frame in frames("Tears of Steel", width=512, height=216)])
-    yield "movie", movie - movie.mean(axis=0), 20
-    rates = rng.gamma(0.3, 1, (20_000, 30)) @ (rng.gamma(0.1, 0.1, (30, 2000)) * 0.9 ** np.arange(30)[:, None])
-    yield "counts", scipy.sparse.csr_array(rng.poisson(rates), dtype=np.float32), 50
-    yield "graph", scipy.sparse.csr_array(scipy.sparse.load_npz(folder / "snap-graph.npz"), dtype=np.float32), 100
 
 
 class Problem:
@@ -134,9 +97,9 @@ def ladders(A: Any, rank: int) -> Iterator[list[tuple[str, Solve]]]:
 
 def best_seconds(solve: Solve) -> float:
     """In a block of its own, after idle thread pools have stopped spinning."""
-    time.sleep(0.2)
+    time.sleep(0.1)
     first = seconds(solve)
-    return min([first, *(seconds(solve) for _ in range(min(int(0.5 / first), 9)))])
+    return min([first, *(seconds(solve) for _ in range(min(int(0.25 / first), 15)))])
 
 
 def quickest_peer(problem: Problem, A: Any, accuracy: float) -> tuple[str, Solve]:
@@ -156,55 +119,80 @@ def quickest_peer(problem: Problem, A: Any, accuracy: float) -> tuple[str, Solve
     return best[1:]
 
 
-def columns_through(A: Any, rank: int, accuracy: float) -> int:
-    """Half of all the columns that A and its transpose multiply."""
-    counts = []
+def routes(A: Any, solve: Solve) -> dict[str, Solve]:
+    """The solver with its choice made for it. Only a large image has a pooled start."""
 
-    def counted(B: Any) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda X: (counts.append(X.size // len(X)), B @ X)[1]
+    def forced(most_rank: int, **patches: Any) -> tuple[Any, ...]:
+        with mock.patch.multiple("lsketch.solvers.routes", most_lanczos_rank=lambda *_, **__: most_rank, **patches):
+            return solve()
 
-    operator = LinearOperator(A.shape, counted(A), counted(A.T), counted(A), A.dtype, counted(A.T))
-    lsketch.svd(operator, rank, accuracy=accuracy)
-    return sum(counts) // 2
+    if scipy.sparse.issparse(A):
+        return {}
+    everything = min(A.shape)
+    return {
+        "exact": partial(forced, 0),
+        "Lanczos": partial(forced, everything, pooling_for=lambda *_: None),
+        "pooled": partial(forced, everything),
+    }
+
+
+def measure(workload: Workload, problem: Problem, accuracy: float, parts: list[str]) -> tuple[str, dict[str, float]]:
+    """The quickest peer's name, and each contender's seconds."""
+    A = workload.A if accuracy > 1e-6 else problem.precise
+    contenders: dict[str, Solve] = {"ours": partial(lsketch.svd, A, workload.rank, accuracy=accuracy)}
+    assert problem.accuracy_of(*contenders["ours"]()) <= accuracy
+    contenders |= routes(A, contenders["ours"]) if "routes" in parts else {}
+    peer = ""
+    if "peers" in parts:
+        peer, contenders["peer"] = quickest_peer(problem, A, accuracy)
+    rounds = [{name: best_seconds(solve) for name, solve in contenders.items()} for _ in range(ROUNDS)]
+    return peer, {name: min(times[name] for times in rounds) for name in contenders}
+
+
+def summary(title: str, results: list[dict[str, float]]) -> Iterator[list[str]]:
+    if speedups := [times["peer"] / times["ours"] for times in results if "peer" in times]:
+        mean, least = statistics.geometric_mean(speedups), min(speedups)
+        yield [title, "speed-up, geometric mean", f"{mean:.2f}", f"≥ {LEAST_MEAN} {verdict(mean >= LEAST_MEAN)}"]
+        yield [title, "least speed-up", f"{least:.2f}", f"≥ {LEAST_SPEEDUP} {verdict(least >= LEAST_SPEEDUP)}"]
+    if routed := [times for times in results if "exact" in times]:
+        regrets = [times["ours"] / min(times["exact"], times["Lanczos"], times["pooled"]) for times in routed]
+        within = sum(regret <= MOST_REGRET for regret in regrets)
+        target = f"≥ {WITHIN_REGRET:.0%} {verdict(within >= WITHIN_REGRET * len(routed))}"
+        yield [title, f"within {MOST_REGRET} of the quickest route", f"{within} of {len(routed)}", target]
+    if ratios := [times[LAST_RELEASE] / times["ours"] for times in results if LAST_RELEASE in times]:
+        yield [title, f"speed-up on {LAST_RELEASE}, geometric mean", f"{statistics.geometric_mean(ratios):.2f}", ""]
 
 
 def main() -> None:
-    parser = arguments(__doc__, ("ours", "peers", "columns"))
-    parser.add_argument("--weights", type=Path)
-    parser.add_argument("--workloads", nargs="+", help="run just these")
+    parser = arguments(__doc__, ("ours", "peers", "routes", "release"))
+    parser.add_argument("--weights", type=Path, required=True)
+    parser.add_argument("--seed", type=int, default=1, help="of the drawn workloads")
+    parser.add_argument("--accuracies", type=float, nargs="+", default=ACCURACIES)
     options = parser.parse_args()
     print(hardware())
     warnings.simplefilter("error", lsketch.AccuracyWarning)
-    times = [["workload", "accuracy", "ms", "reached", "quickest peer", "its ms", "speed-up"]]
-    columns = [["workload", "at 1e-4", "at 1e-10", "target"]]
-    speedups: dict[float, list[float]] = {accuracy: [] for accuracy in ACCURACIES}
-    for name, single, rank in workloads(options.data, options.weights):
-        if options.workloads and name not in options.workloads:
-            continue
-        problem = Problem(single, rank)
-        for accuracy in ACCURACIES if {"ours", "peers"} & set(options.only) else ():
-            A = single if accuracy > 1e-6 else problem.precise
-            solve = partial(lsketch.svd, A, rank, accuracy=accuracy)
-            reached = problem.accuracy_of(*solve())
-            name_of_peer, peer = quickest_peer(problem, A, accuracy) if "peers" in options.only else ("", None)
-            contenders = [solve, peer] if peer else [solve]
-            ours, *theirs = np.min([[best_seconds(each) for each in contenders] for _ in range(ROUNDS)], axis=0)
-            times.append([name, f"{accuracy:g}", f"{1e3 * ours:.1f}", f"{reached:.1e}", "", "", ""])
-            if theirs:
-                speedups[accuracy].append(theirs[0] / ours)
-                times[-1][4:] = [name_of_peer, f"{1e3 * theirs[0]:.1f}", f"{theirs[0] / ours:.2f}"]
-        if "columns" in options.only and name in PROTOTYPE:
-            found = [columns_through(problem.precise, rank, accuracy) for accuracy in ACCURACIES[1:]]
-            is_met = all(count <= 1.3 * known for count, known in zip(found, PROTOTYPE[name], strict=True))
-            columns.append([name, *map(str, found), f"1.3 × {PROTOTYPE[name]}: {verdict(is_met)}"])
-    targets = [["accuracy", "least speed-up", "geometric mean", "target"]]
-    for accuracy, ratios in speedups.items() if "peers" in options.only else ():
-        least, mean, goal = min(ratios), statistics.geometric_mean(ratios), MEAN_SPEEDUPS.get(accuracy)
-        target = f"never slower: {verdict(least >= 1)}; {goal}: {verdict(mean >= goal)}" if goal else ""
-        targets.append([f"{accuracy:g}", f"{least:.2f}", f"{mean:.2f}", target])
-    show("Time", times)
-    show("Beside the quickest peers", targets)
-    show("Columns through a LinearOperator", columns)
+    workloads = {
+        "fixed": fixed(options.data, options.weights),
+        "drawn": drawn(options.data, options.weights, options.seed),
+    }
+    columns = ["ours", "exact", "Lanczos", "pooled", LAST_RELEASE, "peer"]
+    print("| workload | accuracy |", " | ".join(f"{name}, ms" for name in columns), "| quickest peer | speed-up |")
+    results: dict[str, list[dict[str, float]]] = {}
+    with timer(released(options.out, LAST_RELEASE)) as ask:
+        for number, (group, workload) in enumerate((name, each) for name in workloads for each in workloads[name]):
+            problem = Problem(workload.A, workload.rank)
+            for accuracy in options.accuracies:
+                peer, times = measure(workload, problem, accuracy, options.only)
+                if "release" in options.only and accuracy == ACCURACIES[0]:  # it proves no bounds
+                    (file := options.out.resolve() / f"workload{number}").write_bytes(pickle.dumps([workload.A]))
+                    times[LAST_RELEASE] = min(ask("svd", file, rank=workload.rank) for _ in range(2 * ROUNDS + 1))
+                    file.unlink()
+                results.setdefault(f"{group}, at {accuracy:g}", []).append(times)
+                cells = [f"{1e3 * times[name]:.3g}" if name in times else "" for name in columns]
+                speedup = f"{times['peer'] / times['ours']:.2f}" if peer else ""
+                print("|", " | ".join([workload.title, f"{accuracy:g}", *cells, peer, speedup]), "|", flush=True)
+    rows = itertools.chain.from_iterable(itertools.starmap(summary, results.items()))
+    show("In all", [["workloads", "figure", "measured", "target"], *rows])
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def on_path(path):
 
 
 def iterating():
-    return mock.patch("lsketch.solvers.checked.most_lanczos_rank", lambda A, *_, **__: (min(A.shape) - 24) // 2)
+    return mock.patch("lsketch.solvers.routes.most_lanczos_rank", lambda A, *_, **__: (min(A.shape) - 24) // 2)
 
 
 @contextlib.contextmanager
@@ -59,7 +59,7 @@ def two_levels_when_small():
     """Makes the checked solver iterate on a few hundred rows, and start from a small copy if they are dense."""
     with (
         iterating(),
-        mock.patch.multiple("lsketch.solvers.checked", LEAST_ENTRIES=0, _LEAST_ROWS_PER_BIN=1, _ALIKE=math.inf),
+        mock.patch.multiple("lsketch.solvers.routes", LEAST_ENTRIES=0, _LEAST_ROWS_PER_BIN=1, _ALIKE=math.inf),
     ):
         yield
 

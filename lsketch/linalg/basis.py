@@ -26,9 +26,7 @@ _ROUGH = 1e4  # orthonormal to three digits in float32, which is enough between 
 _ROUNDS = 3
 # In roundings of a diagonal entry: the least pivot, and the shift that makes an indefinite Gram matrix safe to factor.
 _LEAST_PIVOT, _SHIFT = 1, 100
-_MOST_GROWTH = 16
-_SINGLE = torch.finfo(torch.float32).eps
-QUICK_LIMITS = _ROUNDS, _LEAST_PIVOT * _SINGLE, _SHIFT * _SINGLE, PRECISE, _MAX_SQUARED_CONDITION  # `quick_basis`'s
+MOST_GROWTH = 16
 MOST_SQUARED = 1e150  # the largest value that float64 can square and sum
 
 
@@ -51,6 +49,14 @@ class CholeskyQR(NamedTuple):
     inverse: np.ndarray
 
 
+def cholesky_limits(dtype: torch.dtype, most_magnification: float = PRECISE) -> tuple[int, float, float, float]:
+    epsilon = torch.finfo(dtype).eps
+    return _ROUNDS, _LEAST_PIVOT * epsilon, _SHIFT * epsilon, most_magnification
+
+
+QUICK_LIMITS = *cholesky_limits(torch.float32), _MAX_SQUARED_CONDITION  # `quick_basis`'s
+
+
 def finite_gram(Z: Tensor, precision: torch.dtype | None = None) -> Tensor:
     """ZᴴZ in double precision, accurate to `precision`, which by default is Z's own."""
     gram = native.gram(Z, precision)
@@ -63,10 +69,9 @@ def cholesky_qr(Z: Tensor, most_magnification: float = PRECISE, allows_gaps: boo
     """None on a device, or if Z is too close to losing rank. With `allows_gaps`, zero columns stay so."""
     if not Z.is_cpu or Z.shape[0] < Z.shape[1]:
         return None
-    epsilon = torch.finfo(Z.dtype).eps
-    least_pivot, shift = _LEAST_PIVOT * epsilon, _SHIFT * epsilon
+    _, least_pivot, shift, _ = limits = cholesky_limits(Z.dtype, most_magnification)
     if native.reads(Z) and not Z.is_complex():
-        if parts := native.cholesky_qr(Z, (_ROUNDS, least_pivot, shift, most_magnification), allows_gaps):
+        if parts := native.cholesky_qr(Z, limits, allows_gaps):
             return CholeskyQR(*parts)
         finite_gram(Z)  # raises if that was the cause
         return None
@@ -105,7 +110,7 @@ def _is_stable(found: CholeskyQR) -> bool:
     """Whether the rounding of Z · inverse stays small when R multiplies it."""
     squares = abs(found.R) ** 2
     grown = squares.sum(axis=0) @ abs(found.inverse) ** 2 @ squares.sum(axis=1)
-    return bool(grown <= _MOST_GROWTH**2 * squares.sum())
+    return bool(grown <= MOST_GROWTH**2 * squares.sum())
 
 
 def _householder(Z: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.linalg.basis import cholesky_qr, qr
+from lsketch.linalg.basis import MOST_GROWTH, cholesky_limits, qr
 from lsketch.operators.operator import Operator
 from lsketch.precision import double_of, widened
 
@@ -15,10 +15,18 @@ _MOST_OVERLAP = 4  # in roundings, of a new left vector with all those before it
 
 
 class GrowingBasis:
-    """Orthonormal columns. They are stored as the `rows` of their adjoint, so that any run of them is contiguous."""
+    """Orthonormal columns. They are stored as the `rows` of their adjoint, so that any run of them is contiguous.
 
-    def __init__(self, length: int, capacity: int, dtype: torch.dtype, device: torch.device) -> None:
-        self._room = native.empty(capacity, length, dtype, device)
+    While the right vectors are orthogonal, a block of left ones needs only the last block taken out of it, unless A's
+    values spread widely. That is the one-sided reorthogonalization of Simon and Zha (SIAM J. Sci. Comput., 2000).
+    The kernel does so for a basis with `witnesses`: random combinations of the columns, which show whether it sufficed.
+    """
+
+    def __init__(self, A: Operator, capacity: int, witnesses: int = 0) -> None:
+        self._room = native.empty(capacity, A.shape[0], A.dtype, A.device)
+        self._witnesses = native.empty(witnesses, A.shape[0], A.dtype, A.device)
+        self._witnessed = 0
+        self._limits = *cholesky_limits(A.dtype), MOST_GROWTH, _MOST_CANCELLATION, _MOST_OVERLAP
         self.rows = self._room[:0]
 
     def __len__(self) -> int:
@@ -30,10 +38,14 @@ class GrowingBasis:
     def replace(self, start: int, rows: Tensor) -> None:
         """These take the place of all from `start` on."""
         end = start + len(rows)
-        if end > len(self._room):
-            self._room = torch.cat([self.rows[:start], rows.new_empty(2 * end - start, rows.shape[1])])
-        self._room[start:end] = rows
-        self.rows = self._room[:end]
+        self.rows = self._first(end)
+        self.rows[start:] = rows
+        self._witnessed *= start >= self._witnessed
+
+    def _first(self, count: int) -> Tensor:
+        if count > self._room.shape[0]:
+            self._room = torch.cat([self.rows, self.rows.new_empty(2 * count - len(self), self.rows.shape[1])])
+        return self._room[:count]
 
     def turn(self, span: slice, rotation: Tensor) -> None:
         """Those columns become their product with `rotation`, which may have fewer."""
@@ -48,6 +60,12 @@ class GrowingBasis:
         Z is overwritten. Most of what it has inside lies in the columns from `likely` on. Gram–Schmidt is repeated if
         it cancels much, and a direction that it cancels twice is rounding, and is dropped.
         """
+        rows = self._first(len(self) + Z.shape[1])
+        found = native.extend_basis(rows, Z, likely, self._witnesses, self._witnessed, self._limits)
+        self._witnessed = len(self)
+        if found is not None:
+            self.rows = rows
+            return torch.from_numpy(found)
         inside = np.zeros((len(self), Z.shape[1]), complex if Z.is_complex() else float)
         if 0 < likely < len(self):
             inside[likely:] = remove_span(self.rows[likely:], Z)
@@ -87,47 +105,6 @@ def remove_span(rows: Tensor, Z: Tensor) -> np.ndarray:
     return widened(coordinates).cpu().resolve_conj().numpy()
 
 
-class LeftBasis(GrowingBasis):
-    """While the right vectors are orthogonal, a block of left ones needs only the last block taken out of it, unless
-    A's values spread widely. That is the one-sided reorthogonalization of Simon and Zha (SIAM J. Sci. Comput., 2000).
-
-    The first two blocks are taken out as well. They hold any dominant direction, along which the overlaps would add up.
-    A few random combinations of the columns witness whether that sufficed.
-    """
-
-    def __init__(self, length: int, capacity: int, dtype: torch.dtype, device: torch.device) -> None:
-        super().__init__(length, capacity, dtype, device)
-        self._witnesses = self._room.new_zeros(_WITNESSES, length)
-        self._rng = np.random.default_rng(0)
-        self._witnessed = 0
-
-    def add_span(self, Y: Tensor, likely: int) -> None:
-        """`extend`, without the coordinates."""
-        if not 0 < likely < len(self):
-            self.extend(Y, likely)
-            return
-        remove_span(self.rows[likely:], Y)
-        remove_span(self.rows[: min(2 * Y.shape[1], likely)], Y)
-        if (found := cholesky_qr(Y)) and self._overlap(found.Q) <= _MOST_OVERLAP * torch.finfo(Y.dtype).eps:
-            self.replace(len(self), found.Q.mH)
-        else:
-            self.extend(Y, likely=0)
-
-    def replace(self, start: int, rows: Tensor) -> None:
-        if start < self._witnessed:
-            self._witnesses.zero_()
-            self._witnessed = 0
-        super().replace(start, rows)
-
-    def _overlap(self, columns: Tensor) -> float:
-        """An estimate of the root mean square norm of their parts in the basis."""
-        unseen = self.rows[self._witnessed :]
-        weights = self._rng.standard_normal((len(unseen), _WITNESSES)) / _WITNESSES**0.5
-        native.add_matmul(self._witnesses.T, unseen.T, torch.from_numpy(weights).to(unseen))
-        self._witnessed = len(self)
-        return float(torch.linalg.vector_norm(native.matmul(self._witnesses, columns))) / columns.shape[1] ** 0.5
-
-
 class Bidiagonalization:
     """Orthonormal P and [Q F], with A Q in the span of P and Aᴴ P in that of [Q F].
 
@@ -140,8 +117,9 @@ class Bidiagonalization:
 
     def __init__(self, A: Operator, capacity: int) -> None:
         self.A = A
-        self.left = LeftBasis(A.shape[0], capacity, A.dtype, A.device)
-        self.right = GrowingBasis(A.shape[1], capacity, A.dtype, A.device)
+        self._adjoint = A.T
+        self.left = GrowingBasis(A, capacity, _WITNESSES)
+        self.right = GrowingBasis(self._adjoint, capacity)
         self.M = torch.zeros(0, 0, dtype=double_of(A.dtype), device="cpu")
         self.size = 0
         self._newest = 0  # P's first column from the last step
@@ -171,13 +149,13 @@ class Bidiagonalization:
         first = self.size
         known = len(self.left)
         Y = self.A.matmat(_beside(self.right.rows[first : first + width], riders))
-        self.left.add_span(Y[:, :width], self._newest)
+        self.left.extend(Y[:, :width], self._newest)
         self.size += width
         self._newest = known
         new = len(self.left) - known  # fewer than `width` where A loses rank
         if new == 0 and riders is None:
             return None
-        Z = self.A.T.matmat(_beside(self.left.rows[known:], None if riders is None else Y[:, width:]))
+        Z = self._adjoint.matmat(_beside(self.left.rows[known:], None if riders is None else Y[:, width:]))
         if new:
             rows = self.right.extend(Z[:, :new], first).mH
             self.M = torch.cat([torch.nn.functional.pad(self.M, (0, rows.shape[1] - self.M.shape[1])), rows])

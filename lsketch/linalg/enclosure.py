@@ -23,7 +23,7 @@ _BACKWARD_ERROR = 32
 _VALUE_ERROR = 2
 _SUM_ERROR = 256
 # Of its norm, in a Gram matrix and its eigenpairs: A's, whose rounding adds up where rows repeat, and a small matrix's.
-_GRAM_ERROR, _SMALL_GRAM_ERROR = 48, 8
+GRAM_ERROR, _SMALL_GRAM_ERROR = 48, 8
 _SQUARING_SHARE = 0.1  # of the accuracy, which that may use up in a small matrix
 # Of ‖A‖_F: the rounding of A's own entries, and in double precision that of LAPACK's SVD too.
 _NEGLIGIBLE = {torch.float32: 2.0**-23, torch.float64: 512 * _EPSILON}
@@ -180,17 +180,16 @@ def exact_enclosure(goal: Goal, values: np.ndarray) -> Enclosure:
 class GramSpectrum(NamedTuple):
     """The first k + 1 eigenvalues of a rounded Gram matrix, or all if it has only k.
 
-    Its products had the machine epsilon `epsilon`, and a mean of the squared norm `offset` was removed after them.
+    Its products had the machine epsilon `epsilon`.
     """
 
     values: np.ndarray
     rank: int
     epsilon: float
-    offset: float
 
     @property
     def error(self) -> float:
-        return _GRAM_ERROR * self.epsilon * (self.values[0] + self.offset)
+        return GRAM_ERROR * self.epsilon * self.values[0]
 
     @property
     def residuals(self) -> np.ndarray:
@@ -210,7 +209,7 @@ class GramSpectrum(NamedTuple):
         lower, upper, norm = np.sqrt(squared), np.sqrt(squared + widths), math.sqrt(goal.squared_norm)
         if k == len(self.values):
             return Enclosure(goal, lower, upper, 0.0, 0.0, norm)
-        whole = goal.squared_norm - _SUM_ERROR * self.epsilon * (goal.squared_norm + self.offset)
+        whole = (1 - _SUM_ERROR * self.epsilon) * goal.squared_norm
         tail = max(whole - squared[:k].sum() - k * error, squared[k] - error, 0)
         return Enclosure(goal, lower, upper, float(misses.sum()), float(tail), norm)
 
@@ -262,12 +261,12 @@ class Projection:
         V, s, Uh = truncate(native.matmul(self.M.mH, U), U.mH, count, U.dtype)
         return Uh.mH, s, V
 
-    @property
+    @cached_property
     def trace_bound(self) -> float:
         """A μ that is certain: all of the squared norm that lies outside Q."""
         if self.goal.squared_norm is None:
             return math.inf
-        inside = float(torch.linalg.matrix_norm(self.M[:, : self.size])) ** 2
+        inside = float(np.square(abs(self.M.resolve_conj().numpy()[:, : self.size])).sum())
         return max((1 + _SUM_ERROR * self.goal.epsilon) * self.goal.squared_norm - inside, 0)
 
     @cached_property
@@ -288,10 +287,13 @@ class Projection:
         by_difference = whole - float((self.values[: self.rank] ** 2).sum()) - missed
         return max(by_difference, float((self.best_values[self.rank :] ** 2).sum()))
 
+    @cached_property
+    def _coupling(self) -> np.ndarray:
+        return native.gram(self.M[:, self.size :]).numpy()
+
     def _corner(self, mu: float) -> Tensor:
         """A square root of μI − CᴴC."""
-        C = self.M[:, self.size :]
-        room = mu * np.eye(C.shape[1]) - native.gram(C).numpy()
+        room = mu * np.eye(len(self._coupling)) - self._coupling
         if found := native.cholesky(room):
             return torch.from_numpy(found.R)
         values, vectors = torch.linalg.eigh(torch.from_numpy(room))

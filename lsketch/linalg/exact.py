@@ -20,9 +20,6 @@ from lsketch.operators.operator import Operator
 from lsketch.precision import double_of, is_single, widened
 
 BLOCK_ENTRIES = 1 << 24  # of A in double precision at a time
-# A Gram matrix of fewer multiplications is summed in single precision only if that is likely to suffice: at a loose
-# accuracy, and with a projection to mend its values.
-_LEAST_ROUNDED_WORK, _LOOSE = 1 << 30, 1e-3
 
 
 def triangle(tall: Operator) -> Tensor:
@@ -35,14 +32,14 @@ def triangle(tall: Operator) -> Tensor:
     return _finite(R)
 
 
-def exact_svd(A: Operator, goal: Goal, needs_left: bool = True) -> Outcome:
+def exact_svd(A: Operator, goal: Goal, needs_left: bool, tries_single: bool) -> Outcome:
     """Through the Gram matrix if that resolves the values, else by QR. Without `needs_left`, U may have no rows."""
     is_wide = A.shape[0] < A.shape[1]
     tall = A.T if is_wide else A
     projects = is_wide or needs_left
     if goal.rank == tall.shape[1] and is_single(A.dtype):  # no tail is left to measure its rounding against
         raise NeedsFloat64Error
-    if found := _by_gram_matrix(tall, goal, projects):
+    if found := _by_gram_matrix(tall, goal, projects, tries_single):
         V, enclosure, residuals = found
     elif projects and 2 * goal.rank > tall.shape[1]:  # the factors are about as large as A anyway
         return _by_lapack(A, goal)
@@ -61,13 +58,13 @@ def exact_svd(A: Operator, goal: Goal, needs_left: bool = True) -> Outcome:
     return Outcome(factors, enclosure, residuals + np.zeros(k), lambda count: factors.Vt.mH[:, :count].clone())
 
 
-def _by_gram_matrix(tall: Operator, goal: Goal, projects: bool) -> tuple[Tensor, Enclosure, np.ndarray] | None:
-    """The right vectors, their enclosure and their residuals. A's own precision is tried first."""
+def _by_gram_matrix(
+    tall: Operator, goal: Goal, projects: bool, tries_single: bool
+) -> tuple[Tensor, Enclosure, np.ndarray] | None:
+    """The right vectors, their enclosure and their residuals."""
     d = tall.shape[1]
     if goal.rank == d and projects:
         return None
-    is_worth_rounding = tall.shape[0] * d * d > _LEAST_ROUNDED_WORK or (projects and goal.accuracy >= _LOOSE)
-    tries_single = is_single(tall.dtype) and tall.device.type == "cpu" and is_worth_rounding
     for A in [tall, tall.double()] if tries_single else [tall.double()]:
         gram = A.gram()
         trace = float(gram.trace().real)
@@ -76,13 +73,12 @@ def _by_gram_matrix(tall: Operator, goal: Goal, projects: bool) -> tuple[Tensor,
         require_squarable(math.sqrt(trace))
         goal = replace(goal, squared_norm=trace)
         epsilon = torch.finfo(A.dtype).eps
-        offset = (A.costs.cancellation**2 - 1) * trace
         try:
             k = _rank_for(goal, gram, A.dtype)
             values, V = native.eigenpairs(gram, min(k + 1, d), k, A.dtype)
         except torch.linalg.LinAlgError:  # LAPACK may give up on many zero eigenvalues
             continue
-        spectrum = GramSpectrum(values.cpu().numpy(), k, epsilon, offset)
+        spectrum = GramSpectrum(values.cpu().numpy(), k, epsilon)
         enclosure = spectrum.enclose(goal, projects)
         if enclosure.accuracy <= goal.accuracy and not (enclosure.has_rank_k and k < d):
             return V, enclosure, spectrum.residuals

@@ -16,7 +16,7 @@ from torch import Tensor
 from lsketch import native
 from lsketch.linalg.basis import NotFiniteError
 from lsketch.linalg.bidiagonalization import remove_span
-from lsketch.precision import widened
+from lsketch.precision import double_of
 
 PROBES = 8
 _TRIED = np.geomspace(1e-14, 1e6, 256)  # how far μ may lie above the largest Ritz value, as a share of it
@@ -55,7 +55,7 @@ class Probes:
         """Take G times `vectors`."""
         current = self.vectors
         w = torch.empty_like(current).copy_(product)
-        alphas = torch.linalg.vecdot(widened(current), widened(w), dim=0).real
+        alphas = (current.conj() * w).sum(dim=0, dtype=double_of(w.dtype)).real
         w.addcmul_(current, alphas.to(w), value=-1).addcmul_(self._previous, _like(self._betas[-1], w), value=-1)
         self._alphas.append(alphas.cpu().numpy())
         self._previous, self.vectors = current, self._orthonormalised(w)

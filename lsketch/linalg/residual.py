@@ -79,15 +79,14 @@ def _dense_residual(A: Operator, factors: Factors, dtype: torch.dtype) -> float:
 
 def _sparse_residual(A: Sparse, factors: Factors, estimate: float) -> float:
     # A projection is zero wherever A's whole row and column are, up to rounding that the two norms account for.
-    rows, (columns, inner) = A.starts.diff().nonzero()[:, 0], torch.unique(A.columns, return_inverse=True)
+    core, rows, columns = A.occupied()
     if len(rows) * len(columns) > _MAX_DENSE_ENTRIES:
         return estimate
-    core = Sparse(torch.cat([A.starts[rows], A.starts[-1:]]), inner, A.data, len(columns))
     left = _weighted_left(factors)
     Vt = widened(factors.Vt)
-    inside = _entry_by_entry(core, Factors(factors.U[rows], factors.s, Vt[:, columns.long()]), torch.float64)
+    inside = _entry_by_entry(core, Factors(factors.U[rows], factors.s, Vt[:, columns]), torch.float64)
     in_empty_rows = squares(left.index_fill(0, rows, 0)).sum()
-    in_empty_columns = squares((factors.s[:, None] * Vt).index_fill(1, columns.long(), 0)).sum()
+    in_empty_columns = squares((factors.s[:, None] * Vt).index_fill(1, columns, 0)).sum()
     return inside + float(in_empty_rows + in_empty_columns)
 
 

@@ -122,16 +122,20 @@ def gram_times(A: Tensor, X: Tensor) -> Tensor:
     return torch.from_numpy(out.T)
 
 
-def gram(A: Tensor, precision: torch.dtype | None = None) -> Tensor:
-    """AᴴA in double precision, accurate to `precision`, which by default is A's own."""
+def gram(A: Tensor, precision: torch.dtype | None = None, shifts: Tensor | None = None) -> Tensor:
+    """AᴴA in double precision, accurate to `precision`, which by default is A's own.
+
+    `shifts` (n,) in float64 are taken off the rows of a real A as the kernel packs them. They are rounded as it is.
+    """
     if not (kernels and reads(A)):
-        return torch_forms.gram(A)
+        return torch_forms.gram(A if shifts is None else A - shifts[:, None])
     if A.is_complex():
         parts = gram(as_reals(A), precision)
         return torch.complex(parts[0::2, 0::2] + parts[1::2, 1::2], parts[0::2, 1::2] - parts[1::2, 0::2])
     out = np.empty((A.shape[1], A.shape[1]))
-    in_single = is_single(precision or A.dtype) or A.dtype == torch.uint8  # whose short sums are exact
-    kernels.gram(_lines(A), in_single, out, threads.in_products())
+    are_sums_exact = A.dtype == torch.uint8 and shifts is None
+    in_single = is_single(precision or A.dtype) or are_sums_exact
+    kernels.gram(_lines(A), None if shifts is None else _vectors(shifts)[0], in_single, out, threads.in_products())
     return torch.from_numpy(out)
 
 
@@ -227,6 +231,17 @@ def cholesky_qr(
     rows, (R, inverse) = np.empty((w, n), columns.dtype), np.empty((2, w, w))
     is_found = kernels.cholesky_qr(columns, limits, allows_gaps, rows, R, inverse, threads.in_products())
     return (torch.from_numpy(rows.T), R, inverse) if is_found else None
+
+
+def extend_basis(
+    rows: Tensor, Z: Tensor, likely: int, witnesses: Tensor, seen: int, limits: tuple[float, ...]
+) -> np.ndarray | None:
+    """Fill the last rows from Z, and give its coordinates. None where it takes `GrowingBasis.extend`'s torch form."""
+    if not (kernels and reads(Z)) or Z.is_complex():
+        return None
+    coordinates = np.empty((Z.shape[1], rows.shape[0]))
+    arrays = rows.numpy(), _lines(Z), likely, witnesses.numpy(), seen
+    return coordinates.T if kernels.extend_basis(*arrays, limits, coordinates, threads.in_products()) else None
 
 
 def eigenpairs(

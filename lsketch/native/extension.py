@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from _lsketch_native import Kernels
 
 VARIABLE = "LSKETCH_KERNELS"
-_INTERFACE = 3  # as in module.cpp
+_INTERFACE = 4  # as in module.cpp
 
 
 def load_kernels() -> "Kernels | None":

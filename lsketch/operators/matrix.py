@@ -32,7 +32,7 @@ class Dense:
     then. `dtype` is that of the products.
     """
 
-    costs = Costs(block=16, gram_speedup=2)
+    costs = Costs(block=16, has_quick_gram=True)
 
     def __init__(self, source: Tensor, factor: float = 1.0, dtype: torch.dtype | None = None) -> None:
         self.source = source
@@ -222,6 +222,16 @@ class Sparse:
         at = torch.arange(len(row), device=self.device) + (first - counts.cumsum(0) + counts)[row]
         starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)]).to(self.columns.dtype)
         return Sparse(starts, self.columns[at], self.data[at], self.shape[1])
+
+    def occupied(self) -> tuple[Sparse, Tensor, Tensor]:
+        """The matrix without its empty rows and columns, and the numbers of those that it keeps."""
+        rows = self.starts.diff().nonzero()[:, 0]
+        is_used = torch.bincount(self.columns, minlength=self.shape[1]) > 0
+        columns = is_used.nonzero()[:, 0]
+        if len(rows) + len(columns) == sum(self.shape):
+            return self, rows, columns
+        places = (is_used.cumsum(0) - 1).to(self.columns.dtype).index_select(0, self.columns)
+        return Sparse(torch.cat([self.starts[rows], self.starts[-1:]]), places, self.data, len(columns)), rows, columns
 
     def rows(self, index: Tensor | slice, dtype: torch.dtype) -> Tensor:
         """The chosen rows as a dense (len(index), d) tensor."""

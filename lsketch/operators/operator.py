@@ -26,20 +26,20 @@ class Costs(NamedTuple):
 
     Attributes:
         block: the columns that a product should take. 0 means as many as are of use, since each read is dear.
-        gram_speedup: how much quicker a column of the Gram matrix is than one through A and Aᴴ; 0 if it is not.
+        has_quick_gram: whether the shorter side's Gram matrix is one dense product.
         knows_norm: whether `squared_norm` takes at most one read.
         cancellation: how much larger than the matrix the terms of its products are.
     """
 
     block: int
-    gram_speedup: int
+    has_quick_gram: bool
     knows_norm: bool = True
     cancellation: float = 1.0
 
 
 def sparse_costs(dtype: torch.dtype, cancellation: float = 1.0) -> Costs:
     """A block fills a cache line of each row."""
-    return Costs(block=16 if is_single(dtype) else 8, gram_speedup=0, cancellation=cancellation)
+    return Costs(block=16 if is_single(dtype) else 8, has_quick_gram=False, cancellation=cancellation)
 
 
 class Operator(Protocol):
@@ -99,7 +99,7 @@ class ScipyOperator:
     """`factor` times an operator or its adjoint."""
 
     device = torch.device("cpu")
-    costs = Costs(block=8, gram_speedup=0, knows_norm=False)
+    costs = Costs(block=8, has_quick_gram=False, knows_norm=False)
 
     def __init__(self, source: Any, dtype: torch.dtype, factor: float = 1.0, is_adjoint: bool = False) -> None:
         self.source = source

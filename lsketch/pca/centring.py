@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -204,8 +204,9 @@ class Centred:
         samples = self.samples
         if samples.is_sparse:
             return sparse_costs(self.dtype, self.reader.cancellation(is_sparse=True))
-        speedup = 4 if samples.features <= samples.count or samples.may_be_gathered or self._is_in_memory else 0
-        return Costs(block=0, gram_speedup=speedup, cancellation=self.reader.cancellation(is_sparse=False))
+        has_gram = samples.features <= samples.count or samples.may_be_gathered or self._is_in_memory
+        block = Dense.costs.block if samples.is_in_ram and not self.reader.copies else 0
+        return Costs(block, has_gram, cancellation=self.reader.cancellation(is_sparse=False))
 
     def rows(self, index: slice, dtype: torch.dtype) -> Tensor:
         """Those of the adjoint take a read of all samples."""
@@ -233,11 +234,13 @@ class Centred:
         reader = self.reader
         if not self._is_in_memory:
             return native.gram(self.T.rows(slice(None), self.dtype.to_real()).mH)
-        if isinstance(self.samples, PartSamples):
-            gram = gram_of_rows(self.samples.parts, self.dtype)
-        else:
-            gram = self.samples.map(lambda block: reader(block).T.gram(), is_copied=False)
-        return reader.remove_mean(reader.remove_mean(gram).T).T
+        if isinstance(self.samples, PartSamples):  # which are never centred
+            return gram_of_rows(self.samples.parts, self.dtype)
+        shifts = reader.centring.shift if reader.centring.options.center else None
+        gram = self.samples.map(
+            lambda block: native.gram(cast(Dense, block).source.T, self.dtype, shifts), is_copied=False
+        )
+        return reader.remove_mean(reader.remove_mean(gram).T).T  # the mean's own rounding
 
     @property
     def _is_in_memory(self) -> bool:

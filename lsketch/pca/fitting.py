@@ -23,7 +23,8 @@ from lsketch.precision import single_of, squares, widened
 from lsketch.sketch.coarsening import Coarsening
 from lsketch.sketch.countsketch import CountSketch, pooled_positions
 from lsketch.solvers.base import Bounds, solve_checked
-from lsketch.solvers.checked import Checked, leading_vectors
+from lsketch.solvers.checked import Checked
+from lsketch.solvers.routes import leading_vectors
 
 _BINS_PER_RANK = 800
 _LEAST_BINS_PER_RANK = 24
@@ -119,7 +120,7 @@ def start_from_bins(A: Centred, rank: int, seed: int) -> Tensor | None:
 
     small = A.samples.map(small_copy, reader.copies)
     B = Dense(reader.remove_mean(small).to(A.dtype).resolve_conj().contiguous())
-    return leading_vectors(B.T, min(start_width(rank, reads_are_dear=True), *B.shape))
+    return leading_vectors(B.T, min(start_width(rank, reads_are_dear=not A.costs.block), *B.shape))
 
 
 def choose_bins(A: Centred, rank: int, seed: int) -> CountSketch | None:

@@ -158,7 +158,7 @@ def test_the_gram_matrix(kernels, n, d, entries, dtype, layout):
     A = data(n, d, entries, layout)
 
     def gram(threads):
-        kernels.gram(A, dtype == "f4", out := unwritten((d, d)), threads)
+        kernels.gram(A, None, dtype == "f4", out := unwritten((d, d)), threads)
         return out
 
     found = alike_on_any_threads(gram)
@@ -416,14 +416,17 @@ READ_ONLY = np.broadcast_to(ONES, (4, 4))
 CSR = csr_of(ONES)
 REFUSED = {
     "a type": (ValueError, lambda k, out: k.matmul(np.float32(ONES), ONES, out, 1, False, 1)),
-    "a data type": (ValueError, lambda k, out: k.gram(np.int64(ONES), False, out, 1)),
+    "a data type": (ValueError, lambda k, out: k.gram(np.int64(ONES), None, False, out, 1)),
     "a shape": (ValueError, lambda k, out: k.matmul(ONES, ONES[:3], out, 1, False, 1)),
-    "dimensions": (ValueError, lambda k, out: k.gram(ONES[0], False, out, 1)),
-    "strides": (ValueError, lambda k, out: k.gram(np.ones((8, 8))[::2, ::2], False, out, 1)),
-    "the result's strides": (ValueError, lambda k, out: k.gram(ONES, False, out.T, 1)),
-    "alignment": (ValueError, lambda k, out: k.gram(np.ones(129, "u1")[1:].view("f8").reshape(4, 4), False, out, 1)),
-    "a read-only result": (TypeError, lambda k, out: k.gram(ONES, False, READ_ONLY, 1)),
-    "no threads": (ValueError, lambda k, out: k.gram(ONES, False, out, 0)),
+    "dimensions": (ValueError, lambda k, out: k.gram(ONES[0], None, False, out, 1)),
+    "strides": (ValueError, lambda k, out: k.gram(np.ones((8, 8))[::2, ::2], None, False, out, 1)),
+    "the result's strides": (ValueError, lambda k, out: k.gram(ONES, None, False, out.T, 1)),
+    "alignment": (
+        ValueError,
+        lambda k, out: k.gram(np.ones(129, "u1")[1:].view("f8").reshape(4, 4), None, False, out, 1),
+    ),
+    "a read-only result": (TypeError, lambda k, out: k.gram(ONES, None, False, READ_ONLY, 1)),
+    "no threads": (ValueError, lambda k, out: k.gram(ONES, None, False, out, 0)),
     "a position": (IndexError, lambda k, out: k.sketch((INTEGERS + 1, ONES[0], None), ONES, out, None, 1)),
     "a source": (IndexError, lambda k, out: k.sketch((INTEGERS, ONES[0], INTEGERS + 1), ONES, out, None, 1)),
     "sources": (ValueError, lambda k, out: k.sketch((INTEGERS, ONES[0], INTEGERS[::-1].copy()), ONES, out, None, 1)),

@@ -11,7 +11,7 @@ def route(request, monkeypatch):
     monkeypatch.setattr("lsketch.pca.samples._VIEW_ENTRIES", 0)
     is_exact = request.param == "exact"
     monkeypatch.setattr(
-        "lsketch.solvers.checked.most_lanczos_rank", lambda A, *_, **__: 0 if is_exact else min(A.shape) // 2
+        "lsketch.solvers.routes.most_lanczos_rank", lambda A, *_, **__: 0 if is_exact else min(A.shape) // 2
     )
     if request.param == "bins":
         monkeypatch.setattr("lsketch.pca.fitting._LEAST_FEATURES_PER_BIN", 3)

@@ -18,8 +18,8 @@ class Kernels(Protocol):
         """out (w, n) = factor · a B, or += if it `adds`, for a (w, d) of any strides and the data matrix B."""
     def gram_times(self, x: ndarray, A: ndarray, out: ndarray, threads: int, /) -> None:
         """out (w, d) = x AᵀA, for the data matrix A (n, d)."""
-    def gram(self, A: ndarray, in_single: bool, out: ndarray, threads: int, /) -> None:
-        """out (d, d) = AᵀA in float64."""
+    def gram(self, A: ndarray, shifts: ndarray | None, in_single: bool, out: ndarray, threads: int, /) -> None:
+        """out (d, d) = AᵀA in float64, after any float64 `shifts` (n,) are taken off A's rows."""
     def squared_row_norms(self, A: ndarray, in_single: bool, out: ndarray, threads: int, /) -> None:
         """out (n,) in float64."""
     def sketch(self, S: _Sketch, A: ndarray, out: ndarray, norms: ndarray | None, threads: int, /) -> None:
@@ -48,6 +48,19 @@ class Kernels(Protocol):
         /,
     ) -> bool:
         """rows (w, n), and R and inverse (w, w) in float64, for Z (n, w). False leaves them unfinished."""
+    def extend_basis(
+        self,
+        basis: ndarray,
+        Z: ndarray,
+        likely: int,
+        witnesses: ndarray,
+        seen: int,
+        limits: tuple[float, ...],
+        coordinates: ndarray,
+        threads: int,
+        /,
+    ) -> bool:
+        """The last w rows of basis (m, n) from Z (n, w), and coordinates (w, m) in float64. Witnesses are (·, n)."""
     def eigenpairs(self, G: ndarray, in_single: bool, values: ndarray, vectors: ndarray, threads: int, /) -> bool:
         """values (T, c) and vectors (T, v, n) of G (T, n, n), for v ≤ c, in float64. False leaves them unfinished."""
     def column_sums(self, X: ndarray, shift: ndarray, out: ndarray, threads: int, /) -> None:

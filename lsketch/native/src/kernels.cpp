@@ -23,6 +23,7 @@
 #define INLINE inline __attribute__((always_inline))
 #define PRAGMA_OF(text) _Pragma(#text)
 #define PRAGMA(text) PRAGMA_OF(text)
+#define UNROLLED PRAGMA(GCC unroll 8)  // early, so that an array of vectors never leaves the registers
 
 namespace lsketch::LSKETCH_TARGET {
 
@@ -84,10 +85,11 @@ void bind(nb::module_ module) {
             gram_times<T>(left, data(A, "A", ANY, left.columns), result, checked_threads(threads));
         });
     });
-    define("gram", [](const In& A, bool in_single, const Out& out, int threads) {
+    define("gram", [](const In& A, const std::optional<In>& shifts, bool in_single, const Out& out, int threads) {
         const Data matrix = data(A, "A");
         const auto result = by_rows<double>(out, "out", matrix.columns(), matrix.columns());
-        (in_single ? gram<float> : gram<double>)(matrix, result, checked_threads(threads));
+        const double* of_rows = shifts ? contiguous<const double>(*shifts, "shifts", {matrix.rows()}) : nullptr;
+        (in_single ? gram<float> : gram<double>)(matrix, of_rows, result, checked_threads(threads));
     });
 
     define("squared_row_norms", [](const In& A, bool in_single, const Out& out, int threads) {
@@ -162,6 +164,21 @@ void bind(nb::module_ module) {
                                    checked_threads(threads));
         });
         return is_found;
+    });
+    define("extend_basis", [](const Out& basis, const In& Z, Index likely, const Out& witnesses, Index seen,
+                              std::tuple<int, double, double, double, double, double, double> limits,
+                              const Out& coordinates, int threads) {
+        return with_float(basis, [&](auto number) {
+            using T = decltype(number);
+            const auto rows = by_rows<T>(basis, "basis");
+            const Data block = data(Z, "Z", rows.columns);
+            const Index w = block.columns();
+            require(0 < w && 0 <= seen && seen + w <= rows.rows, "basis", "have room for Z after what was seen");
+            const auto [rounds, least_pivot, shift, magnification, growth, cancellation, overlap] = limits;
+            return extend_basis<T>(rows, block, likely, {by_rows<T>(witnesses, "witnesses", ANY, rows.columns), seen},
+                                   {rounds, least_pivot, shift, magnification}, {growth, cancellation, overlap},
+                                   by_rows<double>(coordinates, "coordinates", w, rows.rows), checked_threads(threads));
+        });
     });
     define("eigenpairs", [](const In& G, bool in_single, const Out& values, const Out& vectors, int threads) {
         require(G.ndim() == 3 && values.ndim() == 2 && vectors.ndim() == 3, "G, values and vectors",

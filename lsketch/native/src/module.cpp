@@ -36,7 +36,7 @@ NB_MODULE(_lsketch_native, module) {
 #endif
     offer("portable", portable::bind);
     module.attr("kernels") = kernels;
-    module.attr("interface") = 3;  // extension.py has the same number. Raise both when a binding changes.
+    module.attr("interface") = 4;  // extension.py has the same number. Raise both when a binding changes.
 
     module.def("share_threads_of", share_threads_of);
     nb::class_<LoadWatch>(module, "LoadWatch")

@@ -77,6 +77,10 @@ class Prefetcher {
 template <class T>
 void copy(const Data& A, Matrix<T> out, int threads) {
     constexpr Index SIDE = 64;
+    if (const auto* own = std::get_if<Matrix<const T>>(&A.stored); own && own->is_by_rows()) {
+        for (Index i = 0; i < out.rows; ++i) std::copy_n(own->row(i), out.columns, out.row(i));
+        return;
+    }
     parallel_for(ceil_div(out.rows, SIDE), threads, 2 * READING * out.rows * out.columns, [&](Index band) {
         const Range rows = out.all_rows().from(band * SIDE, SIDE);
         alignas(CACHE_LINE) T room[SIDE][SIDE];

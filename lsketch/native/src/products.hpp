@@ -7,17 +7,18 @@ constexpr int TILE_VECTORS = 3;
 template <class T>
 constexpr Index STRIP = Index{TILE_VECTORS} * LANES<T>;
 
-constexpr Index TERMS_PER_FETCH = 16;
+constexpr Index TERMS_PER_FETCH = 32;
 constexpr Index DEPTH = RUN;                             // terms of a strip, which stays in the first cache
 constexpr Index FUSED_ENTRIES = 1 << 15;                 // of the rows that `gram_times` takes at a time
 constexpr Index PANEL_ROWS = 192, PANEL_COLUMNS = 1152;  // of a task's results, which stay in the second cache
+constexpr Index MOST_DOT_ROWS = 16;                      // of a factor that does not repay transposing the other
 constexpr Index MOST_PIECES = 8;                         // of a long sum that threads share, however many they are
 constexpr Index PIECE_TERMS = 512;                       // at least
 constexpr Index PIECES_ENTRIES = 1 << 18;                // of all pieces' results together
 
-inline Index piece_count(Index terms, Index results) {
+inline Index piece_count(Index terms, Index results, Index most_entries = PIECES_ENTRIES) {
     Index pieces = MOST_PIECES;
-    while (pieces > 1 && (pieces * PIECE_TERMS > terms || pieces * results > PIECES_ENTRIES)) pieces /= 2;
+    while (pieces > 1 && (pieces * PIECE_TERMS > terms || pieces * results > most_entries)) pieces /= 2;
     return pieces;
 }
 
@@ -32,13 +33,13 @@ void multiply_tile(Matrix<const T> a, Matrix<const T> strip, T (*sums)[STRIP<T>]
         for (Index t = first; t < std::min(first + TERMS_PER_FETCH, a.columns); ++t) {
             Vector<T> b[Vectors];
             for (int v = 0; v < Vectors; ++v) b[v] = load<T>(strip.row(t) + v * LANES<T>);
-            for (int r = 0; r < Rows; ++r) {
-                for (int v = 0; v < Vectors; ++v) tile[r][v] += rows[r][t * a.column_step] * b[v];
+            UNROLLED for (int r = 0; r < Rows; ++r) {
+                UNROLLED for (int v = 0; v < Vectors; ++v) tile[r][v] += rows[r][t * a.column_step] * b[v];
             }
         }
     }
-    for (int r = 0; r < Rows; ++r) {
-        for (int v = 0; v < Vectors; ++v) store(sums[r] + v * LANES<T>, tile[r][v]);
+    UNROLLED for (int r = 0; r < Rows; ++r) {
+        UNROLLED for (int v = 0; v < Vectors; ++v) store(sums[r] + v * LANES<T>, tile[r][v]);
     }
 }
 
@@ -63,11 +64,63 @@ void multiply_strip(Matrix<const T> a, Matrix<const T> strip, Matrix<Out> out, O
     }
 }
 
+// sums = a · linesᵀ, with vectors along the terms. Rows that either lacks repeat its last.
+template <int Rows, class T>
+void dot_tile(Matrix<const T> a, Matrix<const T> lines, T (*sums)[TILE_VECTORS]) {
+    Vector<T> tile[Rows][TILE_VECTORS] = {};
+    const T *rows[Rows], *others[TILE_VECTORS];
+    for (int r = 0; r < Rows; ++r) rows[r] = a.row(std::min<Index>(r, a.rows - 1));
+    for (int v = 0; v < TILE_VECTORS; ++v) others[v] = lines.row(std::min<Index>(v, lines.rows - 1));
+    const Index whole = a.columns / LANES<T> * LANES<T>;
+    for (Index t = 0; t < whole; t += LANES<T>) {
+        Vector<T> b[TILE_VECTORS];
+        for (int v = 0; v < TILE_VECTORS; ++v) b[v] = load<T>(others[v] + t);
+        for (int r = 0; r < Rows; ++r) {
+            const Vector<T> own = load<T>(rows[r] + t);
+            for (int v = 0; v < TILE_VECTORS; ++v) tile[r][v] += own * b[v];
+        }
+    }
+    UNROLLED for (int r = 0; r < Rows; ++r) {
+        UNROLLED for (int v = 0; v < TILE_VECTORS; ++v) sums[r][v] = sum_of_lanes(tile[r][v]);
+    }
+    for (Index t = whole; t < a.columns; ++t) {
+        for (int r = 0; r < Rows; ++r) {
+            for (int v = 0; v < TILE_VECTORS; ++v) sums[r][v] += rows[r][t] * others[v][t];
+        }
+    }
+}
+
+// `multiply_runs` where both factors lie along the terms, so that nothing is packed. Each lane sums one run.
+template <class T>
+void multiply_lines(Matrix<const T> a, Matrix<const T> lines, Matrix<T> out, T factor, bool adds) {
+    const Index runs = ceil_div(a.columns, RUN * LANES<T>);
+    T sums[TILE_ROWS][TILE_VECTORS];
+    for (Index j = 0; j < lines.rows; j += TILE_VECTORS) {
+        const Range own = lines.all_rows().from(j, TILE_VECTORS);
+        for (Index run = 0; run < runs; ++run) {
+            const Range terms = a.all_columns().part(run, runs, LANES<T>);
+            for (Index i = 0; i < a.rows; i += TILE_ROWS) {
+                const Matrix<const T> rows = a.block(a.all_rows().from(i, TILE_ROWS), terms);
+                const auto tile = 2 * rows.rows > TILE_ROWS ? dot_tile<TILE_ROWS, T> : dot_tile<TILE_ROWS / 2, T>;
+                tile(rows, lines.block(own, terms), sums);
+                for (Index r = 0; r < rows.rows; ++r) {
+                    T* results = out.row(i + r) + j;
+                    for (Index v = 0; v < own.count; ++v) results[v] = (adds || run ? results[v] : 0) + factor * sums[r][v];
+                }
+            }
+        }
+    }
+}
+
 // `multiply` for at most MOST_RUNS runs of terms. It visits B's blocks in about the order of its memory.
 template <class T>
 void multiply_runs(Matrix<const T> a, const Data& B, Matrix<T> out, T factor, bool adds) {
     if (a.columns == 0 && !adds) fill_zeros(out);
     if (a.columns == 0 || out.rows == 0 || out.columns == 0) return;
+    const auto* own = std::get_if<Matrix<const T>>(&B.stored);
+    if (own && own->row_step == 1 && a.is_by_rows() && a.rows <= MOST_DOT_ROWS && a.columns >= DEPTH) {
+        return multiply_lines(a, own->transposed(), out, factor, adds);
+    }
     const Index span = B.is_by_rows() ? DEPTH : a.columns;  // terms before the next strip's turn
     struct Block {
         Range terms, columns;
@@ -88,12 +141,12 @@ void multiply_runs(Matrix<const T> a, const Data& B, Matrix<T> out, T factor, bo
         next = after(block);
         const Index fetches = ceil_div(a.rows, TILE_ROWS) * ceil_div(block.terms.count, TERMS_PER_FETCH);
         Prefetcher coming = next.terms.count ? Prefetcher(B.block(next.terms, next.columns), fetches) : Prefetcher();
-        const Data entries = B.block(block.terms, block.columns);
-        const auto* own = std::get_if<Matrix<const T>>(&entries.stored);
         // A block that few tiles use is not worth packing.
-        const bool is_ready = own && own->is_by_rows() && own->columns == STRIP<T> && a.rows <= 2 * TILE_ROWS;
-        multiply_strip<T, T>(a.block(a.all_rows(), block.terms), is_ready ? *own : pack(entries, room),
-                             out.block(out.all_rows(), block.columns), factor, adds || block.terms.first, coming);
+        const bool is_ready = own && own->is_by_rows() && block.columns.count == STRIP<T> && a.rows <= 2 * TILE_ROWS;
+        const Matrix<const T> strip =
+            is_ready ? own->block(block.terms, block.columns) : pack(B.block(block.terms, block.columns), room);
+        multiply_strip<T, T>(a.block(a.all_rows(), block.terms), strip, out.block(out.all_rows(), block.columns),
+                             factor, adds || block.terms.first, coming);
     }
 }
 
@@ -172,28 +225,46 @@ void gram_times(Matrix<const T> x, const Data& A, Matrix<T> out, int threads) {
 
 // Terms of the Gram matrix that are summed in T. Float32 sums so many products of bytes exactly.
 constexpr Index GRAM_DEPTH = 256;
-
-// Adds A's terms to the lower triangle of `out`, in the bands of TILE_ROWS rows whose index is `share` modulo `shares`.
 template <class T>
-void add_to_gram(const Data& A, Matrix<double> out, Index share, Index shares) {
+constexpr Index BAND = std::min(TILE_ROWS, LANES<T>);  // rows of a tile, of which a strip has a whole number
+constexpr Index GRAM_PIECES_ENTRIES = 1 << 21;  // threads that share a piece must both pack it
+
+// Adds the terms of A, with `shifts` taken off its rows, to the lower triangle of `out`: to those bands of BAND
+// rows whose index is `share` modulo `shares`. A strip stays in the first cache while the bands pass by.
+template <class T>
+void add_to_gram(const Data& A, const double* shifts, Matrix<double> out, Index share, Index shares) {
     const Range terms{0, A.rows()}, columns = out.all_columns();
     const Index strips = ceil_div(columns.count, STRIP<T>);
     const Index depth = std::min(GRAM_DEPTH, terms.count);
-    Scratch<T> panel(strips * depth, STRIP<T>);
+    const Scratch<T> room(2, strips * depth * STRIP<T>);
     for (Index first = 0; first < terms.count; first += depth) {
         const Range own = terms.from(first, depth), next = terms.from(own.end(), depth);
-        auto packed = [&](Index j) { return panel.block({j / STRIP<T> * depth, own.count}, {j % STRIP<T>, 0}); };
-        for (Index j = 0; j < columns.count; j += STRIP<T>) pack(A.block(own, columns.from(j, STRIP<T>)), packed(j));
+        auto strip_at = [&](Index j) { return Matrix<T>{room.row(0) + j * depth, own.count, STRIP<T>, STRIP<T>}; };
+        auto band_at = [&](Index i) { return Matrix<T>{room.row(1) + i * depth, own.count, BAND<T>, BAND<T>}; };
+        auto is_own = [&](Index i) { return i / BAND<T> % shares == share; };
+        for (Index j = 0; j < columns.count; j += STRIP<T>) {
+            const Range some = columns.from(j, STRIP<T>);
+            const Matrix<T> strip = strip_at(j);
+            pack(A.block(own, some), strip);
+            for (Index t = 0; t < own.count && shifts; ++t) {
+                const T shift = static_cast<T>(shifts[first + t]);
+                for (T* at = strip.row(t); at < strip.row(t) + some.count; at += LANES<T>) store(at, load<T>(at) - shift);
+            }
+            for (Index i = j; i < some.end(); i += BAND<T>) {
+                for (Index t = 0; t < own.count && is_own(i); ++t) {
+                    std::memcpy(band_at(i).row(t), strip.row(t) + i - j, BAND<T> * sizeof(T));
+                }
+            }
+        }
 
-        const Index tiles = ceil_div(strips * ceil_div(columns.count, TILE_ROWS), 2 * shares);
+        const Index tiles = ceil_div(strips * ceil_div(columns.count, BAND<T>), 2 * shares);
         Prefetcher coming =
             next.count ? Prefetcher(A.block(next, columns), tiles * depth / TERMS_PER_FETCH) : Prefetcher();
         for (Index j = 0; j < columns.count; j += STRIP<T>) {
-            for (Range rows{j, 0}; rows.end() < columns.count;) {
-                const Index i = rows.end();
-                rows = columns.from(i, std::min<Index>(TILE_ROWS, STRIP<T> - i % STRIP<T>));
-                if (i / TILE_ROWS % shares != share) continue;
-                Matrix<T> band = packed(i), strip = packed(j);
+            for (Index i = j; i < columns.count; i += BAND<T>) {
+                if (!is_own(i)) continue;
+                const Range rows = columns.from(i, BAND<T>);
+                Matrix<T> band = band_at(i), strip = strip_at(j);
                 band.columns = rows.count;
                 strip.columns = std::min(STRIP<T>, std::min(round_up(rows.end(), LANES<T>), columns.count) - j);
                 const Matrix<double> totals = out.block(rows, {j, strip.columns});
@@ -204,29 +275,25 @@ void add_to_gram(const Data& A, Matrix<double> out, Index share, Index shares) {
     }
 }
 
-// The lower triangle of `out` += AᵀA, on all threads.
-template <class T>
-void add_gram(const Data& A, Matrix<double> out, int threads) {
-    const Range terms{0, A.rows()};
-    const Pieces<double> pieces(piece_count(terms.count, out.rows * out.columns), out);
-    const Index shares = std::min(ceil_div(threads, pieces.count), ceil_div(out.rows, STRIP<T>));
-    for (Index piece = 1; piece < pieces.count; ++piece) fill_zeros(pieces[piece]);
-    parallel_for(pieces.count * shares, threads, (out.rows / 2.0 + READING) * out.rows * terms.count, [&](Index task) {
-        const Index piece = task / shares;
-        const Data rows = A.block(terms.part(piece, pieces.count, LANES<float>), out.all_columns());
-        add_to_gram<T>(rows, pieces[piece], task % shares, shares);
-    });
-    pieces.add_up();
-}
-
 // out = AᵀA, as the float64 total of short sums in T. Beside float32's rounding, that of the total is nothing.
+// Any `shifts`, rounded to T, are first taken off A's rows.
 template <class T>
-void gram(const Data& A, Matrix<double> out, int threads) {
-    const Index pieces = piece_count(A.rows(), out.rows * out.columns);
-    const Index most = std::is_same_v<T, float> ? A.rows() : pieces * MOST_RUNS * GRAM_DEPTH;
+void gram(const Data& A, const double* shifts, Matrix<double> out, int threads) {
+    auto pieces_for = [&](Index terms) { return piece_count(terms, out.rows * out.columns, GRAM_PIECES_ENTRIES); };
+    const Index most = std::is_same_v<T, float> ? A.rows() : pieces_for(A.rows()) * MOST_RUNS * GRAM_DEPTH;
     fill_zeros(out);
     add_pairwise(out, {0, A.rows()}, most, GRAM_DEPTH, [&](Range terms, Matrix<double> sum) {
-        add_gram<T>(A.block(terms, out.all_columns()), sum, threads);
+        const Pieces<double> pieces(pieces_for(terms.count), sum);
+        const Index shares = std::min(ceil_div(threads, pieces.count), ceil_div(out.rows, STRIP<T>));
+        const double work = (out.rows / 2.0 + READING) * out.rows * terms.count;
+        for (Index piece = 1; piece < pieces.count; ++piece) fill_zeros(pieces[piece]);
+        parallel_for(pieces.count * shares, threads, work, [&](Index task) {
+            const Index piece = task / shares;
+            const Range own = terms.part(piece, pieces.count, LANES<float>);
+            add_to_gram<T>(A.block(own, out.all_columns()), shifts ? shifts + own.first : nullptr, pieces[piece],
+                           task % shares, shares);
+        });
+        pieces.add_up();
     });
     for (Index first = 0; first < out.rows; first += LANES<float>) {  // mirrors the triangle, a few columns at a time
         for (Index j = 0; j < std::min(first + LANES<float>, out.rows); ++j) {

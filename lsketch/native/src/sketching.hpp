@@ -236,7 +236,7 @@ inline double captured_energy(SparseSketch<float> S, const Data& A, const Data& 
     if (!mix) return std::nan("");
     multiply<float>(basis, like.transposed(), image);
     const Scratch<double> G(m, m), vectors(slope ? k : 0, m), C(k, m);
-    gram<float>(image.transposed(), G, 1);
+    gram<float>(image.transposed(), nullptr, G, 1);
     std::vector<double> values(k);
     if (!eigenpairs<double>(G, values.data(), k, vectors, 1)) return std::nan("");
 
