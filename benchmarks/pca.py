@@ -22,6 +22,7 @@ from lsketch.placement.large_sketch import cluster_rows
 
 K = 20
 MOST_EXCESS = 0.002
+LEAST_SPEEDUP = 5
 BLOCK = 128
 Components = Callable[[], Any]
 
@@ -29,10 +30,14 @@ Components = Callable[[], Any]
 class Movie:
     """Tears of Steel in grey at full size, in float32, with its exact optimum."""
 
-    def __init__(self, folder: Path) -> None:
+    @staticmethod
+    def grey(folder: Path) -> np.ndarray:
         frames = open_dataset("Tears of Steel", folder, width=800, height=332)[0].collection
         colour = (np.asarray(frames[at]).T.reshape(332, 800, 3) for at in range(len(frames)))
-        self.frames = np.array([frame @ np.float32([0.299, 0.587, 0.114]) for frame in colour])
+        return np.array([frame @ np.float32([0.299, 0.587, 0.114]) for frame in colour])
+
+    def __init__(self, folder: Path) -> None:
+        self.frames = self.grey(folder)
         self.table = self.frames.reshape(len(frames), -1)
         self._centred = self.table - self.table.mean(axis=0, dtype=float)
         values = np.linalg.eigvalsh(self._centred @ self._centred.T)
@@ -84,6 +89,19 @@ def _fit(X: Any) -> np.ndarray:
     for cached in (fitting.pooled, fitting.classical):
         cached.cache_clear()
     return lsketch.PCA(K).fit(X).components_
+
+
+def lengths(folder: Path, out: Path) -> None:
+    """The clip's four quarters follow each other, which gives 2,000 frames of 166×400."""
+    quarters = Movie.grey(folder).reshape(-1, 2, 166, 2, 400).transpose(1, 3, 0, 2, 4).reshape(-1, 166, 400)
+    rows = [["frames", "s", "scikit-learn, s", "speed-up", "target"]]
+    for count in (300, 800, 2000):
+        peer = sklearn.decomposition.PCA(K, random_state=0)
+        contenders = {"ours": _fit, "peer": lambda X, peer=peer: peer.fit(X.reshape(len(X), -1))}
+        ours, theirs = race(contenders, [quarters[:count]], rounds=2).values()
+        target = f"≥ {LEAST_SPEEDUP} {verdict(theirs >= LEAST_SPEEDUP * ours)}"
+        rows.append([str(count), f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}", target])
+    show(f"`PCA({K}).fit` on movies of 166×400", rows)
 
 
 def movie(folder: Path, out: Path) -> None:

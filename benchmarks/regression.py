@@ -18,9 +18,10 @@ ROUNDS = 7
 
 
 def _in_released_format(file: Path, out: Path) -> Path:
-    """A model without an accumulator differs from the release's only in its version."""
+    """A model without an accumulator differs from the release's only in its version, and in S as it was placed."""
     content = torch.load(file)
     content["lsketch"]["format_version"] = 2
+    content["lsketch"]["sketches"].pop("start", None)
     torch.save(content, copy := out.resolve() / "released.ckpt")
     return copy
 

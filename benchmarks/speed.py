@@ -17,6 +17,7 @@ PARTS = {
     "text": svd.text,
     "batches": svd.batches,
     "pca": pca.movie,
+    "pca_lengths": pca.lengths,
     "pca_bins": pca.learned_bins,
     "pca_tables": pca.tables,
     "pca_components": pca.components,

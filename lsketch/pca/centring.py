@@ -205,8 +205,7 @@ class Centred:
         if samples.is_sparse:
             return sparse_costs(self.dtype, self.reader.cancellation(is_sparse=True))
         has_gram = samples.features <= samples.count or samples.may_be_gathered or self._is_in_memory
-        block = Dense.costs.block if samples.is_in_ram and not self.reader.copies else 0
-        return Costs(block, has_gram, cancellation=self.reader.cancellation(is_sparse=False))
+        return Costs(block=0, has_quick_gram=has_gram, cancellation=self.reader.cancellation(is_sparse=False))
 
     def rows(self, index: slice, dtype: torch.dtype) -> Tensor:
         """Those of the adjoint take a read of all samples."""

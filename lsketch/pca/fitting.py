@@ -120,7 +120,7 @@ def start_from_bins(A: Centred, rank: int, seed: int) -> Tensor | None:
 
     small = A.samples.map(small_copy, reader.copies)
     B = Dense(reader.remove_mean(small).to(A.dtype).resolve_conj().contiguous())
-    return leading_vectors(B.T, min(start_width(rank, reads_are_dear=not A.costs.block), *B.shape))
+    return leading_vectors(B.T, min(start_width(rank, reads_are_dear=True), *B.shape))
 
 
 def choose_bins(A: Centred, rank: int, seed: int) -> CountSketch | None:

@@ -57,7 +57,6 @@ class Samples(ABC):
     first_item: Any = None  # of a list, with its labels
     is_sparse = False
     is_one_view = False  # whether a read that copies nothing takes them all as one block
-    is_in_ram = False  # and read as it lies there
     is_read_in_turn = True
     progress: Progress | None = None
     reads = 0
@@ -150,7 +149,6 @@ class ArraySamples(Samples):
         first = self.block(0, 1)
         self.dtype = first.dtype
         self._gives_views = self._axes == (0,) and _is_shared(source, first)
-        self.is_in_ram = self._gives_views and not isinstance(source, np.memmap)
         self.is_one_view = self._gives_views and self.block_length(is_copied=False) >= self.count
 
     def block(self, start: int, stop: int) -> Matrix:
