@@ -38,7 +38,7 @@ class Movie:
 
     def __init__(self, folder: Path) -> None:
         self.frames = self.grey(folder)
-        self.table = self.frames.reshape(len(frames), -1)
+        self.table = self.frames.reshape(len(self.frames), -1)
         self._centred = self.table - self.table.mean(axis=0, dtype=float)
         values = np.linalg.eigvalsh(self._centred @ self._centred.T)
         self._energy = values.sum()

@@ -66,6 +66,17 @@ def by_gram_matrix(A: np.ndarray, rank: int) -> tuple[np.ndarray, ...]:
     return A @ (V[:, ::-1] / s), s, V[:, ::-1].T
 
 
+def _by_scipys_blas(A: np.ndarray, rank: int) -> tuple[np.ndarray, ...]:
+    """`by_gram_matrix` without NumPy's BLAS, whose idle threads can hold up SciPy's."""
+    syrk, gemm = scipy.linalg.get_blas_funcs(("syrk", "gemm"), (A,))
+    is_wide, d = A.shape[0] < A.shape[1], min(A.shape)
+    gram = syrk(1, A.T, trans=is_wide, lower=True)
+    squares, V = scipy.linalg.eigh(gram, subset_by_index=(d - rank, d - 1), check_finite=False)
+    s, V = np.sqrt(squares[::-1].clip(1e-30)), V[:, ::-1]
+    other = gemm(1, A.T, V / s, trans_a=not is_wide)
+    return (V, s, other.T) if is_wide else (other, s, V.T)
+
+
 def _by_torch(A: torch.Tensor, rank: int, width: int, rounds: int) -> tuple[Any, ...]:
     torch.manual_seed(0)
     U, s, V = torch.svd_lowrank(A, width, rounds)
@@ -78,6 +89,7 @@ def ladders(A: Any, rank: int) -> Iterator[list[tuple[str, Solve]]]:
     tolerances = (1, 0.5, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 0)
     if not is_sparse:
         yield [("Gram", partial(by_gram_matrix, A, rank))]
+        yield [("Gram, SciPy", partial(_by_scipys_blas, A, rank))]
     for solver, most in {"propack": 100 * rank, "arpack": None}.items():
         yield [
             (f"{solver}, tol {tol}", partial(svds, A, rank, tol=tol, solver=solver, maxiter=most, rng=0))
@@ -105,6 +117,7 @@ def best_seconds(solve: Solve) -> float:
 def quickest_peer(problem: Problem, A: Any, accuracy: float) -> tuple[str, Solve]:
     best: Any = (np.inf,)
     for ladder in ladders(A, problem.rank):
+        time.sleep(0.1)  # for the last library's threads
         for name, solve in ladder:
             start = time.perf_counter()
             try:

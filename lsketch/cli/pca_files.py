@@ -13,12 +13,12 @@ from lsketch.data.cache import spooled
 from lsketch.errors import InputError
 from lsketch.evaluation.pca_tables import as_labelled_csv
 from lsketch.files import atomic_writer, write_atomically
-from lsketch.formats.cf import with_sound_pointers
 from lsketch.formats.failures import condensed
 from lsketch.formats.labelled import Labelled, is_named
 from lsketch.formats.netcdf import write_dataset
 from lsketch.formats.rule import Grid, SampleArrangement
 from lsketch.formats.saved_arrays import read_npy
+from lsketch.formats.tree import with_sound_pointers
 from lsketch.formats.writing import library_file
 from lsketch.pca.estimator import PCA
 from lsketch.pca.layout import Layout

@@ -1,8 +1,9 @@
-"""Files of named arrays in groups, as HDF5, NetCDF and Zarr are: the one array that is meant, with its labels."""
+"""Files of named arrays in groups, as HDF5, NetCDF and Zarr are: the array that is meant, with its CF labels."""
 
 import contextlib
 import math
 import posixpath
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,17 +15,68 @@ import scipy.sparse
 import xarray as xr
 
 from lsketch.errors import InputError, ignoring_warnings
-from lsketch.formats import cf
 from lsketch.formats.failures import Note, check_chunks, check_shape, check_written, optional, reading
 from lsketch.formats.labelled import Dims, Labelled, axis_names, blank, lazy
 from lsketch.formats.variables import checked_csr, choose_large, choose_variable, is_matrix
 from lsketch.operators.foreign import as_text, attributes_of, declarations, zarr_axis_names
 from lsketch.operators.missing import is_numeric, unpacked
 
+POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping")
+TERMS = ("cell_measures", "formula_terms")  # pointers of the form "term: variable"
+# In any case, and without "_". These describe the stored values, HDF5's scales, or that very file and its other arrays.
+_NOT_FOR_COPIES = re.compile(
+    "fillvalue|missingvalue|nodata(value)?|dataignorevalue|scalefactor|addoffset|valid(range|min|max)|actualrange"
+    "|dimension(list|labels)|referencelist|trackingid|(uu)?id|ancillaryvariables|externalvariables|geometry"
+)
 _MOST_LABELS = 1 << 26  # entries of a coordinate
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 _LEAST_STORED_SHARE = 1e-3  # zarr stores no chunk that holds only the fill value, as most of a mask's do
+
+
+def lasting(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The text and the lists of numbers, which every format can hold. Names that start with _ are the libraries'."""
+    kept: dict[str, Any] = {}
+    for key in attributes:
+        is_stale = _NOT_FOR_COPIES.fullmatch(key.lower().replace("_", ""))
+        if is_stale or key.startswith("_") or "/" in key or key in ("CLASS", "NAME"):
+            continue
+        value = attributes[key]
+        if isinstance(value, str | bytes):
+            kept[key] = as_text(value)
+        elif not isinstance(value, list) or all(type(entry) in (int, float) for entry in value):
+            numbers = np.asarray(value)
+            if numbers.ndim <= 1 and numbers.size and numbers.dtype.kind in "iuf":
+                kept[key] = storable(numbers)[()]
+    return kept
+
+
+def storable(numbers: np.ndarray) -> np.ndarray:
+    """In a type that NetCDF has."""
+    if numbers.dtype.kind == "f":
+        return numbers.astype(np.float32 if numbers.itemsize <= 4 else np.float64, copy=False)
+    return numbers.astype(numbers.dtype.newbyteorder("="), copy=False)
+
+
+def pointed_at(attributes: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
+    words = ((key, word) for key in keys for word in as_text(attributes.get(key, "")).split())
+    return [word.rstrip(":") for key, word in words if not (key in TERMS and word.endswith(":"))]
+
+
+def with_sound_pointers(dataset: xr.Dataset) -> xr.Dataset:
+    """No attribute names what is not there, and each array names its further coordinates."""
+    dataset = dataset.copy()
+    others = POINTERS[1:] + TERMS
+    in_other_roles = {name for each in dataset.variables.values() for name in pointed_at(each.attrs, others)}
+    for name, variable in dataset.variables.items():
+        listed = pointed_at(variable.attrs, ["coordinates"])
+        broken = [key for key in others if not {*pointed_at(variable.attrs, [key])} <= dataset.variables.keys()]
+        variable.attrs = {key: value for key, value in variable.attrs.items() if key not in ("coordinates", *broken)}
+        fitting = [other for other in dataset[name].coords if other not in dataset.dims]
+        further = [str(other) for other in fitting if other in listed or other not in in_other_roles]
+        if further and name in dataset.data_vars:
+            variable.attrs["coordinates"] = " ".join(further)
+    return dataset
 
 
 class StoredAxis(NamedTuple):
@@ -100,7 +152,7 @@ class Tree:
             coordinates = self._coordinates(name, array, dict(zip(dims, axes, strict=True)))
             short = posixpath.basename(name)
             own = {"data" if not short or short in (*dims, *coordinates) else short: array}
-            dataset = xr.Dataset(own, coordinates, cf.lasting(self.groups.get("", {})))
+            dataset = xr.Dataset(own, coordinates, lasting(self.groups.get("", {})))
         dataset.encoding["unlimited_dims"] = set(self.unlimited)
         return Labelled(
             self.path,
@@ -114,7 +166,7 @@ class Tree:
 
     def without_coordinates(self, shapes: dict[str, Any]) -> dict[str, Any]:
         pointers = map(attributes_of, self.arrays.values())
-        coordinates = {name for each in pointers for name in cf.pointed_at(each, ("coordinates", "bounds"))}
+        coordinates = {name for each in pointers for name in pointed_at(each, ("coordinates", "bounds"))}
         return {name: shape for name, shape in shapes.items() if posixpath.basename(name) not in coordinates}
 
     def _choose(self, variable: str | None, notes: list[str]) -> str:
@@ -175,7 +227,7 @@ class Tree:
         said = " ".join(map(as_text, self.groups[group].values()))
         by_rows = "csr" in said or ("csc" not in said and starts.shape[0] != shape[1] + 1)
         kind = scipy.sparse.csr_array if by_rows else scipy.sparse.csc_array
-        parts = cf.storable(self._whole(data)), self._whole(indices), self._whole(starts)
+        parts = storable(self._whole(data)), self._whole(indices), self._whole(starts)
         return checked_csr(self.path, kind(parts, shape))
 
     def _whole(self, item: Any) -> np.ndarray:
@@ -187,13 +239,13 @@ class Tree:
             return unpacked(np.asarray(item[index]), packing)
 
         dtype = unpacked(np.zeros(0, item.dtype), packing).dtype
-        return xr.Variable(dims, lazy(self.path, item.shape, dtype, read), cf.lasting(attributes_of(item)))
+        return xr.Variable(dims, lazy(self.path, item.shape, dtype, read), lasting(attributes_of(item)))
 
     def _coordinates(self, name: str, array: xr.Variable, axes: dict[Any, StoredAxis]) -> dict[str, xr.Variable]:
         """Those of the axes, and whatever the attributes point at. Terms that are as large as fields are left."""
         found: dict[str, Any] = {}
-        wanted = [*axes, *cf.pointed_at(array.attrs, cf.POINTERS + cf.TERMS)]
-        terms = cf.pointed_at(array.attrs, cf.TERMS)
+        wanted = [*axes, *pointed_at(array.attrs, POINTERS + TERMS)]
+        terms = pointed_at(array.attrs, TERMS)
         for other in wanted:  # it grows
             places = (posixpath.normpath(group / other) for group in PurePosixPath(name).parents)
             beside = next((self.arrays[place] for place in places if place in self.arrays and place != name), None)
@@ -205,8 +257,8 @@ class Tree:
                 found[other] = coordinate
                 if other in axes and axes[other].name not in ("", other):
                     coordinate.attrs.setdefault("long_name", axes[other].name)
-                wanted += cf.pointed_at(coordinate.attrs, cf.POINTERS + cf.TERMS)
-                terms += cf.pointed_at(coordinate.attrs, cf.TERMS)
+                wanted += pointed_at(coordinate.attrs, POINTERS + TERMS)
+                terms += pointed_at(coordinate.attrs, TERMS)
         for dim, axis in axes.items():
             if axis.titles is not None and axis.titles.shape == (array.sizes[dim],):
                 found["name"] = self._coordinate(dim, axis.titles, array)
@@ -224,12 +276,12 @@ class Tree:
         attributes = attributes_of(item)
         if kind in "iuf":
             numbers = self._variable(item, dims, {key: attributes[key] for key in _PACKING if key in attributes})
-            return numbers if len(dims) > 1 else xr.Variable(dims, cf.storable(numbers.values), numbers.attrs)
+            return numbers if len(dims) > 1 else xr.Variable(dims, storable(numbers.values), numbers.attrs)
         values = np.asarray(item[...])
         if values.dtype == "S1" and dims and dims[-1] not in array.dims:  # NetCDF 3 has only characters
             values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
         text = np.array([as_text(value) for value in values.ravel().tolist()], object).reshape(values.shape)
-        return xr.Variable(dims[: text.ndim], text, cf.lasting(attributes))
+        return xr.Variable(dims[: text.ndim], text, lasting(attributes))
 
 
 @contextlib.contextmanager

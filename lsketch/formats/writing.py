@@ -13,12 +13,12 @@ import numpy as np
 
 from lsketch.errors import InputError
 from lsketch.files import atomic_path
-from lsketch.formats.cf import with_sound_pointers
 from lsketch.formats.folders import NETCDF_SUFFIXES, TIFF_SUFFIXES
 from lsketch.formats.hdf5 import write_hdf5
 from lsketch.formats.labelled import Labelled, SampleSource, axis_names, is_named, reserve, write_npy
 from lsketch.formats.netcdf import write_netcdf
 from lsketch.formats.tiff_stack import check_ome, write_tiff
+from lsketch.formats.tree import with_sound_pointers
 from lsketch.formats.video import check_frames, write_mp4
 
 _HEADER_BYTES = 1 << 16

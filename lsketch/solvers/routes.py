@@ -25,6 +25,7 @@ from lsketch.solvers.two_level import Start
 
 _SPECTRUM_ROWS = 32
 _EARLY, _LATE = 4, 16  # the sample's values between which the decay is taken
+_LEAST_SQUARE = 1e-280  # below which a sample's digits are lost
 _USUAL_DECAY, _LEAST_DECAY = 1.2, 0.17  # the second is that of noise
 _LEAST_ROUNDED_WORK = 1 << 30  # of a Gram matrix for which single precision is tried unseen
 _FINEST_POOLED = 1e-5  # of accuracies. A start from a small copy saves no step towards a finer one.
@@ -60,10 +61,10 @@ def sampled_spectrum(A: Operator) -> Spectrum | None:
         return None
     tall = A if A.shape[0] >= A.shape[1] else A.T
     sample = torch.from_numpy(np.arange(_SPECTRUM_ROWS) * tall.shape[0] // _SPECTRUM_ROWS)
-    gram = native.gram(tall.rows(sample, torch.float64).mH)
-    if not 0 < gram.numpy().real.max() < math.inf:
+    gram = native.gram(tall.rows(sample, torch.float64).mH).numpy()
+    if not _LEAST_SQUARE < (peak := abs(gram).max()) < math.inf:
         return None
-    values = native.eigenpairs(gram, _LATE, vector_count=0)[0].numpy()
+    values = np.linalg.eigvalsh(gram / peak)[::-1][:_LATE]
     shares = (values / values[0]).clip(math.ulp(1))
     decay = math.log(shares[_EARLY - 1] / shares[-1], _LATE / _EARLY)
     return Spectrum(shares, max(decay, _LEAST_DECAY))

@@ -116,7 +116,7 @@ def test_a_grid_never_keeps_the_results_of_edited_code_or_files():
 def test_two_processes_learn_any_pattern_through_a_grid():
     baselines = [BANDS, {"name": "dense", "model": {"nonzeros": "all"}}, "frequent_directions"]
     args = write_grid(baselines=baselines, sizes=["3:6"])
-    python("-m", "lsketch", *args, "--trainer.devices", 2, "--trainer.max_epochs", 2)
+    python("-m", "lsketch", *args, "--trainer.devices", 2, "--trainer.max_epochs", 2, fork=True)
     shared = results("out/first-set-k3-m6")
     assert shared["hardware"]["processes"] == results("out/spiked-k2-m4")["hardware"]["processes"] == 2
     assert run(*args, "--run_dir", "alone", "--trainer.max_epochs", 2) == 0

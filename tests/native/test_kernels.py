@@ -168,6 +168,71 @@ def test_the_gram_matrix(kernels, n, d, entries, dtype, layout):
 
 @each_width
 @seeded
+@given(SIDES, st.integers(1, 70), FLOATS, LAYOUTS)
+@example(5000, 50, "f4", "columns")
+def test_a_gram_matrix_of_shifted_rows_loses_no_digits_to_the_shifts(kernels, n, d, dtype, layout):
+    shifts = 1000.0 + np.arange(n)
+    A = data(n, d, dtype, layout)
+    A += shifts[:, None]
+
+    def gram(threads):
+        kernels.gram(A, shifts, dtype == "f4", out := unwritten((d, d)), threads)
+        return out
+
+    centred = A - shifts[:, None]
+    assert_product(alike_on_any_threads(gram), centred.T, centred, dtype)
+
+
+@each_width
+@seeded
+@given(st.integers(1, 17), st.sampled_from([128, 131, 1025, 5003]), SIDES, FLOATS, st.booleans())
+def test_a_product_of_factors_that_both_lie_along_their_terms(kernels, w, terms, n, dtype, adds):
+    a, B = data(w, terms, dtype, "padded"), data(n, terms, dtype).T
+
+    def product(threads):
+        kernels.matmul(a, B, out := np.zeros((w, n), dtype) if adds else unwritten((w, n), dtype), -1, adds, threads)
+        return out
+
+    assert_product(-alike_on_any_threads(product), a, B, dtype)
+
+
+def growth_limits(dtype):
+    epsilon = float(np.finfo(dtype).eps)
+    return 3, epsilon, 100 * epsilon, 8, 16, 2, 4
+
+
+@each_width
+@seeded
+@given(st.integers(1, 17), st.integers(0, 90), FLOATS, LAYOUTS, st.sampled_from([0, 4]), st.sampled_from([1, 1000]))
+def test_a_basis_grows_by_what_a_block_has_outside_it(kernels, w, known, dtype, layout, witnesses, inside):
+    n = 1153
+    old = np.ascontiguousarray(np.linalg.qr(data(n, 90)).Q.T[:known], dtype)
+    Z = data(n, w, dtype, layout)
+    Z += inside * old.T @ data(known, w)
+
+    def extend(threads):
+        basis, coordinates = np.vstack([old, unwritten((w, n), dtype)]), unwritten((w, known + w))
+        arguments = Z, max(known - w, 0), unwritten((witnesses, n), dtype), 0, growth_limits(dtype), coordinates
+        assert kernels.extend_basis(basis, *arguments, threads)
+        return np.hstack([basis, coordinates.T])
+
+    basis, coordinates = np.split(alike_on_any_threads(extend), [n], axis=1)
+    rounding = 32 * np.finfo(dtype).eps
+    np.testing.assert_array_equal(basis[:known], old)
+    np.testing.assert_allclose(basis @ basis.T, np.eye(known + w), atol=rounding)
+    assert np.linalg.norm(basis.T @ coordinates - Z) <= rounding * np.linalg.norm(Z)
+
+
+@each_width
+@pytest.mark.parametrize("entry", [0, np.nan])
+def test_a_block_with_nothing_outside_the_basis_is_given_back(kernels, entry):
+    basis, Z = np.eye(3, 9), np.full((9, 1), float(entry))
+    Z[0] = 1
+    assert not kernels.extend_basis(basis, Z, 0, np.empty((0, 9)), 0, growth_limits("f8"), unwritten((1, 3)), 1)
+
+
+@each_width
+@seeded
 @given(st.integers(1, 300), SIDES, SIDES, ENTRIES, FLOATS, LAYOUTS, SKETCHES)
 @example(640, 2000, 1080, "u1", "f4", "rows", count_sketch)
 @example(40, 1080, 5760, "f4", "f4", "columns", count_sketch)

@@ -105,7 +105,8 @@ void multiply_lines(Matrix<const T> a, Matrix<const T> lines, Matrix<T> out, T f
                 tile(rows, lines.block(own, terms), sums);
                 for (Index r = 0; r < rows.rows; ++r) {
                     T* results = out.row(i + r) + j;
-                    for (Index v = 0; v < own.count; ++v) results[v] = (adds || run ? results[v] : 0) + factor * sums[r][v];
+                    for (Index v = 0; v < own.count; ++v)
+                        results[v] = (adds || run ? results[v] : 0) + factor * sums[r][v];
                 }
             }
         }
@@ -227,7 +228,7 @@ void gram_times(Matrix<const T> x, const Data& A, Matrix<T> out, int threads) {
 constexpr Index GRAM_DEPTH = 256;
 template <class T>
 constexpr Index BAND = std::min(TILE_ROWS, LANES<T>);  // rows of a tile, of which a strip has a whole number
-constexpr Index GRAM_PIECES_ENTRIES = 1 << 21;  // threads that share a piece must both pack it
+constexpr Index GRAM_PIECES_ENTRIES = 1 << 21;         // threads that share a piece must both pack it
 
 // Adds the terms of A, with `shifts` taken off its rows, to the lower triangle of `out`: to those bands of BAND
 // rows whose index is `share` modulo `shares`. A strip stays in the first cache while the bands pass by.
@@ -248,7 +249,8 @@ void add_to_gram(const Data& A, const double* shifts, Matrix<double> out, Index 
             pack(A.block(own, some), strip);
             for (Index t = 0; t < own.count && shifts; ++t) {
                 const T shift = static_cast<T>(shifts[first + t]);
-                for (T* at = strip.row(t); at < strip.row(t) + some.count; at += LANES<T>) store(at, load<T>(at) - shift);
+                for (T* at = strip.row(t); at < strip.row(t) + some.count; at += LANES<T>)
+                    store(at, load<T>(at) - shift);
             }
             for (Index i = j; i < some.end(); i += BAND<T>) {
                 for (Index t = 0; t < own.count && is_own(i); ++t) {
