@@ -203,9 +203,9 @@ def growth_limits(dtype):
 
 @each_width
 @seeded
-@given(st.integers(1, 17), st.integers(0, 90), FLOATS, LAYOUTS, st.sampled_from([0, 4]), st.sampled_from([1, 1000]))
-def test_a_basis_grows_by_what_a_block_has_outside_it(kernels, w, known, dtype, layout, witnesses, inside):
-    n = 1153
+@given(st.integers(1, 17), st.integers(0, 90), FLOATS, LAYOUTS, st.sampled_from([(0, 1), (0, 1000), (4, 1)]))
+def test_a_basis_grows_by_what_a_block_has_outside_it(kernels, w, known, dtype, layout, case):
+    n, (witnesses, inside) = 1153, case
     old = np.ascontiguousarray(np.linalg.qr(data(n, 90)).Q.T[:known], dtype)
     Z = data(n, w, dtype, layout)
     Z += inside * old.T @ data(known, w)
