@@ -27,7 +27,7 @@ from sklearn.utils.extmath import randomized_svd
 import lsketch
 from benchmarks.common import arguments, hardware, seconds, show, verdict
 from benchmarks.matrices import Workload, drawn, fixed
-from benchmarks.processes import LAST_RELEASE, released, timer
+from benchmarks.processes import LAST_RELEASE, ROOT, released, timer
 
 ACCURACIES = (0.01, 1e-10)  # the second in float64
 ROUNDS = 2  # in which the contenders take turns, since a shared machine's speed drifts
@@ -124,7 +124,8 @@ def quickest_peer(problem: Problem, A: Any, accuracy: float) -> tuple[str, Solve
                 factors = solve()
             except (np.linalg.LinAlgError, RuntimeError):
                 continue
-            if time.perf_counter() - start > 1.5 * best[0] + 0.02:
+            took, most = time.perf_counter() - start, 1.5 * best[0] + 0.02
+            if took > most and (took > 3 * most or seconds(solve) > most):  # a first call may be slow
                 break
             if problem.accuracy_of(*factors) <= accuracy:
                 best = min(best, (best_seconds(solve), name, solve))
@@ -133,7 +134,7 @@ def quickest_peer(problem: Problem, A: Any, accuracy: float) -> tuple[str, Solve
 
 
 def routes(A: Any, solve: Solve) -> dict[str, Solve]:
-    """The solver with its choice made for it. Only a large image has a pooled start."""
+    """The solver with its choice made for it. Only a large image has a pooled start, and a sparse matrix no choice."""
 
     def forced(most_rank: int, **patches: Any) -> tuple[Any, ...]:
         with mock.patch.multiple("lsketch.solvers.routes", most_lanczos_rank=lambda *_, **__: most_rank, **patches):
@@ -172,7 +173,7 @@ def summary(title: str, results: list[dict[str, float]]) -> Iterator[list[str]]:
         within = sum(regret <= MOST_REGRET for regret in regrets)
         target = f"≥ {WITHIN_REGRET:.0%} {verdict(within >= WITHIN_REGRET * len(routed))}"
         yield [title, f"within {MOST_REGRET} of the quickest route", f"{within} of {len(routed)}", target]
-    if ratios := [times[LAST_RELEASE] / times["ours"] for times in results if LAST_RELEASE in times]:
+    if ratios := [times[LAST_RELEASE] / times["ours, single calls"] for times in results if LAST_RELEASE in times]:
         yield [title, f"speed-up on {LAST_RELEASE}, geometric mean", f"{statistics.geometric_mean(ratios):.2f}", ""]
 
 
@@ -191,14 +192,17 @@ def main() -> None:
     columns = ["ours", "exact", "Lanczos", "pooled", LAST_RELEASE, "peer"]
     print("| workload | accuracy |", " | ".join(f"{name}, ms" for name in columns), "| quickest peer | speed-up |")
     results: dict[str, list[dict[str, float]]] = {}
-    with timer(released(options.out, LAST_RELEASE)) as ask:
+    with timer(ROOT) as today, timer(released(options.out, LAST_RELEASE)) as release:
         for number, (group, workload) in enumerate((name, each) for name in workloads for each in workloads[name]):
             problem = Problem(workload.A, workload.rank)
             for accuracy in options.accuracies:
                 peer, times = measure(workload, problem, accuracy, options.only)
                 if "release" in options.only and accuracy == ACCURACIES[0]:  # it proves no bounds
                     (file := options.out.resolve() / f"workload{number}").write_bytes(pickle.dumps([workload.A]))
-                    times[LAST_RELEASE] = min(ask("svd", file, rank=workload.rank) for _ in range(2 * ROUNDS + 1))
+                    turns = [
+                        [ask("svd", file, rank=workload.rank) for ask in (today, release)] for _ in range(ROUNDS + 2)
+                    ]
+                    times["ours, single calls"], times[LAST_RELEASE] = np.min(turns, axis=0)
                     file.unlink()
                 results.setdefault(f"{group}, at {accuracy:g}", []).append(times)
                 cells = [f"{1e3 * times[name]:.3g}" if name in times else "" for name in columns]

@@ -1,4 +1,4 @@
-"""What a file gives: one array, which may still be on disk, with its axes, coordinates and attributes."""
+"""One array with its axes, coordinates and attributes, which is read from a file or stored in one in blocks."""
 
 import itertools
 import math

@@ -83,6 +83,8 @@ def cholesky_qr(Z: Tensor, most_magnification: float = PRECISE, allows_gaps: boo
         plain = native.cholesky(gram, least_pivot=least_pivot)
         if not (step := plain or native.cholesky(gram, shift=shift, least_pivot=least_pivot)):
             return None
+        if not abs(step.inverse).max() < torch.finfo(Z.dtype).max:  # Z is next to nothing
+            return None
         Z = native.matmul(Z, torch.from_numpy(step.inverse).to(Z.dtype))
         found = CholeskyQR(Z, step.R @ found.R, found.inverse @ step.inverse) if found else CholeskyQR(Z, *step[:2])
         if plain and plain.magnification <= most_magnification:

@@ -125,7 +125,8 @@ def cholesky(G: np.ndarray, shift: float, least_pivot: float) -> Cholesky | None
     if failed or not ((pivots > least_pivot * diagonal) & (pivots < math.inf)).all():
         return None
     inverse = torch.linalg.solve_triangular(R, torch.eye(len(R), dtype=R.dtype, device="cpu"), upper=True).numpy()
-    return Cholesky(R.numpy(), inverse, float((diagonal @ abs(inverse) ** 2).max(initial=0)))
+    magnified = abs(np.sqrt(diagonal)[:, None] * inverse) ** 2
+    return Cholesky(R.numpy(), inverse, float(magnified.sum(axis=0).max(initial=0)))
 
 
 def eigenpairs(G: Tensor, count: int, vector_count: int) -> tuple[Tensor, Tensor]:

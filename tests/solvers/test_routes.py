@@ -79,3 +79,17 @@ def test_empty_rows_and_columns_change_nothing(rank, dtype):
         factors = solve(scipy.sparse.csr_array(A))
         assert_well_formed(factors, A.shape, rank, dtype)
         assert np.linalg.norm(A - rebuilt(factors)) <= 1.005 * optimum(A, rank) + 1e-4
+
+
+@pytest.mark.usefixtures("either_path")
+def test_a_matrix_with_one_occupied_column_is_solved():
+    A = scipy.sparse.csr_array((np.float32([81, 93, 25]), ([153, 226, 285], [0, 0, 0])), shape=(300, 200))
+    for form in (A, A.astype(float)):
+        np.testing.assert_allclose(rebuilt(lsketch.svd(form, 1)), A.toarray(), atol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-158, 1e-160, 1e-162])
+def test_complex_entries_whose_squares_are_subnormal_give_no_warning(scale):
+    A = np.random.default_rng(0).standard_normal((200, 150)) + 0j
+    s = lsketch.svd(scipy.sparse.csr_array(A * scale), 3)[1]
+    np.testing.assert_allclose(s / scale, np.linalg.svdvals(A)[:3], rtol=0.03)
