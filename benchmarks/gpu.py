@@ -26,6 +26,7 @@ from lsketch.evaluation.results import as_markdown
 
 PARTS = ("main_job", "full_size", "solvers")
 _SOLVED = 8  # frames
+_SETTLING = 0.5  # seconds, for NumPy's idle threads to stop spinning
 
 
 class Size(NamedTuple):
@@ -120,6 +121,7 @@ def solvers(size: Size, devices: Sequence[str]) -> None:
             matrices = torch.from_numpy(unseen).float().to(device)
             U, s, Vt = (part.cpu().double().numpy() for part in solve(matrices[0]))  # which also warms up
             error = math.sqrt(((unseen[0] - (U * s) @ Vt) ** 2).sum()) / optimum
+            time.sleep(_SETTLING)
             seconds = statistics.median(timed(partial(solve, A), device)[0] for A in matrices)
             rows.append([f"`{name}`", device, f"{1e3 * seconds:.2f}", f"{error:.4f}"])
     show("Solving", size, rows)
@@ -136,6 +138,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     devices = ["cpu"] if options.rehearse else ["cuda", "cpu"]
     card = "No card" if options.rehearse else torch.cuda.get_device_name()
     print(f"{card}, {torch.get_num_threads()} CPU threads, torch {torch.__version__}")
+    with contextlib.redirect_stdout(io.StringIO()):  # so that no row pays for the imports, or for starting CUDA
+        main_job(REHEARSAL, devices[:1])
     for part, size in ((main_job, MAIN_JOB), (full_size, FULL_SIZE), (solvers, FULL_SIZE)):
         if part.__name__ in options.only:
             part(REHEARSAL if options.rehearse else size, devices)

@@ -1,7 +1,8 @@
 """Orthonormal bases: for the columns of a tall matrix, and for the rows of a wide one whose rank is in doubt.
 
-On the CPU they come from Cholesky factors of the Gram matrix, as in Fukaya, Kannan, Nakatsukasa, Yamamoto and
-Yanagisawa, "Shifted Cholesky QR". Whatever that cannot vouch for takes Householder QR or an SVD.
+They come from Cholesky factors of the Gram matrix, as in Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, "Shifted
+Cholesky QR". Whatever that cannot vouch for takes Householder QR or an SVD. The small matrices are factored on the CPU,
+since waiting for a device's Gram matrix takes far less time than its own factorizations do.
 """
 
 import math
@@ -58,16 +59,16 @@ QUICK_LIMITS = *cholesky_limits(torch.float32), _MAX_SQUARED_CONDITION  # `quick
 
 
 def finite_gram(Z: Tensor, precision: torch.dtype | None = None) -> Tensor:
-    """ZᴴZ in double precision, accurate to `precision`, which by default is Z's own."""
-    gram = native.gram(Z, precision)
-    if not math.isfinite((gram.numpy() if gram.is_cpu else gram).trace().real):
+    """ZᴴZ on the CPU in double precision, accurate to `precision`, which by default is Z's own."""
+    gram = native.gram(Z, precision).cpu()
+    if not math.isfinite(gram.numpy().trace().real):
         raise NotFiniteError
     return gram
 
 
 def cholesky_qr(Z: Tensor, most_magnification: float = PRECISE, allows_gaps: bool = False) -> CholeskyQR | None:
-    """None on a device, or if Z is too close to losing rank. With `allows_gaps`, zero columns stay so."""
-    if not Z.is_cpu or Z.shape[0] < Z.shape[1]:
+    """None if Z is too close to losing rank. With `allows_gaps`, zero columns stay so."""
+    if Z.shape[0] < Z.shape[1]:
         return None
     _, least_pivot, shift, _ = limits = cholesky_limits(Z.dtype, most_magnification)
     if native.reads(Z) and not Z.is_complex():
@@ -85,7 +86,7 @@ def cholesky_qr(Z: Tensor, most_magnification: float = PRECISE, allows_gaps: boo
             return None
         if not abs(step.inverse).max() < torch.finfo(Z.dtype).max:  # Z is next to nothing
             return None
-        Z = native.matmul(Z, torch.from_numpy(step.inverse).to(Z.dtype))
+        Z = native.matmul(Z, torch.from_numpy(step.inverse).to(Z))
         found = CholeskyQR(Z, step.R @ found.R, found.inverse @ step.inverse) if found else CholeskyQR(Z, *step[:2])
         if plain and plain.magnification <= most_magnification:
             return found
@@ -116,7 +117,7 @@ def _is_stable(found: CholeskyQR) -> bool:
 
 
 def _householder(Z: Tensor) -> tuple[Tensor, Tensor]:
-    Q, R = householder_qr(widened(Z) if Z.is_cpu else Z)
+    Q, R = householder_qr(widened(Z))
     return Q.to(Z.dtype), R
 
 
@@ -134,16 +135,18 @@ def row_basis(B: Tensor, precision: torch.dtype | None = None) -> Basis:
     if not norms.all():  # empty bins are common on sparse data, and need no SVD
         mix = mix[norms > 0]
     if len(mix) == 0:
-        return Basis(B[:0], mix)
+        return Basis(B[:0], mix.to(B))
 
     inverse = _inverse_cholesky(mix @ gram @ mix.T)
     if inverse is None:
+        mix = mix.to(B)
         V, s, Ut = thin_svd((mix @ B).T)
         r = int((s > s[0] * NOISE_ROUNDINGS * torch.finfo(precision).eps).sum())
         return Basis(V.T[:r], (Ut[:r].conj() / s[:r, None]) @ mix)
-    mix = inverse @ mix
+    mix = (inverse @ mix).to(B)
     rows = native.matmul(B.T, mix.T).T
-    if not is_single(precision) and (inverse := _inverse_cholesky(native.gram(rows.mH))) is not None:
+    if not is_single(precision) and (inverse := _inverse_cholesky(finite_gram(rows.mH))) is not None:
+        inverse = inverse.to(B)
         return Basis(native.matmul(rows.T, inverse.T).T, inverse @ mix)
     return Basis(rows, mix)
 
@@ -162,5 +165,5 @@ def quick_basis(B: Tensor) -> Basis | None:
     if B.dtype == torch.float32 and (found := cholesky_qr(B.T, allows_gaps=True)):
         squared_norms = (found.R**2).sum(axis=0)
         if (squared_norms @ found.inverse**2).sum() < _MAX_SQUARED_CONDITION:
-            return Basis(found.Q.T, torch.from_numpy(found.inverse.T))
+            return Basis(found.Q.T, torch.from_numpy(found.inverse.T).to(B.device))
     return None

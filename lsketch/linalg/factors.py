@@ -85,7 +85,7 @@ def _by_eigenpairs(Y: Tensor, rank: int) -> Factors | None:
         s, W, cancellation = _right_vectors(gram, rank)
         if cancellation <= 2 * PRECISE and s[-1] ** 2 > _LEAST_FLOAT32_SQUARE:
             return _from_right_vectors(Y, s, W, Y.dtype)
-    s, W, cancellation = _right_vectors(finite_gram(Y, torch.float64).cpu(), rank)
+    s, W, cancellation = _right_vectors(finite_gram(Y, torch.float64), rank)
     if cancellation == math.inf:
         return None
     return _from_right_vectors(Y, s, W, Y.dtype if cancellation <= _MAX_CANCELLATION else double_of(Y.dtype))
@@ -106,11 +106,12 @@ def _from_right_vectors(Y: Tensor, s: np.ndarray, W: np.ndarray, arithmetic: tor
 
 def _by_cholesky(Y: Tensor, rank: int) -> Factors | None:
     """To float64's precision, if Y's columns are nearly orthogonal."""
-    found = native.cholesky(finite_gram(Y, torch.float64).numpy()) if Y.is_cpu else None
+    found = native.cholesky(finite_gram(Y, torch.float64).numpy())
     if not found or found.magnification > PRECISE:
         return None
     P, s, Wt = torch.linalg.svd(torch.from_numpy(found.R))
-    return Factors(native.matmul(Y, torch.from_numpy(found.inverse) @ P[:, :rank]), s[:rank], Wt[:rank])
+    weights, s, Wt = (part.to(Y.device) for part in (torch.from_numpy(found.inverse) @ P, s, Wt))
+    return Factors(native.matmul(Y, weights[:, :rank]), s[:rank], Wt[:rank])
 
 
 def _complete(columns: Tensor, count: int) -> Tensor:

@@ -20,14 +20,7 @@ _SHIFT = 0.4
 
 def project(A: Operator, Q: Tensor, rank: int) -> Factors:
     """The best rank-k approximation of A whose rows lie in the span of the orthonormal columns Q: one pass."""
-    return projected(A.matmat(Q), Q, rank)
-
-
-def projected(Y: Tensor, Q: Tensor, rank: int) -> Factors:
-    """`project`, from Y = A Q."""
-    if Q.is_cpu or Q.shape[1] < rank:
-        return truncate(Y, Q.mH, rank, Y.dtype)
-    return projected_on_device(Y, Q, rank)
+    return truncate(A.matmat(Q), Q.mH, rank, A.dtype)
 
 
 def subspace_iteration(
@@ -42,20 +35,17 @@ def subspace_iteration(
 
 def improve(A: Operator, Q: Tensor, width: int) -> Tensor:
     """A shifted round of two passes from orthonormal columns Q (d, g): `width` better ones, not yet orthonormal."""
-    if not Q.is_cpu:
-        return _improve_on_device(A, Q, width)
     Y = A.matmat(Q)
     s, W = _right_vectors(Y, min(width, Q.shape[1]))
     W = W / np.maximum(s, max(s[0] * torch.finfo(Y.dtype).eps, 1e-30))
-    weights, shifted = (torch.from_numpy(part).to(Y.dtype) for part in (W, W * s[-1] * (_SHIFT * s[-1])))
+    weights, shifted = (torch.from_numpy(part).to(Y) for part in (W, W * s[-1] * (_SHIFT * s[-1])))
     return native.add_matmul(A.T.matmat(native.matmul(Y, weights)), Q.to(Y.dtype), shifted, -1)
 
 
 def leading_directions(Y: Tensor, count: int) -> Tensor:
-    """Orthonormal columns for the top left singular vectors of a thin Y; on a device, for all of them."""
-    if Y.is_cpu:
-        Y = native.matmul(Y, torch.from_numpy(_right_vectors(Y, min(count, Y.shape[1]))[1]).to(Y.dtype))
-    return orthonormal(Y)
+    """Orthonormal columns for the top left singular vectors of a thin Y."""
+    W = _right_vectors(Y, min(count, Y.shape[1]))[1]
+    return orthonormal(native.matmul(Y, torch.from_numpy(W).to(Y)))
 
 
 def _right_vectors(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +53,7 @@ def _right_vectors(Y: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
     if is_single(Y.dtype):
         values, vectors = native.eigenpairs(finite_gram(Y), count)
         return np.sqrt(values.numpy()), vectors.numpy()
-    triangle = householder_qr(widened(Y), needs_q=False)[1]
+    triangle = householder_qr(widened(Y), needs_q=False)[1].cpu()
     if not triangle.abs().max() < MOST_SQUARED:
         raise NotFiniteError
     _, s, Wt = torch.linalg.svd(triangle)
@@ -78,32 +68,3 @@ def warm_round(A: Operator, Q: Tensor, rank: int) -> tuple[Factors, Tensor]:
     P = orthonormal(A.matmat(Q))
     Z = A.T.matmat(P)
     return truncate(Z, P.mH, rank, A.dtype).transposed(), orthonormal(Z, rough=True)
-
-
-def triplets_on_device(Y: Tensor, count: int) -> Factors:
-    """The top singular triplets of a thin Y, with U in its precision and the rest in double precision.
-
-    Every look at a value stalls a device, so this branches on none. Householder QR and an SVD hold at any rank.
-    """
-    Q, R = torch.linalg.qr(Y)
-    # A NaN is carried along in s, for the caller's one look at it: an SVD may raise on it, or hide it.
-    P, s, Wt = _svd(widened(R.where(R.isfinite(), 0)))
-    return Factors(Q @ P[:, :count].to(Q), s[:count] + 0 * R.abs().sum(), Wt[:count])
-
-
-def _svd(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    try:
-        return torch.linalg.svd(R, full_matrices=False)
-    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
-        raise NotFiniteError from error
-
-
-def _improve_on_device(B: Operator, Z: Tensor, width: int) -> Tensor:
-    U, s, Wt = triplets_on_device(B.matmat(Z), width)
-    weights = _SHIFT * s[-1] * (s[-1] / s.clamp_min(1e-300))
-    return B.T.matmat(U) - Z @ (Wt.mH * weights).to(Z)
-
-
-def projected_on_device(Y: Tensor, Q: Tensor, rank: int) -> Factors:
-    U, s, Wt = triplets_on_device(Y, rank)
-    return Factors(U, s, (Wt @ widened(Q).mH).to(U))

@@ -36,7 +36,8 @@ def score_rows(
     scales = bin_energies[used] + np.maximum.reduceat(own[:, 0], firsts)[:, None]
     plain = grams[used, 0, :m, :m] + ridge * scales[:, None] * np.eye(m)
     values, Z = solve_pencils(torch.from_numpy(plain), torch.from_numpy(grams[used, 1, :m, :m]))
-    by_row = [uploaded(part.flip(-1), device)[torch.from_numpy(pencil)] for part in (values.clamp_min(0), Z)]
+    # Values that rounding made negative stay so: a row inside the bins' span would magnify any change to them.
+    by_row = [uploaded(part.flip(-1), device)[torch.from_numpy(pencil)] for part in (values, Z)]
     by_row += [uploaded(columns, device), uploaded(own, device)]
     step = max(_MOST_TERMS // (2 * m * rank * m), 1)
     runs = zip(*(part.split(step) for part in by_row), strict=True)

@@ -61,7 +61,7 @@ def ritz(sketch: Sketch, A: Matrix, rank: int, short: Matrix | None = None) -> R
     SA = sketch.apply(A)
     basis, mix = quick_basis(SA) or row_basis(SA)
     image = (short or A).matmat(basis.T)
-    values, vectors = native.eigenpairs(finite_gram(image), min(rank, len(basis)))
+    values, vectors = (part.to(A.device) for part in native.eigenpairs(finite_gram(image), min(rank, len(basis))))
     return Ritz(basis, image, values, vectors, vectors.T @ mix)
 
 

@@ -94,6 +94,8 @@ def most_lanczos_rank(A: Operator, rank: int, accuracy: float, spectrum: Spectru
     most = (d - 24) // 2
     if not A.costs.has_quick_gram:
         return most
+    if A.device.type != "cpu":
+        return min(most, _most_rank_on_device(n, d))
     width = 1 if is_single(A.dtype) else 2  # of a number
     gram_width = 1 if suits_single_gram(A, rank, accuracy, spectrum) else 2
     eigenpairs = (_EIGENPAIRS_CUBE * d + _EIGENPAIRS_SQUARE) * d * d * gram_width**0.7
@@ -106,6 +108,13 @@ def most_lanczos_rank(A: Operator, rank: int, accuracy: float, spectrum: Spectru
         return columns * each + _CHECKS * columns**3 + _SOLVE_CALLS
 
     return bisect.bisect_right(range(1, most + 1), exact, key=lanczos)
+
+
+def _most_rank_on_device(n: int, d: int) -> int:
+    """In an H100's milliseconds. Lanczos spends most of them on calls and on the host's small eigenproblems."""
+    exact = 4 + (d / 330) ** 2 + n * d * d / 7e9
+    lanczos = 18 + n * d / 2e7  # and k² / 70
+    return math.isqrt(int(70 * max(exact - lanczos, 0)))
 
 
 def block_width(A: Operator, rank: int) -> int:

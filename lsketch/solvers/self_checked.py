@@ -12,9 +12,8 @@ from torch import Tensor
 
 from lsketch import native
 from lsketch.linalg.basis import row_basis
-from lsketch.linalg.factors import Factors
+from lsketch.linalg.factors import Factors, truncate
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, require_resolved, require_squarable
-from lsketch.linalg.subspace import projected
 from lsketch.operators.matrix import Matrix
 from lsketch.sketch.base import Sketch
 from lsketch.solvers.base import Clusterer, LowRankSolver, Result
@@ -93,7 +92,7 @@ class SelfChecked(LowRankSolver, Clusterer):
             B, Q = None, row_basis(self.first.apply(A)).rows.mH.to(A.dtype)
         signs = self.probing.signs(like=Q)
         Y, probes = A.matmat(torch.cat([Q.T, signs]).T).tensor_split([Q.shape[1]], dim=1)
-        U, s, Vt = factors = projected(Y, Q, rank)
+        U, s, Vt = factors = truncate(Y, Q.mH, rank, Y.dtype)
         native.add_matmul(probes, U, (s[:, None] * native.matmul(Vt, signs.T)).to(U), -1)
         values = _on_host(s) ** 2
         gram = _on_host(native.gram(torch.cat([U.T, probes.T]).T))

@@ -31,7 +31,7 @@ from lsketch.training.hosting import KeepTerminationHandler, SafeCheckpoints, qu
 Value = TypeVar("Value")
 
 ALONE = {"accelerator": "cpu", "devices": 1, "num_nodes": 1}
-# Of one matrix. Below this, starting a GPU's kernels is expected to take longer than a CPU's arithmetic.
+# Of one matrix. Below this, starting a GPU's kernels takes longer than a CPU's arithmetic: see docs/scaling.md.
 LEAST_GPU_ENTRIES = 1_000_000
 _DEFAULTS: dict[str, Any] = {"enable_model_summary": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
 

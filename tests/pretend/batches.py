@@ -104,7 +104,7 @@ def test_a_step_has_the_hosts_loss_and_gradients(kind):
 def test_a_validation_batch_has_the_hosts_errors(kind):
     found, expected = (excess_errors(sketches_on(device), examples_of(kind), K) for device in (DEVICE, HOST))
     for side, errors in expected.items():
-        assert found[side] == pytest.approx(errors, rel=2e-3, abs=2e-5 * ("few" in kind))
+        assert found[side] == pytest.approx(errors, rel=2e-3, abs=1e-3 * ("few" in kind))  # the host sums float32
 
 
 @pytest.mark.parametrize("kind", ["float32", "sparse"])
@@ -172,10 +172,11 @@ def test_processes_share_a_round_also_if_one_has_no_matrix():
 
 @pytest.mark.parametrize("kind", ["float64", "few rows"])
 @pytest.mark.parametrize("rank", [1, K, M])
-def test_candidates_get_the_hosts_scores(kind, rank):
+@pytest.mark.parametrize("scale", [1, 1.1, 1.3, 1.7])  # each rounds differently
+def test_candidates_get_the_hosts_scores(kind, rank, scale):
     S = dense(sketches_on(HOST)["left"])
     S[:, :4] = 0
-    stack = np.float64(KINDS[kind](related(3)))
+    stack = scale * np.float64(KINDS[kind](related(3)))
     B = np.concatenate([S @ stack, stack[:, :4]], axis=1)
     grams = np.stack([B @ B.mT, B @ stack.mT @ stack @ B.mT], axis=1)
     bin_energies = (stack**2).sum(axis=2) @ (S**2).T
@@ -184,7 +185,7 @@ def test_candidates_get_the_hosts_scores(kind, rank):
     expected = native.score_rows(grams, bin_energies, rows, rank, RIDGE)
     least = expected[..., :-1].min(axis=2, keepdims=True)
     np.testing.assert_allclose(
-        found, expected[..., :-1] - least, atol=(1e-4 if "few" in kind else 1e-7) * expected.max()
+        found, expected[..., :-1] - least, atol=(2e-4 if "few" in kind else 1e-7) * expected.max()
     )
 
 

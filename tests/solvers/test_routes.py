@@ -10,6 +10,7 @@ import torch
 import lsketch
 from lsketch import native
 from lsketch.operators.convert import as_matrix
+from lsketch.operators.matrix import Dense
 from lsketch.solvers import routes
 from tests.dense_answers import assert_well_formed, optimum, rebuilt
 
@@ -93,3 +94,12 @@ def test_complex_entries_whose_squares_are_subnormal_give_no_warning(scale):
     A = np.random.default_rng(0).standard_normal((200, 150)) + 0j
     s = lsketch.svd(scipy.sparse.csr_array(A * scale), 3)[1]
     np.testing.assert_allclose(s / scale, np.linalg.svdvals(A)[:3], rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "iterates"),
+    [((5760, 1080), 100, False), ((3072, 768), 16, False), ((20_000, 2000), 10, True), ((20_000, 4000), 50, True)],
+)
+def test_a_device_iterates_only_where_its_eigenproblem_would_be_large(shape, rank, iterates):
+    A = Dense(torch.empty(shape, device="meta"))
+    assert (rank <= routes.most_lanczos_rank(A, rank, 0.01, None, has_start=False)) == iterates
