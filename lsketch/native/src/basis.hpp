@@ -128,11 +128,11 @@ bool extend_basis(Matrix<T> basis, const Data& Z, Index likely, Witnesses<T> wit
 
     const bool has_witnesses = witnesses.combinations.rows > 0, is_recent = 0 < likely && likely < known;
     if (has_witnesses) witnesses.take_in(basis.block({0, known}, all), threads);
-    copy<T>(Z.transposed(), rest, threads);
+    pack<T>(Z.transposed(), rest);
     if (is_recent) remove({likely, known - likely});
     for (int round = 0; round < 2; ++round) {
         const bool is_partial = has_witnesses && is_recent && round == 0;
-        if (round) copy<T>(block, rest, threads);
+        if (round) pack<T>(block, rest);
         if (known) remove({0, is_partial ? std::min(2 * w, likely) : known});
         if (!cholesky_qr<T>(rest.transposed(), limits, false, block, R, inverse, threads)) return false;
         if (!is_stable(R, inverse, most.growth)) return false;

@@ -1,22 +1,9 @@
 // Copying blocks of a data matrix into the cache in one type and layout, while the next block is fetched from memory.
 
-// Writes A to `out`, whose rows are contiguous and have room for whole vectors. That room gets finite filler.
-template <class T, class Entry>
-void pack_typed(Matrix<const Entry> A, Matrix<T> out) {
-    constexpr int L = LANES<T>;
-    if (A.is_by_rows()) {
-        const Index whole = A.columns / L * L;
-        for (Index i = 0; i < A.rows; ++i) {
-            for (Index j = 0; j < whole; j += L) store(out.row(i) + j, load<T>(A.row(i) + j));
-        }
-        for (Index i = 0; i < A.rows && whole < A.columns; ++i) {
-            store(out.row(i) + whole, Vector<T>{});
-            if (whole) store(out.row(i) + A.columns - L, load<T>(A.row(i) + A.columns - L));
-            for (Index j = 0; j < A.columns && !whole; ++j) out.row(i)[j] = A.row(i)[j];
-        }
-        return;
-    }
-    for (Index j = 0; j < A.columns; j += L) {
+// `pack_typed` for an A that is stored by columns, in squares of side L.
+template <int L, class T, class Entry>
+void pack_squares(Matrix<const Entry> A, Matrix<T> out) {
+    for (Index j = 0; j < round_up(A.columns, LANES<T>); j += L) {
         const Entry* columns[L];
         for (int c = 0; c < L; ++c) columns[c] = &A(0, std::min(j + c, A.columns - 1));
         if (A.rows < L) {
@@ -27,11 +14,27 @@ void pack_typed(Matrix<const Entry> A, Matrix<T> out) {
         }
         for (Index next = 0; next < A.rows; next += L) {
             const Index i = std::min(next, A.rows - L);  // the last square overlaps the one before
-            Vector<T> square[L];
-            for (int c = 0; c < L; ++c) square[c] = load<T>(columns[c] + i);
-            transpose<T>(square);
+            Vector<T, L> square[L];
+            for (int c = 0; c < L; ++c) square[c] = load<T, L>(columns[c] + i);
+            transpose<L>(square);
             for (int r = 0; r < L; ++r) store(out.row(i + r) + j, square[r]);
         }
+    }
+}
+
+// Writes A to `out`, whose rows are contiguous and have room for whole vectors. That room gets finite filler.
+template <class T, class Entry>
+void pack_typed(Matrix<const Entry> A, Matrix<T> out) {
+    constexpr int L = LANES<T>;
+    if (!A.is_by_rows()) return A.rows < L ? pack_squares<std::min(L, 8)>(A, out) : pack_squares<L>(A, out);
+    const Index whole = A.columns / L * L;
+    for (Index i = 0; i < A.rows; ++i) {
+        for (Index j = 0; j < whole; j += L) store(out.row(i) + j, load<T>(A.row(i) + j));
+    }
+    for (Index i = 0; i < A.rows && whole < A.columns; ++i) {
+        store(out.row(i) + whole, Vector<T>{});
+        if (whole) store(out.row(i) + A.columns - L, load<T>(A.row(i) + A.columns - L));
+        for (Index j = 0; j < A.columns && !whole; ++j) out.row(i)[j] = A.row(i)[j];
     }
 }
 
@@ -39,6 +42,11 @@ template <class T>
 Matrix<const T> pack(const Data& A, Matrix<T> room) {
     A.visit([&](auto stored) { pack_typed(stored, room); });
     return room.block({0, A.rows()}, {0, A.columns()});
+}
+
+// Into the second cache. The address may lie outside any array.
+INLINE void prefetch(std::uintptr_t address) {
+    __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);
 }
 
 // Asks memory for a block a little at a time, so that its arrival overlaps with arithmetic.
@@ -63,7 +71,7 @@ class Prefetcher {
     INLINE void fetch() {
         for (Index count = std::min(lines_per_call_, lines_left_); count > 0; --count, --lines_left_, line_ += pitch_) {
             for (std::uintptr_t at = line_ / CACHE_LINE * CACHE_LINE; at < line_ + bytes_; at += CACHE_LINE) {
-                __builtin_prefetch(reinterpret_cast<const void*>(at), 0, 2);
+                prefetch(at);
             }
         }
     }

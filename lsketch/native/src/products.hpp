@@ -12,6 +12,8 @@ constexpr Index DEPTH = RUN;                             // terms of a strip, wh
 constexpr Index FUSED_ENTRIES = 1 << 15;                 // of the rows that `gram_times` takes at a time
 constexpr Index PANEL_ROWS = 192, PANEL_COLUMNS = 1152;  // of a task's results, which stay in the second cache
 constexpr Index MOST_DOT_ROWS = 16;                      // of a factor that does not repay transposing the other
+constexpr Index LEAST_ALIGNED_LINES = 32;                // of the other, which repay a copy of that factor
+constexpr Index FETCHED_BYTES = 1 << 13;                 // at least, which are on their way while `dot_tile` works
 constexpr Index MOST_PIECES = 8;                         // of a long sum that threads share, however many they are
 constexpr Index PIECE_TERMS = 512;                       // at least
 constexpr Index PIECES_ENTRIES = 1 << 18;                // of all pieces' results together
@@ -64,37 +66,42 @@ void multiply_strip(Matrix<const T> a, Matrix<const T> strip, Matrix<Out> out, O
     }
 }
 
-// sums = a · linesᵀ, with vectors along the terms. Rows that either lacks repeat its last.
+// sums = a · linesᵀ, row by row, with vectors along the terms. Rows that either lacks repeat its last.
+// Meanwhile it asks memory for the entries that lie so many bytes `ahead` of the lines.
 template <int Rows, class T>
-void dot_tile(Matrix<const T> a, Matrix<const T> lines, T (*sums)[TILE_VECTORS]) {
-    Vector<T> tile[Rows][TILE_VECTORS] = {};
+void dot_tile(Matrix<const T> a, Matrix<const T> lines, Index ahead, T* sums) {
+    constexpr int L = LANES<T>;
+    Vector<T> tile[round_up(Rows * TILE_VECTORS, L)] = {};
     const T *rows[Rows], *others[TILE_VECTORS];
     for (int r = 0; r < Rows; ++r) rows[r] = a.row(std::min<Index>(r, a.rows - 1));
     for (int v = 0; v < TILE_VECTORS; ++v) others[v] = lines.row(std::min<Index>(v, lines.rows - 1));
-    const Index whole = a.columns / LANES<T> * LANES<T>;
-    for (Index t = 0; t < whole; t += LANES<T>) {
+    auto add = [&](Index t, auto kept) __attribute__((always_inline)) {
         Vector<T> b[TILE_VECTORS];
-        for (int v = 0; v < TILE_VECTORS; ++v) b[v] = load<T>(others[v] + t);
-        for (int r = 0; r < Rows; ++r) {
+        UNROLLED for (int v = 0; v < TILE_VECTORS; ++v) {
+            b[v] = kept(load<T>(others[v] + t));
+            prefetch(reinterpret_cast<std::uintptr_t>(others[v] + t) + ahead);
+        }
+        UNROLLED for (int r = 0; r < Rows; ++r) {
             const Vector<T> own = load<T>(rows[r] + t);
-            for (int v = 0; v < TILE_VECTORS; ++v) tile[r][v] += own * b[v];
+            UNROLLED for (int v = 0; v < TILE_VECTORS; ++v) tile[r * TILE_VECTORS + v] += own * b[v];
         }
-    }
-    UNROLLED for (int r = 0; r < Rows; ++r) {
-        UNROLLED for (int v = 0; v < TILE_VECTORS; ++v) sums[r][v] = sum_of_lanes(tile[r][v]);
-    }
-    for (Index t = whole; t < a.columns; ++t) {
-        for (int r = 0; r < Rows; ++r) {
-            for (int v = 0; v < TILE_VECTORS; ++v) sums[r][v] += rows[r][t] * others[v][t];
-        }
-    }
+    };
+    Index t = 0;
+    for (; t + L <= a.columns; t += L) add(t, [](Vector<T> all) { return all; });
+    if (t < a.columns)
+        add(a.columns - L, [&](Vector<T> overlapping) { return last_lanes<T>(overlapping, a.columns - t); });
+    UNROLLED for (int at = 0; at < Rows * TILE_VECTORS; at += L) store(sums + at, sums_of_lanes<T>(tile + at));
 }
 
-// `multiply_runs` where both factors lie along the terms, so that nothing is packed. Each lane sums one run.
+// `multiply_runs` where both factors lie along the terms, so that nothing is transposed. Each lane sums one run.
 template <class T>
 void multiply_lines(Matrix<const T> a, Matrix<const T> lines, Matrix<T> out, T factor, bool adds) {
+    const Scratch<T> aligned(lines.rows < LEAST_ALIGNED_LINES ? 0 : a.rows, a.columns);
+    if (aligned.rows) a = pack<T>(a, aligned);
     const Index runs = ceil_div(a.columns, RUN * LANES<T>);
-    T sums[TILE_ROWS][TILE_VECTORS];
+    const Index tiles_ahead = ceil_div(FETCHED_BYTES, TILE_VECTORS * a.columns * sizeof(T));
+    const Index ahead = tiles_ahead * TILE_VECTORS * lines.row_step * Index{sizeof(T)};
+    T sums[round_up(TILE_ROWS * TILE_VECTORS, LANES<T>)];
     for (Index j = 0; j < lines.rows; j += TILE_VECTORS) {
         const Range own = lines.all_rows().from(j, TILE_VECTORS);
         for (Index run = 0; run < runs; ++run) {
@@ -102,11 +109,11 @@ void multiply_lines(Matrix<const T> a, Matrix<const T> lines, Matrix<T> out, T f
             for (Index i = 0; i < a.rows; i += TILE_ROWS) {
                 const Matrix<const T> rows = a.block(a.all_rows().from(i, TILE_ROWS), terms);
                 const auto tile = 2 * rows.rows > TILE_ROWS ? dot_tile<TILE_ROWS, T> : dot_tile<TILE_ROWS / 2, T>;
-                tile(rows, lines.block(own, terms), sums);
+                tile(rows, lines.block(own, terms), ahead, sums);
                 for (Index r = 0; r < rows.rows; ++r) {
                     T* results = out.row(i + r) + j;
                     for (Index v = 0; v < own.count; ++v)
-                        results[v] = (adds || run ? results[v] : 0) + factor * sums[r][v];
+                        results[v] = (adds || run ? results[v] : 0) + factor * sums[r * TILE_VECTORS + v];
                 }
             }
         }
@@ -277,21 +284,36 @@ void add_to_gram(const Data& A, const double* shifts, Matrix<double> out, Index 
     }
 }
 
+// `add_to_gram` for a few contiguous columns, which need no packing.
+template <class T>
+void add_to_thin_gram(Matrix<const T> lines, Matrix<double> out) {
+    const Index runs = ceil_div(lines.columns, RUN * LANES<T>);
+    const Scratch<T> sums(out.rows, out.columns);
+    for (Index run = 0; run < runs; ++run) {
+        const Matrix<const T> some = lines.block(lines.all_rows(), lines.all_columns().part(run, runs, LANES<T>));
+        multiply_lines<T>(some, some, sums, 1, false);
+        for (Index i = 0; i < out.rows; ++i) axpy(out.row(i), 1.0, sums.row(i), out.columns);
+    }
+}
+
 // out = AᵀA, as the float64 total of short sums in T. Beside float32's rounding, that of the total is nothing.
 // Any `shifts`, rounded to T, are first taken off A's rows.
 template <class T>
 void gram(const Data& A, const double* shifts, Matrix<double> out, int threads) {
+    const auto* stored = std::get_if<Matrix<const T>>(&A.stored);
+    const bool is_thin = stored && stored->row_step == 1 && !shifts && out.rows <= MOST_DOT_ROWS && A.rows() >= DEPTH;
     auto pieces_for = [&](Index terms) { return piece_count(terms, out.rows * out.columns, GRAM_PIECES_ENTRIES); };
     const Index most = std::is_same_v<T, float> ? A.rows() : pieces_for(A.rows()) * MOST_RUNS * GRAM_DEPTH;
     fill_zeros(out);
     add_pairwise(out, {0, A.rows()}, most, GRAM_DEPTH, [&](Range terms, Matrix<double> sum) {
         const Pieces<double> pieces(pieces_for(terms.count), sum);
-        const Index shares = std::min(ceil_div(threads, pieces.count), ceil_div(out.rows, STRIP<T>));
+        const Index shares = is_thin ? 1 : std::min(ceil_div(threads, pieces.count), ceil_div(out.rows, STRIP<T>));
         const double work = (out.rows / 2.0 + READING) * out.rows * terms.count;
         for (Index piece = 1; piece < pieces.count; ++piece) fill_zeros(pieces[piece]);
         parallel_for(pieces.count * shares, threads, work, [&](Index task) {
             const Index piece = task / shares;
             const Range own = terms.part(piece, pieces.count, LANES<float>);
+            if (is_thin) return add_to_thin_gram(stored->block(own, out.all_columns()).transposed(), pieces[piece]);
             add_to_gram<T>(A.block(own, out.all_columns()), shifts ? shifts + own.first : nullptr, pieces[piece],
                            task % shares, shares);
         });

@@ -101,13 +101,22 @@ class Reduction {
         }
     }
 
-    // Multiplies each row of `vectors`, which are padded with zeros, by Q.
+    // Multiplies four rows, which are padded with zeros, by Q.
     void turn_back(Matrix<double> vectors) const {
+        constexpr int L = LANES<double>;
         for (Index i = 1; i < vectors.columns; ++i) {
-            const Index length = round_up(i, LANES<double>);
-            for (Index k = 0; k < vectors.rows; ++k) {
-                const double overlap = dot<double>(vectors.row(k), reflections_.row(i), length);
-                axpy(vectors.row(k), -factors_[i] * overlap, reflections_.row(i), length);
+            const T* v = reflections_.row(i);
+            Vector<double> products[4] = {};
+            for (Index at = 0; at < i; at += L) {
+                UNROLLED for (int k = 0; k < 4; ++k) products[k] +=
+                    load<double>(vectors.row(k) + at) * load<double>(v + at);
+            }
+            double overlaps[4];
+            UNROLLED for (int k = 0; k < 4; ++k) overlaps[k] = factors_[i] * sum_of_lanes(products[k]);
+            for (Index at = 0; at < i; at += L) {
+                const Vector<double> of_v = load<double>(v + at);
+                UNROLLED for (int k = 0; k < 4; ++k)
+                    store(vectors.row(k) + at, load<double>(vectors.row(k) + at) - overlaps[k] * of_v);
             }
         }
     }
@@ -355,10 +364,11 @@ bool eigenpairs(Matrix<const double> G, double* values, Index count, Matrix<doub
     parallel_for(ceil_div(count, Tridiagonal::BISECTED), threads, 1000.0 * n * count, [&](Index group) {
         tridiagonal.bisect(Range{0, count}.from(group * Tridiagonal::BISECTED, Tridiagonal::BISECTED), values);
     });
-    const auto found = Scratch<double>::zeros(vectors.rows, n);
+    const auto fours = Scratch<double>::zeros(round_up(vectors.rows, 4), n);
+    const Matrix<double> found = fours.block(vectors.all_rows(), fours.all_columns());
     const bool has_converged = tridiagonal.iterate(values, found) || tridiagonal.rotate(found);
     parallel_for(ceil_div(found.rows, 4), threads, 8.0 * n * n * found.rows, [&](Index group) {
-        reduction.turn_back(found.block(found.all_rows().from(4 * group, 4), found.all_columns()));
+        reduction.turn_back(fours.block({4 * group, 4}, fours.all_columns()));
     });
     for (Index k = 0; k < found.rows; ++k) std::copy_n(found.row(k), n, vectors.row(k));
     assign(values, peak ? scale : 0.0, values, count);

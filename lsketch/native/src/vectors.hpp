@@ -8,24 +8,25 @@ struct VectorOf {
 template <class T>
 constexpr int LANES = VECTOR_BYTES / sizeof(T);
 
-template <class T>
-using Vector = typename VectorOf<T, LANES<T>>::type;
+template <class T, int Lanes = LANES<T>>
+using Vector = typename VectorOf<T, Lanes>::type;
 
 template <class T, class Entry, std::size_t... Lane>
-INLINE Vector<T> convert(const Entry* entries, std::index_sequence<Lane...>) {
-    using Wide = std::conditional_t<std::is_integral_v<Entry>, std::int32_t, Entry>;
-    return __builtin_convertvector((typename VectorOf<Wide, LANES<T>>::type{entries[Lane]...}), Vector<T>);
+INLINE auto convert(const Entry* entries, std::index_sequence<Lane...>) {
+    using Wide = Vector<std::conditional_t<std::is_integral_v<Entry>, std::int32_t, Entry>, sizeof...(Lane)>;
+    using Result = Vector<T, sizeof...(Lane)>;
+    return __builtin_convertvector((Wide{entries[Lane]...}), Result);
 }
 
-// LANES<T> entries of any type, at any alignment.
-template <class T, class Entry>
-INLINE Vector<T> load(const Entry* entries) {
+// Entries of any type, at any alignment.
+template <class T, int Lanes = LANES<T>, class Entry>
+INLINE Vector<T, Lanes> load(const Entry* entries) {
     if constexpr (std::is_same_v<T, Entry>) {
-        Vector<T> vector;
+        Vector<T, Lanes> vector;
         std::memcpy(&vector, entries, sizeof vector);
         return vector;
     } else {
-        return convert<T>(entries, std::make_index_sequence<LANES<T>>());
+        return convert<T>(entries, std::make_index_sequence<Lanes>());
     }
 }
 
@@ -64,12 +65,30 @@ INLINE void swap_blocks(V& upper, V& lower, std::index_sequence<Lane...>) {
 }
 
 // A square of vectors, in registers (Eklundh's method).
-template <class T, int Half = LANES<T> / 2>
-INLINE void transpose(Vector<T>* square) {
-    for (int i = 0; i < LANES<T>; ++i) {
-        if (!(i & Half)) swap_blocks<Half>(square[i], square[i + Half], std::make_index_sequence<LANES<T>>());
+template <int Lanes, int Half = Lanes / 2, class V>
+INLINE void transpose(V* square) {
+    for (int i = 0; i < Lanes; ++i) {
+        if (!(i & Half)) swap_blocks<Half>(square[i], square[i + Half], std::make_index_sequence<Lanes>());
     }
-    if constexpr (Half > 1) transpose<T, Half / 2>(square);
+    if constexpr (Half > 1) transpose<Lanes, Half / 2>(square);
+}
+
+// Lane j is the sum of the lanes of square[j]. The square is overwritten.
+template <class T, int Half = LANES<T> / 2>
+INLINE Vector<T> sums_of_lanes(Vector<T>* square) {
+    UNROLLED for (int i = 0; i < Half; ++i) {
+        swap_blocks<Half>(square[i], square[i + Half], std::make_index_sequence<LANES<T>>());
+        square[i] += square[i + Half];
+    }
+    if constexpr (Half > 1) return sums_of_lanes<T, Half / 2>(square);
+    return square[0];
+}
+
+// With zeros in all but the last `count` lanes.
+template <class T>
+INLINE Vector<T> last_lanes(Vector<T> vector, Index count) {
+    static constexpr T lanes[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return load<T>(lanes) >= static_cast<T>(LANES<T> - count) ? vector : Vector<T>{};
 }
 
 // y += factor · x.
@@ -85,6 +104,10 @@ template <class T, class Y, class Entry>
 INLINE void assign(Y* y, T factor, const Entry* x, Index count) {
     Index at = 0;
     for (; at + LANES<T> <= count; at += LANES<T>) store(y + at, factor * load<T>(x + at));
+    if (constexpr int HALF = LANES<T> / 2; at + HALF <= count) {
+        store(y + at, factor * load<T, HALF>(x + at));
+        at += HALF;
+    }
     for (; at < count; ++at) y[at] = static_cast<Y>(factor * x[at]);
 }
 
