@@ -1,6 +1,6 @@
 """`lsketch.svd` and each of its routes, beside the quickest library call of the same accuracy and an earlier release.
 
-python -m benchmarks.solver DATA --weights model.safetensors [--seed 1] [--only peers routes release]
+python -m benchmarks.solver DATA --weights model.safetensors [--seed 2] [--only peers routes release]
 
 The weights are those of distilbert/distilgpt2 on huggingface.co. The cost model was tuned on seed 0. Unset
 OPENBLAS_CORETYPE and OPENBLAS_L2_SIZE, which slow the peers.
@@ -180,7 +180,7 @@ def summary(title: str, results: list[dict[str, float]]) -> Iterator[list[str]]:
 def main() -> None:
     parser = arguments(__doc__, ("ours", "peers", "routes", "release"))
     parser.add_argument("--weights", type=Path, required=True)
-    parser.add_argument("--seed", type=int, default=1, help="of the drawn workloads")
+    parser.add_argument("--seed", type=int, default=2, help="of the drawn workloads")
     parser.add_argument("--accuracies", type=float, nargs="+", default=ACCURACIES)
     options = parser.parse_args()
     print(hardware())

@@ -34,6 +34,7 @@ _EIGENPAIRS_CUBE, _EIGENPAIRS_SQUARE = 0.9, 600
 _THIN_PRODUCT = 1.35  # for each entry and column
 _LEFT_COLUMN = 260  # for each row, to keep a left vector orthogonal
 _COLUMN_CALLS, _SOLVE_CALLS = 2.5e6, 1.5e8  # what the interpreter adds to Lanczos
+_DEAR_READS = 1.6  # by which the wider blocks that save reads add columns
 _CHECKS = 10  # times the cube of the basis's size
 LEAST_ENTRIES = 1 << 21  # below these, the copy saves less than it costs
 _BINS_PER_COLUMN = 32
@@ -103,7 +104,8 @@ def most_lanczos_rank(A: Operator, rank: int, accuracy: float, spectrum: Spectru
 
     def lanczos(k: int) -> float:
         columns = lanczos_columns(k, accuracy, spectrum.decay if spectrum else _USUAL_DECAY, has_start)
-        columns *= (4 / 3 if has_start else 1) * (1 if A.costs.block else 2)  # the start's making; dear reads
+        columns *= 4 / 3 if has_start else 1  # the start's making
+        columns *= 1 if A.costs.block else _DEAR_READS
         each = width * (2 * _THIN_PRODUCT * n * d + _LEFT_COLUMN * n + 4 * columns * d) + _COLUMN_CALLS
         return columns * each + _CHECKS * columns**3 + _SOLVE_CALLS
 

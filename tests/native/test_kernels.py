@@ -109,6 +109,21 @@ def test_matmul(kernels, w, d, n, entries, dtype, layout, thin_layout):
 
 @each_width
 @seeded
+@given(st.integers(1, 16), st.integers(128, 160) | st.sampled_from([2049, 40_001]), st.integers(1, 40), FLOATS)
+def test_thin_factors_that_lie_along_the_terms_count_each_once(kernels, w, d, n, dtype):
+    a, lines = data(w, d, dtype, "padded"), data(n, d, dtype, "padded")
+    kernels.matmul(a, lines.T, out := unwritten((w, n), dtype), 1, False, 2)
+    assert_product(out, a, lines.T, dtype)
+
+    def gram(threads):
+        kernels.gram(a.T, None, dtype == "f4", out := unwritten((w, w)), threads)
+        return out
+
+    assert_product(alike_on_any_threads(gram), a, a.T, dtype)
+
+
+@each_width
+@seeded
 @given(st.integers(0, 20), FLOATS, LAYOUTS, st.sampled_from([1, 1e-3]))
 def test_cholesky_qr(kernels, w, dtype, layout, spread):
     Z, epsilon = data(130, w, dtype, layout), np.finfo(dtype).eps
