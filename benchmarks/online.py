@@ -64,7 +64,8 @@ def faiss_labels(A: np.ndarray, clusters: int) -> np.ndarray:
 
 def contest(clip: Clip, targets: bool) -> list[list[str]]:
     """Each peer's setting is chosen first. Then all contenders race in one run, with equal rounds."""
-    model, k, error = clip.model, clip.rank, clip.error(clip.model.svd)
+    model, k = clip.model, clip.rank
+    error = clip.error(two_passes := partial(model.svd, passes=2))
     setting = fastest_lowrank(k, clip.error, error, clip.floats)
     lowrank, default = partial(svd_lowrank, rank=k, **setting), partial(randomized_svd, n_components=k, random_state=0)
     warm = next(w for w in WarmStart.ladder(k, clip.past) if clip.error(w) <= error)
@@ -72,15 +73,18 @@ def contest(clip: Clip, targets: bool) -> list[list[str]]:
     passes = next(p for p in range(2, 20) if clip.error(partial(model.svd, passes=p)) <= exact + 1e-3)
     lowrank_name = f"`torch.svd_lowrank`, q={setting['q']}, niter={setting['niter']}"
     solvers: dict[str, Solve] = {
-        "`svd`, float32": model.svd,
+        "`svd`, passes=2": two_passes,
         lowrank_name: lowrank,
         f"a warm start of width {warm.width}": warm.primed(),
         f"`svd`, passes={passes}": partial(model.svd, passes=passes),
         "scikit-learn's `randomized_svd`": default,
+        "`svd` with its check": model.svd,
+        "`lsketch.svd`": partial(lsketch.svd, rank=k),
     }
-    on_bytes: dict[str, Solve] = {"`svd`, uint8": model.svd, "the same, with its conversion": lowrank}
+    on_bytes: dict[str, Solve] = {"`svd`, passes=2, uint8": two_passes, "the same, with its conversion": lowrank}
     clusterers: dict[str, Solve] = {
-        "`kmeans`": lambda A: model.kmeans(A)[0],
+        "`kmeans`, unchecked": lambda A: model.kmeans(A, solver=model.solver)[0],
+        "`kmeans` with its check": lambda A: model.kmeans(A)[0],
         "scikit-learn's `KMeans`": lambda A: KMeans(k, random_state=0).fit(A).labels_,
     }
     if importlib.util.find_spec("faiss"):
@@ -95,9 +99,13 @@ def contest(clip: Clip, targets: bool) -> list[list[str]]:
 
     runners = {name: on(clip.floats, solve) for name, solve in (solvers | clusterers).items()}
     times = race(runners | {name: on(clip.bytes, solve) for name, solve in on_bytes.items()}, range(FRAMES), ROUNDS)
-    (ours, peer, warmed, close, sklearn), (kmeans, full, *faiss) = solvers, clusterers
+    (ours, peer, warmed, close, sklearn, checked, untrained), (kmeans, checked_kmeans, full, *faiss) = (
+        solvers,
+        clusterers,
+    )
     pairs = [(ours, peer, 6, error <= 0.03), (*on_bytes, 8, True), (ours, warmed, 1.3, True)]
     pairs += [(close, sklearn, 15, True), (kmeans, full, 20, quality[kmeans] <= 1.01)]
+    pairs += [(checked, untrained, 1, True), (checked_kmeans, full, 0, True)]
     rows = []
     for mine, theirs, goal, fair in [*pairs, *((kmeans, name, None, True) for name in faiss)]:
         ratio = times[theirs] / times[mine]

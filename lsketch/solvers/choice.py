@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from lsketch.operators.operator import Operator
 from lsketch.sketch.sketches import Sketches
 from lsketch.sketch.staircase import Staircase, Steps
 from lsketch.solvers.base import Clusterer, LowRankSolver
-from lsketch.solvers.checked import Checked
+from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked
 from lsketch.solvers.guards import Guard, Plan, Probe, plan
 from lsketch.solvers.interpolation import Interpolation
 from lsketch.solvers.kmeans import SketchedKMeans
@@ -69,7 +70,8 @@ class Solvers:
             return Probing(self.sketches.shape[1], seed, faint_rows)
 
         probing = self._kept(("probing", name), seed, draw)
-        return SelfChecked(first, probing, self.seed if seed is None else seed, self.rank)
+        checked = partial(self.checked, name, accuracy=DEFAULT_ACCURACY, seed=seed)
+        return SelfChecked(first, probing, checked, self.rank)
 
     def one_pass(self, guard: Guard | None = None, seed: int | None = None) -> OnePass:
         """A guard needs all four sketches whole, and so does without a staircase."""

@@ -4,6 +4,7 @@ The probes estimate the excess, and prove nothing: an `accuracy` gives bounds. d
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,8 @@ from lsketch.linalg.factors import Factors, truncate
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, require_resolved, require_squarable
 from lsketch.operators.matrix import Matrix
 from lsketch.sketch.base import Sketch
-from lsketch.solvers.base import Clusterer, LowRankSolver, Result
-from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked
+from lsketch.solvers.base import Clusterer, LowRankSolver
+from lsketch.solvers.checked import Checked
 from lsketch.solvers.kmeans import lloyd_labels
 from lsketch.solvers.two_level import TwoLevel, dense_width
 
@@ -61,6 +62,7 @@ class SelfChecked(LowRankSolver, Clusterer):
     """Solves one matrix, from the basis that the two-level solver or the paper's sketch gives.
 
     Attributes:
+        checked: gives the solver that takes over if the check fails. Its wider start needs half the passes of Q.
         has_failed: whether the two passes did not suffice.
     """
 
@@ -68,23 +70,23 @@ class SelfChecked(LowRankSolver, Clusterer):
 
     first: TwoLevel | Sketch
     probing: Probing
-    seed: int
+    checked: Callable[[Matrix, int], Checked]
     least_rank: int  # of k-means
     has_failed: bool = False
 
     def factorise(self, A: Matrix, rank: int) -> Factors:
-        Q, _, factors = self._two_passes(A, rank)
-        return self._go_on(A, rank, Q).factors if self.has_failed else factors
+        _, factors = self._two_passes(A, rank)
+        return self.checked(A, rank).decompose(A, rank).factors if self.has_failed else factors
 
     def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
         rank = min(max(clusters, self.least_rank), *A.shape)
-        Q, points, _ = self._two_passes(A, rank)
+        points, _ = self._two_passes(A, rank)
         if self.has_failed:
-            points = A.matmat(self._go_on(A, rank, Q).wider(dense_width(rank)))
+            points = A.matmat(self.checked(A, rank).decompose(A, rank).wider(dense_width(rank)))
         return [lloyd_labels(points, clusters, seed)]
 
-    def _two_passes(self, A: Matrix, rank: int) -> tuple[Tensor, Tensor, Factors]:
-        """The basis Q, A Q, and the factors in it."""
+    def _two_passes(self, A: Matrix, rank: int) -> tuple[Tensor, Factors]:
+        """A Q for the basis Q, and the factors in it."""
         if isinstance(self.first, TwoLevel):
             B = self.first.C.apply(A)
             Q = self.first.basis(A, B, rank)
@@ -106,7 +108,7 @@ class SelfChecked(LowRankSolver, Clusterer):
         gain_by_turning = _gain_by_turning(values, gram, max(typical, missed))
         gain_by_swapping = max(missed, typical / _TYPICAL_SPREAD) - values[-1]
         self.has_failed = bool(max(gain_by_turning, gain_by_swapping) > allowed)
-        return Q, Y, factors
+        return Y, factors
 
     def _strongest_missed(self, A: Matrix, B: Matrix | None, Q: Tensor, Y: Tensor, rows: np.ndarray) -> float:
         """Estimate the squared value of a direction that Q lacks outright. `rows` are the squared norms of A's."""
@@ -143,10 +145,6 @@ class SelfChecked(LowRankSolver, Clusterer):
         along, found = (_on_host(vector).astype(complex) for vector in (sample.mv(direction), direction))
         squared_length = np.vdot(found, found).real or 1
         return np.vdot(along, along / outside[drawn]).real / squared_length * totals[-1] / _SAMPLED_ROWS
-
-    def _go_on(self, A: Matrix, rank: int, Q: Tensor) -> Result:
-        start = Q if Q.shape[1] else None
-        return Checked(DEFAULT_ACCURACY, [self.seed], A.dtype, lambda _: start, may_pool=False).decompose(A, rank)
 
 
 def _typical_squared_value(gram: np.ndarray, squared_norm: float) -> float:

@@ -116,6 +116,12 @@ def test_what_is_named_is_not_checked(named, trained):
     assert model.failed_checks == 1
 
 
+def test_a_failed_check_is_solved_as_with_an_accuracy(trained):
+    A = unfamiliar("only cancelling rows", trained, np.random.default_rng(0)) + PAIR[0] / 100
+    for default, bounded in zip(trained.svd(A), trained.svd(A, accuracy=0.01), strict=True):
+        np.testing.assert_array_equal(default, bounded)
+
+
 def test_clusters_whose_rows_cancel_are_found(model):
     rng, C = np.random.default_rng(0), model.sketches.C
     sides = np.sign(cancelling(model, rng, 2))
