@@ -99,10 +99,8 @@ def contest(clip: Clip, targets: bool) -> list[list[str]]:
 
     runners = {name: on(clip.floats, solve) for name, solve in (solvers | clusterers).items()}
     times = race(runners | {name: on(clip.bytes, solve) for name, solve in on_bytes.items()}, range(FRAMES), ROUNDS)
-    (ours, peer, warmed, close, sklearn, checked, untrained), (kmeans, checked_kmeans, full, *faiss) = (
-        solvers,
-        clusterers,
-    )
+    ours, peer, warmed, close, sklearn, checked, untrained = solvers
+    kmeans, checked_kmeans, full, *faiss = clusterers
     pairs = [(ours, peer, 6, error <= 0.03), (*on_bytes, 8, True), (ours, warmed, 1.3, True)]
     pairs += [(close, sklearn, 15, True), (kmeans, full, 20, quality[kmeans] <= 1.01)]
     pairs += [(checked, untrained, 1, True), (checked_kmeans, full, 0, True)]
