@@ -61,13 +61,20 @@ class Score:
         return self.breaks_excess or self.breaks_values or self.breaks_bounds or self.failure is not None
 
 
+def _triangle(tall: torch.Tensor) -> torch.Tensor:
+    """R of a QR decomposition, by halves. Under an offset, LAPACK's long sums would be off by more than the bounds."""
+    if len(tall) > max(1024, 4 * tall.shape[1]):
+        tall = torch.cat([_triangle(half) for half in tall.tensor_split(2)])
+    return torch.linalg.qr(tall, mode="r").R
+
+
 class Truth:
     """A matrix in float64 with its singular values, by LAPACK."""
 
     def __init__(self, A: Any) -> None:
         self.A = (A.toarray() if scipy.sparse.issparse(A) else A).astype(np.float64, copy=False)
         self.is_wide = A.shape[0] < A.shape[1]
-        triangle = torch.linalg.qr(torch.from_numpy(self.A.T if self.is_wide else self.A), mode="r").R
+        triangle = _triangle(torch.from_numpy(self.A.T if self.is_wide else self.A))
         _, self.values, self.vectors = scipy.linalg.svd(triangle.numpy(), lapack_driver="gesvd")
 
     def floor(self, dtype: np.dtype) -> float:
