@@ -6,13 +6,14 @@ The probes estimate the excess, and prove nothing: an `accuracy` gives bounds. d
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lsketch import native
-from lsketch.linalg.basis import row_basis
+from lsketch.linalg.basis import orthonormal, row_basis
 from lsketch.linalg.factors import Factors, truncate
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, require_resolved, require_squarable
 from lsketch.operators.matrix import Matrix
@@ -27,8 +28,10 @@ _PAIRS = np.triu_indices(PROBES, 1)
 _SAMPLED_ROWS = 96
 _POWER_STEPS = 3
 _SAMPLING_MARGIN = 1.25  # by which a direction may be stronger than the sampled rows show
+_SPARE_MARGIN = 2  # by which a spare vector may gain more than the probes show, and so overtake the k-th
 _TYPICAL_SPREAD = 2  # by which the probes may overestimate a typical squared value
 _MOST_ESTIMATE = 0.005  # of the excess, which can be three times its estimate
+_MOST_MENDED = 5  # times that estimate, up to which one more round is tried
 _RESIDUAL_ROUNDING = 4  # roundings of ‖A‖_F, which are left of A − X where A has rank k
 _FLOOR = 1e-15  # of the longest row's squared norm, so that no row's weight overflows
 _SUM_ROUNDING = 64  # roundings of a row's squared norm
@@ -57,12 +60,31 @@ class Probing:
         return self._resident[key]
 
 
+class Check(NamedTuple):
+    """Y = A Q for a basis Q, the factors in it, and the estimates of what Σ s² could still gain."""
+
+    Y: Tensor
+    factors: Factors
+    gain_by_turning: float
+    gain_by_swapping: float
+    allowed: float
+
+    @property
+    def suffices(self) -> bool:
+        return not max(self.gain_by_turning, self.gain_by_swapping) > self.allowed
+
+    @property
+    def is_near(self) -> bool:
+        """Whether no direction is missing outright, and those found need to turn only a little."""
+        return max(self.gain_by_turning / _MOST_MENDED, self.gain_by_swapping) <= self.allowed
+
+
 @dataclass
 class SelfChecked(LowRankSolver, Clusterer):
     """Solves one matrix, from the basis that the two-level solver or the paper's sketch gives.
 
     Attributes:
-        checked: gives the solver that takes over if the check fails. Its wider start needs half the passes of Q.
+        checked: gives the solver that takes over if four passes do not suffice either.
         has_failed: whether the two passes did not suffice.
     """
 
@@ -75,40 +97,47 @@ class SelfChecked(LowRankSolver, Clusterer):
     has_failed: bool = False
 
     def factorise(self, A: Matrix, rank: int) -> Factors:
-        _, factors = self._two_passes(A, rank)
-        return self.checked(A, rank).decompose(A, rank).factors if self.has_failed else factors
+        found = self._few_passes(A, rank)
+        return (found or self.checked(A, rank).decompose(A, rank)).factors
 
     def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
         rank = min(max(clusters, self.least_rank), *A.shape)
-        points, _ = self._two_passes(A, rank)
-        if self.has_failed:
-            points = A.matmat(self.checked(A, rank).decompose(A, rank).wider(dense_width(rank)))
+        found = self._few_passes(A, rank)
+        points = found.Y if found else A.matmat(self.checked(A, rank).decompose(A, rank).wider(dense_width(rank)))
         return [lloyd_labels(points, clusters, seed)]
 
-    def _two_passes(self, A: Matrix, rank: int) -> tuple[Tensor, Factors]:
-        """A Q for the basis Q, and the factors in it."""
+    def _few_passes(self, A: Matrix, rank: int) -> Check | None:
+        """Two, or four if the basis is only a little off. None if those do not suffice."""
         if isinstance(self.first, TwoLevel):
             B = self.first.C.apply(A)
             Q = self.first.basis(A, B, rank)
         else:
             B, Q = None, row_basis(self.first.apply(A)).rows.mH.to(A.dtype)
+        check = self._check(A, B, Q, rank)
+        self.has_failed = not check.suffices
+        if self.has_failed and check.is_near:
+            check = self._check(A, B, orthonormal(A.T.matmat(orthonormal(check.Y))), rank)
+        return check if check.suffices else None
+
+    def _check(self, A: Matrix, B: Matrix | None, Q: Tensor, rank: int) -> Check:
+        """One pass."""
         signs = self.probing.signs(like=Q)
         Y, probes = A.matmat(torch.cat([Q.T, signs]).T).tensor_split([Q.shape[1]], dim=1)
-        U, s, Vt = factors = truncate(Y, Q.mH, rank, Y.dtype)
+        U, s, Vt = truncate(Y, Q.mH, max(rank, min(Q.shape[1], dense_width(rank))), Y.dtype)
         native.add_matmul(probes, U, (s[:, None] * native.matmul(Vt, signs.T)).to(U), -1)
         values = _on_host(s) ** 2
         gram = _on_host(native.gram(torch.cat([U.T, probes.T]).T))
         rows = _on_host(A.squared_row_norms())
         squared_norm, residual = rows.sum(), gram.diagonal()[-PROBES:].real.sum() / PROBES
         require_squarable(math.sqrt(squared_norm))
-        require_resolved(A, values[0] ** 0.5, values[-1] ** 0.5)
-        allowed = _MOST_ESTIMATE * residual + (_RESIDUAL_ROUNDING * torch.finfo(A.dtype).eps) ** 2 * squared_norm
+        require_resolved(A, values[0] ** 0.5, values[rank - 1] ** 0.5)
+        tail = residual + values[rank:].sum()
+        allowed = _MOST_ESTIMATE * tail + (_RESIDUAL_ROUNDING * torch.finfo(A.dtype).eps) ** 2 * squared_norm
         missed = self._strongest_missed(A, B, Q, Y, rows)
         typical = _typical_squared_value(gram[-PROBES:, -PROBES:], residual)
-        gain_by_turning = _gain_by_turning(values, gram, max(typical, missed))
-        gain_by_swapping = max(missed, typical / _TYPICAL_SPREAD) - values[-1]
-        self.has_failed = bool(max(gain_by_turning, gain_by_swapping) > allowed)
-        return Y, factors
+        gain_by_turning = _gain_by_turning(values, rank, gram, max(typical, missed))
+        gain_by_swapping = max(missed, typical / _TYPICAL_SPREAD) - values[rank - 1]
+        return Check(Y, Factors(U[:, :rank], s[:rank], Vt[:rank]), gain_by_turning, gain_by_swapping, allowed)
 
     def _strongest_missed(self, A: Matrix, B: Matrix | None, Q: Tensor, Y: Tensor, rows: np.ndarray) -> float:
         """Estimate the squared value of a direction that Q lacks outright. `rows` are the squared norms of A's."""
@@ -153,15 +182,19 @@ def _typical_squared_value(gram: np.ndarray, squared_norm: float) -> float:
     return np.vdot(products, products).real / len(products) / (squared_norm or 1)
 
 
-def _gain_by_turning(values: np.ndarray, gram: np.ndarray, outside: float) -> float:
-    """Estimate what Σ s² would gain if each right vector turned towards Rᴴu, where R = A − X.
+def _gain_by_turning(values: np.ndarray, rank: int, gram: np.ndarray, outside: float) -> float:
+    """Estimate what the top `rank` values would gain if each right vector turned towards Rᴴu, and all then mixed anew.
 
-    `gram` is that of [U, R Ω], and `outside` is R's squared value along those directions.
+    R is what all the `values` leave of A, `gram` is that of [U, R Ω], and `outside` is R's squared value along Rᴴu.
     """
-    k = len(values)
-    couplings = np.vecdot(gram[:k, k:], gram[:k, k:]).real / PROBES
+    probed = gram[: len(values), len(values) :]
+    couplings = np.vecdot(probed, probed).real
     gaps = np.maximum(values - outside, 0)
-    return (np.hypot(gaps, np.sqrt(4 * values * couplings)) - gaps).sum() / 2
+    gains = (np.hypot(gaps, np.sqrt(4 * values * couplings / PROBES)) - gaps) / 2
+    gains[rank:] *= _SPARE_MARGIN
+    turns = probed * np.sqrt(gains / np.where(couplings > 0, couplings, 1))[:, None]
+    mixed = np.linalg.eigvalsh(np.diag(values) + turns @ turns.conj().T)[::-1]
+    return min((mixed - values)[:rank].sum(), gains.sum())  # the second is free of σ₁²'s rounding
 
 
 def _on_host(X: Tensor) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A model's default: two passes on matrices like its training set, and a good result on any other."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -7,6 +9,7 @@ from scipy.ndimage import gaussian_filter
 from sklearn.cluster import KMeans
 
 import lsketch
+from lsketch.solvers.checked import Checked
 from tests.dense_answers import optimum
 
 pytestmark = pytest.mark.filterwarnings("error::lsketch.LsketchWarning")
@@ -97,6 +100,27 @@ def test_a_direction_that_is_just_strong_enough_to_matter_is_found(trained):
         strength = np.sqrt(values[K - 1] ** 2 + excess * (values[K:] ** 2).sum())
         A = PAIR[0] + strength * np.outer(u / np.linalg.norm(u), v / np.linalg.norm(v))
         assert excess_of(A, trained.svd(A)) < 0.02
+
+
+def with_a_new_direction(seed):
+    rng, (A,) = np.random.default_rng(seed), scenes(1, seed)
+    values = np.linalg.svdvals(A)
+    u, v = rng.standard_normal(N), rng.standard_normal(D)
+    strength = np.sqrt(values[K - 1] ** 2 + rng.uniform(0.02, 0.06) * (values[K:] ** 2).sum())
+    return A + strength * np.outer(u / np.linalg.norm(u), v / np.linalg.norm(v))
+
+
+@pytest.mark.parametrize("seed", [1081, 1356, 1552, 1587, 2043])
+def test_a_direction_that_lies_partly_in_a_spare_vector_is_found(seed, trained):
+    A = with_a_new_direction(seed)
+    assert excess_of(A, trained.svd(A)) < 0.015
+
+
+def test_a_basis_that_is_a_little_off_is_mended_without_the_checked_solver(trained):
+    model = lsketch.SketchModel(trained.sketches, K, info={"solver": "sketch"})
+    with mock.patch.object(Checked, "decompose", autospec=True, side_effect=Checked.decompose) as decompose:
+        assert max(excess_of(A, model.svd(A)) for A in scenes(20, seed=2)) < 0.01
+    assert decompose.call_count <= model.failed_checks - 5
 
 
 def test_familiar_matrices_keep_their_two_passes(trained):
