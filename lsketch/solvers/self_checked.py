@@ -120,7 +120,6 @@ class SelfChecked(LowRankSolver, Clusterer):
         return check if check.suffices else None
 
     def _check(self, A: Matrix, B: Matrix | None, Q: Tensor, rank: int) -> Check:
-        """One pass."""
         signs = self.probing.signs(like=Q)
         Y, probes = A.matmat(torch.cat([Q.T, signs]).T).tensor_split([Q.shape[1]], dim=1)
         U, s, Vt = truncate(Y, Q.mH, max(rank, min(Q.shape[1], dense_width(rank))), Y.dtype)
@@ -137,7 +136,8 @@ class SelfChecked(LowRankSolver, Clusterer):
         typical = _typical_squared_value(gram[-PROBES:, -PROBES:], residual)
         gain_by_turning = _gain_by_turning(values, rank, gram, max(typical, missed))
         gain_by_swapping = max(missed, typical / _TYPICAL_SPREAD) - values[rank - 1]
-        return Check(Y, Factors(U[:, :rank], s[:rank], Vt[:rank]), gain_by_turning, gain_by_swapping, allowed)
+        factors = Factors(U[:, :rank].clone(), s[:rank].clone(), Vt[:rank].clone())
+        return Check(Y, factors, gain_by_turning, gain_by_swapping, allowed)
 
     def _strongest_missed(self, A: Matrix, B: Matrix | None, Q: Tensor, Y: Tensor, rows: np.ndarray) -> float:
         """Estimate the squared value of a direction that Q lacks outright. `rows` are the squared norms of A's."""

@@ -5,6 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse
+import torch
 from scipy.ndimage import gaussian_filter
 from sklearn.cluster import KMeans
 
@@ -121,6 +122,12 @@ def test_a_basis_that_is_a_little_off_is_mended_without_the_checked_solver(train
     with mock.patch.object(Checked, "decompose", autospec=True, side_effect=Checked.decompose) as decompose:
         assert max(excess_of(A, model.svd(A)) for A in scenes(20, seed=2)) < 0.01
     assert decompose.call_count <= model.failed_checks - 5
+
+
+@pytest.mark.parametrize("rank", [1, K])
+def test_the_factors_hold_no_spare_vectors(rank, trained):
+    for factor in trained.svd(torch.from_numpy(PAIR[1]).double(), rank=rank):
+        assert factor.untyped_storage().nbytes() == factor.nbytes
 
 
 def test_familiar_matrices_keep_their_two_passes(trained):
