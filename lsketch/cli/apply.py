@@ -123,5 +123,5 @@ def run(args: Sequence[str]) -> None:
     if 2 * model.failed_checks > len(collection):
         warn(
             f"{model.failed_checks:,} of {len(collection):,} matrices took more than two passes. Their results are "
-            "good, but on this data the model saves little time. Try lsketch stream, or train on data more like it."
+            "good, but on this data the model no longer saves time. Try lsketch stream, or train on data more like it."
         )

@@ -59,7 +59,8 @@ class Step(Clusterer):
         self.passes = result.bounds.passes
         self.after = replace(self.before, count=self.before.count + 1, shape=A.shape)
         if s.tolist()[0] > 0:
-            self.after = replace(self.after, basis=result.wider(start_width(self.rank)), recent=self._with_recent(U))
+            basis = result.wider(start_width(self.rank)).contiguous()  # as it is saved: its layout decides the rounding
+            self.after = replace(self.after, basis=basis, recent=self._with_recent(U))
         return result._replace(factors=Factors(U[:, :rank], s[:rank], Vt[:rank]), bounds=result.bounds.first(rank))
 
     def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:

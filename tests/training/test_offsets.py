@@ -34,8 +34,8 @@ def quiet_fit(matrices, **options):
 
 
 @functools.cache
-def trained(offset, dtype=np.float32):
-    return quiet_fit(fields(offset, dtype)[0])
+def trained(offset, dtype=np.float32, seed=0):
+    return quiet_fit(fields(offset, dtype, seed)[0])
 
 
 @ignoring_warnings(AccuracyWarning)
@@ -64,10 +64,14 @@ def test_validation_errors_are_true_and_choose_the_better_solver(offset):
 
 @pytest.mark.parametrize("offset", OFFSETS)
 def test_float32_trains_about_as_well_as_float64(offset):
-    test = fields(offset, np.float64)[1]
-    excess = truth(trained(offset), test, solver="sketch")[1]
-    assert excess < 1.5 * truth(trained(1e5, np.float64), test, solver="sketch")[1]
-    assert excess < 0.05 * truth(classical_model({"model": {"rank": RANK}}, SHAPE), test)[1]
+    """In the median, since one rounding can tip a placement."""
+    ratios = []
+    for seed in range(3):
+        test = fields(offset, np.float64, seed)[1]
+        excess = truth(trained(offset, np.float32, seed), test, solver="sketch")[1]
+        ratios.append(excess / truth(trained(1e5, np.float64, seed), test, solver="sketch")[1])
+        assert excess < 0.05 * truth(classical_model({"model": {"rank": RANK}}, SHAPE), test)[1]
+    assert np.median(ratios) < 1.5
 
 
 @pytest.mark.parametrize("passes", [1, 2])
