@@ -111,15 +111,16 @@ def test_matmul(kernels, w, d, n, entries, dtype, layout, thin_layout):
 @seeded
 @given(st.integers(1, 16), st.integers(128, 160) | st.sampled_from([2049, 40_001]), st.integers(1, 40), FLOATS)
 def test_thin_factors_that_lie_along_the_terms_count_each_once(kernels, w, d, n, dtype):
-    a, lines = data(w, d, dtype, "padded"), data(n, d, dtype, "padded")
+    """Small whole numbers, whose sums are exact."""
+    a, lines = (data(count, d + 3, dtype).round()[:, 3:] for count in (w, n))
     kernels.matmul(a, lines.T, out := unwritten((w, n), dtype), 1, False, 2)
-    assert_product(out, a, lines.T, dtype)
+    np.testing.assert_array_equal(out, a @ lines.T)
 
     def gram(threads):
         kernels.gram(a.T, None, dtype == "f4", out := unwritten((w, w)), threads)
         return out
 
-    assert_product(alike_on_any_threads(gram), a, a.T, dtype)
+    np.testing.assert_array_equal(alike_on_any_threads(gram), a @ a.T)
 
 
 @each_width
