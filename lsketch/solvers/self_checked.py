@@ -23,7 +23,7 @@ from lsketch.solvers.checked import Checked
 from lsketch.solvers.kmeans import lloyd_labels
 from lsketch.solvers.two_level import TwoLevel, dense_width
 
-PROBES = 8
+PROBES = 16  # eight would fall far short by chance, on one matrix with a new direction in some hundreds
 _PAIRS = np.triu_indices(PROBES, 1)
 _SAMPLED_ROWS = 96
 _POWER_STEPS = 3

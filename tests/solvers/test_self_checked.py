@@ -111,7 +111,7 @@ def with_a_new_direction(seed):
     return A + strength * np.outer(u / np.linalg.norm(u), v / np.linalg.norm(v))
 
 
-@pytest.mark.parametrize("seed", [1081, 1356, 1552, 1587, 2043])
+@pytest.mark.parametrize("seed", [1081, 1356, 1552, 1587, 1717, 1820, 2043])
 def test_a_direction_that_lies_partly_in_a_spare_vector_is_found(seed, trained):
     A = with_a_new_direction(seed)
     assert excess_of(A, trained.svd(A)) < 0.015
