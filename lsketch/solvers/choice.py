@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -13,7 +12,7 @@ from lsketch.operators.matrix import Dense, Matrix, Sparse
 from lsketch.operators.operator import Operator
 from lsketch.sketch.sketches import Sketches
 from lsketch.sketch.staircase import Staircase, Steps
-from lsketch.solvers.base import Clusterer, LowRankSolver
+from lsketch.solvers.base import Clusterer, LowRankSolver, Result
 from lsketch.solvers.checked import DEFAULT_ACCURACY, Checked
 from lsketch.solvers.guards import Guard, Plan, Probe, plan
 from lsketch.solvers.interpolation import Interpolation
@@ -69,9 +68,10 @@ class Solvers:
             faint_rows = first.faint_rows() if isinstance(first, TwoLevel) else np.zeros(0, int)
             return Probing(self.sketches.shape[1], seed, faint_rows)
 
-        probing = self._kept(("probing", name), seed, draw)
-        checked = partial(self.checked, name, accuracy=DEFAULT_ACCURACY, seed=seed)
-        return SelfChecked(first, probing, checked, self.rank)
+        def with_bounds(A: Matrix, rank: int) -> Result:
+            return self.checked(name, A, rank, DEFAULT_ACCURACY, seed).decompose(A, rank)
+
+        return SelfChecked(first, self._kept(("probing", name), seed, draw), with_bounds, self.rank)
 
     def one_pass(self, guard: Guard | None = None, seed: int | None = None) -> OnePass:
         """A guard needs all four sketches whole, and so does without a staircase."""

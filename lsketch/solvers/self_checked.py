@@ -18,8 +18,7 @@ from lsketch.linalg.factors import Factors, truncate
 from lsketch.linalg.scaling import SQUARES_IN_RANGE, require_resolved, require_squarable
 from lsketch.operators.matrix import Matrix
 from lsketch.sketch.base import Sketch
-from lsketch.solvers.base import Clusterer, LowRankSolver
-from lsketch.solvers.checked import Checked
+from lsketch.solvers.base import Clusterer, LowRankSolver, Result
 from lsketch.solvers.kmeans import lloyd_labels
 from lsketch.solvers.two_level import TwoLevel, dense_width
 
@@ -84,7 +83,7 @@ class SelfChecked(LowRankSolver, Clusterer):
     """Solves one matrix, from the basis that the two-level solver or the paper's sketch gives.
 
     Attributes:
-        checked: gives the solver that takes over if four passes do not suffice either.
+        with_bounds: the checked solver, which takes over if four passes do not suffice either.
         has_failed: whether the two passes did not suffice.
     """
 
@@ -92,18 +91,18 @@ class SelfChecked(LowRankSolver, Clusterer):
 
     first: TwoLevel | Sketch
     probing: Probing
-    checked: Callable[[Matrix, int], Checked]
+    with_bounds: Callable[[Matrix, int], Result]
     least_rank: int  # of k-means
     has_failed: bool = False
 
     def factorise(self, A: Matrix, rank: int) -> Factors:
         found = self._few_passes(A, rank)
-        return (found or self.checked(A, rank).decompose(A, rank)).factors
+        return (found or self.with_bounds(A, rank)).factors
 
     def labellings(self, A: Matrix, clusters: int, seed: int) -> list[Tensor]:
         rank = min(max(clusters, self.least_rank), *A.shape)
         found = self._few_passes(A, rank)
-        points = found.Y if found else A.matmat(self.checked(A, rank).decompose(A, rank).wider(dense_width(rank)))
+        points = found.Y if found else A.matmat(self.with_bounds(A, rank).wider(dense_width(rank)))
         return [lloyd_labels(points, clusters, seed)]
 
     def _few_passes(self, A: Matrix, rank: int) -> Check | None:
@@ -113,20 +112,21 @@ class SelfChecked(LowRankSolver, Clusterer):
             Q = self.first.basis(A, B, rank)
         else:
             B, Q = None, row_basis(self.first.apply(A)).rows.mH.to(A.dtype)
-        check = self._check(A, B, Q, rank)
+        rows = _on_host(A.squared_row_norms())
+        check = self._check(A, B, rows, Q, rank)
         self.has_failed = not check.suffices
         if self.has_failed and check.is_near:
-            check = self._check(A, B, orthonormal(A.T.matmat(orthonormal(check.Y))), rank)
+            check = self._check(A, B, rows, orthonormal(A.T.matmat(orthonormal(check.Y))), rank)
         return check if check.suffices else None
 
-    def _check(self, A: Matrix, B: Matrix | None, Q: Tensor, rank: int) -> Check:
+    def _check(self, A: Matrix, B: Matrix | None, rows: np.ndarray, Q: Tensor, rank: int) -> Check:
+        """`rows` are the squared norms of A's."""
         signs = self.probing.signs(like=Q)
         Y, probes = A.matmat(torch.cat([Q.T, signs]).T).tensor_split([Q.shape[1]], dim=1)
         U, s, Vt = truncate(Y, Q.mH, max(rank, min(Q.shape[1], dense_width(rank))), Y.dtype)
         native.add_matmul(probes, U, (s[:, None] * native.matmul(Vt, signs.T)).to(U), -1)
         values = _on_host(s) ** 2
         gram = _on_host(native.gram(torch.cat([U.T, probes.T]).T))
-        rows = _on_host(A.squared_row_norms())
         squared_norm, residual = rows.sum(), gram.diagonal()[-PROBES:].real.sum() / PROBES
         require_squarable(math.sqrt(squared_norm))
         require_resolved(A, values[0] ** 0.5, values[rank - 1] ** 0.5)
@@ -140,7 +140,7 @@ class SelfChecked(LowRankSolver, Clusterer):
         return Check(Y, factors, gain_by_turning, gain_by_swapping, allowed)
 
     def _strongest_missed(self, A: Matrix, B: Matrix | None, Q: Tensor, Y: Tensor, rows: np.ndarray) -> float:
-        """Estimate the squared value of a direction that Q lacks outright. `rows` are the squared norms of A's."""
+        """Estimate the squared value of a direction that Q lacks outright."""
         rounding = _SUM_ROUNDING * torch.finfo(A.dtype).eps * rows
         outside = rows - _on_host(native.squared_row_norms(Y, A.dtype.to_real()))
         certain = outside - rounding
