@@ -20,7 +20,7 @@ from lsketch.formats.kinds.base import Reader
 from lsketch.formats.text import is_filler, read_lines
 
 _TOKEN = re.compile(r'[^\s,;|"]+')
-_ROUNDED = re.compile(r"\d[.,]\d+E\+\d+", re.IGNORECASE)
+_ROUNDED = re.compile(r"\b\d+E\+\d+", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+.\dE]*\d", re.IGNORECASE)
 _MISSING = frozenset({"nan", "NaN", "NA", "n/a", "N/A", "null", "NULL", "#N/A", "#REF!", "#VALUE!", "#DIV/0!"})
 _TARGET_NAME = re.compile(r"(target|dst|to|followee)_?(node)?_?(id)?", re.IGNORECASE)

@@ -77,7 +77,7 @@ def test_a_cut_off_last_line_is_reported(read):
     assert read(EDGES + "12") == (ADJACENCY, ["graph.edges is cut off at line 5: read the 4 edges before it."])
 
 
-@pytest.mark.parametrize("line", ["1 2 0.5", "1", "NaN 4", "1.16374E+20,1.01765E+20"])
+@pytest.mark.parametrize("line", ["1 2 0.5", "1", "NaN 4", "1.16374E+20,1.01765E+20", "5E+00,3"])
 def test_a_bad_line_is_named(read, line):
     with pytest.raises(InputError, match="graph.edges, line 5"):
         read(f"{EDGES}{line}\n{EDGES}")
